@@ -1,0 +1,37 @@
+"""Isotonic regression with any loss, solved globally and certified, in JAX."""
+
+import importlib
+from types import ModuleType
+
+from isojax import cone, local, losses, measures, oracles, orders, separable, solvers, submodular
+from isojax._minimize import minimize
+from isojax._optax import keep_ordered
+from isojax._projection import project
+from isojax._quadratic import minimize_quadratic
+from isojax._regression import isotonic_regression
+from isojax._solution import Solution
+
+__all__ = [
+    "Solution",
+    "cone",
+    "isotonic_regression",
+    "keep_ordered",
+    "local",
+    "losses",
+    "measures",
+    "minimize",
+    "minimize_quadratic",
+    "oracles",
+    "orders",
+    "project",
+    "separable",
+    "solvers",
+    "submodular",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # scikit-learn is optional, so its adapter is imported on first use.
+    if name == "sklearn":
+        return importlib.import_module("isojax.sklearn")
+    raise AttributeError(f"module 'isojax' has no attribute {name!r}")

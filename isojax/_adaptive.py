@@ -1,0 +1,219 @@
+"""The certified continuous solver: narrow each node's window, split its cells, and repeat.
+
+`docs/certificate.md` has the proof.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isojax import _band, _losses, _narrowing, _problem, _tabulate, _windows
+from isojax._loops import while_loop
+from isojax._problem import Problem
+from isojax._rows import Rows, packed
+from isojax._tabulate import Slopes
+from isojax._windows import Spacing, Windows
+
+MAX_CELLS = 2**29
+LEAST_CELLS_PER_POINT = 16
+# The largest budget that is used without being asked for.
+MAX_DEFAULT_CELLS = 2**26
+_MAX_ROUNDS = 300
+_BOX_CELLS = 16
+
+
+def default_budgets(entries: int, smooth: bool) -> tuple[int, ...]:
+    """The most levels that all windows may hold at once, for each attempt in turn.
+
+    Memory takes time to touch, so a large problem starts frugally.
+    """
+    if smooth:
+        return (
+            min(
+                max(min(8192 * entries, max(1024 * entries, 2**21), 2**24), 48 * entries), MAX_CELLS
+            ),
+        )
+    if entries <= 2**14:
+        return (min(4096 * entries, max(256 * entries, 2**19)),)
+    frugal, ample = min(32 * entries, MAX_CELLS), min(256 * entries, MAX_DEFAULT_CELLS)
+    return (frugal, ample) if ample > 1.5 * frugal else (max(frugal, ample),)
+
+
+class Progress(NamedTuple):
+    """The best point so far, and a small ordered box around it for a local method."""
+
+    x: Array
+    value: Array
+    bound: Array
+    below: Array
+    above: Array
+    rounds: Array
+    # Whether every cell that matters is too narrow to split.
+    exact: Array
+    # Whether the budget of cells ran out.
+    exhausted: Array
+
+
+class _State(NamedTuple):
+    windows: Windows
+    progress: Progress
+    # Nodes that were fixed once their component's share of the gap was small, and that share.
+    fixed: Array
+    fixed_gap: Array
+    # A box around the latest point, which for a fixed node is that of its last round.
+    box: tuple[Array, Array]
+    active: Array
+    # Whether the windows are a guess, and whether one may yet be tried.
+    is_band: Array
+    has_band: Array
+    slopes: Slopes
+    scratch: Array
+    marks: Array
+
+
+def _budget(progress: Progress, tol: Array) -> Array:
+    """Half the gap that is allowed, whichever value between the bounds is the optimum."""
+    size = jnp.maximum(jnp.maximum(progress.bound, -progress.value), 0)
+    return jnp.maximum(tol * size - _problem.rounding(size), _problem.rounding(size) / 8) / 2
+
+
+def _record(problem: Problem, state: _State, rows: Rows, best: Array, gap: Array) -> _State:
+    """Takes in the minimizer of the lowered loss, which lies `gap` below the true one there."""
+    table, before = state.windows.table, state.progress
+    x = table[best]
+    value = _problem.objective(problem, x)
+    below, above = (
+        jnp.where(state.fixed, old, table[jnp.clip(best + step, rows.first, rows.last)])
+        for old, step in zip(state.box, (-_BOX_CELLS, _BOX_CELLS), strict=True)
+    )
+    latest = before._replace(x=x, value=value, below=below, above=above)
+    kept = jax.tree.map(functools.partial(jnp.where, value <= before.value), latest, before)
+    bound = jnp.fmax(value - gap - state.fixed_gap, before.bound)
+    return state._replace(
+        progress=kept._replace(bound=bound, rounds=before.rounds + 1), box=(below, above)
+    )
+
+
+def _round(problem: Problem, tol: Array, spacing: Spacing, capacity: int, state: _State) -> _State:
+    graph, (table, first, last), is_band = problem.graph, state.windows, state.is_band
+    wide = packed(first, last)
+    slopes, defined = _tabulate.tabulate(problem, table, wide, state.slopes)
+    if _band.applies(problem):
+        slopes = _band.open_ends(problem, table, wide, slopes, is_band)
+    rows, best, slopes, scratch = _narrowing.narrow(problem, table, wide, slopes, state.scratch)
+    solved, best = best[0] >= 0, jnp.maximum(best, rows.first)
+    dip = slopes.dip[rows.offset + best]
+    state = _record(problem, state, rows, best, jnp.where(solved & ~is_band, dip.sum(), jnp.inf))
+    if _band.applies(problem):
+        rows = jax.lax.cond(is_band, lambda: _band.proven(problem, wide, rows, best), lambda: rows)
+    progress = state.progress
+    share = _budget(progress, tol) / graph.size
+
+    if problem.smoothness is None:
+        label = _windows.components(graph, rows)
+        done = (jax.ops.segment_sum(dip - share, label, graph.size) <= 0)[label] & ~is_band
+        state = state._replace(
+            fixed=state.fixed | done, fixed_gap=state.fixed_gap + jnp.where(done, dip, 0).sum()
+        )
+        rows = Rows(
+            jnp.where(done, best, rows.first), jnp.where(done, best, rows.last), rows.offset
+        )
+    else:
+        # The penalty joins all the nodes, whatever their windows.
+        label = jnp.zeros_like(best)
+
+    is_coarse = progress.value - progress.bound > 0.1 * jnp.abs(progress.value)
+    split = _windows.Split(rows, best, slopes.dip, jnp.where(is_band, jnp.inf, share), spacing)
+    width = capacity if problem.smoothness is None else _narrowing.MAX_WIDTH
+    limits = _windows.Limits(capacity, width, is_coarse, is_coarse & state.has_band)
+    refined = _windows.refine(problem, table, split, label, (state.marks, slopes.up), limits)
+    sound, changes = solved & defined & refined.fits, (refined.splits > 0) | is_band
+    x = jnp.where(defined, progress.x, jnp.nan)
+    return state._replace(
+        windows=refined.windows,
+        progress=progress._replace(x=x, exact=sound & ~changes, exhausted=~refined.fits),
+        active=sound & changes,
+        is_band=jnp.array(False),
+        slopes=slopes._replace(up=refined.spare),
+        scratch=scratch,
+        marks=refined.marks,
+    )
+
+
+def _restart_from_band(problem: Problem, capacity: int, state: _State) -> _State:
+    """If the budget ran out while the cells were still coarse, starts again from a guess."""
+    progress = state.progress
+    due = state.has_band & progress.exhausted & (progress.bound < 0.9 * progress.value)
+
+    def guess(table: Array) -> tuple[Windows, Array]:
+        return _band.around_medians(problem, capacity, len(table))
+
+    windows, fits = jax.lax.cond(
+        due,
+        guess,
+        lambda table: (state.windows._replace(table=table), state.active),
+        state.windows.table,
+    )
+    return state._replace(
+        windows=windows,
+        fixed=state.fixed & ~due,
+        fixed_gap=jnp.where(due, 0, state.fixed_gap),
+        active=fits,
+        is_band=due,
+        has_band=state.has_band & ~due,
+    )
+
+
+def is_within(progress: Progress, tol: Array) -> Array:
+    gap = progress.value - progress.bound + 2 * _problem.rounding(progress.value)
+    return jnp.isfinite(gap) & (gap <= tol * jnp.abs(progress.value))
+
+
+def start(problem: Problem, x: Array, bound: Array | None = None) -> Progress:
+    """The progress that a feasible point, and perhaps a known bound, amount to."""
+    value = _problem.objective(problem, x)
+    least = jnp.array(0 if isinstance(problem.loss, _losses.Builtin) else -jnp.inf, x.dtype)
+    bound = least if bound is None else jnp.fmax(bound, least)
+    return Progress(
+        x,
+        jnp.where(jnp.isnan(value), jnp.inf, value),
+        bound,
+        x,
+        x,
+        jnp.int32(0),
+        *[jnp.array(False)] * 2,
+    )
+
+
+def refine(problem: Problem, progress: Progress, tol: Array, capacity: int) -> Progress:
+    """Refines until the gap is within `tol`, or rounding or the budget stops it."""
+    slots = capacity if problem.graph.kind != "chain" else max(capacity // 2, 16)
+    windows, spacing = _windows.initial(problem, slots)
+    # The last chunk of costs may run past the cells in use.
+    zeros = jnp.zeros(capacity + 2**13, problem.y.dtype)
+    state = _State(
+        windows=windows,
+        progress=progress,
+        fixed=jnp.zeros(problem.graph.size, bool),
+        fixed_gap=jnp.zeros((), problem.y.dtype),
+        box=(progress.x, progress.x),
+        active=jnp.array(True),
+        is_band=jnp.array(False),
+        has_band=jnp.array(_band.applies(problem)),
+        slopes=Slopes(zeros, zeros, zeros, zeros),
+        scratch=_narrowing.scratch_for(problem, len(zeros)),
+        marks=jnp.zeros(slots + 1, jnp.int32),
+    )
+
+    def goes_on(state: _State) -> Array:
+        rounds = state.progress.rounds - progress.rounds
+        return state.active & ~is_within(state.progress, tol) & (rounds < _MAX_ROUNDS)
+
+    def step(state: _State) -> _State:
+        state = _round(problem, tol, spacing, capacity, state)
+        return _restart_from_band(problem, capacity, state) if _band.applies(problem) else state
+
+    return while_loop(goes_on, step, state).progress

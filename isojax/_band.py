@@ -1,0 +1,75 @@
+"""A first set of windows from a guess, for data whose range is many times the loss's scale.
+
+A cell much wider than the scale says nothing of such a loss, and fine cells over the whole range
+would be too many. So each node gets a band of fine cells around a robust convex fit, in which the
+end levels stand for everything beyond them. A tilted minimizer that leaves an end proves a bound
+there; where it does not, the window falls back on what the order implies.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from isojax import _convex, _losses, _problem
+from isojax._cone import envelope
+from isojax._loops import running
+from isojax._order import at_entries, node_sum
+from isojax._problem import Problem
+from isojax._rows import Rows
+from isojax._tabulate import TILE, Slopes
+from isojax._windows import Windows
+
+
+def applies(problem: Problem) -> bool:
+    return isinstance(problem.loss, _losses.Scaled) and problem.smoothness is None
+
+
+def around_medians(problem: Problem, capacity: int, length: int) -> tuple[Windows, Array]:
+    """Bands on one evenly spaced grid, in a table of this length, and whether they fit in it."""
+    assert isinstance(problem.loss, _losses.Scaled)
+    cells = min(64, capacity // len(problem.y) * 3 // 4)
+    guess = _convex.solve(problem._replace(loss=_losses.Absolute())).x
+    stride = -(-len(problem.y) // 512)
+    misses = jnp.where(
+        problem.weights > 0, jnp.abs(at_entries(guess, problem.owner) - problem.y), jnp.nan
+    )
+    step = jnp.fmax(problem.loss.scale / 2, jnp.nanmedian(misses[::stride]) * 8 / cells)
+
+    sorter = jnp.argsort(guess)
+    centre = jnp.floor(guess[sorter] / step)
+    # The table leaves out the levels between bands that do not meet.
+    first = 1 + running(
+        jnp.add, jnp.fmin(jnp.diff(centre, prepend=centre[0]), cells + 1).astype(jnp.int32)
+    )
+    offsets = jnp.arange(cells + 1, dtype=jnp.int32)
+    levels = jnp.clip((centre[:, None] + (offsets - cells // 2)) * step, problem.low, problem.high)
+    table = jnp.full(length, problem.high).at[first[:, None] + offsets].set(levels, mode="drop")
+    table = running(jnp.maximum, table.at[0].set(problem.low))
+    fits = first[-1] + cells + 2 <= length - TILE
+    first = jnp.zeros_like(first).at[sorter].set(first)
+    return Windows(table, first, first + cells), fits
+
+
+def open_ends(problem: Problem, table: Array, rows: Rows, slopes: Slopes, is_band: Array) -> Slopes:
+    """Tilts the end cells further, until each end costs no more than any value beyond it."""
+
+    def saving(level: Array, beyond: Array) -> Array:
+        end = at_entries(table[level], problem.owner)
+        loss = _problem.weighted(problem.weights, _problem.loss_at(problem.loss, end, problem.y))
+        return node_sum(
+            jnp.where(is_band & (beyond * (problem.y - end) > 0), loss, 0),
+            problem.owner,
+            len(level),
+        )
+
+    return slopes._replace(
+        up=slopes.up.at[rows.offset + rows.first].add(saving(rows.first, jnp.array(-1))),
+        down=slopes.down.at[rows.offset + rows.last - 1].add(-saving(rows.last, jnp.array(1))),
+    )
+
+
+def proven(problem: Problem, band: Rows, narrowed: Rows, best: Array) -> Rows:
+    """The windows that the band's round has proved, widened to hold its best levels."""
+    first = jnp.where(narrowed.first > band.first, narrowed.first, 0)
+    last = jnp.where(narrowed.last < band.last, narrowed.last, band.last.max() + 1)
+    first, last = envelope(problem.graph, first, above=True), envelope(problem.graph, last)
+    return Rows(jnp.minimum(first, best), jnp.maximum(last, best), band.offset)

@@ -1,0 +1,64 @@
+"""Bisection on slopes: each round tells every node which half of its bracket holds its value."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from isojax import _floats, _upper_set
+from isojax._loops import while_loop
+from isojax._order import Graph
+
+
+class _Brackets(NamedTuple):
+    """Ranges of positions. Any two are equal or disjoint."""
+
+    low: Array
+    high: Array
+    rounds: Array
+
+
+def bisect(
+    graph: Graph,
+    slope: Callable[[Array], Array],
+    low: Array,
+    high: Array,
+    candidates: Array | None = None,
+) -> tuple[Array, Array]:
+    """The least ordered minimizer of a sum of convex functions, and the number of rounds.
+
+    The nodes whose values exceed a threshold are the least upper set of least total slope there.
+    Halving the range of all floats, not of their values, ends in 64 rounds at any scale.
+
+    Args:
+      graph: The order.
+      slope: The right derivative of each node's function, at one value for each node.
+      low: A lower bound: one for all nodes, or one for each that respects the order.
+      high: An upper bound, likewise.
+      candidates: Sorted values among which the answer is known to lie. By default, all floats.
+    """
+    if candidates is None:
+        value_at, ends = (
+            _floats.from_ordinal,
+            _floats.to_ordinal(jnp.stack([low.min(), high.max()])),
+        )
+    else:
+        value_at, ends = candidates.__getitem__, jnp.array([0, len(candidates) - 1], jnp.int32)
+
+    def halve(state: _Brackets) -> _Brackets:
+        middle = (state.low & state.high) + ((state.low ^ state.high) >> 1)
+        threshold = value_at(middle)
+        must_rise = threshold < low
+        may_rise = (threshold < high) & (state.low < state.high)
+        cost = jnp.where(may_rise & ~must_rise, slope(threshold), 0)
+        rises = must_rise | (may_rise & _upper_set.choose(graph, cost, state.low))
+        return _Brackets(
+            jnp.where(rises, middle + 1, state.low),
+            jnp.where(rises, state.high, middle),
+            state.rounds + 1,
+        )
+
+    whole = _Brackets(jnp.full(graph.size, ends[0]), jnp.full(graph.size, ends[1]), jnp.int32(0))
+    final = while_loop(lambda state: (state.low < state.high).any(), halve, whole)
+    return value_at(final.low), final.rounds

@@ -1,0 +1,110 @@
+"""Second-order steps over the blocks of a fit: Newton's method, and implicit derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isojax import _problem, _upper_set
+from isojax._loops import while_loop
+from isojax._order import node_sum
+from isojax._problem import Problem
+from isojax._projection import project_entries
+
+_MAX_NEWTON_STEPS = 200
+
+
+def _labels(problem: Problem, x: Array) -> Array:
+    """Connected nodes to which the solver gave the very same number."""
+    upper, lower = problem.graph.edges()
+    return _upper_set.components(problem.graph, x[upper] == x[lower])
+
+
+def _response(problem: Problem, x: Array, force: Array) -> Array:
+    """How the blocks move to cancel a change `force` of the gradient.
+
+    A block at a bound stays, and so does one on which the objective is flat.
+    """
+    size, labels = problem.graph.size, _labels(problem, x)
+    separable = problem._replace(smoothness=None)
+    _, curvature = jax.jvp(lambda v: _problem.gradient(separable, v), (x,), (jnp.ones_like(x),))
+    curvature = jax.ops.segment_sum(curvature, labels, size)
+    force = jax.ops.segment_sum(force, labels, size)
+    inside = (problem.low < x) & (x < problem.high)
+    if problem.smoothness is None:
+        free = inside & (curvature > 0)
+        return jnp.where(free, -force / jnp.where(free, curvature, 1), 0)[labels]
+
+    upper, lower = (labels[end] for end in problem.graph.edges())
+    stiffness = jnp.where(upper != lower, problem.smoothness, 0)
+    diagonal = curvature.at[upper].add(stiffness).at[lower].add(stiffness)
+    free = inside & (diagonal > 0)
+    # With a unit diagonal, the system is well scaled and its fixed blocks drop out.
+    unit = jnp.where(free, jax.lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
+    coupling = stiffness * unit[upper] * unit[lower]
+
+    def hessian(v: Array) -> Array:
+        return v.at[upper].add(-coupling * v[lower]).at[lower].add(-coupling * v[upper])
+
+    def solve(_: Any, right: Array) -> Array:
+        size_of = jnp.maximum(jnp.abs(right).max(), jnp.finfo(x.dtype).tiny)
+        tol = 16 * jnp.finfo(x.dtype).eps
+        return size_of * jax.scipy.sparse.linalg.cg(hessian, right / size_of, tol=tol)[0]
+
+    return (unit * jax.lax.custom_linear_solve(hessian, -unit * force, solve, symmetric=True))[
+        labels
+    ]
+
+
+@jax.custom_jvp
+def differentiable(problem: Problem, x: Array) -> Array:
+    """The optimum `x` of a smooth loss, with the derivative that keeps its blocks stationary."""
+    return x
+
+
+@differentiable.defjvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (problem, x), (change, _) = primals, tangents
+    x = differentiable(problem, x)
+    pinned = jnp.where(x <= problem.low, change.low, jnp.where(x >= problem.high, change.high, 0))
+    _, force = jax.jvp(_problem.gradient, (problem, x), (change, pinned))
+    return x, pinned + _response(problem, x, force)
+
+
+def newton(problem: Problem, x: Array) -> Array:
+    """A local minimum near `x`, for a smooth loss with a smoothness penalty.
+
+    A projected gradient step finds the blocks, and a projected Newton step moves them.
+    """
+    graph = problem.graph
+    metric = node_sum(problem.weights, problem.owner, graph.size) + 2 * _problem.edge_curvature(
+        problem
+    )
+    eps = jnp.finfo(x.dtype).eps
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, count, idle = state
+        value, slope = _problem.objective(problem, x), _problem.gradient(problem, x)
+        move = jax.lax.cond(
+            count % 2 == 0,
+            lambda: -slope / jnp.where(metric > 0, metric, 1),
+            lambda: _response(problem, x, slope),
+        )
+        move = jnp.where(jnp.isfinite(move), move, 0)
+
+        def attempt(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            moved, _ = project_entries(graph, None, x + trial[2] * move, metric)
+            moved = jnp.clip(moved, problem.low, problem.high)
+            return moved, _problem.objective(problem, moved), trial[2] / 4
+
+        def is_worse(trial: tuple[Array, Array, Array]) -> Array:
+            return ~(trial[1] <= value + 4 * eps * jnp.abs(value))
+
+        first = x, jnp.array(jnp.inf, x.dtype), jnp.ones((), x.dtype)
+        trial = while_loop(lambda t: is_worse(t) & (t[2] > 1e-4), attempt, first)
+        gains = trial[1] < value - eps * jnp.abs(value)
+        return jnp.where(is_worse(trial), x, trial[0]), count + 1, jnp.where(gains, 0, idle + 1)
+
+    start = x, jnp.int32(0), jnp.int32(0)
+    return while_loop(lambda s: (s[2] < 4) & (s[1] < 2 * _MAX_NEWTON_STEPS), step, start)[0]

@@ -1,0 +1,139 @@
+"""What an order is made of. `isojax.orders` builds them."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """Constraints `x[upper] >= x[lower]` among nodes numbered so that `upper > lower`.
+
+    Attributes:
+      kind: Decides the algorithm. A forest has no cycle even when directions are ignored. A
+        lattice is a two-dimensional grid in row-major order.
+      size: The number of nodes.
+      upper: One end of each edge. A chain stores none.
+      lower: The other end.
+      parent: In a forest, each node's neighbour towards its root. A root is its own parent.
+      visit: In a forest, the nodes with every child before its parent.
+      columns: The width of a lattice.
+    """
+
+    kind: Literal["chain", "forest", "lattice", "dag"] = dataclasses.field(metadata=_STATIC)
+    size: int = dataclasses.field(metadata=_STATIC)
+    upper: Any = None
+    lower: Any = None
+    parent: Any = None
+    visit: Any = None
+    columns: int = dataclasses.field(default=0, metadata=_STATIC)
+
+    @property
+    def is_forest(self) -> bool:
+        return self.kind in ("chain", "forest")
+
+    def edges(self) -> tuple[Any, Any]:
+        """The upper and lower ends of the edges."""
+        if self.kind != "chain":
+            return self.upper, self.lower
+        nodes = jnp.arange(self.size, dtype=jnp.int32)
+        return nodes[1:], nodes[:-1]
+
+    def without_edges(self) -> "Graph":
+        """What a dynamic program reads of the graph."""
+        return dataclasses.replace(self, upper=None, lower=None)
+
+    def copies(self, count: int) -> "Graph":
+        """Several copies side by side. Those of a chain or lattice touch, so keep them in groups."""
+
+        def repeat(nodes: Array) -> Array:
+            return (nodes + self.size * jnp.arange(count, dtype=jnp.int32)[:, None]).ravel()
+
+        return dataclasses.replace(jax.tree.map(repeat, self), size=count * self.size)
+
+    @property
+    def num_edges(self) -> int:
+        return max(self.size - 1, 0) if self.kind == "chain" else self.upper.shape[-1]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Order:
+    """A partial order on the entries of an array. Build one with `isojax.orders`.
+
+    It is a pytree, and it compares and hashes by content, so it can be a traced or a static
+    argument of a jitted function. Its only public attribute is `shape`, the shape of the arrays
+    that it orders.
+    """
+
+    shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)
+    _graph: Graph
+    # The edges as the user gave them, if `_graph` leaves out redundant ones.
+    _given: Graph | None = None
+    # The axes to reverse, before the entries are flattened.
+    _flip: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    # The node of each entry, and the entries sorted by node. None stands for the identity.
+    _node: Any = None
+    _sorter: Any = None
+    # Whether a node can hold any number of entries, rather than exactly one.
+    _tied: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    def _content(self) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self)
+        return structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Order) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+    def __repr__(self) -> str:
+        return f"Order(shape={self.shape}, {self._graph.kind} of {self._graph.size} nodes)"
+
+
+def graph_of(order: Order, *, as_given: bool = False) -> Graph:
+    """The order's graph. A penalty on edges needs them `as_given`, with the redundant ones."""
+    graph = order._given if as_given and order._given is not None else order._graph
+    return jax.tree.map(jnp.asarray, graph)
+
+
+def owner_of(order: Order) -> Array | None:
+    """The node of each entry of `arrange(order, ...)`, or None if that is its position."""
+    return jnp.asarray(order._node)[order._sorter] if order._tied else None
+
+
+def arrange(order: Order, values: Array) -> Array:
+    """Flattens the leading axes, which have the order's shape, and sorts them by node."""
+    rest = values.shape[len(order.shape) :]
+    flat = jnp.flip(values, order._flip).reshape(math.prod(order.shape), *rest)
+    return flat if order._sorter is None else flat[order._sorter]
+
+
+def spread(order: Order, values: Array) -> Array:
+    """Gives each entry the value of its node."""
+    flat = values if order._node is None else values[order._node]
+    return jnp.flip(flat.reshape(order.shape + values.shape[1:]), order._flip)
+
+
+def collect(order: Order, values: Array) -> Array:
+    """Adds up, by node, an array whose leading axes have the order's shape."""
+    return node_sum(arrange(order, values), owner_of(order), order._graph.size)
+
+
+def node_sum(values: Array, owner: Array | None, size: int) -> Array:
+    """Adds up arranged entries by node."""
+    return values if owner is None else jax.ops.segment_sum(values, owner, size)
+
+
+def at_entries(values: Array, owner: Array | None) -> Array:
+    """Repeats each node's value for its arranged entries."""
+    return values if owner is None else values[owner]

@@ -1,0 +1,185 @@
+"""Isotonic regression with any loss: checks the arguments and picks the solver."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from isojax import _adaptive, _blocks, _continuous, _convex, _cut, _grid, _inputs, _losses, _problem
+from isojax import _windows
+from isojax._loops import sequential, without_derivative
+from isojax._order import Order, spread
+from isojax._problem import Fit, Problem
+from isojax._solution import Solution, checked_solution, default_tolerance
+from isojax.losses import Loss
+
+_SQUARED = _losses.Squared()
+
+
+def _is_convex_separable(loss: _losses.Loss, smoothness: Any) -> bool:
+    return isinstance(loss, _losses.Builtin) and loss.convex and smoothness is None
+
+
+def _fit(problem: Problem, tol: Array, num_levels: int | None, budgets: tuple[int, ...]) -> Fit:
+    loss = problem.loss
+    if num_levels is not None:
+        solve = sequential(lambda problem: _grid.solve(problem, num_levels))
+        return without_derivative(solve, "A fit on a grid of num_levels has no derivative.")(
+            problem
+        )
+    if not _is_convex_separable(loss, problem.smoothness):
+        solve = sequential(lambda problem: _continuous.solve(problem, tol, budgets))
+    elif isinstance(loss, _losses.Squared):
+        return _convex.solve_squared(problem)
+    else:
+        solve = sequential(_convex.solve)
+    if not _continuous.is_smooth(loss):
+        message = (
+            "A fit has a derivative only with the squared, huber, cauchy, welsch, tukey or "
+            "truncated loss."
+        )
+        return without_derivative(solve, message)(problem)
+    fit = solve(problem)
+    return fit._replace(x=_blocks.differentiable(problem, fit.x))
+
+
+@functools.partial(jax.jit, static_argnames=("num_levels", "budgets"))
+def _solve(
+    arguments: tuple[Any, ...], tol: Array, num_levels: int | None, budgets: tuple[int, ...]
+) -> tuple[Solution, Array]:
+    problem, valid = _problem.build(*arguments)
+    valid &= tol >= 0
+    fit = _fit(problem, tol, num_levels, budgets)
+    x = fit.x * jnp.where(valid, 1, jnp.nan)
+    value = _problem.objective(problem, x)
+    fixed, bound = jax.lax.stop_gradient((value, fit.bound))
+    bound = jnp.minimum(bound, fixed) - _problem.rounding(fixed)
+    bound = jnp.maximum(bound, 0) if isinstance(problem.loss, _losses.Builtin) else bound
+    converged = fit.exact | (fixed - bound <= tol * jnp.abs(fixed))
+    # The bound moves with the optimum.
+    bound += value - fixed
+    valid &= ~jnp.isnan(x).any()
+    solution = checked_solution(spread(arguments[1], x), value, bound, converged, fit.steps, valid)
+    return solution, valid & fit.exhausted & ~solution.converged
+
+
+def _budgets(max_cells: int | None, entries: int, smooth: bool) -> tuple[int, ...]:
+    least = _adaptive.LEAST_CELLS_PER_POINT * entries
+    if least > _adaptive.MAX_CELLS:
+        limit = _adaptive.MAX_CELLS // _adaptive.LEAST_CELLS_PER_POINT
+        raise ValueError(f"y has {entries:,} entries, and the limit for this loss is {limit:,}.")
+    if max_cells is None:
+        return _adaptive.default_budgets(entries, smooth)
+    if _inputs.integer("max_cells", max_cells, least) > _adaptive.MAX_CELLS:
+        raise ValueError(f"max_cells must be at most {_adaptive.MAX_CELLS:,}, not {max_cells:,}.")
+    return (int(max_cells),)
+
+
+def _check_promise(loss: _losses.Loss, bounds: _inputs.Bounds) -> None:
+    if isinstance(loss, _losses.Custom) and loss.max_curvature is not None and not loss.centered:
+        for side, bound in enumerate(bounds):
+            _inputs.require(
+                f"bounds[{side}]",
+                bound,
+                np.isfinite,
+                "finite for a custom loss that is not centered",
+            )
+
+
+def isotonic_regression(
+    y: ArrayLike,
+    order: Order | None = None,
+    *,
+    loss: Loss = _SQUARED,
+    weights: ArrayLike | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    smoothness: ArrayLike = 0.0,
+    num_levels: int | None = None,
+    tol: ArrayLike | None = None,
+    max_cells: int | None = None,
+) -> Solution:
+    """The global optimum of isotonic regression, with a lower bound that proves it.
+
+    Minimizes `sum(weights * loss(x, y)) + smoothness / 2 * sum_edges (x[i] - x[j])²` over ordered
+    `x`. Where the absolute, quantile or Huber loss has several optima, or a grid does, it returns
+    the least. It works under `jit` and `vmap`, with `num_levels` and `max_cells` static.
+
+    Without a grid, the fit has derivatives in `y`, `weights`, `bounds`, `smoothness` and the scale
+    for every built-in loss but `absolute` and `quantile`. Asking for another raises `TypeError`.
+
+    Args:
+      y: The observations, in the order's shape.
+      order: By default, the increasing chain.
+      loss: One from `isojax.losses`, or any elementwise `loss(prediction, target)`. Without a grid,
+        your own has `lower_bound = -inf` unless you wrap it in `losses.custom`.
+      weights: Non-negative, and not all zero.
+      bounds: Scalars `(low, high)`. Either may be None, and the search then ends at the least or
+        greatest `y` of positive weight.
+      smoothness: The weight of the penalty on the edges that were given, or else on the pairs of
+        immediate neighbours.
+      num_levels: Restricts `x` to `linspace(low, high, num_levels)` and solves that problem
+        exactly, in O(n * num_levels) on chains and forests.
+      tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
+        float64 and 1e-4 in float32.
+      max_cells: Without a grid, the budget of levels held at once over all entries, at about 40
+        bytes each. Outside a trace the default grows as needed, up to 2²⁶. If it runs out, the result has a true gap and `converged=False`.
+
+    Returns:
+      The solution. Bad values under a trace give all-NaN `x` and `converged=False`.
+
+    >>> from isojax import losses
+    >>> fit = isotonic_regression([1.0, 2.0, -90.0, 3.0, 4.0], loss=losses.truncated(1.0))
+    >>> print(fit.x, fit.value, fit.converged)
+    [1. 2. 2. 3. 4.] 0.5 True
+    """
+    values = _inputs.finite_array("y", y)
+    dtype = _inputs.working_dtype(values)
+    order = _inputs.order_for("y", values.shape, order)
+    checked = _problem.as_loss(loss, dtype)
+    weights = _inputs.weights_for(values, weights)
+    limits = _inputs.bounds_pair(bounds, dtype)
+    penalty = _inputs.non_negative("smoothness", smoothness, dtype)
+    penalty = penalty if _inputs.is_traced(penalty) or float(penalty) > 0 else None
+    tol = _inputs.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
+    smooth = penalty is not None
+    graph = order._given if smooth and order._given is not None else order._graph
+
+    budgets: tuple[int, ...] = ()
+    if num_levels is not None:
+        num_levels = _inputs.integer("num_levels", num_levels, 1)
+        _grid.check_size(graph, values.size, num_levels, smooth)
+    elif not _is_convex_separable(checked, penalty):
+        budgets = _budgets(max_cells, values.size, smooth)
+        _check_promise(checked, limits)
+        if not graph.is_forest:
+            _cut.check_size(graph, _windows.FIRST_CELLS + 1, smooth)
+    elif graph.kind == "dag":
+        _cut.check_size(graph, 2)
+
+    if not values.size:
+        return _problem.empty_solution(values)
+    solve = functools.partial(
+        _solve, (values, order, checked, weights, limits, penalty), tol, num_levels
+    )
+    solution, exhausted = solve(budgets)
+    # Shapes are fixed under a trace. Outside one, a default budget that runs out can be raised.
+    most = min(2**15 * values.size, _adaptive.MAX_DEFAULT_CELLS)
+    while (
+        max_cells is None
+        and budgets
+        and budgets[-1] < most
+        and not _inputs.is_traced(exhausted)
+        and exhausted
+    ):
+        budgets = (min(16 * budgets[-1], most),)
+        solution, exhausted = solve(budgets)
+    if isinstance(checked, _losses.Custom) and not _inputs.is_traced(solution.x):
+        if np.isnan(solution.x).any():
+            raise ValueError(
+                "loss is NaN or -inf somewhere between the bounds. Pass bounds within its domain."
+            )
+    return solution

@@ -1,0 +1,165 @@
+"""Fills in each node's costs and tilts over its window of levels.
+
+The arrays have a fixed capacity, and every loop here visits only the part that is in use.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from isojax import _cells, _losses, _problem
+from isojax._loops import for_loop, fused, get, materialized, put, while_loop
+from isojax._order import at_entries, node_sum
+from isojax._problem import Problem
+from isojax._rows import Rows, packed
+
+
+# The table of levels must have this many to spare at its end.
+TILE = 16
+
+
+class Slopes(NamedTuple):
+    """For each node and level: three slopes of the cell above it, and the level's dip.
+
+    The slopes are those of the loss tilted up, tilted down, and lowered by the dips.
+    """
+
+    up: Array
+    down: Array
+    lowered: Array
+    dip: Array
+
+
+def chunk_size(capacity: int) -> int:
+    """Losses are evaluated in chunks: large enough to vectorize, small enough for the cache."""
+    return min(2**13, max(capacity // 64, 64))
+
+
+class _Chunk(NamedTuple):
+    """For consecutive cells: the entry, the level's value, and the entry's data."""
+
+    entry: Array
+    x: Array
+    y: Array
+    weights: Array
+    curvature: Array | None
+
+
+@functools.partial(fused, in_place=0)
+def _expand(chunk: _Chunk, source: _Chunk, rows: Rows, start: Array) -> _Chunk:
+    """Fills a chunk from cell `start`, which `source.entry` holds. `source.x` is the table.
+
+    It writes a whole tile at a time, and the next entry overwrites the excess.
+    """
+
+    def tile(state: tuple[_Chunk, Array, Array]) -> tuple[_Chunk, Array, Array]:
+        chunk, entry, place = state
+        row = rows.of(entry)
+        level = start + place - row.offset
+        x = lax.dynamic_slice(source.x, [level], [TILE], allow_negative_indices=False)
+        data = jax.tree.map(lambda array: get(array, entry), source[2:])
+        chunk = jax.tree.map(
+            lambda array, new: lax.dynamic_update_slice(
+                array, jnp.broadcast_to(new, TILE), [place], allow_negative_indices=False
+            ),
+            chunk,
+            _Chunk(entry, x, *data),
+        )
+        left = row.last - level + 1
+        return chunk, entry + (left <= TILE), place + jnp.minimum(left, TILE)
+
+    def has_room(state: tuple[_Chunk, Array, Array]) -> Array:
+        return (state[1] < len(rows.first)) & (state[2] <= len(chunk.x) - TILE)
+
+    return while_loop(has_room, tile, (chunk, source.entry, jnp.maximum(-start, 0)))[0]
+
+
+def _slopes(loss: _losses.Loss, chunk: _Chunk, used: Array) -> tuple[Slopes, Array]:
+    """The slopes at all but a margin of the chunk's levels, and whether they are all finite."""
+    entry, x, y, weights, curvature = chunk
+    values = _problem.loss_at(loss, x, y)
+    if isinstance(loss, _losses.Custom):
+        # An infinite loss forbids a level, and slopes must be finite.
+        values = jnp.minimum(values, _problem.ceiling(x.dtype))
+    values = materialized(values)
+    is_cell = (entry[1:] == entry[:-1]) & used[:-1] & used[1:] & (x[1:] > x[:-1])
+    share = materialized(jnp.where(is_cell, weights[1:], 0))
+    rise, cells = jax.tree.map(
+        lambda part: jnp.where(share > 0, share * part, 0),
+        (jnp.diff(values), _cells.of_loss(loss, x, y, values)),
+    )
+    if curvature is not None:
+        bend = _cells.of_curvature(curvature[1:], jnp.where(is_cell, jnp.diff(x), 0))
+        cells = jax.tree.map(jnp.add, cells, bend)
+    dip, rise = materialized((jnp.maximum(cells.right_dip[:-1], cells.left_dip[1:]), rise[1:-1]))
+    slopes = Slopes(rise + cells.up[1:-1], rise - cells.down[1:-1], rise - jnp.diff(dip), dip[:-1])
+    defined = jnp.isfinite(rise).all() if isinstance(loss, _losses.Custom) else jnp.array(True)
+    return materialized(slopes), defined
+
+
+def tabulate(problem: Problem, table: Array, rows: Rows, slopes: Slopes) -> tuple[Slopes, Array]:
+    """Overwrites `slopes` for these packed rows, and says if the loss was defined throughout."""
+    owner, size = problem.owner, chunk_size(len(slopes.dip))
+    entries = rows if owner is None else packed(rows.first[owner], rows.last[owner])
+    total = entries.offset[-1] + entries.last[-1] + 1
+    curvature = None
+    if problem.smoothness is not None:
+        # Tied entries share their node's penalty.
+        ties = node_sum(jnp.ones_like(problem.y), owner, problem.graph.size)
+        curvature = at_entries(_problem.edge_curvature(problem) / ties, owner)
+    source = _Chunk(jnp.int32(0), table, problem.y, problem.weights, curvature)
+    # A level's dip depends on both its cells, so a chunk has a margin: one level, then two.
+    span = size + 3
+
+    def store(slopes: Slopes, part: Slopes, index: Array) -> Slopes:
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice(a, b, [index * size]), slopes, part
+        )
+
+    def fill(index: Array, state: tuple[Slopes, _Chunk, Array]) -> tuple[Slopes, _Chunk, Array]:
+        slopes, chunk, defined = state
+        start = index * size - 1
+        chunk = _expand(chunk, source._replace(entry=chunk.entry[size]), entries, start)
+        cell = start + jnp.arange(span, dtype=jnp.int32)
+        part, finite = _slopes(
+            problem.loss, jax.tree.map(lambda a: a[:span], chunk), (cell >= 0) & (cell < total)
+        )
+        if owner is None:
+            return store(slopes, part, index), chunk, defined & finite
+        target = (cell + shift[chunk.entry[:span]])[1:-2]
+        slopes = jax.tree.map(lambda a, b: a.at[target].add(b, mode="drop"), slopes, part)
+        return slopes, chunk, defined & finite
+
+    if owner is not None:
+        shift = rows.offset[owner] - entries.offset
+        zeros = Slopes(*[jnp.zeros(size, table.dtype)] * 4)
+        count = (rows.offset[-1] + rows.last[-1]) // size + 1
+        slopes = for_loop(0, count, lambda index, slopes: store(slopes, zeros, index), slopes)
+    chunk = jax.tree.map(lambda a: jnp.zeros(span + TILE, a.dtype), source)
+    slopes, _, defined = for_loop(
+        0, (total + size - 1) // size, fill, (slopes, chunk, jnp.array(True))
+    )
+    return slopes, defined
+
+
+def integrate(spent: Array, slopes: Array, rows: Rows, *, downwards: bool = False) -> Array:
+    """Costs with these slopes, written over a spent array.
+
+    They are summed from the end at which a huge tilt cannot swamp the cheap levels.
+    """
+
+    def node(slopes: Array, row: Rows, costs: Array) -> Array:
+        def level(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            cell = row.offset + (row.last - step if downwards else row.first + step)
+            change = -get(slopes, cell - 1) if downwards else get(slopes, cell)
+            return put(state[0], cell, state[1]), state[1] + change
+
+        return for_loop(0, row.last - row.first + 1, level, (costs, jnp.zeros((), costs.dtype)))[0]
+
+    def run(costs: Array, slopes: Array, rows: Rows) -> Array:
+        return for_loop(0, len(rows.first), lambda i, costs: node(slopes, rows.of(i), costs), costs)
+
+    return fused(run, in_place=0)(spent, slopes, rows)

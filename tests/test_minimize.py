@@ -1,0 +1,122 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+from isojax import isotonic_regression, losses, minimize, oracles, orders, solvers
+from reference import corrupted_line, random_case
+
+ORDER, LOSS = orders.chain(25, False), losses.cauchy(0.1)
+DATA = np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)])
+
+
+def smoothed(x, y):
+    return LOSS(x, y).mean() + 0.01 * (jnp.diff(x) ** 2).sum()
+
+
+def exact(y, num_levels):
+    return isotonic_regression(
+        y, ORDER, loss=LOSS, weights=1 / 25, smoothness=0.02, bounds=(0, 1), num_levels=num_levels
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "subgradient"}, {"method": "subgradient", "step_rule": optax.sgd(100.0)}],
+)
+def test_finds_and_certifies_the_dynamic_programs_optimum(options):
+    fits = jax.jit(jax.vmap(lambda y: minimize(smoothed, ORDER, args=(y,), tol=1e-4, **options)))(
+        DATA
+    )
+    expected = jax.vmap(lambda y: exact(y, 32))(DATA)
+    assert_allclose(fits.x, expected.x)
+    assert (fits.lower_bound <= expected.value).all()
+    assert (fits.gap <= 1e-4 * fits.value).all()
+    assert fits.converged.all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [("tied", np.float64), ("lattice", np.float32), ("forest", np.float64)]
+)
+def test_other_orders_and_float32(kind, dtype):
+    rng = np.random.default_rng(0)
+    case = random_case(kind, 12, rng)
+    y = rng.random(case.order.shape).astype(dtype)
+
+    def fun(x, y):
+        return LOSS(x, y).sum() + 0.05 * (jnp.diff(x.ravel()[case.links]) ** 2).sum()
+
+    fit = minimize(fun, case.order, args=(y,), num_levels=9)
+    expected = isotonic_regression(
+        y.astype(float), case.order, loss=LOSS, smoothness=0.1, bounds=(0, 1), num_levels=9
+    )
+    assert fit.x.dtype == dtype
+    assert fit.converged
+    assert fit.lower_bound <= expected.value
+    assert_allclose(fit.x, expected.x, atol=1e-6)
+
+
+def test_degree_two_beats_the_grid_and_claims_no_bound():
+    fit = minimize(smoothed, ORDER, args=(DATA[0],), taylor_degree=2, max_steps=50)
+    best = exact(DATA[0], None)
+    assert (np.diff(fit.x) <= 0).all()
+    assert 0 <= fit.value - best.lower_bound < (exact(DATA[0], 32).value - best.value) / 50
+    assert (fit.lower_bound, fit.converged) == (-np.inf, False)
+
+
+def test_a_function_that_is_not_submodular_gets_no_bound():
+    def fun(x, matrix, c):
+        return x @ matrix @ x + c @ x
+
+    rng = np.random.default_rng(1)
+    for _ in range(10):
+        fit = minimize(
+            fun,
+            orders.unordered(4),
+            args=(rng.random((4, 4)), rng.normal(size=4)),
+            num_levels=4,
+            max_steps=30,
+        )
+        assert (fit.lower_bound, fit.converged) == (-np.inf, False)
+
+
+def test_the_driver_traces_the_same_steps_as_a_hand_loop():
+    solver = solvers.frank_wolfe(oracles.discretize(lambda x: smoothed(x, DATA[0]), ORDER))
+    last, (values, bounds) = solvers.run(solver, max_steps=60, trace=lambda s: s.certificate[1:3])
+    step = jax.jit(solver.step)
+    assert_allclose(step(step(solver.init())).certificate.lower_bound, bounds[1])
+    assert (np.diff(values) <= 0).all()
+    assert bounds[0] < bounds[-1] == last.certificate.lower_bound
+    assert last.certificate.num_steps < 60
+
+
+def test_an_undefined_value_is_an_error_or_nan():
+    def fun(x, shift):
+        return jnp.log(x + shift).sum()
+
+    with pytest.raises(ValueError, match="fun is NaN or infinite"):
+        minimize(fun, orders.chain(2), args=(-0.5,))
+    fit = jax.jit(lambda shift: minimize(fun, orders.chain(2), args=(shift,)))(-0.5)
+    assert np.isnan(fit.x).all()
+    assert not fit.converged
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "message"),
+    [
+        (jnp.sin, {}, "real scalar"),
+        (jnp.sum, {"method": "newton"}, "method must be one of"),
+        (jnp.sum, {"bounds": (0, None)}, r"bounds\[1\] must be finite"),
+        (jnp.sum, {"num_levels": 1}, "num_levels must be"),
+        (jnp.sum, {"num_levels": 10**9}, "Reduce num_levels"),
+        (jnp.sum, {"taylor_degree": -1}, "taylor_degree must be"),
+        (jnp.sum, {"cell_solver": "sdp"}, "needs taylor_degree=2"),
+        (jnp.sum, {"step_rule": optax.sgd(1)}, "only to method='subgradient'"),
+        (jnp.sum, {"args": np.ones(2)}, "args must be a tuple"),
+    ],
+)
+def test_bad_options_are_refused(fun, options, message):
+    with pytest.raises(ValueError, match=message):
+        minimize(fun, orders.chain(2), **options)

@@ -1,0 +1,73 @@
+"""The solvers under JAX's engine: devices, constants, and the loops that XLA makes of them."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import isojax
+from isojax import losses, orders
+from reference import random_case
+
+DAG = random_case("dag", 12, np.random.default_rng(0)).order
+FITS = {
+    "project": isojax.project,
+    "gradient": jax.grad(lambda y: (isojax.project(y, DAG) ** 2).sum()),
+    "grid": lambda y: isojax.isotonic_regression(y, loss=losses.cauchy(0.1), num_levels=20).x,
+    "certified": lambda y: isojax.isotonic_regression(y, loss=losses.cauchy(0.1)).x,
+    "smooth": lambda y: isojax.isotonic_regression(y, smoothness=1.0).x,
+    "minimize": lambda y: (
+        isojax.minimize(lambda x: jnp.abs(x - y).sum(), orders.chain(12), num_levels=5).value
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_batches_under_shard_map_give_the_same_answers(name):
+    batch, mesh = np.random.default_rng(1).random((4, 12)), Mesh(jax.devices(), "fits")
+    spec = PartitionSpec("fits")
+    sharded = jax.jit(
+        jax.shard_map(jax.vmap(FITS[name]), mesh=mesh, in_specs=spec, out_specs=spec)
+    )(batch)
+    assert len(sharded.devices()) == 2
+    np.testing.assert_allclose(sharded, [FITS[name](y) for y in batch], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["project", "certified"])
+def test_an_input_that_is_split_across_devices(name):
+    y = np.random.default_rng(2).random(12)
+    split = jax.device_put(y, NamedSharding(Mesh(jax.devices(), "data"), PartitionSpec("data")))
+    np.testing.assert_allclose(FITS[name](split), FITS[name](y))
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_tiny_constant_problems_compile(n):
+    y, tree = np.arange(n, 0.0, -1), orders.from_edges(n, [(i, 0) for i in range(1, n)])
+    fits = jax.jit(
+        lambda: (isojax.project(y, tree), isojax.isotonic_regression(y, tree, num_levels=1).x)
+    )()
+    np.testing.assert_allclose(fits, [np.full(n, y.mean()), np.ones(n)])
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("tied", {}),
+        ("lattice", {"loss": losses.absolute()}),
+        ("forest", {"num_levels": 16}),
+        ("forest", {"loss": losses.cauchy(0.1)}),
+        ("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
+    ],
+)
+def test_no_scalar_loop_copies_an_array(kind, options):
+    """Such a copy makes a solver quadratic, and shows in the compiled program at any size."""
+    order = random_case(kind, 1000, np.random.default_rng(3)).order
+    fit = jax.jit(lambda y: isojax.isotonic_regression(y, order, **options))
+    program = fit.lower(np.zeros(order.shape)).compile().as_text()
+    bodies = dict(re.findall(r"^%(\S+) \([^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
+    loops = re.findall(r" while\(.*body=%([\w.\-]+).*jit\(inside\)", program)
+    assert loops
+    assert not [name for name in loops if re.search(r"\[\d{3,}\]\S* copy\(", bodies[name])]

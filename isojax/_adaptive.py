@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax import _band, _losses, _narrowing, _problem, _tabulate, _windows
-from isojax._loops import while_loop
+from isojax._loops import only_if, while_loop
 from isojax._problem import Problem
 from isojax._rows import Rows, packed
 from isojax._tabulate import Slopes
@@ -21,7 +21,7 @@ MAX_CELLS = 2**29
 LEAST_CELLS_PER_POINT = 16
 # The largest budget that is used without being asked for.
 MAX_DEFAULT_CELLS = 2**26
-_MAX_ROUNDS = 300
+_MAX_ROUNDS = 160
 _BOX_CELLS = 16
 
 
@@ -108,7 +108,7 @@ def _round(problem: Problem, tol: Array, spacing: Spacing, capacity: int, state:
     dip = slopes.dip[rows.offset + best]
     state = _record(problem, state, rows, best, jnp.where(solved & ~is_band, dip.sum(), jnp.inf))
     if _band.applies(problem):
-        rows = jax.lax.cond(is_band, lambda: _band.proven(problem, wide, rows, best), lambda: rows)
+        rows = only_if(is_band, lambda rows: _band.proven(problem, wide, rows, best), rows)
     progress = state.progress
     share = _budget(progress, tol) / graph.size
 
@@ -148,15 +148,10 @@ def _restart_from_band(problem: Problem, capacity: int, state: _State) -> _State
     progress = state.progress
     due = state.has_band & progress.exhausted & (progress.bound < 0.9 * progress.value)
 
-    def guess(table: Array) -> tuple[Windows, Array]:
-        return _band.around_medians(problem, capacity, len(table))
+    def guess(old: tuple[Windows, Array]) -> tuple[Windows, Array]:
+        return _band.around_medians(problem, capacity, len(old[0].table))
 
-    windows, fits = jax.lax.cond(
-        due,
-        guess,
-        lambda table: (state.windows._replace(table=table), state.active),
-        state.windows.table,
-    )
+    windows, fits = only_if(due, guess, (state.windows, state.active))
     return state._replace(
         windows=windows,
         fixed=state.fixed & ~due,

@@ -38,6 +38,7 @@ def bisect(
       high: An upper bound, likewise.
       candidates: Sorted values among which the answer is known to lie. By default, all floats.
     """
+    value_at: Callable[[Array], Array]
     if candidates is None:
         value_at, ends = (
             _floats.from_ordinal,

@@ -86,9 +86,14 @@ def descend(
         bend = move @ (slopes - old.slopes)
         rate = jnp.minimum(jnp.where(bend > 0, move @ move / bend, jnp.inf), longest(slopes))
         better = value < old.value
-        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, value, slopes), old[:3])
-        rate = jnp.where(better, rate, jnp.fmin(rate, old.rate / 4))
-        return _Descent(*kept, rate, jnp.abs(move).max() > eps**0.5, old.steps + 1)
+        return _Descent(
+            point=jnp.where(better, point, old.point),
+            value=jnp.where(better, value, old.value),
+            slopes=jnp.where(better, slopes, old.slopes),
+            rate=jnp.where(better, rate, jnp.fmin(rate, old.rate / 4)),
+            moving=jnp.abs(move).max() > eps**0.5,
+            steps=old.steps + 1,
+        )
 
     value, slopes = model(start)
     first = _Descent(start, value, slopes, longest(slopes), jnp.array(True), jnp.int32(0))

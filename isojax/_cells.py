@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax import _losses
-from isojax._loops import materialized
 from isojax._problem import ceiling, loss_at
+from isojax._xla import materialized
 
 
 class Cells(NamedTuple):
-    """The tilts of each cell, and how far to lower each end for the chord to pass under the loss."""
+    """Each cell's tilts, and how far to lower each end for the chord to pass under the loss."""
 
     up: Array
     down: Array

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from isojax._loops import for_loop, fused, get, materialized, scan, while_loop
+from isojax._loops import for_loop, get, scan, while_loop
+from isojax._xla import fused, materialized
 
 MAX_CELLS = 2**33
 # Costs are made a block at a time: enough to vectorize, and few enough to stay in the cache.

@@ -9,6 +9,7 @@ from jax import Array
 from isojax import _adaptive, _blocks, _losses, _problem
 from isojax._adaptive import Progress
 from isojax._bisection import bisect
+from isojax._loops import only_if
 from isojax._order import at_entries
 from isojax._problem import Fit, Problem
 
@@ -70,12 +71,12 @@ def solve(problem: Problem, tol: Array, budgets: tuple[int, ...]) -> Fit:
         progress = _adaptive.refine(scaled, progress, tol, budgets[0])
         for budget in budgets[1:]:
             again = functools.partial(_adaptive.refine, scaled, tol=tol, capacity=budget)
-            progress = jax.lax.cond(unfinished(progress), again, lambda p: p, progress)
+            progress = only_if(unfinished(progress), again, progress)
         return progress
 
     if isinstance(loss, _losses.Squared | _losses.Huber):
         progress = _convex_start(scaled, x)
-        progress = jax.lax.cond(_adaptive.is_within(progress, tol), lambda p: p, refine, progress)
+        progress = only_if(~_adaptive.is_within(progress, tol), refine, progress)
         x = progress.x
     else:
         progress = refine(_adaptive.start(scaled, x))

@@ -15,7 +15,7 @@ class _Cells(NamedTuple):
     """One binary variable for each node and each level above its first: is the node that high?"""
 
     first: Indices
-    count: Indices
+    length: Indices
     start: Indices
 
 

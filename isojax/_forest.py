@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._loops import for_loop, fused, get, put, while_loop
+from isojax._loops import for_loop, get, put, while_loop
 from isojax._order import Graph
 from isojax._rows import Penalty, Rows
+from isojax._xla import fused
 
 
 def link(graph: Graph, step: Array) -> tuple[Array, Array]:

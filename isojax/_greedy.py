@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._loops import fused, scan
+from isojax._loops import scan
+from isojax._xla import fused
 
 # The most entries of the points that are evaluated at once.
 _CHUNK_ENTRIES = 2**15

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax import _chain, _cut, _forest
-from isojax._loops import sequential
 from isojax._order import Graph
 from isojax._rows import Penalty, Rows
+from isojax._xla import sequential
 
 MAX_CELLS = 2**27
 

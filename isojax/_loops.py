@@ -1,14 +1,16 @@
-"""Loops in the shapes that XLA runs fast on a CPU, and that survive every JAX transformation."""
+"""Loops in the shapes that XLA runs fast on a CPU, and that work under `shard_map`."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
+
+from isojax._xla import fused
 
 _T = TypeVar("_T")
 
@@ -29,103 +31,29 @@ def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callable[..., _T]:
-    """Asks XLA to compile a nest of scalar loops into one native function.
-
-    Without the hint the CPU runtime dispatches each operation of a large loop body apart, at tens
-    of times the cost. Results do not depend on it. The function may hold only loops, slices and
-    arithmetic: no sort, scatter, callback or code of the user's.
-
-    Args:
-      function: The loops.
-      in_place: The position of a large argument that is updated and returned, without a copy.
-    """
-
-    @jax.jit
-    def inside(*args: Any) -> tuple[_T, Array]:
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            # XLA aborts if such a function has an unused parameter, so each feeds an extra result.
-            read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
-            witness = functools.reduce(jnp.logical_xor, [leaf.ravel()[0] != 0 for leaf in read])
-            return function(*args), witness
-
-    @functools.wraps(function)
-    def call(*args: Any) -> _T:
-        if any(leaf.size == 0 for leaf in jax.tree.leaves(args)):
-            return function(*args)
-        # It would also fold a constant argument into the function, and leave its parameter unused.
-        hidden = lax.optimization_barrier(args)
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            results = inside(*hidden)
-        return lax.optimization_barrier(results)[0]
-
-    return call
-
-
-def materialized(values: _T) -> _T:
-    """Stops XLA from fusing the computation of `values` into each of their readers.
-
-    It would otherwise repeat the work for every shifted slice, and in scalar code.
-    """
-    with set_xla_metadata(inlineable="false"):
-        return jax.jit(lax.optimization_barrier)(values)
-
-
-def _hoisted(
-    function: Callable[..., _T], args: Any, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]
-) -> _T:
-    """Calls `wrap(function)`, with the arrays that the function closes over made arguments."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-
-    def closed(constants: list[Array], leaves: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
-
-    outputs = wrap(closed)(list(traced.consts), jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def sequential(function: Callable[..., _T]) -> Callable[..., _T]:
-    """Makes `vmap` solve one instance after another, and stops derivatives.
-
-    A batched `while_loop` selects between whole arrays at every step, which would make a solver
-    quadratic.
-    """
-
-    def wrap(closed: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *args: jax.custom_batching.sequential_vmap(closed)(*lax.stop_gradient(args))
-
-    return functools.wraps(function)(lambda *args: _hoisted(function, args, wrap))
-
-
-def without_derivative(function: Callable[..., _T], message: str) -> Callable[..., _T]:
-    """Makes any derivative of `function` an error, where JAX would give zeros."""
-
-    def refuse(*_: Any) -> Any:
-        raise TypeError(f"{message} To treat it as a constant, apply stop_gradient to its inputs.")
-
-    def wrap(closed: Callable[..., Any]) -> Callable[..., Any]:
-        guarded = jax.custom_jvp(closed)
-        guarded.defjvp(refuse)
-        return guarded
-
-    return lambda *args: _hoisted(function, args, wrap)
-
-
-def _settled(step: Callable[[_T], _T], carry: _T) -> _T:
-    """Marks the carry as varying across a `shard_map` wherever `step` would make it so."""
+def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T]) -> tuple[Any, _T]:
+    """Marks the carry as varying across a `shard_map` wherever `call(step, carry)` makes it so."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        return carry
+        return step, carry
+    # The cache of `jit` keeps nested loops from being traced again and again.
+    step = jax.jit(step, inline=True)
     while True:
         # Only the type of the unused branch matters: XLA removes the step.
-        widened = jax.tree.map(lambda old, new: jnp.where(True, old, new), carry, step(carry))
+        widened = jax.tree.map(lambda old, new: jnp.where(True, old, new), carry, call(step, carry))
         if jax.tree.map(jax.typeof, widened) == jax.tree.map(jax.typeof, carry):
-            return carry
+            return step, carry
         carry = widened
 
 
 def while_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T) -> _T:
     """`lax.while_loop`, whose first carry may be a constant under `shard_map`."""
-    return lax.while_loop(proceed, step, _settled(step, carry))
+    return lax.while_loop(proceed, *_settled(step, carry, operator.call))
+
+
+def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
+    """`step(carry) if condition else carry`, likewise."""
+    step, carry = _settled(step, carry, operator.call)
+    return lax.cond(condition, step, lambda same: same, carry)
 
 
 def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T], carry: _T) -> _T:
@@ -144,7 +72,9 @@ def scan(
     reverse: bool = False,
 ) -> tuple[_T, Any]:
     """`lax.scan`, whose first carry may be a constant under `shard_map`."""
-    carry = _settled(lambda c: step(c, jax.tree.map(lambda row: row[0], rows))[0], carry)
+    step, carry = _settled(
+        step, carry, lambda step, carry: step(carry, jax.tree.map(lambda row: row[0], rows))[0]
+    )
     return lax.scan(step, carry, rows, length=length, reverse=reverse)
 
 

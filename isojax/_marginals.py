@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax import _forest
-from isojax._loops import for_loop, fused, get, running, scan
+from isojax._loops import for_loop, get, running, scan
 from isojax._order import Graph
 from isojax._rows import Penalty, Rows
+from isojax._xla import fused
 
 
 @fused

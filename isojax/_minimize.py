@@ -12,9 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _inputs, oracles, solvers, submodular
-from isojax._loops import sequential, without_derivative
 from isojax._order import Order
 from isojax._solution import Solution, checked_solution, default_tolerance
+from isojax._xla import sequential, without_derivative
 
 _AUDIT_SAMPLES = 64
 
@@ -121,7 +121,9 @@ def minimize(
       cell_solver: For degree 2, `"local"` or `"sdp"`.
 
     >>> from isojax import orders
-    >>> result = minimize(lambda x: (x[0] - x[1]) ** 2 + x[0] - 2 * x[1], orders.chain(2), num_levels=3)
+    >>> def fun(x):
+    ...     return (x[0] - x[1]) ** 2 + x[0] - 2 * x[1]
+    >>> result = minimize(fun, orders.chain(2), num_levels=3)
     >>> print(result.x, result.value, result.converged)
     [0.5 1. ] -1.25 True
     """

@@ -29,7 +29,7 @@ def _by_sweep(problem: Problem, rows: Rows, slopes: Slopes, scratch: Array) -> N
     )
     # Only rounding can leave the best levels outside the new windows.
     rows = Rows(jnp.minimum(first, best), jnp.maximum(last, best), rows.offset)
-    return Narrowed(rows, best, Slopes(*spent, slopes.dip), scratch)
+    return Narrowed(rows, best, Slopes._make((*spent, slopes.dip)), scratch)
 
 
 def _by_cuts(

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _cone, _inputs
-from isojax._loops import sequential, while_loop
+from isojax._loops import while_loop
 from isojax._order import Order, arrange, graph_of, owner_of, spread
 from isojax._projection import project
+from isojax._xla import sequential
 
 _MAX_NUDGES = 32
 

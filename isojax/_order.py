@@ -52,7 +52,7 @@ class Graph:
         return dataclasses.replace(self, upper=None, lower=None)
 
     def copies(self, count: int) -> "Graph":
-        """Several copies side by side. Those of a chain or lattice touch, so keep them in groups."""
+        """Copies side by side. Those of a chain or lattice touch, so keep them in groups."""
 
         def repeat(nodes: Array) -> Array:
             return (nodes + self.size * jnp.arange(count, dtype=jnp.int32)[:, None]).ravel()

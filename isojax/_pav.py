@@ -6,7 +6,8 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._loops import for_loop, fused, get, put, while_loop
+from isojax._loops import for_loop, get, put, while_loop
+from isojax._xla import fused
 
 
 class _Block(NamedTuple):

@@ -51,15 +51,10 @@ def as_loss(loss: Any, dtype: Any) -> _losses.Loss:
     if not isinstance(loss, _losses.Builtin | _losses.Custom):
         loss = _losses.Custom(_inputs.as_pytree("loss", loss))
     if isinstance(loss, _losses.Builtin):
+        name, tiny = "the loss's parameter", jnp.finfo(dtype).tiny
         for parameter in jax.tree.leaves(loss):
-            parameter = _inputs.scalar("the loss's parameter", parameter, dtype)
-            smallest = jnp.finfo(dtype).tiny
-            _inputs.require(
-                "the loss's parameter",
-                parameter,
-                lambda v: (v >= smallest) & (v < jnp.inf),
-                "in range",
-            )
+            rounded = _inputs.finite_array(name, parameter, dtype)
+            _inputs.require(name, rounded, lambda v: v >= tiny, "positive in the precision of y")
         return loss
     probe = jax.ShapeDtypeStruct((2, 3), dtype)
     demand = "loss must map (prediction, target) to one real number for each entry"

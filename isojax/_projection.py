@@ -9,9 +9,10 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.typing import ArrayLike
 
 from isojax import _cut, _floats, _inputs, _upper_set
-from isojax._loops import running, sequential, while_loop
+from isojax._loops import running, while_loop
 from isojax._order import Graph, Order, arrange, at_entries, graph_of, owner_of, spread
 from isojax._pav import pav
+from isojax._xla import sequential
 
 
 def _shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from scipy import sparse
 
 from isojax import _inputs, _problem, _relaxation, _sdp, orders
-from isojax._loops import sequential, without_derivative
 from isojax._order import Order, graph_of, spread
 from isojax._sdp import Quadratic
 from isojax._solution import Solution, checked_solution, default_tolerance
+from isojax._xla import sequential, without_derivative
 
 
 def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
@@ -112,7 +112,7 @@ def minimize_quadratic(
             pattern = jax.tree.map(np.asarray, _by_node(order, *terms, np.zeros(linear.shape)))
         if _sdp.blocks_of(pattern, relaxation == "full") is None:
             raise ValueError(
-                f"The {relaxation} relaxation of A is past the size limit: about 400,000 non-zero "
+                f"The {relaxation} relaxation of A is past the size limit: about 130,000 non-zero "
                 "pairs, or a dense block of 85 for 'full'. Use a sparser A, or isojax.minimize."
             )
     return _solve(terms, linear, order, relaxation == "full")

@@ -9,12 +9,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax import _adaptive, _blocks, _continuous, _convex, _cut, _grid, _inputs, _losses, _problem
-from isojax import _windows
-from isojax._loops import sequential, without_derivative
+from isojax import (
+    _adaptive,
+    _blocks,
+    _continuous,
+    _convex,
+    _cut,
+    _grid,
+    _inputs,
+    _losses,
+    _problem,
+    _windows,
+)
 from isojax._order import Order, spread
 from isojax._problem import Fit, Problem
 from isojax._solution import Solution, checked_solution, default_tolerance
+from isojax._xla import sequential, without_derivative
 from isojax.losses import Loss
 
 _SQUARED = _losses.Squared()
@@ -126,7 +136,8 @@ def isotonic_regression(
       tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
         float64 and 1e-4 in float32.
       max_cells: Without a grid, the budget of levels held at once over all entries, at about 40
-        bytes each. Outside a trace the default grows as needed, up to 2²⁶. If it runs out, the result has a true gap and `converged=False`.
+        bytes each. Outside a trace the default grows as needed, up to 2²⁶. If it runs out,
+        the result has a true gap and `converged=False`.
 
     Returns:
       The solution. Bad values under a trace give all-NaN `x` and `converged=False`.
@@ -177,9 +188,7 @@ def isotonic_regression(
     ):
         budgets = (min(16 * budgets[-1], most),)
         solution, exhausted = solve(budgets)
-    if isinstance(checked, _losses.Custom) and not _inputs.is_traced(solution.x):
-        if np.isnan(solution.x).any():
-            raise ValueError(
-                "loss is NaN or -inf somewhere between the bounds. Pass bounds within its domain."
-            )
+    is_own = isinstance(checked, _losses.Custom)
+    if is_own and not _inputs.is_traced(solution.x) and np.isnan(solution.x).any():
+        raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
     return solution

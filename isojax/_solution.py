@@ -40,7 +40,12 @@ def default_tolerance(dtype: DTypeLike) -> float:
 
 
 def checked_solution(
-    x: Array, value: Array, bound: Array, converged: ArrayLike, steps: ArrayLike, valid: ArrayLike
+    x: Array,
+    value: Array,
+    bound: Array,
+    converged: Array | bool,
+    steps: ArrayLike,
+    valid: Array | bool,
 ) -> Solution:
     """Assembles a result that claims nothing if the input was bad or the objective overflowed."""
     proven = valid & jnp.isfinite(value) & jnp.isfinite(bound)

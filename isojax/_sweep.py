@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._forest import link
-from isojax._loops import for_loop, fused, get, put, while_loop
+from isojax._loops import for_loop, get, put, while_loop
 from isojax._order import Graph
 from isojax._rows import Rows
+from isojax._xla import fused
 
 _Tables = tuple[Array, ...]
 
@@ -91,6 +92,6 @@ def _solve(work: tuple[_Tables, Array], graph: Graph, rows: Rows) -> Any:
 def choose_levels(
     graph: Graph, rows: Rows, slopes: _Tables, scratch: Array
 ) -> tuple[_Tables, _Tables, Array]:
-    """The least minimizer for each table of finite slopes; then the spent tables and int8 scratch."""
+    """The least minimizer for each table of finite slopes; then the spent arrays, for reuse."""
     (slopes, scratch), levels = _solve((slopes, scratch), graph.without_edges(), rows)
     return levels, slopes, scratch

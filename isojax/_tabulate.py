@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax import _cells, _losses, _problem
-from isojax._loops import for_loop, fused, get, materialized, put, while_loop
+from isojax._loops import for_loop, get, put, while_loop
 from isojax._order import at_entries, node_sum
 from isojax._problem import Problem
 from isojax._rows import Rows, packed
-
+from isojax._xla import fused, materialized
 
 # The table of levels must have this many to spare at its end.
 TILE = 16

@@ -6,8 +6,9 @@ from jax import Array, lax
 
 from isojax import _cut
 from isojax._forest import link
-from isojax._loops import for_loop, fused, get, put, running, scan, while_loop
+from isojax._loops import for_loop, get, put, running, scan, while_loop
 from isojax._order import Graph
+from isojax._xla import fused
 
 
 def _positive(x: Array) -> Array:
@@ -16,7 +17,7 @@ def _positive(x: Array) -> Array:
 
 @fused
 def _on_chain(cost: Array, joined: Array) -> Array:
-    """`_on_forest` with no indexing. `joined` says whether each node shares the next one's group."""
+    """`_on_forest` with no indexing. `joined` says if each node shares the next one's group."""
 
     def gather(gain: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
         balance = node[0] + gain

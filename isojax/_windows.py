@@ -12,17 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax import _upper_set
-from isojax._loops import for_loop, fused, get, put, running, while_loop
+from isojax._loops import for_loop, get, put, running, while_loop
 from isojax._order import Graph, at_entries
 from isojax._problem import Problem
 from isojax._rows import Rows
 from isojax._tabulate import TILE
+from isojax._xla import fused
 
 FIRST_CELLS = 8
-# The first rule that fits its share of the budget is used; the frugal ones, which tied optima depend
-# on, have some left to them. Each gives the most cells in a window that is split throughout; how
-# near to its ends and its best level a wider one is split, as it is likely to span a tie; and the
-# number of levels added to a cell.
+# The first rule that fits its share of the budget is used; some is left to the frugal ones, which
+# tied optima depend on. Each gives the most cells in a window that is split throughout; how near to
+# its ends and its best level a wider one is split, as it is likely to span a tie; and the number
+# of levels added to a cell.
 _RULES = ((256, 8, 3), (2048, 8, 1), (64, 4, 1), (16, 2, 1), (0, 1, 1))
 _SHARES = (0.6, 0.7, 0.8, 0.9, 0.999)
 _GENEROUS = 2
@@ -90,7 +91,7 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
 
 @functools.partial(fused, in_place=0)
 def _mark(marks: Array, table: Array, split: Split, shift: Array, rule: tuple[Array, ...]) -> Array:
-    """For each slot, the number of levels to add below it. Level p of node i has slot p + shift[i]."""
+    """The number of levels to add below each slot. Level p of node i has slot p + shift[i]."""
     slots, whole, near, added = rule
     marks = for_loop(0, slots + 1, lambda slot, marks: put(marks, slot, 0), marks)
 

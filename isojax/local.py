@@ -9,11 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _inputs, _losses, _problem
-from isojax._loops import sequential, while_loop, without_derivative
+from isojax._loops import while_loop
 from isojax._order import Order, at_entries, spread
 from isojax._problem import Problem
 from isojax._projection import project_entries
 from isojax._solution import Solution, checked_solution
+from isojax._xla import sequential, without_derivative
 from isojax.losses import Loss
 
 __all__ = ["majorize_minimize"]

@@ -38,7 +38,7 @@ def _tails(measure: Measure) -> tuple[Array, Array]:
     tails = jnp.cumsum(jnp.asarray(masses)[sorter][::-1])[::-1]
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
     return jnp.asarray(atoms)[sorter], jnp.where(
-        valid, jnp.where(tails == tails[0], tails[0] * 0 + 1, tails / tails[0]), jnp.nan
+        valid, jnp.where(tails == tails[0], 1, tails / tails[0]), jnp.nan
     )
 
 

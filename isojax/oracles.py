@@ -47,7 +47,7 @@ def _derivative_for(fun: _Function, x: Array) -> Callable[[_Function], _Function
 
 
 def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
-    """The Taylor polynomial less its constant, from derivatives along a line: no tensor is built."""
+    """The Taylor polynomial less its constant, from derivatives along a line, with no tensor."""
 
     def polynomial(point: Array) -> Array:
         def differentiate(along: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
@@ -64,7 +64,7 @@ def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
         for _ in range(degree):
             derivatives = differentiate(derivatives)
         terms = derivatives(jnp.zeros((), centre.dtype))
-        return sum(terms[r] / math.factorial(r) for r in range(1, degree + 1))
+        return jnp.stack([terms[r] / math.factorial(r) for r in range(1, degree + 1)]).sum()
 
     return polynomial
 

@@ -144,7 +144,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         if y is None:
             raise ValueError("IsotonicRegressor requires y to be passed, but the target y is None.")
         # A fit that fails must not leave parts of two models behind.
-        vars(self).pop("y_thresholds_", None)
+        self.__dict__.pop("y_thresholds_", None)
         points = self._features(X, reset=True)
         self._check_options()
         with jax.enable_x64(True):
@@ -257,7 +257,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             )
         if isinstance(state["loss"], tuple):
             state["loss"] = getattr(losses, state["loss"][0])(**state["loss"][1])
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 def _is_vector(X: Any) -> bool:
@@ -277,6 +277,7 @@ def _column(name: str, values: Any, length: int) -> Floats:
     if not np.isfinite(values).all():
         where = "" if label is None else f"column {label!r}, "
         raise ValueError(
-            f"{name} contains NaN or infinity in {where}row {np.isfinite(values).argmin()}. Drop or fill it."
+            f"{name} contains NaN or infinity in {where}row {np.isfinite(values).argmin()}. "
+            "Drop or fill it."
         )
     return values

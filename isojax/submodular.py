@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _cone, _greedy, _inputs
-from isojax._loops import sequential
 from isojax._order import Order, arrange, collect, graph_of, spread
 from isojax._projection import project_entries
+from isojax._xla import sequential
 from isojax.orders import unordered
 
 __all__ = ["Greedy", "Violation", "extension", "find_violation", "greedy", "order_penalty"]
@@ -98,7 +98,7 @@ def order_penalty(x: ArrayLike, order: Order) -> Array:
     values = jnp.asarray(_inputs.finite_array("x", x))
     order = _inputs.order_for("x", values.shape, order)
     upper, lower = graph_of(order, as_given=True).edges()
-    entries, ties = arrange(order, values), 0
+    entries, ties = arrange(order, values), jnp.zeros((), values.dtype)
     if order._tied:
         # The first entry of each node stands for it.
         first = jnp.cumsum(counts := collect(order, jnp.ones(order.shape, jnp.int32))) - counts

@@ -85,7 +85,7 @@ def check_certificate(kind, name, dtype, smoothness, seed):
     + [
         ("chain", "cauchy", np.float64, 0.5),
         ("tied", "absolute", np.float64, 2),
-        ("forest", "truncated", np.float64, 0.1),
+        ("forest", "cauchy", np.float64, 0.1),
     ],
 )
 def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):

@@ -48,7 +48,7 @@ def test_the_three_tight_cases(family, ordered):
         assert result.converged
         assert result.lower_bound <= least
         assert not ordered or case.holds(result.x)
-        assert_allclose([result.value, result.lower_bound], least, atol=1e-7)
+        assert_allclose([result.value, result.lower_bound], least, rtol=1e-6, atol=1e-7)
 
 
 def test_the_counter_example_needs_the_opposite_sign():

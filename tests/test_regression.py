@@ -156,7 +156,7 @@ def test_bad_options_are_refused(options, message):
 
 
 def test_too_large_a_cut_is_refused():
-    with pytest.raises(ValueError, match="limit is 30,000,000. Reduce num_levels"):
+    with pytest.raises(ValueError, match=r"limit is 30,000,000\. Reduce num_levels"):
         isotonic_regression(np.zeros((100, 100)), orders.grid((100, 100)), num_levels=1000)
 
 

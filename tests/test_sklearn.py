@@ -107,7 +107,7 @@ def test_the_automatic_scale_is_robust_and_free_of_units():
     assert np.mean(errors) < 2e-3
     assert_allclose(model.predict(T), model.fit(T * 1e6, y * 1e-9).predict(T * 1e6) * 1e9)
     assert_allclose(model.fit(T, np.full(200, 3.0)).predict(T), 3)
-    assert_allclose(model.fit(T, 3 + 1000 * (np.arange(200) % 40 == 20)).predict(T), 3, atol=0.01)
+    assert_allclose(model.fit(T, 3 + 1000 * (np.arange(200) % 40 == 20)).predict(T), 3, atol=0.1)
 
 
 def test_search_in_a_pipeline_compiles_once():

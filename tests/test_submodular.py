@@ -11,7 +11,7 @@ from reference import KINDS, feasible_levels, random_case
 def random_function(seed):
     """A submodular function of six levels below 4: a table, and two of the classical examples."""
     rng = np.random.default_rng(seed)
-    table, mix = jnp.array(rng.normal(size=(6, 4))), rng.random(6)
+    table, mix = jnp.array(rng.normal(0, 3, (6, 4))), rng.random(6)
     return lambda z: (
         table[np.arange(6), z.ravel()].sum()
         + jnp.sqrt(mix @ z.ravel())

@@ -36,11 +36,14 @@ def test_batches_under_shard_map_give_the_same_answers(name):
     np.testing.assert_allclose(sharded, [FITS[name](y) for y in batch], atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["project", "certified"])
-def test_an_input_that_is_split_across_devices(name):
-    y = np.random.default_rng(2).random(12)
-    split = jax.device_put(y, NamedSharding(Mesh(jax.devices(), "data"), PartitionSpec("data")))
-    np.testing.assert_allclose(FITS[name](split), FITS[name](y))
+@pytest.mark.parametrize(
+    ("name", "axes"), [("project", ("x", None)), ("project", (None, "x")), ("grid", (None, "x"))]
+)
+def test_arrays_that_xla_splits_across_devices(name, axes):
+    batch = np.random.default_rng(2).random((4, 12))
+    split = NamedSharding(Mesh(jax.devices(), "x"), PartitionSpec(*axes))
+    fits = jax.jit(jax.vmap(FITS[name]), in_shardings=split, out_shardings=split)(batch)
+    np.testing.assert_allclose(fits, [FITS[name](y) for y in batch])
 
 
 @pytest.mark.parametrize("n", [1, 2, 3])

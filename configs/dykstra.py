@@ -1,0 +1,21 @@
+"""Figure 3, left."""
+
+from ml_collections import ConfigDict
+
+from experiments import variants
+
+FULL = {
+    "seed": 0,
+    "n": 100,
+    "noise": 0.03,
+    "corruption": 0.5,
+    "replications": 20,
+    "scale": 0.1,
+    "num_levels": variants.quarter_decades(1, 3.5),
+    "num_steps": 200,
+}
+SMOKE = {"n": 30, "replications": 2, "num_levels": (10, 100), "num_steps": 50}
+
+
+def get_config(variant: str | None = None) -> ConfigDict:
+    return variants.select(variant, FULL, SMOKE)

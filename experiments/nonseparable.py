@@ -1,0 +1,152 @@
+"""Figure 3, right, and Figure 5: a smoothness prior, and Taylor oracles of rising degree."""
+
+import functools
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+import isojax
+from experiments import data, plotting, runner
+from experiments.runner import Results
+from isojax import losses, oracles, orders, solvers
+
+_SOLVERS = {"subgradient": solvers.subgradient, "Frank-Wolfe": solvers.frank_wolfe}
+
+
+def _certified(scale: float, smoothness: float, tol: float, y: Array) -> isojax.Solution:
+    order, loss = orders.chain(len(y), False), losses.cauchy(scale)
+    return isojax.isotonic_regression(
+        y, order, loss=loss, weights=1 / len(y), bounds=(0, 1), smoothness=smoothness, tol=tol
+    )
+
+
+def _trace(config: ConfigDict, method: str, degree: int, num_levels: int, y: Array) -> Array:
+    """The true objective at the best point after each step."""
+
+    def objective(x: Array) -> Array:
+        return (
+            losses.cauchy(config.scale)(x, y).mean()
+            + config.smoothness / 2 * (jnp.diff(x) ** 2).sum()
+        )
+
+    oracle = oracles.discretize(
+        objective, orders.chain(len(y), False), num_levels=num_levels, taylor_degree=degree
+    )
+    _, values = solvers.run(
+        _SOLVERS[method](oracle),
+        max_steps=config.num_steps,
+        tol=0,
+        trace=lambda state: objective(oracle.point(state.certificate.levels)),
+    )
+    return values
+
+
+def _prior(config: ConfigDict) -> Results:
+    y = data.observations(
+        config.prior_n, config.corruption, config.noise, config.seed, config.replications
+    )
+    fits = {
+        name: data.replicated(functools.partial(_certified, config.prior_scale, smoothness, 1e-6))(
+            y
+        ).x
+        for name, smoothness in (
+            ("no prior", 0.0),
+            (f"λ={config.prior_smoothness:g}", config.prior_smoothness),
+        )
+    }
+    errors = {
+        name: data.mean_log(np.mean((x - data.signal(config.prior_n)) ** 2, axis=1))
+        for name, x in fits.items()
+    }
+    return {"y": y[0], "fits": {name: x[0] for name, x in fits.items()}, "log10_error": errors}
+
+
+def compute(config: ConfigDict) -> Results:
+    y = data.observations(
+        config.n, config.corruption, config.noise, config.seed, config.replications
+    )
+    best = data.replicated(functools.partial(_certified, config.scale, config.smoothness, 1e-11))(y)
+    sizes, runs = sorted({*config.num_levels, *config.trace_levels}), []
+    for method, degree, k in tqdm(
+        list(itertools.product(_SOLVERS, config.degrees, sizes)), desc="nonseparable"
+    ):
+        values = data.replicated(functools.partial(_trace, config, method, degree, k))(y)
+        errors = data.mean_log(values - best.lower_bound[:, None])
+        runs.append({"method": method, "degree": degree, "num_levels": k, "log10_error": errors})
+    return {"runs": runs, "reference_gap": best.gap.max(), "prior": _prior(config)}
+
+
+def _final(results: Results, method: str, degree: int) -> tuple[list[int], list[float]]:
+    runs = [run for run in results["runs"] if (run["method"], run["degree"]) == (method, degree)]
+    return [run["num_levels"] for run in runs], [run["log10_error"][-1] for run in runs]
+
+
+def _style(method: str, degree: int) -> Results:
+    line = "-" if method == "subgradient" else "--"
+    return {
+        "color": plotting.colour(degree),
+        "linestyle": line,
+        "label": f"degree {degree}, {method}",
+    }
+
+
+def draw_panel(axes: Axes, results: Results) -> None:
+    for degree, method in itertools.product(results["config"]["degrees"], _SOLVERS):
+        axes.semilogx(*_final(results, method, degree), marker=".", **_style(method, degree))
+    title = f"Non-separable, after {results['config']['num_steps']} steps"
+    plotting.finish(axes, title, "number of levels k", "log10 of the objective's error")
+
+
+def draw(results: Results) -> dict[str, Figure]:
+    third, (axes,) = plotting.panels(1)
+    draw_panel(axes, results)
+    fifth, (left, *others) = plotting.panels(1 + len(results["config"]["trace_levels"]))
+    t = plotting.observed(left, results["prior"]["y"])
+    for (name, x), colour in zip(
+        results["prior"]["fits"].items(), (plotting.BLACK, plotting.BLUE), strict=True
+    ):
+        left.plot(t, x, color=colour, label=name)
+    plotting.finish(left, "A smoothness prior", "t", "value", ncols=3, loc="upper center")
+    for axes, k in zip(others, results["config"]["trace_levels"], strict=True):
+        for run in results["runs"]:
+            if run["num_levels"] == k:
+                steps = np.arange(len(run["log10_error"])) + 1
+                axes.plot(steps, run["log10_error"], **_style(run["method"], run["degree"]))
+        plotting.finish(axes, f"Convergence at k = {k}", "step", "log10 of the objective's error")
+    return {"figure3_right": third, "figure5": fifth}
+
+
+def claims(results: Results) -> list[tuple[str, str]]:
+    degrees, size = results["config"]["degrees"], results["runs"][-1]["num_levels"]
+    prior = "; ".join(
+        f"{name}: {error:.2f}" for name, error in results["prior"]["log10_error"].items()
+    )
+    return [
+        ("A smoothness prior gives a better estimate.", f"log10 squared error, {prior}"),
+        *(
+            (
+                f"Degree 1 does not help, and degree 2 helps much ({method}).",
+                f"log10 error at k = {size}: "
+                + "; ".join(
+                    f"degree {d}: {_final(results, method, d)[1][-1]:.2f}" for d in degrees
+                ),
+            )
+            for method in _SOLVERS
+        ),
+        (
+            "The reference optimum is certified.",
+            f"its gap is at most {results['reference_gap']:.1e}",
+        ),
+    ]
+
+
+EXPERIMENT = runner.Experiment("nonseparable", compute, draw, claims)
+
+if __name__ == "__main__":
+    runner.main(EXPERIMENT)

@@ -1,0 +1,132 @@
+"""Figures 2 and 4: a non-convex loss, solved globally, withstands corrupted data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+import isojax
+from experiments import data, plotting, runner
+from experiments.runner import Results
+from isojax import local, losses, orders
+
+
+def _methods(config: ConfigDict) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    """A function from a batch of observations to each method's fits."""
+    options: dict[str, Any] = {"order": orders.chain(config.n, False), "bounds": (0, 1)}
+    solve = data.replicated(
+        lambda y, loss: (
+            isojax.isotonic_regression(y, loss=loss, num_levels=config.num_levels, **options).x
+        )
+    )
+    descend = data.replicated(
+        lambda y, loss: local.majorize_minimize(
+            y, loss=loss, max_steps=config.max_local_steps, **options
+        )
+    )
+
+    def fit(y: np.ndarray) -> dict[str, np.ndarray]:
+        fits = {"square": solve(y, losses.squared()), "absolute": solve(y, losses.absolute())}
+        for scale in config.scales:
+            baseline = descend(y, losses.cauchy(scale))
+            if baseline.num_steps.max() >= config.max_local_steps:
+                raise ValueError(
+                    "The local baseline did not converge. Raise config.max_local_steps."
+                )
+            fits[f"log, κ={scale:g}"] = solve(y, losses.cauchy(scale))
+            fits[f"local, κ={scale:g}"] = baseline.x
+        return fits
+
+    return fit
+
+
+def compute(config: ConfigDict) -> Results:
+    fit, errors, examples = _methods(config), {}, {}
+    shown = {config.example_corruption, *config.panel_corruptions}
+    for share in tqdm(sorted({*config.corruptions, *shown}), desc="robust"):
+        y = data.observations(config.n, share, config.noise, config.seed, config.replications)
+        fits = fit(y)
+        squares = {
+            name: np.mean((x - data.signal(config.n)) ** 2, axis=1) for name, x in fits.items()
+        }
+        errors[share] = {name: data.mean_log(square) for name, square in squares.items()}
+        # The example is the replication in which the local baseline has its median error.
+        row = np.argsort(squares[f"local, κ={config.scales[0]:g}"])[len(y) // 2]
+        examples[share] = {
+            "corruption": share,
+            "y": y[row],
+            "fits": {name: x[row] for name, x in fits.items()},
+        }
+    return {
+        "corruptions": list(errors),
+        "log10_error": {name: [row[name] for row in errors.values()] for name in fits},
+        "example": examples[config.example_corruption],
+        "panels": [examples[share] for share in config.panel_corruptions],
+    }
+
+
+def _style(name: str, names: list[str]) -> dict[str, Any]:
+    exact = [other for other in names if not other.startswith("local")]
+    colour = plotting.colour(exact.index(name.replace("local", "log")))
+    return {"color": colour, "linestyle": "--" if name.startswith("local") else "-", "label": name}
+
+
+def _draw_fits(axes: Axes, example: Results) -> None:
+    t, names = plotting.observed(axes, example["y"]), list(example["fits"])
+    for name in names[:4]:
+        axes.plot(t, example["fits"][name], **_style(name, names))
+    plotting.finish(
+        axes, f"{example['corruption']:.0%} corrupted", "t", "value", ncols=3, loc="upper center"
+    )
+
+
+def draw(results: Results) -> dict[str, Figure]:
+    second, (left, right) = plotting.panels(2)
+    _draw_fits(left, results["example"])
+    for name, errors in results["log10_error"].items():
+        right.plot(results["corruptions"], errors, **_style(name, list(results["log10_error"])))
+    title = f"Mean of {results['config']['replications']} replications"
+    plotting.finish(right, title, "share of corrupted data", "log10 of the mean squared error")
+    count = len(results["panels"])
+    fourth, panels = plotting.panels(min(count, 2), -(-count // 2))
+    for axes, example in zip(panels, results["panels"], strict=False):
+        _draw_fits(axes, example)
+    for axes in panels[count:]:
+        axes.remove()
+    return {"figure2": second, "figure4": fourth}
+
+
+def claims(results: Results) -> list[tuple[str, str]]:
+    names = list(results["log10_error"])
+
+    def errors(share: float, chosen: list[str]) -> str:
+        if share not in results["corruptions"]:
+            return f"not run at {share:.0%}"
+        row = results["corruptions"].index(share)
+        listed = "; ".join(f"{name}: {results['log10_error'][name][row]:.2f}" for name in chosen)
+        return f"log10 error at {share:.0%}: {listed}"
+
+    exact = [*names[:1], *names[2::2]]
+    return [
+        (
+            "The square loss is not robust, and the absolute loss is somewhat more so.",
+            errors(0.25, names[:2]),
+        ),
+        (
+            "The non-convex loss still finds the signal at 50% corruption.",
+            errors(0.5, [*names[:2], *names[2::2]]),
+        ),
+        ("Majorization-minimization does worse than the global optimum.", errors(0.5, names[2:])),
+        ("The global optimum is still reasonable at 75%.", errors(0.75, exact)),
+        ("It is not at 90%.", errors(0.9, exact)),
+    ]
+
+
+EXPERIMENT = runner.Experiment("robust", compute, draw, claims)
+
+if __name__ == "__main__":
+    runner.main(EXPERIMENT)

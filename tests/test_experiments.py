@@ -1,0 +1,122 @@
+import importlib
+import json
+import runpy
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from experiments import all as everything
+from experiments import data, measures, runner
+
+
+def smoke_config(name):
+    return runpy.run_path(str(runner.CONFIGS / f"{name}.py"))["get_config"]("smoke")
+
+
+def test_the_robust_command_shows_the_papers_result(tmp_path):
+    flags = ["--config=configs/robust.py:smoke", "--config.seed=3", f"--output_dir={tmp_path}"]
+    command = [sys.executable, "-m", "experiments.robust", *flags]
+    output = subprocess.run(
+        command, cwd=runner.CONFIGS.parent, capture_output=True, check=True
+    ).stdout
+    results = json.loads((tmp_path / "results.json").read_text())
+    error = {
+        name: row[results["corruptions"].index(0.5)] for name, row in results["log10_error"].items()
+    }
+    assert error["log, κ=0.01"] < -3 < error["absolute"] < error["square"]
+    assert error["log, κ=0.001"] < error["local, κ=0.001"]
+    assert (
+        results["format_version"],
+        json.loads((tmp_path / "config.json").read_text())["seed"],
+    ) == (1, 3)
+    assert {path.name for path in tmp_path.glob("figure*")} == {
+        f"figure{i}.{kind}" for i in (2, 4) for kind in ("png", "pdf")
+    }
+    assert output.count(b"Measured:") == 5
+
+
+CHECKS = {
+    "discretization": lambda r: (
+        abs(data.slope(r["num_levels"], r["log10_error"]["log, κ=0.1"]) + 2) < 0.3
+    ),
+    "dykstra": lambda r: np.allclose(
+        np.array(r["log10_error"]["accelerated"])[:, -1:], r["log10_error"]["exact"]
+    ),
+    "nonseparable": lambda r: r["runs"][1]["log10_error"][-1] < r["runs"][0]["log10_error"][-1] - 1,
+    "quadratic": lambda r: min(r["tight_share"]["full, chain"]) > 0.9,
+    "adaptive": lambda r: (
+        r["counted"][-1]["gap"] < r["grid"][-1]["error"]
+        and 0 < r["counted"][-1]["evaluations"] < 10_000
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_smoke_runs_support_their_claims(name, tmp_path):
+    experiment, config = (
+        importlib.import_module(f"experiments.{name}").EXPERIMENT,
+        smoke_config(name),
+    )
+    results = runner.run(experiment, config, tmp_path)
+    assert CHECKS[name](results)
+    assert experiment.claims(results)
+    assert runner.finished(config, tmp_path) == results
+
+
+def test_all_resumes_and_draws_every_figure(tmp_path, monkeypatch):
+    calls = []
+
+    def stand_in(module):
+        name = module.EXPERIMENT.name
+
+        def compute(config):
+            calls.append(name)
+            if calls.count(name) == 1 and name == "dykstra":
+                raise KeyboardInterrupt
+            return {}
+
+        monkeypatch.setattr(
+            module, "EXPERIMENT", runner.Experiment(name, compute, lambda _: {}, lambda _: [])
+        )
+        monkeypatch.setattr(module, "draw_panel", lambda *_: None, raising=False)
+
+    for module in everything._MODULES[1:]:
+        stand_in(module)
+    with pytest.raises(KeyboardInterrupt):
+        everything.run(tmp_path, smoke=True)
+    everything.run(tmp_path, smoke=True)
+    assert calls[:5] == ["robust", "discretization", "dykstra", "dykstra", "nonseparable"]
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["figure1.png", "figure3.png"]
+
+
+def test_an_interrupted_save_leaves_earlier_results_whole(tmp_path, monkeypatch):
+    config = smoke_config("measures")
+    assert runner.run(measures.EXPERIMENT, config, tmp_path)["dominates"]
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def interrupt(_, path, **__):
+        path.write_text("half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Figure, "savefig", interrupt)
+    config.num_atoms = 7
+    with pytest.raises(KeyboardInterrupt):
+        runner.run(measures.EXPERIMENT, config, tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert runner.finished(config, tmp_path) is None
+
+
+def test_a_bad_config_is_named(tmp_path):
+    config = smoke_config("measures")
+    config.num_atoms = 0
+    with pytest.raises(ValueError, match=r"config\.num_atoms must be"):
+        runner.run(measures.EXPERIMENT, config, tmp_path)
+
+
+def test_replications_need_not_divide_among_the_devices():
+    np.testing.assert_array_equal(
+        data.replicated(lambda row, shift: row + shift)(np.arange(3), 10), [10, 11, 12]
+    )

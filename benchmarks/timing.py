@@ -21,8 +21,9 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
 def warm(*works: Callable[[], Any]) -> list[float]:
     """The median times. The functions take turns, so that a busy machine slows them alike."""
     times: list[list[float]] = [[] for _ in works]
-    deadline = time.perf_counter() + _SECONDS
-    while len(times[0]) < 3 or time.perf_counter() < deadline:
+    deadline, rounds = time.perf_counter() + _SECONDS, 0
+    while rounds < 3 or time.perf_counter() < deadline:
+        rounds += 1
         for work, record in zip(works, times, strict=True):
             # A quick function gets several turns, and a very slow one only its first.
             stop = time.perf_counter() + 0.05

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isojax import _band, _losses, _narrowing, _problem, _tabulate, _windows
 from isojax._loops import only_if, while_loop
@@ -23,6 +24,13 @@ LEAST_CELLS_PER_POINT = 16
 MAX_DEFAULT_CELLS = 2**26
 _MAX_ROUNDS = 160
 _BOX_CELLS = 16
+
+
+class Effort(NamedTuple):
+    """The budget of cells for each attempt in turn, and whether one may restart from a band."""
+
+    budgets: tuple[int, ...]
+    bands: bool = True
 
 
 def default_budgets(entries: int, smooth: bool) -> tuple[int, ...]:
@@ -83,12 +91,12 @@ def _budget(progress: Progress, tol: Array) -> Array:
 def _record(problem: Problem, state: _State, rows: Rows, best: Array, gap: Array) -> _State:
     """Takes in the minimizer of the lowered loss, which lies `gap` below the true one there."""
     table, before = state.windows.table, state.progress
-    x = table[best]
-    value = _problem.objective(problem, x)
+    around = jnp.clip(best + _BOX_CELLS * jnp.arange(-1, 2, dtype=jnp.int32)[:, None], *rows[:2])
+    below, x, above = jnp.take(table, around, mode="clip")
     below, above = (
-        jnp.where(state.fixed, old, table[jnp.clip(best + step, rows.first, rows.last)])
-        for old, step in zip(state.box, (-_BOX_CELLS, _BOX_CELLS), strict=True)
+        jnp.where(state.fixed, old, new) for old, new in zip(state.box, (below, above), strict=True)
     )
+    value = _problem.objective(problem, x)
     latest = before._replace(x=x, value=value, below=below, above=above)
     kept = jax.tree.map(functools.partial(jnp.where, value <= before.value), latest, before)
     bound = jnp.fmax(value - gap - state.fixed_gap, before.bound)
@@ -97,17 +105,19 @@ def _record(problem: Problem, state: _State, rows: Rows, best: Array, gap: Array
     )
 
 
-def _round(problem: Problem, tol: Array, spacing: Spacing, capacity: int, state: _State) -> _State:
+def _round(
+    problem: Problem, tol: Array, spacing: Spacing, capacity: int, bands: bool, state: _State
+) -> _State:
     graph, (table, first, last), is_band = problem.graph, state.windows, state.is_band
     wide = packed(first, last)
     slopes, defined = _tabulate.tabulate(problem, table, wide, state.slopes)
-    if _band.applies(problem):
+    if bands:
         slopes = _band.open_ends(problem, table, wide, slopes, is_band)
     rows, best, slopes, scratch = _narrowing.narrow(problem, table, wide, slopes, state.scratch)
     solved, best = best[0] >= 0, jnp.maximum(best, rows.first)
-    dip = slopes.dip[rows.offset + best]
+    dip = jnp.take(slopes.dip, rows.offset + best, mode="clip")
     state = _record(problem, state, rows, best, jnp.where(solved & ~is_band, dip.sum(), jnp.inf))
-    if _band.applies(problem):
+    if bands:
         rows = only_if(is_band, lambda rows: _band.proven(problem, wide, rows, best), rows)
     progress = state.progress
     share = _budget(progress, tol) / graph.size
@@ -130,7 +140,9 @@ def _round(problem: Problem, tol: Array, spacing: Spacing, capacity: int, state:
     width = capacity if problem.smoothness is None else _narrowing.MAX_WIDTH
     limits = _windows.Limits(capacity, width, is_coarse, is_coarse & state.has_band)
     refined = _windows.refine(problem, table, split, label, (state.marks, slopes.up), limits)
-    sound, changes = solved & defined & refined.fits, (refined.splits > 0) | is_band
+    # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
+    dropped = (rows.last - rows.first < last - first).sum(dtype=jnp.int32)
+    sound, changes = solved & defined & refined.fits, (refined.splits + dropped > 0) | is_band
     x = jnp.where(defined, progress.x, jnp.nan)
     return state._replace(
         windows=refined.windows,
@@ -167,28 +179,24 @@ def is_within(progress: Progress, tol: Array) -> Array:
     return jnp.isfinite(gap) & (gap <= tol * jnp.abs(progress.value))
 
 
-def start(problem: Problem, x: Array, bound: Array | None = None) -> Progress:
-    """The progress that a feasible point, and perhaps a known bound, amount to."""
-    value = _problem.objective(problem, x)
+def start(problem: Problem, x: Array, value: ArrayLike, bound: ArrayLike) -> Progress:
+    """The progress that a feasible point and known bounds on the optimum amount to."""
     least = jnp.array(0 if isinstance(problem.loss, _losses.Builtin) else -jnp.inf, x.dtype)
-    bound = least if bound is None else jnp.fmax(bound, least)
-    return Progress(
-        x,
-        jnp.where(jnp.isnan(value), jnp.inf, value),
-        bound,
-        x,
-        x,
-        jnp.int32(0),
-        *[jnp.array(False)] * 2,
-    )
+    value, no = jnp.fmin(value, jnp.array(jnp.inf, x.dtype)), jnp.array(False)
+    return Progress(x, value, jnp.fmax(bound, least), x, x, jnp.int32(0), no, no)
 
 
-def refine(problem: Problem, progress: Progress, tol: Array, capacity: int) -> Progress:
+def refine(
+    problem: Problem, progress: Progress, tol: Array, capacity: int, bands: bool
+) -> Progress:
     """Refines until the gap is within `tol`, or rounding or the budget stops it."""
-    slots = capacity if problem.graph.kind != "chain" else max(capacity // 2, 16)
-    windows, spacing = _windows.initial(problem, slots)
+    bands &= _band.applies(problem)
+    slots = capacity if problem.graph.kind != "chain" else max(capacity // 2, 64)
+    # A round on a forest is cheap, so it pays to skip the coarsest, which seldom narrows anything.
+    is_ample = problem.graph.is_forest and capacity >= 4 * _windows.FIRST_CELLS * len(problem.y)
+    windows, spacing = _windows.initial(problem, _windows.FIRST_CELLS * (1 + is_ample), slots)
     # The last chunk of costs may run past the cells in use.
-    zeros = jnp.zeros(capacity + 2**13, problem.y.dtype)
+    zeros = jnp.zeros(capacity + _tabulate.chunk_size(capacity) * 2, problem.y.dtype)
     state = _State(
         windows=windows,
         progress=progress,
@@ -208,7 +216,7 @@ def refine(problem: Problem, progress: Progress, tol: Array, capacity: int) -> P
         return state.active & ~is_within(state.progress, tol) & (rounds < _MAX_ROUNDS)
 
     def step(state: _State) -> _State:
-        state = _round(problem, tol, spacing, capacity, state)
-        return _restart_from_band(problem, capacity, state) if _band.applies(problem) else state
+        state = _round(problem, tol, spacing, capacity, bands, state)
+        return _restart_from_band(problem, capacity, state) if bands else state
 
     return while_loop(goes_on, step, state).progress

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from isojax import _floats, _upper_set
-from isojax._loops import while_loop
+from isojax._loops import for_loop
 from isojax._order import Graph
 
 
@@ -16,7 +16,6 @@ class _Brackets(NamedTuple):
 
     low: Array
     high: Array
-    rounds: Array
 
 
 def bisect(
@@ -47,7 +46,7 @@ def bisect(
     else:
         value_at, ends = candidates.__getitem__, jnp.array([0, len(candidates) - 1], jnp.int32)
 
-    def halve(state: _Brackets) -> _Brackets:
+    def halve(_: Array, state: _Brackets) -> _Brackets:
         middle = (state.low & state.high) + ((state.low ^ state.high) >> 1)
         threshold = value_at(middle)
         must_rise = threshold < low
@@ -57,9 +56,9 @@ def bisect(
         return _Brackets(
             jnp.where(rises, middle + 1, state.low),
             jnp.where(rises, state.high, middle),
-            state.rounds + 1,
         )
 
-    whole = _Brackets(jnp.full(graph.size, ends[0]), jnp.full(graph.size, ends[1]), jnp.int32(0))
-    final = while_loop(lambda state: (state.low < state.high).any(), halve, whole)
-    return value_at(final.low), final.rounds
+    # The difference may overflow into the sign bit, which then counts as a digit.
+    rounds = (jnp.iinfo(ends.dtype).bits - lax.clz(ends[1] - ends[0])).astype(jnp.int32)
+    whole = _Brackets(jnp.full(graph.size, ends[0]), jnp.full(graph.size, ends[1]))
+    return value_at(for_loop(0, rounds, halve, whole).low), rounds

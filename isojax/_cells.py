@@ -24,6 +24,19 @@ class Cells(NamedTuple):
     right_dip: Array
 
 
+def ends(array: Array) -> tuple[Array, Array]:
+    """Each entry and the next. The last pair is left out, so that an even length stays even.
+
+    XLA splits a long operation between threads, and leaves it scalar if the parts are unequal.
+    """
+    return array[:-2], array[1:-1]
+
+
+def steps(array: Array) -> Array:
+    left, right = ends(array)
+    return right - left
+
+
 def _from_tilts(up: Array, down: Array) -> Cells:
     """The two promises cross at `up * down / (up + down)` below the chord."""
     up, down = jnp.maximum(up, 0), jnp.maximum(down, 0)
@@ -44,18 +57,18 @@ def _of_builtin(loss: _losses.Builtin, x: Array, y: Array, values: Array) -> Cel
     inner = jnp.clip(residual, -radius, radius)
     slope = materialized(loss.slope(inner))
     convex = values if loss.convex else jnp.minimum(values, loss.of(radius))
-    outer = residual - inner
-    turn, run, rise = jnp.diff(slope), jnp.diff(inner), jnp.diff(convex)
-    up = slope[1:] * run - rise - turn * outer[:-1]
-    down = rise - slope[:-1] * run + turn * outer[1:]
-    left, right = values[:-1], values[1:]
+    turn, run, rise = steps(slope), steps(inner), steps(convex)
+    (left, right), (left_slope, right_slope) = ends(values), ends(slope)
+    left_outer, right_outer = ends(residual - inner)
+    up = right_slope * run - rise - turn * left_outer
+    down = rise - left_slope * run + turn * right_outer
     if not loss.convex:
         # In a cell much wider than the scale, it is better to know that the loss is not negative.
-        width = jnp.diff(x)
-        cap = jnp.where(outer[1:] > 0, right * (width / outer[1:]), jnp.inf)
-        up = jnp.minimum(up, jnp.where(residual[1:] <= 0, 0, cap) + left - right)
-        cap = jnp.where(outer[:-1] < 0, left * (width / -outer[:-1]), jnp.inf)
-        down = jnp.minimum(down, jnp.where(residual[:-1] >= 0, 0, cap) + right - left)
+        width, (start, stop) = steps(x), ends(residual)
+        cap = jnp.where(right_outer > 0, right * (width / right_outer), jnp.inf)
+        up = jnp.minimum(up, jnp.where(stop <= 0, 0, cap) + left - right)
+        cap = jnp.where(left_outer < 0, left * (width / -left_outer), jnp.inf)
+        down = jnp.minimum(down, jnp.where(start >= 0, 0, cap) + right - left)
     cells = materialized(_from_tilts(*materialized((up, down))))
     # Zero is a better line than a chord lowered past it.
     touches = jnp.minimum(left, right) < cells.left_dip
@@ -67,20 +80,20 @@ def _of_builtin(loss: _losses.Builtin, x: Array, y: Array, values: Array) -> Cel
 
 def _estimated(loss: _losses.Custom, x: Array, y: Array, values: Array) -> Cells:
     """Tilts from samples near both ends and at the target, doubled. They prove nothing."""
-    a, b, target = x[:-1], x[1:], y[:-1]
+    (a, b), (left, right), target = ends(x), ends(values), ends(y)[0]
     probes = jnp.stack([a + (b - a) / 8, jnp.clip(target, a, b), b - (b - a) / 8])
     share = (probes - a) / (b - a)
-    below = values[:-1] + share * jnp.diff(values) - loss_at(loss, probes, target)
+    below = left + share * (right - left) - loss_at(loss, probes, target)
     # Close to an end, the rounding of the values would pass for a steep slope.
     usable = (share > 0.01) & (share < 0.99) & jnp.isfinite(below)
     up, down = (2 * jnp.where(usable, below / part, 0).max(axis=0) for part in (1 - share, share))
     # Beside a forbidden level, keep the cell in the window and leave it to the final bisection.
-    rise, barrier = jnp.diff(values), jnp.maximum(values[:-1], values[1:]) >= ceiling(x.dtype)
+    rise, barrier = right - left, jnp.maximum(left, right) >= ceiling(x.dtype)
     return _from_tilts(jnp.where(barrier, -rise, up), jnp.where(barrier, rise, down))
 
 
 def of_loss(loss: _losses.Loss, x: Array, y: Array, values: Array) -> Cells:
-    """The cells between consecutive entries of `x`, where the loss against `y` has these values.
+    """The cells between `ends(x)`, where the loss against `y` has these values.
 
     A cell across which `y` changes or `x` falls is meaningless, and the caller discards it.
     """
@@ -88,4 +101,4 @@ def of_loss(loss: _losses.Loss, x: Array, y: Array, values: Array) -> Cells:
         return _of_builtin(loss, x, y, values)
     if loss.max_curvature is None:
         return _estimated(loss, x, y, values)
-    return of_curvature(jnp.asarray(loss.max_curvature, x.dtype), jnp.diff(x))
+    return of_curvature(jnp.asarray(loss.max_curvature, x.dtype), steps(x))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from isojax._floats import lesser
 from isojax._loops import for_loop, get, scan, while_loop
 from isojax._xla import fused, materialized
 
@@ -30,10 +31,6 @@ def _lanes(count: int) -> int:
     return lanes if lanes < 16 else -(-lanes // 8) * 8
 
 
-def _lesser(a: Array, b: Array) -> Array:
-    return lax.select(a < b, a, b)
-
-
 @fused
 def _advance(previous: Array, costs: Array, floors: Array, closes: Array | None) -> Any:
     """The least cost up to each level after these rows, and the levels at which each improves.
@@ -47,9 +44,9 @@ def _advance(previous: Array, costs: Array, floors: Array, closes: Array | None)
     def row(previous: Array, part: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
         own, floor, closes = part
         totals = previous + (own - floor)
-        ends = for_loop(1, _DEPTH, lambda step, least: _lesser(get(totals, step), least), totals[0])
+        ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
         # Without the least cost so far, sums stay small, and keep the digits that decide.
-        least, before = scan(lambda least, end: (_lesser(end, least), least), infinity, ends)
+        least, before = scan(lambda least, end: (lesser(end, least), least), infinity, ends)
 
         def descend(state: tuple[Array, Array], total: Array) -> tuple[Any, Array]:
             lowest, bits = state

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax import _adaptive, _blocks, _losses, _problem
+from isojax import _adaptive, _blocks, _losses, _problem, _upper_set
 from isojax._adaptive import Progress
 from isojax._bisection import bisect
 from isojax._loops import only_if
@@ -39,11 +39,12 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     # Bisection ends one float above the minimizer at most, and the slope there bounds the loss.
     error = 2 * jnp.finfo(x.dtype).eps * at_entries(free, problem.owner)
     change += (pull * (free - x)).sum() - (problem.weights * error * error / 2).sum()
-    return _adaptive.start(problem, x, _problem.objective(problem, x) + jnp.minimum(change, 0))
+    value = _problem.objective(problem, x)
+    return _adaptive.start(problem, x, value, value + jnp.minimum(change, 0))
 
 
 def _polish(problem: Problem, progress: Progress) -> Array:
-    """Moves from the grid to a stationary point, if that is no worse."""
+    """Moves from the grid to a stationary point, wherever that is no worse."""
     if problem.smoothness is not None:
         return _blocks.newton(problem, progress.x)
     limit = _problem.ceiling(progress.x.dtype)
@@ -52,11 +53,17 @@ def _polish(problem: Problem, progress: Progress) -> Array:
         return jnp.clip(jnp.nan_to_num(_problem.gradient(problem, x)), -limit, limit)
 
     x, _ = bisect(problem.graph, slope, progress.below, progress.above)
-    slack = _problem.rounding(progress.value) / 4
-    return jnp.where(_problem.objective(problem, x) <= progress.value + slack, x, progress.x)
+    # Nodes whose old and new values keep apart along every edge can choose independently.
+    upper, lower = problem.graph.edges()
+    meet = jnp.minimum(x, progress.x)[upper] <= jnp.maximum(x, progress.x)[lower]
+    label = _upper_set.components(problem.graph, meet)
+    old, new = (_problem.entry_losses(problem, at) for at in (progress.x, x))
+    excess = new - old - _problem.rounding(old) / 4
+    excess = jax.ops.segment_sum(excess, at_entries(label, problem.owner), len(x))
+    return jnp.where(excess[label] <= 0, x, progress.x)
 
 
-def solve(problem: Problem, tol: Array, budgets: tuple[int, ...]) -> Fit:
+def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
     """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere."""
     loss = problem.loss
     centered = isinstance(loss, _losses.Builtin) or loss.centered
@@ -68,9 +75,10 @@ def solve(problem: Problem, tol: Array, budgets: tuple[int, ...]) -> Fit:
         return progress.exhausted & ~_adaptive.is_within(progress, tol)
 
     def refine(progress: Progress) -> Progress:
-        progress = _adaptive.refine(scaled, progress, tol, budgets[0])
-        for budget in budgets[1:]:
-            again = functools.partial(_adaptive.refine, scaled, tol=tol, capacity=budget)
+        attempt = functools.partial(_adaptive.refine, scaled, tol=tol, bands=effort.bands)
+        progress = attempt(progress, capacity=effort.budgets[0])
+        for budget in effort.budgets[1:]:
+            again = functools.partial(attempt, capacity=budget)
             progress = only_if(unfinished(progress), again, progress)
         return progress
 
@@ -79,7 +87,7 @@ def solve(problem: Problem, tol: Array, budgets: tuple[int, ...]) -> Fit:
         progress = only_if(~_adaptive.is_within(progress, tol), refine, progress)
         x = progress.x
     else:
-        progress = refine(_adaptive.start(scaled, x))
+        progress = refine(_adaptive.start(scaled, x, jnp.inf, -jnp.inf))
         x = progress.x
         kinked = isinstance(loss, _losses.Absolute | _losses.Quantile)
         if not kinked and (is_smooth(loss) or _has_slopes(scaled, x)):

@@ -35,6 +35,20 @@ def inverse_unit(x: Array) -> Array:
     return jnp.where(x > 0, lax.bitcast_convert_type(inverse, x.dtype), 1)
 
 
+def lesser(a: Array, b: Array) -> Array:
+    """`jnp.minimum` in one instruction, as it takes no care of NaN."""
+    return lax.select(a < b, a, b)
+
+
+def greater(a: Array, b: Array) -> Array:
+    return lax.select(a > b, a, b)
+
+
+def all_finite(x: Array) -> Array:
+    # A count compiles faster than `all`, which XLA unrolls into thousands of instructions.
+    return (~jnp.isfinite(x)).sum(dtype=jnp.int32) == 0
+
+
 def clip(x: Array, low: Array, high: Array) -> Array:
     """`jnp.clip`, without halving the derivative of a value that equals a bound."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))

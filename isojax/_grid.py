@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax import _chain, _floats, _levels, _problem
+from isojax import _chain, _floats, _levels, _losses, _problem
 from isojax._order import Graph, node_sum
 from isojax._problem import Fit, Problem
 from isojax._rows import Penalty
@@ -20,6 +20,18 @@ def check_size(graph: Graph, entries: int, count: int, smooth: bool) -> None:
         )
 
 
+def _relative(problem: Problem, x: Array, y: Array) -> Array:
+    """The loss within the bounds, less a constant that would round away a far target's pull."""
+    loss = problem.loss
+    if not (isinstance(loss, _losses.Builtin) and loss.convex):
+        return _problem.loss_at(loss, x, y)
+    reach = loss.scale if isinstance(loss, _losses.Huber) else 0
+    near = jnp.clip(y, problem.low - reach, problem.high + reach)
+    # Beyond that reach, only the squared loss still gets steeper.
+    extra = (x - near) * (near - y) if isinstance(loss, _losses.Squared) else 0
+    return _problem.loss_at(loss, x, near) + extra
+
+
 def solve(problem: Problem, count: int) -> Fit:
     """The least optimum among `count` evenly spaced values; NaN if the loss is undefined at one."""
     problem = _problem.with_finite_bounds(problem)
@@ -29,9 +41,7 @@ def solve(problem: Problem, count: int) -> Fit:
 
     def costs_of(rows: tuple[Array, Array], levels: Array) -> Array:
         y, weights = rows
-        return _problem.weighted(
-            weights[:, None], _problem.loss_at(scaled.loss, table[levels], y[:, None])
-        )
+        return _problem.weighted(weights[:, None], _relative(scaled, table[levels], y[:, None]))
 
     if graph.kind == "chain" and scaled.smoothness is None:
         levels, defined = _chain.choose_levels(costs_of, (scaled.y, scaled.weights), owner, count)

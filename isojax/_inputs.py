@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isojax._floats import all_finite
 from isojax._order import Graph, Order
 
 Bounds = tuple[Any, Any]
@@ -156,7 +157,7 @@ def bounds_pair(bounds: Any, dtype: Any) -> Bounds:
 def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Array, Any, Bounds]:
     """Whether traced values are valid, then the values, made harmless if they are not."""
     low, high = bounds
-    valid = jnp.isfinite(y).all() & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
+    valid = all_finite(y) & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
     if weights is not None:
         valid &= ((weights >= 0) & (weights < jnp.inf)).all() & (weights > 0).any()
         weights = jnp.where(valid, weights, 1)
@@ -166,6 +167,11 @@ def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Ar
         weights,
         (jnp.where(valid, low, 0), jnp.where(valid, high, 0)),
     )
+
+
+def spoiled(valid: Array, y: Array) -> Array:
+    """Zeros to add to a result. If the input is bad they are NaN, and so is their derivative."""
+    return jnp.where(valid, 0, jnp.nan).astype(y.dtype) * y
 
 
 def finite_bounds(bounds: Any, others: Any = ()) -> Bounds:

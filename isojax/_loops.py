@@ -70,12 +70,13 @@ def scan(
     *,
     length: int | None = None,
     reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[_T, Any]:
     """`lax.scan`, whose first carry may be a constant under `shard_map`."""
     step, carry = _settled(
         step, carry, lambda step, carry: step(carry, jax.tree.map(lambda row: row[0], rows))[0]
     )
-    return lax.scan(step, carry, rows, length=length, reverse=reverse)
+    return lax.scan(step, carry, rows, length=length, reverse=reverse, unroll=unroll)
 
 
 @functools.cache

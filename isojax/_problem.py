@@ -119,9 +119,13 @@ def loss_at(loss: _losses.Loss, x: Array, y: Array) -> Array:
     return loss(*jnp.broadcast_arrays(x, y)).astype(y.dtype)
 
 
-def objective(problem: Problem, x: Array) -> Array:
+def entry_losses(problem: Problem, x: Array) -> Array:
     losses = loss_at(problem.loss, at_entries(x, problem.owner), problem.y)
-    value = weighted(problem.weights, losses).sum()
+    return weighted(problem.weights, losses)
+
+
+def objective(problem: Problem, x: Array) -> Array:
+    value = entry_losses(problem, x).sum()
     if problem.smoothness is None:
         return value
     upper, lower = problem.graph.edges()

@@ -118,7 +118,9 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     if weights is not None and not isinstance(weights_dot, SymbolicZero):
         pull += weights_dot * (y - at_entries(x, owner))
     block = at_entries(labels, owner)
-    total = jax.ops.segment_sum(jnp.ones_like(y) if weights is None else weights, block, graph.size)
+    # Ones and zeros that depend on the labels can reuse the solver's memory. Fresh pages are slow.
+    mass = (block >= 0).astype(jnp.int32) if weights is None else weights
+    total = (labels < 0).astype(mass.dtype).at[block].add(mass)
     x_dot = jax.ops.segment_sum(pull, block, graph.size) / jnp.where(total > 0, total, 1)
     return (x, labels), (x_dot[labels], zero_from_primal(labels))
 
@@ -141,9 +143,8 @@ def _project(y: Array, order: Order, weights: Array | None, bounds: _inputs.Boun
     valid, wide, weights, (low, high) = _inputs.sanitize(y.astype(dtype), weights, bounds)
     weights = None if weights is None else arrange(order, weights)
     x, _ = project_entries(graph_of(order), owner_of(order), arrange(order, wide), weights)
-    # A product, so that bad input spoils the derivative too.
-    x = _floats.clip(x, low, high) * jnp.where(valid, 1, jnp.nan)
-    return spread(order, x).astype(y.dtype)
+    x = spread(order, _floats.clip(x, low, high))
+    return (x + _inputs.spoiled(valid, y.astype(dtype))).astype(y.dtype)
 
 
 def project(

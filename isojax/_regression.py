@@ -1,6 +1,7 @@
 """Isotonic regression with any loss: checks the arguments and picks the solver."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,12 +16,14 @@ from isojax import (
     _continuous,
     _convex,
     _cut,
+    _floats,
     _grid,
     _inputs,
     _losses,
     _problem,
     _windows,
 )
+from isojax._adaptive import Effort
 from isojax._order import Order, spread
 from isojax._problem import Fit, Problem
 from isojax._solution import Solution, checked_solution, default_tolerance
@@ -34,7 +37,7 @@ def _is_convex_separable(loss: _losses.Loss, smoothness: Any) -> bool:
     return isinstance(loss, _losses.Builtin) and loss.convex and smoothness is None
 
 
-def _fit(problem: Problem, tol: Array, num_levels: int | None, budgets: tuple[int, ...]) -> Fit:
+def _fit(problem: Problem, tol: Array, num_levels: int | None, effort: Effort) -> Fit:
     loss = problem.loss
     if num_levels is not None:
         solve = sequential(lambda problem: _grid.solve(problem, num_levels))
@@ -42,7 +45,7 @@ def _fit(problem: Problem, tol: Array, num_levels: int | None, budgets: tuple[in
             problem
         )
     if not _is_convex_separable(loss, problem.smoothness):
-        solve = sequential(lambda problem: _continuous.solve(problem, tol, budgets))
+        solve = sequential(lambda problem: _continuous.solve(problem, tol, effort))
     elif isinstance(loss, _losses.Squared):
         return _convex.solve_squared(problem)
     else:
@@ -57,14 +60,14 @@ def _fit(problem: Problem, tol: Array, num_levels: int | None, budgets: tuple[in
     return fit._replace(x=_blocks.differentiable(problem, fit.x))
 
 
-@functools.partial(jax.jit, static_argnames=("num_levels", "budgets"))
+@functools.partial(jax.jit, static_argnames=("num_levels", "effort"))
 def _solve(
-    arguments: tuple[Any, ...], tol: Array, num_levels: int | None, budgets: tuple[int, ...]
+    arguments: tuple[Any, ...], tol: Array, num_levels: int | None, effort: Effort
 ) -> tuple[Solution, Array]:
     problem, valid = _problem.build(*arguments)
     valid &= tol >= 0
-    fit = _fit(problem, tol, num_levels, budgets)
-    x = fit.x * jnp.where(valid, 1, jnp.nan)
+    fit = _fit(problem, tol, num_levels, effort)
+    x = fit.x + _inputs.spoiled(valid, arguments[0].astype(fit.x.dtype)).sum()
     value = _problem.objective(problem, x)
     fixed, bound = jax.lax.stop_gradient((value, fit.bound))
     bound = jnp.minimum(bound, fixed) - _problem.rounding(fixed)
@@ -72,7 +75,7 @@ def _solve(
     converged = fit.exact | (fixed - bound <= tol * jnp.abs(fixed))
     # The bound moves with the optimum.
     bound += value - fixed
-    valid &= ~jnp.isnan(x).any()
+    valid &= _floats.all_finite(x)
     solution = checked_solution(spread(arguments[1], x), value, bound, converged, fit.steps, valid)
     return solution, valid & fit.exhausted & ~solution.converged
 
@@ -87,6 +90,20 @@ def _budgets(max_cells: int | None, entries: int, smooth: bool) -> tuple[int, ..
     if _inputs.integer("max_cells", max_cells, least) > _adaptive.MAX_CELLS:
         raise ValueError(f"max_cells must be at most {_adaptive.MAX_CELLS:,}, not {max_cells:,}.")
     return (int(max_cells),)
+
+
+def _with_least_effort(
+    solve: Callable[[Effort], tuple[Solution, Array]], budgets: tuple[int, ...], most: int
+) -> Solution:
+    """Compiles the fallbacks only if the data need them, then raises the budget up to `most`."""
+    solution, exhausted = solve(Effort(budgets[:1], bands=False))
+    # Concrete arguments give a traced result inside the caller's `jit`.
+    if _inputs.is_traced(exhausted) or exhausted:
+        solution, exhausted = solve(Effort(budgets))
+    while not _inputs.is_traced(exhausted) and exhausted and budgets[-1] < most:
+        budgets = (min(16 * budgets[-1], most),)
+        solution, exhausted = solve(Effort(budgets))
+    return solution
 
 
 def _check_promise(loss: _losses.Loss, bounds: _inputs.Bounds) -> None:
@@ -176,18 +193,11 @@ def isotonic_regression(
     solve = functools.partial(
         _solve, (values, order, checked, weights, limits, penalty), tol, num_levels
     )
-    solution, exhausted = solve(budgets)
-    # Shapes are fixed under a trace. Outside one, a default budget that runs out can be raised.
-    most = min(2**15 * values.size, _adaptive.MAX_DEFAULT_CELLS)
-    while (
-        max_cells is None
-        and budgets
-        and budgets[-1] < most
-        and not _inputs.is_traced(exhausted)
-        and exhausted
-    ):
-        budgets = (min(16 * budgets[-1], most),)
-        solution, exhausted = solve(budgets)
+    if not budgets or _inputs.is_traced(values):
+        solution, _ = solve(Effort(budgets))
+    else:
+        most = min(2**15 * values.size, _adaptive.MAX_DEFAULT_CELLS) if max_cells is None else 0
+        solution = _with_least_effort(solve, budgets, most)
     is_own = isinstance(checked, _losses.Custom)
     if is_own and not _inputs.is_traced(solution.x) and np.isnan(solution.x).any():
         raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")

@@ -31,17 +31,18 @@ def _gather(graph: Graph, rows: Rows, step: Array, work: tuple[_Tables, Array]) 
     """
     node, parent = link(graph, step)
     own, other, above = rows.of(node), rows.of(parent), _is_above(graph, node, parent)
-    begin = jnp.where(above, own.first, own.last - 1)
+    begin = own.offset + jnp.where(above, own.first, own.last - 1)
     stride = jnp.where(above, 1, -1).astype(jnp.int32)
     # Cells that the parent does not share go to its last level, which starts no cell.
     shared = jnp.where(node == parent, 0, other.last - other.first).astype(jnp.uint32)
+    # Each value that the inner loop reads costs a store at every step, so they are combined here.
+    origin, base = own.offset + other.first, other.offset + other.first
+    stop = begin + stride * (own.last - own.first)
     zero = jnp.zeros((), work[0][0].dtype)
 
-    def cell(index: Array, state: tuple[_Tables, Array, _Tables]) -> Any:
-        tables, rises, balances = state
-        level = begin + stride * index
-        inside = (level - other.first).astype(jnp.uint32) < shared
-        target = other.offset + lax.select(inside, level, other.last)
+    def cell(state: tuple[_Tables, Array, _Tables, Array]) -> Any:
+        tables, rises, balances, place = state
+        target = base + jnp.minimum((place - origin).astype(jnp.uint32), shared).astype(jnp.int32)
         bits = sum((balance < 0).astype(jnp.int8) << i for i, balance in enumerate(balances))
         parts = [(lax.select(b < 0, b, zero), lax.select(b > 0, b, zero)) for b in balances]
         tables = tuple(
@@ -49,13 +50,13 @@ def _gather(graph: Graph, rows: Rows, step: Array, work: tuple[_Tables, Array]) 
             for table, (gain, cost) in zip(tables, parts, strict=True)
         )
         balances = tuple(
-            get(table, own.offset + level + stride) + jnp.where(above, cost, gain)
+            get(table, place + stride) + jnp.where(above, cost, gain)
             for table, (gain, cost) in zip(tables, parts, strict=True)
         )
-        return tables, put(rises, own.offset + level, bits), balances
+        return tables, put(rises, place, bits), balances, place + stride
 
-    first = tuple(get(table, own.offset + begin) for table in work[0])
-    return for_loop(0, own.last - own.first, cell, (*work, first))[:2]
+    first = tuple(get(table, begin) for table in work[0])
+    return while_loop(lambda state: (stop - state[3]) * stride > 0, cell, (*work, first, begin))[:2]
 
 
 def _decide(graph: Graph, rows: Rows, rises: Array, count: int) -> _Tables:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax import _cells, _losses, _problem
+from isojax._cells import ends, steps
 from isojax._loops import for_loop, get, put, while_loop
 from isojax._order import at_entries, node_sum
 from isojax._problem import Problem
@@ -35,7 +36,7 @@ class Slopes(NamedTuple):
 
 def chunk_size(capacity: int) -> int:
     """Losses are evaluated in chunks: large enough to vectorize, small enough for the cache."""
-    return min(2**13, max(capacity // 64, 64))
+    return min(2**12, max(capacity // 1024, 4) * 16)
 
 
 class _Chunk(NamedTuple):
@@ -85,19 +86,20 @@ def _slopes(loss: _losses.Loss, chunk: _Chunk, used: Array) -> tuple[Slopes, Arr
         # An infinite loss forbids a level, and slopes must be finite.
         values = jnp.minimum(values, _problem.ceiling(x.dtype))
     values = materialized(values)
-    is_cell = (entry[1:] == entry[:-1]) & used[:-1] & used[1:] & (x[1:] > x[:-1])
-    share = materialized(jnp.where(is_cell, weights[1:], 0))
+    is_cell = jnp.equal(*ends(entry)) & jnp.logical_and(*ends(used)) & jnp.less(*ends(x))
+    share = materialized(jnp.where(is_cell, ends(weights)[0], 0))
     rise, cells = jax.tree.map(
         lambda part: jnp.where(share > 0, share * part, 0),
-        (jnp.diff(values), _cells.of_loss(loss, x, y, values)),
+        (steps(values), _cells.of_loss(loss, x, y, values)),
     )
     if curvature is not None:
-        bend = _cells.of_curvature(curvature[1:], jnp.where(is_cell, jnp.diff(x), 0))
+        bend = _cells.of_curvature(ends(curvature)[0], jnp.where(is_cell, steps(x), 0))
         cells = jax.tree.map(jnp.add, cells, bend)
-    dip, rise = materialized((jnp.maximum(cells.right_dip[:-1], cells.left_dip[1:]), rise[1:-1]))
-    slopes = Slopes(rise + cells.up[1:-1], rise - cells.down[1:-1], rise - jnp.diff(dip), dip[:-1])
+    dip = materialized(jnp.maximum(ends(cells.right_dip)[0], ends(cells.left_dip)[1]))
+    rise, up, down = rise[1:-3], cells.up[1:-3], cells.down[1:-3]
+    slopes = Slopes(rise + up, rise - down, rise - steps(dip), ends(dip)[0])
     defined = jnp.isfinite(rise).all() if isinstance(loss, _losses.Custom) else jnp.array(True)
-    return materialized(slopes), defined
+    return slopes, defined
 
 
 def tabulate(problem: Problem, table: Array, rows: Rows, slopes: Slopes) -> tuple[Slopes, Array]:
@@ -111,13 +113,12 @@ def tabulate(problem: Problem, table: Array, rows: Rows, slopes: Slopes) -> tupl
         ties = node_sum(jnp.ones_like(problem.y), owner, problem.graph.size)
         curvature = at_entries(_problem.edge_curvature(problem) / ties, owner)
     source = _Chunk(jnp.int32(0), table, problem.y, problem.weights, curvature)
-    # A level's dip depends on both its cells, so a chunk has a margin: one level, then two.
-    span = size + 3
+    # A level's dip depends on both its cells, so a chunk has a margin: one level, then five.
+    span = size + 6
 
     def store(slopes: Slopes, part: Slopes, index: Array) -> Slopes:
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice(a, b, [index * size]), slopes, part
-        )
+        write = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
+        return jax.tree.map(lambda old, new: write(old, new, [index * size]), slopes, part)
 
     def fill(index: Array, state: tuple[Slopes, _Chunk, Array]) -> tuple[Slopes, _Chunk, Array]:
         slopes, chunk, defined = state
@@ -129,7 +130,7 @@ def tabulate(problem: Problem, table: Array, rows: Rows, slopes: Slopes) -> tupl
         )
         if owner is None:
             return store(slopes, part, index), chunk, defined & finite
-        target = (cell + shift[chunk.entry[:span]])[1:-2]
+        target = (cell + shift[chunk.entry[:span]])[1:-5]
         slopes = jax.tree.map(lambda a, b: a.at[target].add(b, mode="drop"), slopes, part)
         return slopes, chunk, defined & finite
 

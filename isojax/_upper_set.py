@@ -1,5 +1,7 @@
 """The two-level problem: split each group of nodes into a lower and an upper set."""
 
+from typing import Any
+
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,19 +18,19 @@ def _positive(x: Array) -> Array:
 
 
 @fused
-def _on_chain(cost: Array, joined: Array) -> Array:
-    """`_on_forest` with no indexing. `joined` says if each node shares the next one's group."""
+def _on_chain(cost: Array, group: Array) -> Array:
+    """`_on_forest` with no indexing."""
 
-    def gather(gain: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-        balance = node[0] + gain
-        return jnp.where(node[1] & (balance < 0), balance, 0), balance < 0
+    def gather(state: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[Any, Array]:
+        balance = node[0] - jnp.where(node[1] == state[1], state[0], 0)
+        return (_positive(-balance), node[1]), balance < 0
 
-    def decide(above: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
-        rises = node[0] & (above | ~node[1])
-        return rises, rises
+    def decide(above: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[Any, Array]:
+        rises = node[0] & (above[0] | (node[1] != above[1]))
+        return (rises, node[1]), rises
 
-    _, gains = scan(gather, jnp.zeros((), cost.dtype), (cost, joined))
-    return scan(decide, jnp.array(True), (gains, joined), reverse=True)[1]
+    _, gains = scan(gather, (jnp.zeros((), cost.dtype), group[0]), (cost, group), unroll=4)
+    return scan(decide, (jnp.array(True), group[-1]), (gains, group), reverse=True, unroll=4)[1]
 
 
 @fused
@@ -102,7 +104,7 @@ def choose(graph: Graph, cost: Array, group: Array) -> Array:
     """
     chex.assert_shape([cost, group], (graph.size,))
     if graph.kind == "chain":
-        return _on_chain(cost, jnp.append(group[1:] == group[:-1], False))
+        return _on_chain(cost, group)
     if graph.kind == "forest":
         return _on_forest(graph.without_edges(), cost, group)
     if graph.kind == "lattice":

@@ -55,21 +55,31 @@ class Split(NamedTuple):
     spacing: Spacing
 
 
-def initial(problem: Problem, capacity: int) -> tuple[Windows, Spacing]:
+def _is_weightless(problem: Problem) -> Array:
+    """The nodes that no path joins to any weight. Any common value is optimal for them."""
+    graph = problem.graph
+    label = _upper_set.components(graph, jnp.ones(graph.num_edges, bool))
+    weights = jax.ops.segment_sum(problem.weights, at_entries(label, problem.owner), graph.size)
+    return weights[label] == 0
+
+
+def initial(problem: Problem, cells: int, capacity: int) -> tuple[Windows, Spacing]:
     """Levels at the quantiles of `y`, so that far outliers cost one cell on each side."""
     stride = -(-len(problem.y) // 512)
     y = jnp.clip(problem.y, problem.low, problem.high)[::stride]
     present = problem.weights[::stride] > 0
     sample = jnp.sort(jnp.where(present, y, problem.high))
-    inner = sample[jnp.arange(1, FIRST_CELLS) * present.sum() // FIRST_CELLS]
+    inner = sample[jnp.arange(1, cells) * present.sum() // cells]
     levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
     eps, extent = jnp.finfo(y.dtype).eps, problem.high - problem.low
-    spread = jnp.maximum(inner[-2] - inner[1], jnp.minimum(extent, 1) / 16)
+    spread = jnp.maximum(inner[-cells // 4] - inner[cells // 4 - 1], jnp.minimum(extent, 1) / 16)
     spacing = Spacing(inner[len(inner) // 2], spread, eps * eps * jnp.minimum(extent, 1))
     first = jnp.zeros(problem.graph.size, jnp.int32)
-    return Windows(
-        jnp.pad(levels, (0, capacity + TILE - len(levels))), first, first + FIRST_CELLS
-    ), spacing
+    table = lax.dynamic_update_slice(jnp.zeros(capacity + TILE, y.dtype), levels, [0])
+    last = first + cells
+    if problem.smoothness is not None and problem.graph.kind != "chain":
+        last = jnp.where(_is_weightless(problem), first, last)
+    return Windows(table, first, last), spacing
 
 
 def components(graph: Graph, rows: Rows) -> Array:
@@ -90,36 +100,45 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
 
 
 @functools.partial(fused, in_place=0)
-def _mark(marks: Array, table: Array, split: Split, shift: Array, rule: tuple[Array, ...]) -> Array:
+def _mark(
+    marks: Array, table: Array, split: Split, runs: Rows, shift: Array, rule: tuple[Array, ...]
+) -> Array:
     """The number of levels to add below each slot. Level p of node i has slot p + shift[i]."""
     slots, whole, near, added = rule
     marks = for_loop(0, slots + 1, lambda slot, marks: put(marks, slot, 0), marks)
 
     def node(i: Array, marks: Array) -> Array:
         row, best = split.rows.of(i), get(split.best, i)
-        reach = jnp.where(row.last - row.first <= whole, whole, near)
+        away = get(shift, i) + 1 - row.offset
 
-        def cell(p: Array, marks: Array) -> Array:
-            close = (p < row.first + reach) | (p >= row.last - reach)
-            close |= (p >= best - reach) & (p < best + reach)
-            matters = get(split.dip, row.offset + p) > split.threshold
-            matters |= get(split.dip, row.offset + p + 1) > split.threshold
-            a, b = get(table, p), get(table, p + 1)
+        def cell(place: Array, marks: Array) -> Array:
+            matters = get(split.dip, place) > split.threshold
+            matters |= get(split.dip, place + 1) > split.threshold
+            return put(marks, place + away, get(marks, place + away) | matters)
+
+        def stretch(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            marks, start = state
+            is_narrow = row.last - row.first <= whole
+            ends = jnp.where(start < best, best, row.last)
+            stop = jnp.where(is_narrow, row.last, jnp.minimum(start + near, ends))
+            marks = for_loop(row.offset + start, row.offset + stop, cell, marks)
+            return marks, jnp.where(stop < ends, jnp.maximum(stop, ends - near), stop)
+
+        return while_loop(lambda state: state[1] < row.last, stretch, (marks, row.first))[0]
+
+    def run(i: Array, marks: Array) -> Array:
+        row = runs.of(i)
+
+        def add_up(p: Array, marks: Array) -> Array:
+            slot, a, b = row.offset + p + 1, get(table, p), get(table, p + 1)
             middle = a + (b - a) / 2
             divides = (a < middle) & (middle < b) & (b - a > split.spacing.floor)
-            slot = p + 1 + get(shift, i)
-            return put(
-                marks, slot, get(marks, slot) | jnp.where(close & matters & divides, added, 0)
-            )
+            more = jnp.where(divides, added * get(marks, slot), 0)
+            return put(marks, slot, get(marks, slot - 1) + more)
 
-        return for_loop(row.first, row.last, cell, marks)
+        return for_loop(row.first, row.last + 1, add_up, marks)
 
-    marks = for_loop(0, len(shift), node, marks)
-
-    def add_up(slot: Array, marks: Array) -> Array:
-        return put(marks, slot, get(marks, slot) + get(marks, slot - 1))
-
-    return for_loop(1, slots, add_up, marks)
+    return for_loop(0, len(shift), run, for_loop(0, len(shift), node, marks))
 
 
 @functools.partial(fused, in_place=0)
@@ -170,6 +189,15 @@ class Refined(NamedTuple):
     spare: Array
 
 
+class _Attempt(NamedTuple):
+    """The marks by one rule, and the first and last levels that they give each window."""
+
+    marks: Array
+    ends: Array
+    rule: Array
+    fits: Array
+
+
 def refine(
     problem: Problem,
     table: Array,
@@ -196,29 +224,27 @@ def refine(
     runs = Rows(first, last, stop - 1 - last)
     shift, slots = runs.offset[label], jnp.minimum(stop[-1], len(table) - TILE)
 
-    def placed(marks: Array, level: Array) -> Array:
-        return level + shift + marks[level + shift]
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        marks, index, _ = state
+    def attempt(state: _Attempt) -> _Attempt:
+        index = state.rule
         whole, near, added = jnp.array(_RULES, jnp.int32)[index]
         rule = slots, jnp.where(limits.is_coarse & (index < _GENEROUS), width, whole), near, added
-        marks = _mark(marks, table, split, shift, rule)
-        counts = placed(marks, rows.last) - placed(marks, rows.first) + 1
+        marks = _mark(state.marks, table, split, runs, shift, rule)
+        ends = jnp.stack([rows.first, rows.last]) + shift
+        ends += jnp.take(marks, ends, mode="clip")
+        counts = ends[1] - ends[0] + 1
         share = jnp.array(_SHARES, jnp.float32)[index]
         fits = at_entries(counts, problem.owner).sum(dtype=jnp.float32) <= share * capacity
         fits &= (stop[-1] + get(marks, slots - 1) <= share * (len(table) - TILE)) & (
             counts.max() <= share * width
         )
-        return marks, index + 1, fits
+        return _Attempt(marks, ends, index + 1, fits)
 
-    start = work[0], jnp.int32(0), jnp.array(False)
+    start = _Attempt(work[0], jnp.zeros((2, size), jnp.int32), jnp.int32(0), jnp.array(False))
     rules = jnp.where(limits.generous_only, _GENEROUS, len(_RULES))
-    marks, _, fits = while_loop(lambda s: ~s[2] & (s[1] < rules), attempt, start)
+    marks, ends, _, fits = while_loop(lambda s: ~s.fits & (s.rule < rules), attempt, start)
     splits = get(marks, slots - 1)
     runs = runs._replace(last=lax.select(fits, runs.last, runs.first - 1))
     table, spare = _rewrite(
         (table, work[1]), marks, runs, split.spacing, jnp.where(fits, slots + splits, 0)
     )
-    windows = Windows(table, placed(marks, rows.first), placed(marks, rows.last))
-    return Refined(windows, fits, splits, marks, spare)
+    return Refined(Windows(table, *ends), fits, splits, marks, spare)

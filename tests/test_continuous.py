@@ -89,7 +89,7 @@ def check_certificate(kind, name, dtype, smoothness, seed):
     ],
 )
 def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):
-    for seed in range(12):
+    for seed in range(40 if kind == "chain" and not smoothness else 12):
         check_certificate(kind, name, dtype, smoothness, seed)
 
 
@@ -193,6 +193,23 @@ def test_tied_optima_converge(name):
     assert_allclose(fit.value, 100 * least, rtol=1e-9)
 
 
+def test_a_component_of_no_weight_converges_with_smoothness():
+    order, y = orders.from_edges(12, [(1, 0), (3, 2), (4, 2)]), np.eye(12)[1]
+    weights = np.arange(12) < 2
+    fit = isotonic_regression(y, order, loss=losses.cauchy(1e6), weights=weights, smoothness=1.0)
+    assert fit.converged
+    assert_allclose(fit.x[:2], [1 / 3, 2 / 3])
+
+
+def test_a_fit_pinned_to_a_bound_gets_a_tight_gap():
+    y = np.append(np.linspace(0.9, 0.1, 11), -0.01)
+    fit = isotonic_regression(
+        y, loss=losses.cauchy(0.25), weights=np.append(np.ones(11), 900), bounds=(0, 1)
+    )
+    assert_array_equal(fit.x, 0)
+    assert fit.gap <= 1e-6 * fit.value
+
+
 def test_ordered_data_are_returned_as_they_are():
     y = np.linspace(-1, 1, 200) ** 3
     fit = isotonic_regression(y, loss=losses.cauchy(0.01))
@@ -209,6 +226,11 @@ def test_an_exhausted_budget_gives_a_true_gap():
     assert not short.converged
     assert short.lower_bound <= full.lower_bound <= short.value
     assert (np.diff(short.x) <= 0).all()
+
+
+def test_a_missing_value_spoils_the_derivative():
+    gradient = jax.grad(lambda y: isotonic_regression(y, loss=losses.huber(1.0)).x.sum())
+    assert np.isnan(jax.jit(gradient)(jnp.array([3, np.nan, 1]))).all()
 
 
 def test_a_callable_is_proven_only_with_its_curvature():

@@ -50,6 +50,20 @@ def test_chains_match_scipy():
         assert_allclose(project(y, orders.chain(500, False), weights=w), expected, atol=1e-11)
 
 
+def test_long_chains_match_scipy_on_ties_patterns_and_extremes():
+    rng, t = np.random.default_rng(5), np.arange(777)
+    for y in (
+        *(np.round(t / 100 + rng.normal(size=777), digits) for digits in (0, 1)),
+        *((t // period - t % period) * 1.0 for period in (2, 7, 8, 64, 65)),
+        rng.standard_cauchy(777),
+    ):
+        expected = scipy_fit(y).x
+        for unit in (1, 1e-290, 1.7e308 / np.abs(y).max()):
+            assert_allclose(project(y * unit) / unit, expected, atol=1e-12)
+    steps = np.repeat([0.1, 0.3, 0.7], 259)
+    assert_array_equal(jax.jvp(project, (steps,), (t * 1.0,)), (steps, t))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_order_matches_a_quadratic_program(kind):
     rng = np.random.default_rng(1)
@@ -131,6 +145,8 @@ def test_bad_values_raise_or_give_nan_under_a_trace(y, options, message):
     with pytest.raises(ValueError, match=message):
         project(y, **options)
     assert np.isnan(jax.jit(project)(jnp.array(y), **options)).all()
+    gradient = jax.jit(jax.grad(lambda y, **options: project(y, **options).sum()))
+    assert np.isnan(gradient(jnp.array(y, float), **options)).all()
 
 
 @pytest.mark.parametrize(

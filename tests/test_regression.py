@@ -168,3 +168,10 @@ def test_the_local_baseline_is_stationary_but_not_optimal():
     assert_allclose(np.bincount(block, residual / (1 + (residual / 0.01) ** 2)), 0, atol=1e-11)
     assert fit.lower_bound == -np.inf
     assert fit.value > 1.001 * isotonic_regression(y, order, loss=loss, num_levels=1000).value
+
+
+@pytest.mark.parametrize("name", ["squared", "absolute", "huber"])
+def test_a_far_target_outside_the_bounds_keeps_its_pull(name):
+    y, loss = np.float32([1, 1e9, 0, 0]), make_loss(name, 1.0)
+    fit = isotonic_regression(y, loss=loss, weights=[1, 3, 1, 1], bounds=(0, 1), num_levels=5)
+    assert_allclose(fit.x, 1)

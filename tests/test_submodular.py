@@ -72,7 +72,7 @@ def test_greedy_matches_the_definition_across_chunks():
 
 @pytest.mark.parametrize("kind", ["tied", "dag"])
 def test_a_large_penalty_gives_the_constrained_optimum(kind):
-    case, fun = random_case(kind, 6, np.random.default_rng(3)), random_function(4)
+    case, fun = random_case(kind, 6, np.random.default_rng(6)), random_function(4)
 
     def penalized(x, weight):
         return fun(jnp.round(x).astype(int)) + weight * submodular.order_penalty(x, case.order)

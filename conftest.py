@@ -4,6 +4,7 @@ import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
+_KERNELS = ("continuous", "experiments", "losses", "optax", "projection", "regression", "separable")
 
 
 @pytest.fixture(autouse=True)
@@ -12,7 +13,10 @@ def _precision(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    # Each compiled function holds memory maps, of which a process has a limited number.
+def _compilation(request):
+    # Most of the time goes to compiling. Only the kernels' tests need the fastest machine code.
+    is_kernel = request.path.stem.removeprefix("test_") in _KERNELS
+    jax.config.update("jax_disable_most_optimizations", not is_kernel)
     yield
+    # Each compiled function holds memory maps, of which a process has a limited number.
     jax.clear_caches()

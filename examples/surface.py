@@ -14,7 +14,7 @@ demand = 1 / (1 + np.exp(5 * (X[:, 1] - X[:, 0])))
 y = np.where(rng.random(600) < 0.2, rng.random(600), demand + rng.normal(0, 0.03, 600))
 
 model = IsotonicRegressor("tukey", increasing=[True, False]).fit(X, y)
-print(f"root mean squared error {np.std(model.predict(X) - demand):.3f}, gap {model.gap_:.1e}")
+print(f"mean absolute error {np.abs(model.predict(X) - demand).mean():.3f}, gap {model.gap_:.1e}")
 
 axis = np.linspace(0, 1, 200)
 surface = model.predict(np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2))

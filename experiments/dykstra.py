@@ -73,7 +73,8 @@ def draw_panel(axes: Axes, results: Results) -> None:
             )
         axes.plot([], [], style, color=plotting.BLACK, label=name)
     axes.figure.colorbar(shades, ax=axes, label="number of levels k")
-    plotting.finish(axes, "Dykstra's projections", "iteration", "log10 of the objective's error")
+    labels = "Dykstra's projections", "iteration", "log10 of the objective's error"
+    plotting.finish(axes, *labels, ncols=2, loc="upper right")
 
 
 def draw(results: Results) -> dict[str, Figure]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict, config_flags
 
@@ -99,6 +99,8 @@ def launch(work: Callable[[Path], None], default_directory: str) -> None:
     output = flags.DEFINE_string("output_dir", default_directory, "Where to write the results.")
 
     def main(argv: list[str]) -> None:
+        if not flags.FLAGS["verbosity"].present:
+            logging.set_verbosity(logging.WARNING)
         if argv[1:]:
             raise app.UsageError(f"Unexpected arguments: {' '.join(argv[1:])}")
         directory = Path(output.value).expanduser()
@@ -110,7 +112,6 @@ def launch(work: Callable[[Path], None], default_directory: str) -> None:
             sys.exit("Interrupted. Earlier results are whole.")
         print(f"The figures are in {directory.resolve()}")
 
-    flags.FLAGS.set_default("verbosity", "warning")
     app.run(main)
 
 

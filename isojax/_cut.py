@@ -1,5 +1,6 @@
 """Minimum cuts as JAX functions, through a callback to the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -52,10 +53,14 @@ def check_size(graph: Graph, levels: int, smooth: bool = False) -> None:
         )
 
 
-def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None) -> Array:
-    """The least ordered levels of least total cost, for costs of shape (nodes, levels)."""
+def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narrow: bool) -> Array:
+    """The least ordered levels of least total cost, for costs of shape (nodes, levels).
+
+    With `narrow`, which needs there to be no penalty, coarser cuts first rule out most levels.
+    """
+    choose = functools.partial(_cut_graph.choose_by_costs, narrow=narrow)
     like = jnp.zeros(graph.size, jnp.int32)
-    return on_host(_cut_graph.choose_by_costs, like, costs, *graph.edges(), *(penalty or ()))
+    return on_host(choose, like, costs, *graph.edges(), *(penalty or ()))
 
 
 def choose_by_slopes(graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None) -> Array:

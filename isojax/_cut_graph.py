@@ -1,6 +1,5 @@
 """Host code: the graphs whose minimum cuts choose ordered levels."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,9 @@ from numpy.typing import NDArray
 from isojax._maxflow import Floats, Indices, least_cut
 
 MAX_ARCS = 30_000_000
+# Below these numbers of slopes, in all and for each node, coarser cuts cost more than they save.
+_LEAST_NARROWED = 2**13
+_LEAST_COARSE_CELLS = 7
 
 
 class _Cells(NamedTuple):
@@ -59,9 +61,10 @@ def _smoothness_terms(
 
 
 def _minimizer(
-    first: Indices, count: Indices, edges: tuple[Indices, Indices], penalty: tuple[Floats, ...]
-) -> Callable[[Floats], Indices]:
-    """A function from the cells' slopes to the number of cells that each node climbs."""
+    slopes: Floats, rows: tuple[Indices, ...], edges: tuple[Indices, Indices], *penalty: Floats
+) -> Indices:
+    """The least minimizer, by one cut. `rows` has each node's first and last level and offset."""
+    first, count = rows[0], (rows[1] - rows[0]).astype(np.int64)
     cells = _Cells(first, count, np.cumsum(count) - count)
     tails, heads = _order_arcs(cells, *edges)
     capacity, pull = np.full(len(tails), np.inf), np.zeros(count.sum())
@@ -70,14 +73,31 @@ def _minimizer(
         pull, *arcs, area = _smoothness_terms(cells, *edges, table.astype(float))
         tails, heads = np.concatenate([tails, arcs[0]]), np.concatenate([heads, arcs[1]])
         capacity, pull = np.concatenate([capacity, smoothness * area]), smoothness * pull
-    node = np.repeat(np.arange(len(first)), count)
+    climbed = least_cut(slopes[_ranges(rows[2] + first, count)] + pull, tails, heads, capacity)
+    return first + np.bincount(np.repeat(np.arange(len(first)), count)[climbed], None, len(first))
 
-    def climb(slopes: Floats) -> Indices:
-        return np.bincount(
-            node[least_cut(slopes + pull, tails, heads, capacity)], minlength=len(first)
+
+def _windows(slopes: Floats, edges: tuple[Indices, Indices]) -> tuple[Indices, Indices]:
+    """Levels between which the least minimizer lies, from cuts on coarser grids.
+
+    Steeper slopes can only lower it. So giving each coarse cell the greatest slope within it bounds
+    the minimizer from below, and the least slope bounds it from above.
+    """
+    size, steps = slopes.shape
+    first, last = np.zeros(size, int), np.full(size, steps)
+    stride = 4 ** ((max(steps // _LEAST_COARSE_CELLS, 1).bit_length() - 1) // 2)
+    while stride > 1 and slopes.size > _LEAST_NARROWED:
+        walls = np.append(np.arange(0, steps, stride), steps)
+        up, down = (
+            (extreme.reduceat(slopes, walls[:-1], axis=1) * np.diff(walls)).ravel()
+            for extreme in (np.maximum, np.minimum)
         )
-
-    return climb
+        low, high = np.searchsorted(walls, [first, last])
+        offset = np.arange(size) * (len(walls) - 1)
+        low = _minimizer(up, (low, high, offset), edges)
+        first, last = walls[low], walls[_minimizer(down, (low, high, offset), edges)]
+        stride //= 4
+    return first, last
 
 
 def choose_by_slopes(
@@ -95,15 +115,15 @@ def choose_by_slopes(
     pairs = count[upper] @ count[lower] if penalty else 0
     if 2 * count.sum() + np.maximum(overlap, 0).sum() + pairs > MAX_ARCS:
         return np.full(len(first), -1)
-    return first + _minimizer(first, count, (upper, lower), penalty)(
-        slopes[_ranges(offset + first, count)]
-    )
+    return _minimizer(slopes, (first, last, offset), (upper, lower), *penalty)
 
 
-def choose_by_costs(costs: Floats, upper: Indices, lower: Indices, *penalty: Floats) -> Indices:
+def choose_by_costs(
+    costs: Floats, upper: Indices, lower: Indices, *penalty: Floats, narrow: bool
+) -> Indices:
     """The least minimizer for costs of shape (nodes, levels), which may be `+inf`."""
     size, levels = costs.shape
-    climb = _minimizer(np.zeros(size, int), np.full(size, levels - 1), (upper, lower), penalty)
+    edges, whole = (upper, lower), (np.zeros(size, int), np.full(size, levels - 1))
 
     def edge_cost(one: Indices | int, other: Indices | int) -> float:
         return (
@@ -119,7 +139,9 @@ def choose_by_costs(costs: Floats, upper: Indices, lower: Indices, *penalty: Flo
     # No choice of finite costs reaches this ceiling, so it stands in for an infinite one.
     costs[~finite] = 2 * (costs.max(axis=1).sum() + len(upper) * edge_cost(0, -1)) or 1.0
     while True:
-        chosen = climb(np.diff(costs).ravel())
+        slopes = np.diff(costs)
+        rows = *(_windows(slopes, edges) if narrow else whole), np.arange(size) * (levels - 1)
+        chosen = _minimizer(slopes.ravel(), rows, edges, *penalty)
         value = costs[np.arange(size), chosen].sum() + edge_cost(chosen[upper], chosen[lower])
         # Differences of huge costs lose the digits of the small ones. No optimum pays more than
         # `value` for anything, so the huge ones can be capped and the problem solved again.

@@ -36,7 +36,7 @@ def choose(graph: Graph, costs: Array, penalty: Penalty | None) -> Array:
     chex.assert_shape(costs, (graph.size, None))
     size, count = costs.shape
     if not graph.is_forest:
-        return _cut.choose_by_costs(graph, costs, penalty)
+        return _cut.choose_by_costs(graph, costs, penalty, narrow=penalty is None)
     if graph.kind == "chain" and penalty is None:
         return _chain.choose_levels(lambda rows, levels: rows[:, levels], costs, None, count)[0]
     nodes = jnp.arange(size, dtype=jnp.int32)

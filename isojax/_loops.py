@@ -31,6 +31,14 @@ def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
+    """`value`, marked as varying across a `shard_map` wherever `other` does.
+
+    Only the type of `other` matters: XLA removes its computation.
+    """
+    return jnp.where(True, value, other)
+
+
 def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T]) -> tuple[Any, _T]:
     """Marks the carry as varying across a `shard_map` wherever `call(step, carry)` makes it so."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
@@ -38,8 +46,7 @@ def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T])
     # The cache of `jit` keeps nested loops from being traced again and again.
     step = jax.jit(step, inline=True)
     while True:
-        # Only the type of the unused branch matters: XLA removes the step.
-        widened = jax.tree.map(lambda old, new: jnp.where(True, old, new), carry, call(step, carry))
+        widened = jax.tree.map(varying_like, carry, call(step, carry))
         if jax.tree.map(jax.typeof, widened) == jax.tree.map(jax.typeof, carry):
             return step, carry
         carry = widened
@@ -58,8 +65,7 @@ def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
 
 def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T], carry: _T) -> _T:
     """`lax.fori_loop` with a 32-bit counter, built on `while_loop`."""
-    # The counter takes the type of `stop`, which may vary across devices.
-    first = jnp.where(True, start, stop).astype(jnp.int32)
+    first = varying_like(start, stop).astype(jnp.int32)
     return while_loop(lambda s: s[0] < stop, lambda s: (s[0] + 1, step(*s)), (first, carry))[1]
 
 

@@ -6,6 +6,7 @@ from jax import Array
 
 from isojax import _box, _sdp
 from isojax._cut import on_host
+from isojax._loops import varying_like
 from isojax._order import Graph
 from isojax._sdp import Quadratic
 
@@ -26,6 +27,8 @@ def solve(problem: Quadratic, graph: Graph, group: Array, full: bool) -> tuple[A
     mean, square = result[2:].reshape(2, -1)
     # Each is optimal in one of the paper's tight cases: convex, c <= 0, and diagonal <= 0.
     starts = jnp.stack([mean, jnp.sqrt(jnp.maximum(square, 0)), (mean > 0.4999).astype(mean.dtype)])
+    # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
+    starts = varying_like(starts, value_at(problem, mean))
     model = jax.value_and_grad(lambda x: value_at(problem, x))
     points = jax.vmap(
         lambda x: _box.descend(model, graph, group, _box.project(graph, x, group), 200)

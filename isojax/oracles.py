@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _box, _floats, _inputs, _relaxation
+from isojax._loops import varying_like
 from isojax._order import Graph, Order, collect, graph_of, spread
 from isojax._sdp import Quadratic
 
@@ -73,6 +74,8 @@ def _cell_minimum(
     fun: _Function, graph: Graph, group: Array, centre: Array, degree: int, cell_solver: str
 ) -> tuple[Array, Array]:
     """The minimum and minimizer on the unit box of the expansion of `fun` about its centre."""
+    # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
+    centre = varying_like(centre, fun(centre))
     derivative = _derivative_for(fun, centre)
     if degree == 1:
         slopes = derivative(fun)(centre)

@@ -24,7 +24,7 @@ def _choose(costs: Array, order: Order, method: str) -> Array:
     if method == "auto" or costs.shape[1] == 1:
         levels = _levels.choose(graph, costs, None)
     elif method == "cut":
-        levels = _cut.choose_by_costs(graph, costs, None)
+        levels = _cut.choose_by_costs(graph, costs, None, narrow=False)
     else:
         levels = (_cone.project(graph, -jnp.diff(costs))[0] > 0).sum(axis=1, dtype=jnp.int32)
     return spread(order, jnp.where(valid, levels, -1))
@@ -37,9 +37,10 @@ def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str =
       costs: The order's shape, then an axis of k levels. `+inf` forbids a level, except with
         `method="projection"`.
       order: By default, the increasing chain.
-      method: Static. `"auto"` is an O(nk) dynamic program on chains and forests, and else the cut.
-        `"cut"` is the paper's single minimum cut. `"projection"` is its other solver: project the
-        negated increments of the costs onto S ∩ T, and count each row's positive entries.
+      method: Static. `"auto"` is an O(nk) dynamic program on chains and forests, and else a cut
+        among the levels that coarser cuts leave. `"cut"` is the paper's single minimum cut.
+        `"projection"` is its other solver: project the negated increments of the costs onto
+        S ∩ T, and count each row's positive entries.
 
     Returns:
       Integers in the order's shape. Under a trace, bad costs give -1 throughout.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from scipy import optimize, sparse
 
 from isojax import losses, orders
@@ -126,3 +127,8 @@ def corrupted_line(n, share, seed):
     rng, t = np.random.default_rng(seed), np.linspace(0, 1, n)
     signal = 0.9 - 0.8 * t
     return signal, np.where(rng.random(n) < share, 1 - signal, signal) + 0.03 * rng.normal(size=n)
+
+
+def slow(*values):
+    """A case that takes long to compile, which only the full run includes."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -22,9 +22,8 @@ from reference import (
     make_loss,
     objective,
     random_case,
+    slow,
 )
-
-NON_CONVEX = ("cauchy", "welsch", "tukey", "truncated")
 
 
 def fit_flat(case, y, w, loss, **options):
@@ -76,16 +75,18 @@ def check_certificate(kind, name, dtype, smoothness, seed):
 
 @pytest.mark.parametrize(
     ("kind", "name", "dtype", "smoothness"),
-    [(kind, name, np.float64, 0) for kind, name in zip(KINDS, (*NON_CONVEX, "cauchy"), strict=True)]
-    + [
+    [
+        ("chain", "cauchy", np.float64, 0),
         ("chain", "truncated", np.float32, 0),
-        ("forest", "cauchy", np.float32, 0),
-        ("dag", "tukey", np.float32, 0),
-    ]
-    + [
         ("chain", "cauchy", np.float64, 0.5),
-        ("tied", "absolute", np.float64, 2),
-        ("forest", "cauchy", np.float64, 0.1),
+        ("tied", "welsch", np.float64, 0),
+        ("forest", "tukey", np.float64, 0),
+        ("dag", "cauchy", np.float64, 0),
+        slow("lattice", "truncated", np.float64, 0),
+        slow("forest", "cauchy", np.float32, 0),
+        slow("dag", "tukey", np.float32, 0),
+        slow("tied", "absolute", np.float64, 2),
+        slow("forest", "cauchy", np.float64, 0.1),
     ],
 )
 def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):
@@ -108,7 +109,7 @@ CONVEX_COSTS = {
         ("tied", "squared", 0),
         ("dag", "absolute", 0),
         ("chain", "squared", 1e4),
-        ("lattice", "huber", 3),
+        slow("lattice", "huber", 3),
     ],
 )
 def test_convex_losses_match_a_convex_program(kind, name, smoothness):
@@ -150,7 +151,7 @@ def test_units_do_not_matter(name):
         assert_allclose((fit.x - shift) / factor, expected, atol=1e-12 + 1e-15 * shift, rtol=0)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
 @pytest.mark.parametrize("name", ["huber", "cauchy"])
 def test_a_huge_outlier_is_as_harmless_as_a_moderate_one(name, dtype):
     _, y = corrupted_line(200, 0.1, 1)
@@ -167,6 +168,7 @@ def test_a_huge_outlier_is_as_harmless_as_a_moderate_one(name, dtype):
         assert_allclose(*(np.delete(fit.x, place) for fit in fits), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_is_sound_on_a_long_chain():
     y, order, loss = (
         np.float32(corrupted_line(100_000, 0.5, 0)[1]),
@@ -182,7 +184,7 @@ def test_float32_is_sound_on_a_long_chain():
     assert single.gap <= 1e-4 * single.value
 
 
-@pytest.mark.parametrize("name", ["cauchy", "truncated"])
+@pytest.mark.parametrize("name", ["cauchy", slow("truncated")])
 def test_tied_optima_converge(name):
     """Each pair conflicts, and following either point is equally good."""
     y = np.arange(200.0) + np.tile([1, -1], 100)
@@ -193,6 +195,7 @@ def test_tied_optima_converge(name):
     assert_allclose(fit.value, 100 * least, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_component_of_no_weight_converges_with_smoothness():
     order, y = orders.from_edges(12, [(1, 0), (3, 2), (4, 2)]), np.eye(12)[1]
     weights = np.arange(12) < 2
@@ -253,7 +256,7 @@ def test_a_callable_is_proven_only_with_its_curvature():
         ("chain", "squared", None),
         ("dag", "huber", None),
         ("tied", "cauchy", None),
-        ("chain", "welsch", 0.3),
+        slow("chain", "welsch", 0.3),
     ],
 )
 def test_implicit_derivatives_match_finite_differences(kind, name, smoothness):
@@ -291,7 +294,7 @@ def test_a_missing_derivative_is_an_error(options):
         jax.grad(lambda y: isotonic_regression(y, **options).x.sum())(jnp.array([2.0, 1.0]))
 
 
-@pytest.mark.parametrize("kind", ["chain", "tied", "forest"])
+@pytest.mark.parametrize("kind", ["chain", slow("tied"), slow("forest")])
 def test_a_range_of_many_scales_is_certified_from_a_band(kind):
     """The small budget cannot hold fine cells over the whole range, and the large one can."""
     rng, converged = np.random.default_rng(0), []

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from experiments import all as everything
 from experiments import data, measures, runner
+from reference import slow
 
 
 def smoke_config(name):
@@ -54,7 +55,9 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize(
+    "name", ["discretization", "dykstra", "quadratic", "adaptive", slow("nonseparable")]
+)
 def test_smoke_runs_support_their_claims(name, tmp_path):
     experiment, config = (
         importlib.import_module(f"experiments.{name}").EXPERIMENT,

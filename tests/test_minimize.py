@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, minimize, oracles, orders, solvers
-from reference import corrupted_line, random_case
+from reference import corrupted_line, random_case, slow
 
 ORDER, LOSS = orders.chain(25, False), losses.cauchy(0.1)
 DATA = np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)])
@@ -24,7 +24,7 @@ def exact(y, num_levels):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "subgradient"}, {"method": "subgradient", "step_rule": optax.sgd(100.0)}],
+    [{}, {"method": "subgradient"}, slow({"method": "subgradient", "step_rule": optax.sgd(100.0)})],
 )
 def test_finds_and_certifies_the_dynamic_programs_optimum(options):
     fits = jax.jit(jax.vmap(lambda y: minimize(smoothed, ORDER, args=(y,), tol=1e-4, **options)))(
@@ -38,7 +38,8 @@ def test_finds_and_certifies_the_dynamic_programs_optimum(options):
 
 
 @pytest.mark.parametrize(
-    ("kind", "dtype"), [("tied", np.float64), ("lattice", np.float32), ("forest", np.float64)]
+    ("kind", "dtype"),
+    [slow("tied", np.float64), ("lattice", np.float32), slow("forest", np.float64)],
 )
 def test_other_orders_and_float32(kind, dtype):
     rng = np.random.default_rng(0)
@@ -58,6 +59,7 @@ def test_other_orders_and_float32(kind, dtype):
     assert_allclose(fit.x, expected.x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_degree_two_beats_the_grid_and_claims_no_bound():
     fit = minimize(smoothed, ORDER, args=(DATA[0],), taylor_degree=2, max_steps=50)
     best = exact(DATA[0], None)
@@ -92,6 +94,7 @@ def test_the_driver_traces_the_same_steps_as_a_hand_loop():
     assert last.certificate.num_steps < 60
 
 
+@pytest.mark.slow
 def test_an_undefined_value_is_an_error_or_nan():
     def fun(x, shift):
         return jnp.log(x + shift).sum()

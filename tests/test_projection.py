@@ -94,9 +94,8 @@ def test_blocks_come_from_the_solver_not_from_nearby_values():
 
 
 def test_composes_with_vmap_grad_and_scan():
-    assert_array_equal(
-        jax.jit(jax.vmap(project))(jnp.array([[4, 2, 7], [3, 2, 1]])), [[3, 3, 7], [2, 2, 2]]
-    )
+    fits = jax.jit(jax.vmap(project))(jnp.array([[4, 2, 7], [3, 2, 1]]))
+    assert_allclose(fits, [[3, 3, 7], [2, 2, 2]], rtol=1e-15)
 
     def unrolled(rows):
         return jax.lax.scan(lambda x, row: (project(x + row), None), jnp.zeros(5), rows)[

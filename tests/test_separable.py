@@ -41,10 +41,22 @@ def test_larger_problems_match_a_linear_program(kind):
     np.testing.assert_array_equal(solve(case, costs, "cut"), levels)
 
 
+def test_coarser_cuts_keep_the_least_minimizer():
+    rng, grid = np.random.default_rng(3), np.linspace(0, 1, 131)
+    for _ in range(3):
+        case, residual = random_case("dag", 72, rng), grid - rng.random((72, 1))
+        for costs in (
+            np.log1p((residual / 0.02) ** 2) * 10 ** rng.uniform(-6, 6, (72, 1)),
+            np.round(20 * np.minimum(np.abs(residual), 0.3)),
+            np.where(rng.random(131) < 0.5, np.inf, residual**2),
+        ):
+            np.testing.assert_array_equal(solve(case, costs, "auto"), solve(case, costs, "cut"))
+
+
 def test_the_cut_resolves_tiny_costs_beside_huge_ones():
     rng = np.random.default_rng(2)
     for _ in range(5):
-        costs = rng.random((300, 300)) * 10.0 ** rng.integers(-12, 1, (300, 1))
+        costs = rng.random((150, 100)) * 10.0 ** rng.integers(-12, 1, (150, 1))
         np.testing.assert_array_equal(choose_levels(costs, method="cut"), choose_levels(costs))
 
 

@@ -176,6 +176,7 @@ def test_format_one_opens_and_a_later_format_is_refused():
         model.__setstate__({**state, "format_version": 2})
 
 
+@pytest.mark.slow
 def test_a_fit_without_a_proof_warns():
     with pytest.warns(ConvergenceWarning, match="Raise max_cells"):
         IsotonicRegressor("cauchy", scale=1e-4, increasing=False, max_cells=4096).fit(

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import cone, minimize, orders, submodular
-from reference import KINDS, feasible_levels, random_case
+from reference import KINDS, feasible_levels, random_case, slow
 
 
 def random_function(seed):
@@ -19,7 +19,7 @@ def random_function(seed):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["chain", "dag", *map(slow, KINDS[1:4])])
 def test_the_extension_is_convex_extends_and_has_the_same_minimum(kind):
     rng, fun = np.random.default_rng(0), random_function(1)
     case = random_case(kind, 6, rng)
@@ -70,7 +70,7 @@ def test_greedy_matches_the_definition_across_chunks():
     assert_allclose(jax.grad(lambda r: submodular.extension(fun, r))(rho), result.subgradient)
 
 
-@pytest.mark.parametrize("kind", ["tied", "dag"])
+@pytest.mark.parametrize("kind", [slow("tied"), "dag"])
 def test_a_large_penalty_gives_the_constrained_optimum(kind):
     case, fun = random_case(kind, 6, np.random.default_rng(6)), random_function(4)
 

@@ -9,8 +9,8 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import isojax
-from isojax import losses, orders
-from reference import random_case
+from isojax import losses, oracles, orders
+from reference import random_case, slow
 
 DAG = random_case("dag", 12, np.random.default_rng(0)).order
 FITS = {
@@ -22,10 +22,15 @@ FITS = {
     "minimize": lambda y: (
         isojax.minimize(lambda x: jnp.abs(x - y).sum(), orders.chain(12), num_levels=5).value
     ),
+    "taylor": lambda y: oracles.discretize(
+        lambda x: jnp.cosh(x - y).sum(), orders.chain(12), num_levels=2, taylor_degree=2
+    ).point(np.arange(12) // 6),
 }
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "name", ["project", "gradient", "grid", "certified", "taylor", slow("smooth"), slow("minimize")]
+)
 def test_batches_under_shard_map_give_the_same_answers(name):
     batch, mesh = np.random.default_rng(1).random((4, 12)), Mesh(jax.devices(), "fits")
     spec = PartitionSpec("fits")
@@ -58,11 +63,12 @@ def test_tiny_constant_problems_compile(n):
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
+        ("chain", {}),
         ("tied", {}),
         ("lattice", {"loss": losses.absolute()}),
         ("forest", {"num_levels": 16}),
-        ("forest", {"loss": losses.cauchy(0.1)}),
-        ("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
+        slow("forest", {"loss": losses.cauchy(0.1)}),
+        slow("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
     ],
 )
 def test_no_scalar_loop_copies_an_array(kind, options):

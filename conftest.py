@@ -4,7 +4,16 @@ import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
-_KERNELS = ("continuous", "experiments", "losses", "optax", "projection", "regression", "separable")
+_KERNELS = (
+    "continuous",
+    "experiments",
+    "hard_data",
+    "losses",
+    "optax",
+    "projection",
+    "regression",
+    "separable",
+)
 
 
 @pytest.fixture(autouse=True)

@@ -12,9 +12,9 @@ FULL = {
     "replications": 20,
     "scale": 0.02,
     "num_levels": variants.quarter_decades(1, 3.5),
-    "num_steps": 60,
+    "num_steps": 40,
 }
-SMOKE = {"n": 30, "replications": 2, "num_levels": (10, 100), "num_steps": 50}
+SMOKE = {"n": 30, "replications": 2, "num_levels": (10, 100), "num_steps": 30}
 
 
 def get_config(variant: str | None = None) -> ConfigDict:

@@ -9,7 +9,7 @@ FULL = {
     "n": 25,
     "noise": 0.03,
     "corruption": 0.25,
-    "replications": 10,
+    "replications": 6,
     "scale": 0.1,
     "smoothness": 0.02,
     "degrees": (0, 1, 2),

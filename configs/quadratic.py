@@ -7,7 +7,7 @@ from experiments import variants
 FULL = {
     "seed": 0,
     "sizes": (3, 4, 6, 8, 12),
-    "replications": 500,
+    "replications": 300,
 }
 SMOKE = {"sizes": (3,), "replications": 20}
 

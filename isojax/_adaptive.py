@@ -24,6 +24,7 @@ LEAST_CELLS_PER_POINT = 16
 MAX_DEFAULT_CELLS = 2**26
 _MAX_ROUNDS = 160
 _BOX_CELLS = 16
+_LEAD = 256
 
 
 class Effort(NamedTuple):
@@ -118,7 +119,7 @@ def _round(
     dip = jnp.take(slopes.dip, rows.offset + best, mode="clip")
     state = _record(problem, state, rows, best, jnp.where(solved & ~is_band, dip.sum(), jnp.inf))
     if bands:
-        rows = only_if(is_band, lambda rows: _band.proven(problem, wide, rows, best), rows)
+        rows = only_if(is_band, lambda rows: _band.proven(problem, table, wide, rows, best), rows)
     progress = state.progress
     share = _budget(progress, tol) / graph.size
 
@@ -136,7 +137,10 @@ def _round(
         label = jnp.zeros_like(best)
 
     is_coarse = progress.value - progress.bound > 0.1 * jnp.abs(progress.value)
-    split = _windows.Split(rows, best, slopes.dip, jnp.where(is_band, jnp.inf, share), spacing)
+    # Cells that are already far finer than the worst wait, so that those have room to catch up.
+    ahead = jnp.where(state.fixed, 0, dip).sum() / (_LEAD * graph.size)
+    threshold = jnp.where(is_band, jnp.inf, jnp.maximum(share, ahead))
+    split = _windows.Split(rows, best, slopes.dip, threshold, spacing)
     width = capacity if problem.smoothness is None else _narrowing.MAX_WIDTH
     limits = _windows.Limits(capacity, width, is_coarse, is_coarse & state.has_band)
     refined = _windows.refine(problem, table, split, label, (state.marks, slopes.up), limits)

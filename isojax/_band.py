@@ -2,8 +2,8 @@
 
 A cell much wider than the scale says nothing of such a loss, and fine cells over the whole range
 would be too many. So each node gets a band of fine cells around a robust convex fit, in which the
-end levels stand for everything beyond them. A tilted minimizer that leaves an end proves a bound
-there; where it does not, the window falls back on what the order implies.
+end levels stand for everything beyond them. A tilted minimizer that leaves an end may prove a
+bound there; where it does not, the window falls back on what the order implies.
 """
 
 import jax.numpy as jnp
@@ -49,27 +49,35 @@ def around_medians(problem: Problem, capacity: int, length: int) -> tuple[Window
     return Windows(table, first, first + cells), fits
 
 
+def _savings(problem: Problem, table: Array, level: Array, side: int) -> Array:
+    """The most that each node could save beyond its level, on the lower side (-1) or the upper."""
+    end = table[level]
+    is_open = at_entries(end > problem.low if side < 0 else end < problem.high, problem.owner)
+    pulls = is_open & (side * (problem.y - at_entries(end, problem.owner)) > 0)
+    losses = jnp.where(pulls, _problem.entry_losses(problem, end), 0)
+    return node_sum(losses, problem.owner, len(level))
+
+
 def open_ends(problem: Problem, table: Array, rows: Rows, slopes: Slopes, is_band: Array) -> Slopes:
     """Tilts the end cells further, until each end costs no more than any value beyond it."""
-
-    def saving(level: Array, beyond: Array) -> Array:
-        end = at_entries(table[level], problem.owner)
-        loss = _problem.weighted(problem.weights, _problem.loss_at(problem.loss, end, problem.y))
-        return node_sum(
-            jnp.where(is_band & (beyond * (problem.y - end) > 0), loss, 0),
-            problem.owner,
-            len(level),
-        )
-
+    below = jnp.where(is_band, _savings(problem, table, rows.first, -1), 0)
+    above = jnp.where(is_band, _savings(problem, table, rows.last, 1), 0)
     return slopes._replace(
-        up=slopes.up.at[rows.offset + rows.first].add(saving(rows.first, jnp.array(-1))),
-        down=slopes.down.at[rows.offset + rows.last - 1].add(-saving(rows.last, jnp.array(1))),
+        up=slopes.up.at[rows.offset + rows.first].add(below),
+        down=slopes.down.at[rows.offset + rows.last - 1].add(-above),
     )
 
 
-def proven(problem: Problem, band: Rows, narrowed: Rows, best: Array) -> Rows:
+def proven(problem: Problem, table: Array, band: Rows, narrowed: Rows, best: Array) -> Rows:
     """The windows that the band's round has proved, widened to hold its best levels."""
-    first = jnp.where(narrowed.first > band.first, narrowed.first, 0)
-    last = jnp.where(narrowed.last < band.last, narrowed.last, band.last.max() + 1)
+
+    def holds(end: Array, level: Array, side: int) -> Array:
+        leaves = (level != end).astype(jnp.int32)
+        # A node that stays at its end, and would gain beyond it, could drag others there unseen.
+        drags = -side * envelope(problem.graph, -side * leaves, above=side < 0) > leaves
+        return (leaves > 0) & ~(drags & (_savings(problem, table, end, side) > 0)).any()
+
+    first = jnp.where(holds(band.first, narrowed.first, -1), narrowed.first, 0)
+    last = jnp.where(holds(band.last, narrowed.last, 1), narrowed.last, band.last.max() + 1)
     first, last = envelope(problem.graph, first, above=True), envelope(problem.graph, last)
     return Rows(jnp.minimum(first, best), jnp.maximum(last, best), band.offset)

@@ -70,8 +70,8 @@ def _of_builtin(loss: _losses.Builtin, x: Array, y: Array, values: Array) -> Cel
         cap = jnp.where(left_outer < 0, left * (width / -left_outer), jnp.inf)
         down = jnp.minimum(down, jnp.where(start >= 0, 0, cap) + right - left)
     cells = materialized(_from_tilts(*materialized((up, down))))
-    # Zero is a better line than a chord lowered past it.
-    touches = jnp.minimum(left, right) < cells.left_dip
+    # Zero is a better line than a chord whose middle is lowered past it.
+    touches = left / 2 + right / 2 < cells.left_dip
     return cells._replace(
         left_dip=jnp.where(touches, left, cells.left_dip),
         right_dip=jnp.where(touches, right, cells.right_dip),

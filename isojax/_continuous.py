@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax import _adaptive, _blocks, _losses, _problem, _upper_set
+from isojax import _adaptive, _blocks, _losses, _problem, _reach, _upper_set
 from isojax._adaptive import Progress
 from isojax._bisection import bisect
 from isojax._loops import only_if
@@ -63,12 +63,34 @@ def _polish(problem: Problem, progress: Progress) -> Array:
     return jnp.where(excess[label] <= 0, x, progress.x)
 
 
+def _is_only_rounding(problem: Problem, progress: Progress) -> Array:
+    """Whether the spacing of the floats near the best point explains all of the gap."""
+    loss, step = problem.loss, 4 * jnp.finfo(problem.y.dtype).eps * jnp.abs(progress.x)
+    step += jnp.finfo(step.dtype).eps ** 2
+    own = at_entries(step, problem.owner)
+    if isinstance(loss, _losses.Custom):
+        own = own * own * (0 if loss.max_curvature is None else loss.max_curvature)
+    else:
+        # Floats too coarse to resolve the scale hide whole minima, which is no mere rounding.
+        own = jnp.where(4 * own < loss.convex_radius, own**loss.degree, 0)
+    allowed = _problem.weighted(problem.weights, own).sum() + 2 * _problem.rounding(progress.value)
+    allowed += _problem.weighted(_problem.edge_curvature(problem), step * step).sum()
+    return progress.exact & (progress.value - progress.bound <= allowed) & jnp.isfinite(allowed)
+
+
 def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
     """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere."""
     loss = problem.loss
     centered = isinstance(loss, _losses.Builtin) or loss.centered
     problem = _problem.within_data(problem) if centered else _problem.with_finite_bounds(problem)
     scaled, units = _problem.normalized(problem)
+    is_whole = jnp.array(True)
+    # These two seldom need any cell, as Newton's method solves them.
+    is_convex = isinstance(loss, _losses.Squared | _losses.Huber)
+    if problem.smoothness is not None and isinstance(loss, _losses.Builtin) and not is_convex:
+        scaled = _reach.around_optima(scaled)
+    if problem.smoothness is not None or isinstance(loss, _losses.Custom):
+        scaled, is_whole = _reach.without_overflow(scaled)
     x = jnp.full(scaled.graph.size, scaled.low)
 
     def unfinished(progress: Progress) -> Array:
@@ -82,7 +104,7 @@ def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
             progress = only_if(unfinished(progress), again, progress)
         return progress
 
-    if isinstance(loss, _losses.Squared | _losses.Huber):
+    if is_convex:
         progress = _convex_start(scaled, x)
         progress = only_if(~_adaptive.is_within(progress, tol), refine, progress)
         x = progress.x
@@ -93,8 +115,9 @@ def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
         if not kinked and (is_smooth(loss) or _has_slopes(scaled, x)):
             x = jnp.where(jnp.isnan(x), x, _polish(scaled, progress._replace(x=jnp.nan_to_num(x))))
     proven = isinstance(loss, _losses.Builtin) or loss.max_curvature is not None
-    bound = units.restore(progress.bound) if proven else jnp.full_like(progress.bound, -jnp.inf)
+    bound = jnp.where(proven & is_whole, units.restore(progress.bound), -jnp.inf)
     x = jnp.clip(x / units.length, problem.low, problem.high)
+    steps = progress.rounds + (progress.rounds == 0)
     return Fit(
-        x, bound, progress.exact, progress.rounds + (progress.rounds == 0), unfinished(progress)
+        x, bound, is_whole & _is_only_rounding(scaled, progress), steps, unfinished(progress)
     )

@@ -17,8 +17,10 @@ def bound_near(problem: Problem, x: Array) -> Array:
     A block of a smooth loss that is off by `d` costs at most `weight * d² / 2` more.
     """
     at = at_entries(x, problem.owner)
-    error = jnp.where(at == problem.y, 0, 2 * jnp.finfo(x.dtype).eps * at)
-    excess = _problem.weighted(problem.weights, error * error / 2).sum()
+    error = jnp.where(at == problem.y, 0, 2 * jnp.finfo(x.dtype).eps * jnp.abs(at))
+    # The Huber loss's slope changes by at most twice its scale.
+    most = 2 * problem.loss.scale if isinstance(problem.loss, _losses.Huber) else jnp.inf
+    excess = _problem.weighted(problem.weights, error * jnp.minimum(error / 2, most)).sum()
     return _problem.objective(problem, x) - excess
 
 

@@ -110,6 +110,15 @@ def within_data(problem: Problem) -> Problem:
     return problem._replace(low=low, high=high)
 
 
+def quantiles(problem: Problem, parts: int) -> Array:
+    """The values within the bounds that cut a sample of `y` into equal parts."""
+    stride = -(-len(problem.y) // 512)
+    y = jnp.clip(problem.y, problem.low, problem.high)[::stride]
+    present = problem.weights[::stride] > 0
+    sample = jnp.sort(jnp.where(present, y, problem.high))
+    return sample[jnp.arange(1, parts) * present.sum() // parts]
+
+
 def weighted(weights: Array, values: Array) -> Array:
     """`weights * values`, which is zero at zero weight whatever the value."""
     return weights * jnp.where((weights > 0) | jnp.isfinite(values), values, 0)

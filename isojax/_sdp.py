@@ -129,6 +129,35 @@ def _into_cones(dual: Floats, count: int, blocks: list[Indices]) -> Floats:
     return np.concatenate(parts)
 
 
+def _solve(
+    cost: Floats, slack: sparse.csc_array, count: int, blocks: list[Indices], regularization: float
+) -> tuple[float, int, Floats]:
+    """A proven bound or `-inf`, the steps, and the unknowns. `count` rows of `slack` are linear."""
+    matrix, constant = -slack[:, :-1], slack[:, [-1]].toarray().ravel()
+    cones = [clarabel.NonnegativeConeT(count)]
+    for block in blocks:
+        cones += [clarabel.PSDTriangleConeT(block.shape[1] + 1)] * len(block)
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.chordal_decomposition_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    settings.static_regularization_constant = regularization
+    settings.dynamic_regularization_enable = False
+    no_curvature = sparse.csc_matrix((len(cost), len(cost)))
+    result = clarabel.DefaultSolver(
+        no_curvature, cost, sparse.csc_matrix(matrix), constant, cones, settings
+    ).solve()
+    primal, dual = np.append(result.x, 1), np.array(result.z)
+    if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
+        return -np.inf, 0, np.zeros_like(primal)
+
+    # Weak duality holds for any multipliers in the cones. What they leave of the cost is bounded
+    # apart, as every product lies in [0, 1]. So the bound does not rest on the solver's accuracy.
+    dual = _into_cones(dual, count, blocks)
+    bound = np.minimum(cost + matrix.T @ dual, 0).sum() - constant @ dual
+    bound -= 32 * np.finfo(float).eps * (np.abs(dual).sum() + np.abs(cost).sum())
+    return bound, result.iterations, primal
+
+
 def relax(problem: Quadratic, full: bool) -> Floats:
     """A proven lower bound, the solver's steps, then the relaxed `x` and its squares.
 
@@ -154,25 +183,15 @@ def relax(problem: Quadratic, full: bool) -> Floats:
         for i, j in unknowns.corners
     ]
     slack = sparse.vstack([linear, *rows], format="csc")
-    matrix, constant = -slack[:, :-1], slack[:, [-1]].toarray().ravel()
-    cones = [clarabel.NonnegativeConeT(linear.shape[0])]
-    for block in blocks:
-        cones += [clarabel.PSDTriangleConeT(block.shape[1] + 1)] * len(block)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = settings.chordal_decomposition_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-    no_curvature = sparse.csc_matrix((len(cost), len(cost)))
-    result = clarabel.DefaultSolver(
-        no_curvature, cost / unit, sparse.csc_matrix(matrix), constant, cones, settings
-    ).solve()
-    primal, dual = np.append(result.x, 1), np.array(result.z)
-    if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
-        return failure
-
-    # Weak duality holds for any multipliers in the cones. What they leave of the cost is bounded
-    # apart, as every product lies in [0, 1]. So the bound does not rest on the solver's accuracy.
-    dual = _into_cones(dual, linear.shape[0], blocks)
-    bound = np.minimum(cost / unit + matrix.T @ dual, 0).sum() - constant @ dual
-    bound -= 32 * np.finfo(float).eps * (np.abs(dual).sum() + np.abs(cost / unit).sum())
-    relaxed = unknowns.product(nodes) @ primal, unknowns.product(nodes, nodes) @ primal
-    return np.r_[unit * bound, result.iterations, *relaxed]
+    best = failure
+    # Strong regularization keeps Clarabel from stalling on degenerate optima, which are the rule
+    # here. An ill-conditioned cost needs a weak one.
+    for regularization in (1e-4, 1e-7):
+        bound, steps, primal = _solve(cost / unit, slack, linear.shape[0], blocks, regularization)
+        if unit * bound > best[0]:
+            relaxed = unknowns.product(nodes) @ primal, unknowns.product(nodes, nodes) @ primal
+            best = np.r_[unit * bound, steps, *relaxed]
+        value = cost / unit @ primal[:-1]
+        if abs(value - bound) <= 1e-8 * max(1, abs(value)):
+            break
+    return best

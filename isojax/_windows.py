@@ -14,7 +14,7 @@ from jax import Array, lax
 from isojax import _upper_set
 from isojax._loops import for_loop, get, put, running, while_loop
 from isojax._order import Graph, at_entries
-from isojax._problem import Problem
+from isojax._problem import Problem, quantiles
 from isojax._rows import Rows
 from isojax._tabulate import TILE
 from isojax._xla import fused
@@ -65,17 +65,13 @@ def _is_weightless(problem: Problem) -> Array:
 
 def initial(problem: Problem, cells: int, capacity: int) -> tuple[Windows, Spacing]:
     """Levels at the quantiles of `y`, so that far outliers cost one cell on each side."""
-    stride = -(-len(problem.y) // 512)
-    y = jnp.clip(problem.y, problem.low, problem.high)[::stride]
-    present = problem.weights[::stride] > 0
-    sample = jnp.sort(jnp.where(present, y, problem.high))
-    inner = sample[jnp.arange(1, cells) * present.sum() // cells]
+    inner = quantiles(problem, cells)
     levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
-    eps, extent = jnp.finfo(y.dtype).eps, problem.high - problem.low
+    eps, extent = jnp.finfo(inner.dtype).eps, problem.high - problem.low
     spread = jnp.maximum(inner[-cells // 4] - inner[cells // 4 - 1], jnp.minimum(extent, 1) / 16)
     spacing = Spacing(inner[len(inner) // 2], spread, eps * eps * jnp.minimum(extent, 1))
     first = jnp.zeros(problem.graph.size, jnp.int32)
-    table = lax.dynamic_update_slice(jnp.zeros(capacity + TILE, y.dtype), levels, [0])
+    table = lax.dynamic_update_slice(jnp.zeros(capacity + TILE, inner.dtype), levels, [0])
     last = first + cells
     if problem.smoothness is not None and problem.graph.kind != "chain":
         last = jnp.where(_is_weightless(problem), first, last)

@@ -53,7 +53,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         there. With several features, `"step"` is the least monotone extension of the fit,
         `"linear"` is the mean of the least and the greatest, and `"centered"` is refused.
       tol: The relative gap to certify. By default 1e-6.
-      max_cells: The solver's budget, as in `isojax.isotonic_regression`.
+      max_cells: The solver's budget, as in `isojax.isotonic_regression`, for the padded rows.
 
     Attributes:
       value_: The weighted loss of the fit.
@@ -98,6 +98,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.max_cells = max_cells
 
     def _features(self, X: Any, reset: bool) -> Floats:
+        _check_numeric("X", X)
         label = getattr(X, "name", None)
         if _is_vector(X) and (reset or self.n_features_in_ == 1):
             has_names = not reset and hasattr(self, "feature_names_in_") and hasattr(X, "to_frame")
@@ -124,11 +125,15 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             return self.loss, None
         _inputs.choice("loss", self.loss, _LOSSES)
         if self.loss == "quantile":
+            level = _inputs.scalar("quantile", self.quantile)
+            _inputs.require(
+                "quantile", level, lambda q: (q > 0) & (q < 1), "strictly between 0 and 1"
+            )
             return losses.quantile(self.quantile), None
         if self.loss not in _SCALES:
             return getattr(losses, self.loss)(), None
         scale = self.scale
-        if isinstance(scale, str):
+        if scale is None or isinstance(scale, str):
             _inputs.choice("scale, unless it is a number,", scale, ("auto",))
             scale = _SCALES[self.loss] * _statistics.noise_level(X, y)
         return getattr(losses, self.loss)(scale), float(scale)
@@ -156,13 +161,18 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
                     raise ValueError(
                         "sample_weight is all zero. At least one weight must be positive."
                     )
+            for name, bound in (("y_min", self.y_min), ("y_max", self.y_max)):
+                value = _inputs.scalar(name, 0 if bound is None else bound)
+                _inputs.require(name, value, lambda v: ~np.isnan(v), "a number or None")
             if self.y_min is not None and self.y_max is not None and self.y_min > self.y_max:
                 raise ValueError(f"y_min must be at most y_max, not {self.y_min} > {self.y_max}.")
             self._fit(points[weights > 0], target[weights > 0], weights[weights > 0])
         if not self.converged_:
-            remedy = (
-                "Raise max_cells or tol" if self.gap_ < np.inf else "Wrap the loss in losses.custom"
-            )
+            remedy = "Raise max_cells or tol"
+            if not np.isfinite(self.value_):
+                remedy = "The loss overflows, so scale y down"
+            elif self.gap_ == np.inf:
+                remedy = "Wrap the loss in losses.custom"
             message = f"The fit is not certified optimal: its gap is {self.gap_:.3g}. {remedy}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
@@ -264,7 +274,26 @@ def _is_vector(X: Any) -> bool:
     return len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) == 1
 
 
+def _check_numeric(name: str, values: Any) -> None:
+    """Refuses what scikit-learn would silently turn into wrong numbers."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Drop or fill them.")
+    if hasattr(values, "columns"):
+        columns = zip(values.columns, getattr(values, "dtypes", ()), strict=False)
+    else:
+        typed = values if hasattr(values, "dtype") else np.asarray(values)
+        columns = zip([getattr(values, "name", 0)], [typed.dtype], strict=True)
+    for label, dtype in columns:
+        # Their unit may change between calls, and a missing one becomes the least integer.
+        if str(dtype).lower().startswith(("date", "timedelta", "duration")):
+            raise ValueError(
+                f"{name} holds {dtype} in column {label!r}. Convert it to numbers, such as days "
+                "since a fixed date."
+            )
+
+
 def _column(name: str, values: Any, length: int) -> Floats:
+    _check_numeric(name, values)
     label = getattr(values, "name", None)
     if np.ndim(np.asarray(values)) == 0 and name == "sample_weight":
         values = np.full(length, values)

@@ -292,24 +292,3 @@ def test_implicit_derivatives_match_finite_differences(kind, name, smoothness):
 def test_a_missing_derivative_is_an_error(options):
     with pytest.raises(TypeError, match="derivative"):
         jax.grad(lambda y: isotonic_regression(y, **options).x.sum())(jnp.array([2.0, 1.0]))
-
-
-@pytest.mark.parametrize("kind", ["chain", slow("tied"), slow("forest")])
-def test_a_range_of_many_scales_is_certified_from_a_band(kind):
-    """The small budget cannot hold fine cells over the whole range, and the large one can."""
-    rng, converged = np.random.default_rng(0), []
-    for share in np.tile([0.05, 0.1, 0.3, 0.6], 3):
-        case = random_case(kind, 60, rng)
-        signal = (
-            np.ravel(isotonic_regression(rng.random(60), case.order).x)
-            + np.arange(60) * (kind == "chain") / 60
-        )
-        y = np.where(rng.random(60) < share, rng.random(60), signal + 1e-4 * rng.normal(size=60))
-        small, large = (
-            fit_flat(case, y, np.ones(60), losses.tukey(3e-4), max_cells=c) for c in (2**13, 2**21)
-        )
-        assert large.converged
-        assert case.holds(small.x)
-        assert small.lower_bound <= large.value
-        converged.append(small.converged)
-    assert sum(converged) >= 4

@@ -105,3 +105,16 @@ def test_refusals():
         minimize_quadratic(-np.ones((200, 200)), np.ones(200), relaxation="full")
     results = jax.jit(jax.vmap(minimize_quadratic, (0, None)))(np.array([A, -A]), C)
     assert_allclose(results.value, [-0.383486, np.nan], atol=1e-6)
+
+
+def test_the_full_bound_is_at_least_the_pairwise_one():
+    """Optima on the boundary are degenerate, and an interior-point method tends to stall there."""
+    rng, order = np.random.default_rng(7), orders.chain(12)
+    for _ in range(20):
+        couplings = np.triu(rng.random((12, 12)), 1)
+        A = np.diag(rng.normal(3, 5, 12)) - couplings - couplings.T
+        c = -A @ rng.random(12)
+        full, pairwise = (
+            minimize_quadratic(A, c, order, relaxation=r) for r in ("full", "pairwise")
+        )
+        assert full.lower_bound >= pairwise.lower_bound - 1e-6

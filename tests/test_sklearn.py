@@ -81,6 +81,7 @@ def test_one_feature_gives_scikit_learns_predictions(options):
         ({}, [3], [7], None, [0, 9], [7, 7]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*The loss overflows")
 def test_known_predictions(options, x, y, weights, queries, expected):
     assert_allclose(IsotonicRegressor(**options).fit(x, y, weights).predict(queries), expected)
 
@@ -196,6 +197,20 @@ def test_bad_data_are_named():
         IsotonicRegressor().fit([1, 2], [1, 2], [1, -1])
     with pytest.raises(ValueError, match="outside the training range"):
         IsotonicRegressor(out_of_bounds="raise").fit([1, 2], [1, 2]).predict([3])
+
+
+def test_dates_masks_and_bad_parameters_are_named():
+    frame = pd.DataFrame({"day": pd.to_datetime(["2020-01-01", None])})
+    for options, X, y, message in (
+        ({}, frame, [1, 2], "column 'day'. Convert"),
+        ({}, frame["day"].to_numpy(), [1, 2], "X holds datetime"),
+        ({}, [1, 2], np.ma.array([1, 2], mask=[0, 1]), "y has masked"),
+        ({"loss": "huber", "scale": None}, [1, 2], [1, 2], "scale"),
+        ({"loss": "quantile", "quantile": 1}, [1, 2], [1, 2], "quantile must"),
+        ({"y_min": np.nan}, [1, 2], [1, 2], "y_min must"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            IsotonicRegressor(**options).fit(X, y)
 
 
 def test_the_library_imports_without_scikit_learn():

@@ -1,0 +1,69 @@
+"""Far outliers and ranges of many scales, where the certified solver needs its fallbacks."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from isojax import isotonic_regression, losses
+from isojax.separable import choose_levels
+from reference import FORMULAS, random_case, slow
+
+
+def on_the_data(y, order, scale):
+    """The least Tukey loss of a fit whose values are among the observations."""
+    costs = FORMULAS["tukey"](np.sort(y) - y[:, None], scale)
+    return costs[np.arange(len(y)), choose_levels(costs, order)].sum()
+
+
+@pytest.mark.parametrize("kind", ["chain", slow("tied"), slow("forest")])
+def test_a_band_around_the_medians_never_gives_a_false_bound(kind):
+    """The budget cannot hold fine cells over the whole range, and the medians often mislead."""
+    rng, converged = np.random.default_rng(0), 0
+    for trial in range(120):
+        order, share = random_case(kind, 60, rng).order, [0, 0.1, 0.35, 0.6][trial % 4]
+        signal = isotonic_regression(rng.random(60) + np.arange(60) / 60, order).x
+        noise, far = [(1e-4, rng.random(60)), (0.5, 9999), (1e-4, -99)][trial % 3]
+        y = np.where(rng.random(60) < share, far, signal + noise * rng.normal(size=60))
+        fit = isotonic_regression(y, order, loss=losses.tukey(noise / 3), max_cells=2**13)
+        assert fit.lower_bound <= on_the_data(y, order, noise / 3)
+        converged += fit.converged
+    assert converged >= 30
+
+
+def test_a_code_for_missing_values_that_outvotes_the_data():
+    rng = np.random.default_rng(1)
+    y = np.linspace(0, 1, 200) + rng.normal(size=200)
+    y[rng.random(200) < 0.25] = 9999
+    fit = isotonic_regression(y, loss=losses.tukey(0.1))
+    assert fit.converged
+    assert fit.x[-20] == 9999
+    assert fit.lower_bound <= on_the_data(y, None, 0.1)
+
+
+def test_floats_too_coarse_for_the_scale_do_not_pass_for_convergence():
+    y = 1e15 + np.random.default_rng(2).integers(0, 9, 200) / 8
+    fit = isotonic_regression(y, loss=losses.tukey(0.1))
+    assert fit.lower_bound <= on_the_data(y, None, 0.1)
+    assert fit.converged == (fit.gap <= 1e-6 * fit.value)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+def test_a_far_outlier_does_not_disturb_a_smooth_fit(dtype):
+    y = np.linspace(0, 1, 50) + 0.03 * np.random.default_rng(3).normal(size=50)
+    fits = [
+        isotonic_regression(
+            np.where(np.arange(50) == 25, size, y).astype(dtype),
+            loss=losses.tukey(0.2),
+            smoothness=1.0,
+        )
+        for size in (3, 1e4, 1e30)
+    ]
+    for fit in fits:
+        assert fit.converged
+        assert fit.lower_bound <= fits[0].value
+        assert_allclose(fit.x, fits[0].x, atol=1e-4)
+
+
+def test_huber_keeps_a_tight_bound_among_huge_values():
+    fit = isotonic_regression([0, 1.1e30, 1e30, 0.9e30], loss=losses.huber(1.0))
+    assert_allclose([fit.value, fit.lower_bound], 2e29, rtol=1e-13)

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import cone, orders
-from reference import KINDS, random_case, slow
+from reference import random_case, slow
 
 
-@pytest.mark.parametrize("kind", [*KINDS[:4], slow("dag")])
+@pytest.mark.parametrize("kind", ["chain", "forest", *map(slow, ("tied", "lattice", "dag"))])
 def test_all_three_projections_match_a_quadratic_program(kind):
     rng, box = np.random.default_rng(0), kind in ("chain", "dag")
     case, target = random_case(kind, 6, rng), rng.normal(0.5, 2, (6, 5))

@@ -78,8 +78,8 @@ def check_certificate(kind, name, dtype, smoothness, seed):
     [
         ("chain", "cauchy", np.float64, 0),
         ("chain", "truncated", np.float32, 0),
-        ("chain", "cauchy", np.float64, 0.5),
-        ("tied", "welsch", np.float64, 0),
+        slow("chain", "cauchy", np.float64, 0.5),
+        slow("tied", "welsch", np.float64, 0),
         ("forest", "tukey", np.float64, 0),
         ("dag", "cauchy", np.float64, 0),
         slow("lattice", "truncated", np.float64, 0),
@@ -108,7 +108,7 @@ CONVEX_COSTS = {
     + [
         ("tied", "squared", 0),
         ("dag", "absolute", 0),
-        ("chain", "squared", 1e4),
+        slow("chain", "squared", 1e4),
         slow("lattice", "huber", 3),
     ],
 )

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 import isojax
+from reference import slow
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,7 +35,7 @@ def test_the_reference_names_everything_public():
     assert names - set(re.findall(r"\w+", text)) == set()
 
 
-@pytest.mark.parametrize("name", ["curves", "surface", "layer"])
+@pytest.mark.parametrize("name", [slow("curves"), slow("surface"), "layer"])
 def test_examples_draw_their_plots(name, tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "plot.png")])

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from experiments import all as everything
 from experiments import data, measures, runner
-from reference import slow
 
 
 def smoke_config(name):
@@ -55,9 +54,8 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["discretization", "dykstra", "quadratic", "adaptive", slow("nonseparable")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHECKS)
 def test_smoke_runs_support_their_claims(name, tmp_path):
     experiment, config = (
         importlib.import_module(f"experiments.{name}").EXPERIMENT,

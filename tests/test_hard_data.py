@@ -30,6 +30,7 @@ def test_a_band_around_the_medians_never_gives_a_false_bound(kind):
     assert converged >= 30
 
 
+@pytest.mark.slow
 def test_a_code_for_missing_values_that_outvotes_the_data():
     rng = np.random.default_rng(1)
     y = np.linspace(0, 1, 200) + rng.normal(size=200)

@@ -39,8 +39,9 @@ def test_finds_and_certifies_the_dynamic_programs_optimum(options):
 
 @pytest.mark.parametrize(
     ("kind", "dtype"),
-    [slow("tied", np.float64), ("lattice", np.float32), slow("forest", np.float64)],
+    [("tied", np.float64), ("lattice", np.float32), ("forest", np.float64)],
 )
+@pytest.mark.slow
 def test_other_orders_and_float32(kind, dtype):
     rng = np.random.default_rng(0)
     case = random_case(kind, 12, rng)
@@ -84,6 +85,7 @@ def test_a_function_that_is_not_submodular_gets_no_bound():
         assert (fit.lower_bound, fit.converged) == (-np.inf, False)
 
 
+@pytest.mark.slow
 def test_the_driver_traces_the_same_steps_as_a_hand_loop():
     solver = solvers.frank_wolfe(oracles.discretize(lambda x: smoothed(x, DATA[0]), ORDER))
     last, (values, bounds) = solvers.run(solver, max_steps=60, trace=lambda s: s.certificate[1:3])

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import oracles, orders
-from reference import KINDS, feasible_levels, local_minimum, random_case, slow
+from reference import KINDS, feasible_levels, local_minimum, random_case
 
 TARGET = np.array([0.9, 0.1, 0.8, 0.3, 0.5, 0.2])
 
@@ -54,7 +54,8 @@ def test_degree_one_is_exact_for_a_linear_function(kind):
     assert_allclose(values, np.where(belongs, corners @ slopes / 3, np.inf).min(axis=1), atol=1e-14)
 
 
-@pytest.mark.parametrize("kind", ["chain", slow("dag")])
+@pytest.mark.parametrize("kind", ["chain", "dag"])
+@pytest.mark.slow
 def test_both_degree_two_solvers_agree_on_a_convex_function(kind):
     case = random_case(kind, 6, np.random.default_rng(2))
     cells, results = feasible_levels(case, 6, 2), []

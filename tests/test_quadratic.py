@@ -107,6 +107,7 @@ def test_refusals():
     assert_allclose(results.value, [-0.383486, np.nan], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_full_bound_is_at_least_the_pairwise_one():
     """Optima on the boundary are degenerate, and an interior-point method tends to stall there."""
     rng, order = np.random.default_rng(7), orders.chain(12)

@@ -1,44 +1,14 @@
 """Minimum cuts as JAX functions, through a callback to the host."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from isojax import _cut_graph
+from isojax._callback import on_host
 from isojax._order import Graph
 from isojax._rows import Penalty, Rows
-
-
-def on_host(function: Callable[..., Any], like: Array, *args: Array) -> Array:
-    """Calls a NumPy function whose result has the shape and type of `like`.
-
-    Floats travel as 32-bit words, because the callback's thread does not see a local
-    `jax.enable_x64` and would round float64 arguments and refuse a float64 result.
-    """
-
-    def words(array: Array) -> Array:
-        return (
-            jax.lax.bitcast_convert_type(array, jnp.int32) if array.dtype == np.float64 else array
-        )
-
-    wide = [array.dtype == np.float64 for array in args]
-    dtype, result = like.dtype, jax.eval_shape(words, like)
-
-    def call(*received: Any) -> np.ndarray:
-        arrays = [np.asarray(array, order="C") for array in received]
-        arrays = [a.view(np.float64)[..., 0] if w else a for a, w in zip(arrays, wide, strict=True)]
-        with np.errstate(all="ignore"):
-            answer = np.array(function(*arrays), dtype, order="C", ndmin=1)
-        return answer.view(result.dtype).reshape(result.shape)
-
-    shape = jax.ShapeDtypeStruct(result.shape, result.dtype)
-    answer = jax.pure_callback(call, shape, *map(words, args), vmap_method="sequential")
-    return jax.lax.bitcast_convert_type(answer, dtype) if dtype == np.float64 else answer
 
 
 def check_size(graph: Graph, levels: int, smooth: bool = False) -> None:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _inputs, oracles, solvers, submodular
+from isojax._callback import interruptible
 from isojax._order import Order
 from isojax._solution import Solution, checked_solution, default_tolerance
 from isojax._xla import sequential, without_derivative
@@ -83,6 +84,7 @@ def _solve(arguments: tuple[Any, ...], options: _Options) -> Solution:
     return without_derivative(solve, "minimize has no derivative.")(arguments)
 
 
+@interruptible
 def minimize(
     fun: Callable[..., Array],
     order: Order,

@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.typing import ArrayLike
 
 from isojax import _cut, _floats, _inputs, _upper_set
+from isojax._callback import interruptible
 from isojax._loops import running, while_loop
 from isojax._order import Graph, Order, arrange, at_entries, graph_of, owner_of, spread
 from isojax._pav import pav
@@ -147,6 +148,7 @@ def _project(y: Array, order: Order, weights: Array | None, bounds: _inputs.Boun
     return (x + _inputs.spoiled(valid, y.astype(dtype))).astype(y.dtype)
 
 
+@interruptible
 def project(
     y: ArrayLike,
     order: Order | None = None,

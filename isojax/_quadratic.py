@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from scipy import sparse
 
 from isojax import _inputs, _problem, _relaxation, _sdp, orders
+from isojax._callback import interruptible
 from isojax._order import Order, graph_of, spread
 from isojax._sdp import Quadratic
 from isojax._solution import Solution, checked_solution, default_tolerance
@@ -73,6 +74,7 @@ def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool
     )
 
 
+@interruptible
 def minimize_quadratic(
     A: Any, c: ArrayLike, order: Order | None = None, *, relaxation: str = "pairwise"
 ) -> Solution:

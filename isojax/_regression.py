@@ -24,6 +24,7 @@ from isojax import (
     _windows,
 )
 from isojax._adaptive import Effort
+from isojax._callback import interruptible
 from isojax._order import Order, spread
 from isojax._problem import Fit, Problem
 from isojax._solution import Solution, checked_solution, default_tolerance
@@ -117,6 +118,7 @@ def _check_promise(loss: _losses.Loss, bounds: _inputs.Bounds) -> None:
             )
 
 
+@interruptible
 def isotonic_regression(
     y: ArrayLike,
     order: Order | None = None,

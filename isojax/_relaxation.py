@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax import _box, _sdp
-from isojax._cut import on_host
+from isojax._callback import on_host
 from isojax._loops import varying_like
 from isojax._order import Graph
 from isojax._sdp import Quadratic

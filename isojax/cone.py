@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _cone, _floats, _inputs
+from isojax._callback import interruptible
 from isojax._loops import scan
 from isojax._order import Order, collect, graph_of, spread
 from isojax._projection import project_entries
@@ -61,6 +62,7 @@ def _project(matrix: Array, order: Order, box: bool) -> Array:
     return _finish(order, _cone.project(graph_of(order), target, counts)[0] * validity, box)
 
 
+@interruptible
 def project(matrix: ArrayLike, order: Order | None = None, *, box: bool = False) -> Array:
     """The exact projection onto S ∩ T, by divide-and-conquer minimum cuts.
 
@@ -111,6 +113,7 @@ def _dykstra(
     return DykstraResult(feasible(columns), state, trace)
 
 
+@interruptible
 def dykstra(
     matrix: ArrayLike,
     order: Order | None = None,

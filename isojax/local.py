@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _inputs, _losses, _problem
+from isojax._callback import interruptible
 from isojax._loops import while_loop
 from isojax._order import Order, at_entries, spread
 from isojax._problem import Problem
@@ -51,6 +52,7 @@ def _solve(arguments: tuple[Any, ...], max_steps: int) -> Solution:
     return checked_solution(spread(arguments[1], x), value, value - jnp.inf, False, steps, valid)
 
 
+@interruptible
 def majorize_minimize(
     y: ArrayLike,
     order: Order | None = None,

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _chain, _cone, _cut, _inputs, _levels
+from isojax._callback import interruptible
 from isojax._order import Order, collect, graph_of, spread
 
 __all__ = ["choose_levels"]
@@ -30,6 +31,7 @@ def _choose(costs: Array, order: Order, method: str) -> Array:
     return spread(order, jnp.where(valid, levels, -1))
 
 
+@interruptible
 def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str = "auto") -> Array:
     """The ordered levels `z` that minimize `sum_i costs[i, z[i]]`; the least, if several do.
 

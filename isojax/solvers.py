@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _cone, _frank_wolfe, _inputs, _subgradient
+from isojax._callback import interruptible
 from isojax._certificate import Certificate
 from isojax._loops import while_loop
 from isojax._solution import default_tolerance
@@ -75,6 +76,7 @@ def is_converged(certificate: Certificate, tol: ArrayLike | None = None) -> Arra
     return jnp.isfinite(gap) & (gap <= allowed)
 
 
+@interruptible
 def run(
     solver: Solver,
     *,

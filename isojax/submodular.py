@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax import _cone, _greedy, _inputs
+from isojax._callback import interruptible
 from isojax._order import Order, arrange, collect, graph_of, spread
 from isojax._projection import project_entries
 from isojax._xla import sequential
@@ -106,6 +107,7 @@ def order_penalty(x: ArrayLike, order: Order) -> Array:
     return jnp.maximum(entries[lower] - entries[upper], 0).sum() + ties
 
 
+@interruptible
 def find_violation(
     fun: Callable[[Array], Array],
     order: Order,

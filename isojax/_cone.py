@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax import _cut
-from isojax._loops import running, while_loop
+from isojax._loops import get, put, running, scan
 from isojax._order import Graph
 from isojax._projection import project_entries
+from isojax._xla import fused
 
 
 def _product(graph: Graph, width: int) -> Graph:
@@ -57,9 +58,20 @@ def envelope(graph: Graph, values: Array, *, above: bool = False) -> Array:
     """The nearest values below these, or above them, whose leading axis respects the order."""
     if graph.kind == "chain":
         return running(jnp.maximum if above else jnp.minimum, values, reverse=not above)
-    upper, lower = graph.edges()
+    if not graph.num_edges:
+        return values
+    return (_raise_along if above else _lower_along)(values, *graph.edges())
 
-    def tighten(v: Array) -> Array:
-        return v.at[upper].max(v[lower]) if above else v.at[lower].min(v[upper])
 
-    return while_loop(lambda v: (v[lower] > v[upper]).any(), tighten, values)
+@fused
+def _raise_along(values: Array, upper: Array, lower: Array) -> Array:
+    """One pass will do, as the edges are sorted by their upper ends, or are a grid's by axis."""
+
+    def visit(values: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
+        return put(values, edge[0], jnp.maximum(get(values, edge[0]), get(values, edge[1]))), None
+
+    return scan(visit, values, (upper, lower))[0]
+
+
+def _lower_along(values: Array, upper: Array, lower: Array) -> Array:
+    return -_raise_along(-values, lower[::-1], upper[::-1])

@@ -37,7 +37,8 @@ class _Split(NamedTuple):
     low: Array
     high: Array
     x: Array
-    active: Array
+    # How many more cuts must fail to split the group before it counts as one block.
+    tries: Array
 
 
 def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> tuple[Array, Array]:
@@ -47,27 +48,41 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
     """
     size = graph.size
     # Sums of residuals must not overflow.
-    shrink = jnp.where(jnp.abs(y).max() > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1)
+    shrink = jnp.where(jnp.abs(y).max() > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1).astype(
+        y.dtype
+    )
 
     def split(state: _Split) -> _Split:
-        group = state.group
+        group, active = state.group, state.tries > 0
+        share, _ = _shares(weights, group, size)
+        rough = jax.ops.segment_sum(share * y, group, size)[group]
+        residual = y * shrink - rough * shrink
+        error, noise = (
+            jax.ops.segment_sum(share * part, group, size)[group]
+            for part in (residual, 4 * jnp.finfo(y.dtype).eps * jnp.abs(residual))
+        )
         # The brackets keep the order exact, however the means are rounded.
-        x = jnp.clip(_means(y, weights, group, size)[0][group], state.low, state.high)
-        cost = jnp.where(state.active, weights * (x * shrink - y * shrink), 0)
-        rises = _upper_set.choose(graph, cost, group)
+        x = jnp.clip(rough + error / shrink, state.low, state.high)
+        # At the mean itself, the rounding of a heavy node's cost could hide a light one's. So one
+        # cut is just above the mean, and one just below.
+        threshold = error + jnp.where(state.tries == 2, noise, -noise)
+        rises = _upper_set.choose(
+            graph, jnp.where(active, weights * (threshold - residual), 0), group
+        )
         staying, rising = (
             jax.ops.segment_sum(jnp.where(side, weights, 0), group, size)
             for side in (~rises, rises)
         )
-        active = ((staying > 0) & (rising > 0))[group]
-        rises &= active
+        splits = ((staying > 0) & (rising > 0))[group]
+        rises &= splits
         below = jax.ops.segment_sum((~rises).astype(jnp.int32), group, size)[group]
-        low, high = jnp.where(rises, x, state.low), jnp.where(active & ~rises, x, state.high)
-        return _Split(jnp.where(rises, group + below, group), low, high, x, active)
+        low, high = jnp.where(rises, x, state.low), jnp.where(splits & ~rises, x, state.high)
+        tries = jnp.where(splits, 2, jnp.maximum(state.tries - 1, 0))
+        return _Split(jnp.where(rises, group + below, group), low, high, x, tries)
 
     infinity = jnp.full_like(y, jnp.inf)
-    whole = _Split(group, -infinity, infinity, y, jnp.ones(size, bool))
-    group, _, _, x, _ = while_loop(lambda state: state.active.any(), split, whole)
+    whole = _Split(group, -infinity, infinity, y, jnp.full(size, 2, jnp.int8))
+    group, _, _, x, _ = while_loop(lambda state: (state.tries > 0).any(), split, whole)
 
     # Equal values alone do not make a block: its nodes are connected, and some were moved.
     upper, lower = graph.edges()

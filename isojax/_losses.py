@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
@@ -57,6 +58,10 @@ class Builtin(abc.ABC):
 
     @property
     def convex_radius(self) -> ArrayLike:
+        return jnp.inf
+
+    def rejection_radius(self, dtype: Any) -> ArrayLike:
+        """The size of residual from which the loss is constant, to the rounding of `dtype`."""
         return jnp.inf
 
     def is_valid(self) -> Any:
@@ -175,6 +180,9 @@ class Welsch(Scaled):
     def convex_radius(self) -> ArrayLike:
         return self.scale * 0.5**0.5
 
+    def rejection_radius(self, dtype: Any) -> ArrayLike:
+        return self.scale * math.sqrt(-math.log(jnp.finfo(dtype).eps))
+
 
 @_pytree
 class Tukey(Scaled):
@@ -195,6 +203,9 @@ class Tukey(Scaled):
     def convex_radius(self) -> ArrayLike:
         return self.scale * 0.2**0.5
 
+    def rejection_radius(self, dtype: Any) -> ArrayLike:
+        return self.scale
+
 
 @_pytree
 class Truncated(Scaled):
@@ -209,6 +220,9 @@ class Truncated(Scaled):
 
     @property
     def convex_radius(self) -> ArrayLike:
+        return self.scale
+
+    def rejection_radius(self, dtype: Any) -> ArrayLike:
         return self.scale
 
 
@@ -226,6 +240,18 @@ class Custom:
     def is_valid(self) -> Any:
         bound = self.max_curvature
         return True if bound is None else (bound >= 0) & (bound < jnp.inf)
+
+    def times(self, factor: Array) -> "Custom":
+        bound = self.max_curvature
+        return Custom(
+            jax.tree_util.Partial(_multiplied, factor, self.function),
+            None if bound is None else factor * jnp.asarray(bound, factor.dtype),
+            self.centered,
+        )
+
+
+def _multiplied(factor: Array, function: Callable[..., Array], *args: Array) -> Array:
+    return factor * function(*args).astype(factor.dtype)
 
 
 Loss = Builtin | Custom

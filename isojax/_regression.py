@@ -17,6 +17,7 @@ from isojax import (
     _convex,
     _cut,
     _floats,
+    _free_values,
     _grid,
     _inputs,
     _losses,
@@ -40,25 +41,36 @@ def _is_convex_separable(loss: _losses.Loss, smoothness: Any) -> bool:
 
 def _fit(problem: Problem, tol: Array, num_levels: int | None, effort: Effort) -> Fit:
     loss = problem.loss
+    is_direct = _is_convex_separable(loss, problem.smoothness)
+    if num_levels is None and is_direct and isinstance(loss, _losses.Squared):
+        return _convex.solve_squared(problem)
+
+    @sequential
+    def solve(problem: Problem) -> tuple[Fit, Array | None]:
+        if num_levels is not None:
+            fit = _grid.solve(problem, num_levels)
+        else:
+            fit = _convex.solve(problem) if is_direct else _continuous.solve(problem, tol, effort)
+        if isinstance(loss, _losses.Builtin) and loss.convex:
+            return fit, None
+        x, is_adrift = _free_values.settle(problem, fit.x)
+        return fit._replace(x=x), is_adrift
+
     if num_levels is not None:
-        solve = sequential(lambda problem: _grid.solve(problem, num_levels))
         return without_derivative(solve, "A fit on a grid of num_levels has no derivative.")(
             problem
-        )
-    if not _is_convex_separable(loss, problem.smoothness):
-        solve = sequential(lambda problem: _continuous.solve(problem, tol, effort))
-    elif isinstance(loss, _losses.Squared):
-        return _convex.solve_squared(problem)
-    else:
-        solve = sequential(_convex.solve)
+        )[0]
     if not _continuous.is_smooth(loss):
         message = (
             "A fit has a derivative only with the squared, huber, cauchy, welsch, tukey or "
             "truncated loss."
         )
-        return without_derivative(solve, message)(problem)
-    fit = solve(problem)
-    return fit._replace(x=_blocks.differentiable(problem, fit.x))
+        return without_derivative(solve, message)(problem)[0]
+    fit, is_adrift = solve(problem)
+    x = _blocks.differentiable(problem, fit.x)
+    if is_adrift is not None and problem.graph.kind != "chain":
+        x = _free_values.following_least(x, is_adrift)
+    return fit._replace(x=x)
 
 
 @functools.partial(jax.jit, static_argnames=("num_levels", "effort"))

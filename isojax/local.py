@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax import _inputs, _losses, _problem
+from isojax import _free_values, _inputs, _losses, _problem
 from isojax._callback import interruptible
 from isojax._loops import while_loop
 from isojax._order import Order, at_entries, spread
@@ -40,7 +40,7 @@ def _iterate(problem: Problem, max_steps: int) -> tuple[Array, Array]:
 
     start = improve(y), jnp.array(True), jnp.int32(1)
     x, _, steps = while_loop(lambda state: state[1] & (state[2] < max_steps), step, start)
-    return x, steps
+    return (x if loss.convex else _free_values.settle(problem, x)[0]), steps
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")

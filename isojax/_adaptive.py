@@ -89,6 +89,15 @@ def _budget(progress: Progress, tol: Array) -> Array:
     return jnp.maximum(tol * size - _problem.rounding(size), _problem.rounding(size) / 8) / 2
 
 
+def _capped(problem: Problem, x: Array, value: Array) -> Array:
+    """The objective as it was tabulated, with a user's loss cut off at the ceiling."""
+    if not isinstance(problem.loss, _losses.Custom):
+        return value
+    loss, ceiling = problem.loss, _problem.ceiling(x.dtype)
+    capped = _losses.Custom(lambda *args: jnp.minimum(loss(*args), ceiling))
+    return _problem.objective(problem._replace(loss=capped), x)
+
+
 def _record(problem: Problem, state: _State, rows: Rows, best: Array, gap: Array) -> _State:
     """Takes in the minimizer of the lowered loss, which lies `gap` below the true one there."""
     table, before = state.windows.table, state.progress
@@ -100,7 +109,7 @@ def _record(problem: Problem, state: _State, rows: Rows, best: Array, gap: Array
     value = _problem.objective(problem, x)
     latest = before._replace(x=x, value=value, below=below, above=above)
     kept = jax.tree.map(functools.partial(jnp.where, value <= before.value), latest, before)
-    bound = jnp.fmax(value - gap - state.fixed_gap, before.bound)
+    bound = jnp.fmax(_capped(problem, x, value) - gap - state.fixed_gap, before.bound)
     return state._replace(
         progress=kept._replace(bound=bound, rounds=before.rounds + 1), box=(below, above)
     )
@@ -148,6 +157,9 @@ def _round(
     dropped = (rows.last - rows.first < last - first).sum(dtype=jnp.int32)
     sound, changes = solved & defined & refined.fits, (refined.splits + dropped > 0) | is_band
     x = jnp.where(defined, progress.x, jnp.nan)
+    # At the spacing of the floats, the latest point can miss a heavy target and yet be the nearest.
+    below, above = jnp.where(sound & ~changes, jnp.stack(state.box), jnp.stack(progress[3:5]))
+    progress = progress._replace(below=below, above=above)
     return state._replace(
         windows=refined.windows,
         progress=progress._replace(x=x, exact=sound & ~changes, exhausted=~refined.fits),

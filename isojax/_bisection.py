@@ -20,7 +20,7 @@ class _Brackets(NamedTuple):
 
 def bisect(
     graph: Graph,
-    slope: Callable[[Array], Array],
+    slope: Callable[[Array, Array], Array],
     low: Array,
     high: Array,
     candidates: Array | None = None,
@@ -32,7 +32,8 @@ def bisect(
 
     Args:
       graph: The order.
-      slope: The right derivative of each node's function, at one value for each node.
+      slope: The derivative of each node's function at `value + shift`, given the two apart. The
+        shift is half the way to the next float, so that the answer is the nearest one.
       low: A lower bound: one for all nodes, or one for each that respects the order.
       high: An upper bound, likewise.
       candidates: Sorted values among which the answer is known to lie. By default, all floats.
@@ -51,7 +52,8 @@ def bisect(
         threshold = value_at(middle)
         must_rise = threshold < low
         may_rise = (threshold < high) & (state.low < state.high)
-        cost = jnp.where(may_rise & ~must_rise, slope(threshold), 0)
+        shift = (_floats.from_ordinal(_floats.to_ordinal(threshold) + 1) - threshold) / 2
+        cost = jnp.where(may_rise & ~must_rise, slope(threshold, shift), 0)
         rises = must_rise | (may_rise & _upper_set.choose(graph, cost, state.low))
         return _Brackets(
             jnp.where(rises, middle + 1, state.low),

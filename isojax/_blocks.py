@@ -1,34 +1,56 @@
 """Second-order steps over the blocks of a fit: Newton's method, and implicit derivatives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax import _problem, _upper_set
+from isojax import _losses, _problem
 from isojax._loops import while_loop
-from isojax._order import node_sum
+from isojax._order import at_entries, node_sum
 from isojax._problem import Problem
 from isojax._projection import project_entries
 
 _MAX_NEWTON_STEPS = 200
 
 
-def _labels(problem: Problem, x: Array) -> Array:
-    """Connected nodes to which the solver gave the very same number."""
-    upper, lower = problem.graph.edges()
-    return _upper_set.components(problem.graph, x[upper] == x[lower])
+def _gradient_at_edge(problem: Problem, x: Array) -> Callable[[Problem, Array], Array]:
+    """The gradient near `x`, with a flat block of the Huber loss held by the points at its edge.
+
+    Such a block lies one scale from some target, and rounding may leave that residual beyond it.
+    """
+    if not isinstance(problem.loss, _losses.Huber):
+        return _problem.gradient
+    at, scale = jax.lax.stop_gradient((at_entries(x, problem.owner), problem.loss.scale))
+    beyond = jnp.abs(at - jax.lax.stop_gradient(problem.y)) - scale
+    label = at_entries(_problem.block_labels(problem, x), problem.owner)
+    nearest = jax.ops.segment_min(jnp.where(problem.weights > 0, beyond, jnp.inf), label, len(x))
+    rounding = 4 * jnp.finfo(x.dtype).eps * (jnp.abs(at) + scale)
+    is_edge = (nearest[label] > 0) & (beyond <= rounding)
+
+    def gradient(problem: Problem, x: Array) -> Array:
+        # For those points the loss is the squared one.
+        outer = problem._replace(weights=jnp.where(is_edge, 0, problem.weights))
+        inner = problem._replace(
+            weights=problem.weights - outer.weights, loss=_losses.Squared(), smoothness=None
+        )
+        return _problem.gradient(outer, x) + _problem.gradient(inner, x)
+
+    return gradient
 
 
-def _response(problem: Problem, x: Array, force: Array) -> Array:
+def _response(
+    problem: Problem, x: Array, force: Array, gradient: Callable[..., Array] = _problem.gradient
+) -> Array:
     """How the blocks move to cancel a change `force` of the gradient.
 
     A block at a bound stays, and so does one on which the objective is flat.
     """
-    size, labels = problem.graph.size, _labels(problem, x)
+    size, labels = problem.graph.size, _problem.block_labels(problem, x)
     separable = problem._replace(smoothness=None)
-    _, curvature = jax.jvp(lambda v: _problem.gradient(separable, v), (x,), (jnp.ones_like(x),))
+    _, curvature = jax.jvp(lambda v: gradient(separable, v), (x,), (jnp.ones_like(x),))
     curvature = jax.ops.segment_sum(curvature, labels, size)
     force = jax.ops.segment_sum(force, labels, size)
     inside = (problem.low < x) & (x < problem.high)
@@ -68,8 +90,9 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem, x), (change, _) = primals, tangents
     x = differentiable(problem, x)
     pinned = jnp.where(x <= problem.low, change.low, jnp.where(x >= problem.high, change.high, 0))
-    _, force = jax.jvp(_problem.gradient, (problem, x), (change, pinned))
-    return x, pinned + _response(problem, x, force)
+    gradient = _gradient_at_edge(problem, x)
+    _, force = jax.jvp(gradient, (problem, x), (change, pinned))
+    return x, pinned + _response(problem, x, force, gradient)
 
 
 def newton(problem: Problem, x: Array) -> Array:

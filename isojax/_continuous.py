@@ -33,7 +33,10 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     separable = problem._replace(smoothness=None)
     pull = _problem.gradient(problem._replace(weights=0 * problem.weights), x)
     free, _ = bisect(
-        problem.graph, lambda v: _problem.gradient(separable, v) + pull, problem.low, problem.high
+        problem.graph,
+        lambda *at: _problem.gradient(separable, *at) + pull,
+        problem.low,
+        problem.high,
     )
     change = _problem.objective(separable, free) - _problem.objective(separable, x)
     # Bisection ends one float above the minimizer at most, and the slope there bounds the loss.
@@ -49,8 +52,8 @@ def _polish(problem: Problem, progress: Progress) -> Array:
         return _blocks.newton(problem, progress.x)
     limit = _problem.ceiling(progress.x.dtype)
 
-    def slope(x: Array) -> Array:
-        return jnp.clip(jnp.nan_to_num(_problem.gradient(problem, x)), -limit, limit)
+    def slope(x: Array, shift: Array) -> Array:
+        return jnp.clip(jnp.nan_to_num(_problem.gradient(problem, x, shift)), -limit, limit)
 
     x, _ = bisect(problem.graph, slope, progress.below, progress.above)
     # Nodes whose old and new values keep apart along every edge can choose independently.
@@ -63,19 +66,23 @@ def _polish(problem: Problem, progress: Progress) -> Array:
     return jnp.where(excess[label] <= 0, x, progress.x)
 
 
-def _is_only_rounding(problem: Problem, progress: Progress) -> Array:
-    """Whether the spacing of the floats near the best point explains all of the gap."""
-    loss, step = problem.loss, 4 * jnp.finfo(problem.y.dtype).eps * jnp.abs(progress.x)
-    step += jnp.finfo(step.dtype).eps ** 2
+def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
+    """Whether the spacing of the floats near `x` explains all of its gap."""
+    loss, eps = problem.loss, jnp.finfo(x.dtype).eps
+    step = eps * jnp.abs(x) + eps**2
     own = at_entries(step, problem.owner)
     if isinstance(loss, _losses.Custom):
         own = own * own * (0 if loss.max_curvature is None else loss.max_curvature)
     else:
         # Floats too coarse to resolve the scale hide whole minima, which is no mere rounding.
-        own = jnp.where(4 * own < loss.convex_radius, own**loss.degree, 0)
-    allowed = _problem.weighted(problem.weights, own).sum() + 2 * _problem.rounding(progress.value)
-    allowed += _problem.weighted(_problem.edge_curvature(problem), step * step).sum()
-    return progress.exact & (progress.value - progress.bound <= allowed) & jnp.isfinite(allowed)
+        own = jnp.where(16 * own < loss.convex_radius, own**loss.degree, 0)
+    value = _problem.objective(problem, x)
+    allowed = _problem.cost_of_rounding(problem, x, step, own) + 2 * _problem.rounding(value)
+    if problem.smoothness is not None:
+        upper, lower = problem.graph.edges()
+        reach = step[upper] + step[lower]
+        allowed += (problem.smoothness * reach * jnp.minimum(reach, x[upper] - x[lower])).sum()
+    return progress.exact & (value - progress.bound <= allowed) & jnp.isfinite(allowed)
 
 
 def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
@@ -116,8 +123,6 @@ def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
             x = jnp.where(jnp.isnan(x), x, _polish(scaled, progress._replace(x=jnp.nan_to_num(x))))
     proven = isinstance(loss, _losses.Builtin) or loss.max_curvature is not None
     bound = jnp.where(proven & is_whole, units.restore(progress.bound), -jnp.inf)
+    exact = is_whole & _is_only_rounding(scaled, progress, x)
     x = jnp.clip(x / units.length, problem.low, problem.high)
-    steps = progress.rounds + (progress.rounds == 0)
-    return Fit(
-        x, bound, is_whole & _is_only_rounding(scaled, progress), steps, unfinished(progress)
-    )
+    return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), unfinished(progress))

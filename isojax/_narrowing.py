@@ -52,7 +52,7 @@ def _on_smooth_forest(
 
     first, scratch = choose(rows, integrate(scratch, slopes.up, rows))
     rows = rows._replace(first=first)
-    last, scratch = choose(rows, integrate(scratch, slopes.down, rows, downwards=True))
+    last, scratch = choose(rows, integrate(scratch, slopes.down, rows))
     rows = rows._replace(last=last)
     best, forward = choose(rows, integrate(slopes.up, slopes.lowered, rows))
     if problem.graph.kind != "chain":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax import _floats, _inputs, _losses
+from isojax import _floats, _inputs, _losses, _upper_set
 from isojax._order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._solution import Solution, checked_solution
 
@@ -142,11 +142,15 @@ def objective(problem: Problem, x: Array) -> Array:
     return value + (problem.smoothness / 2 * difference * difference).sum()
 
 
-def gradient(problem: Problem, x: Array) -> Array:
-    """The objective's derivative in each node; at a convex kink, the one to the right."""
+def gradient(problem: Problem, x: Array, shift: Array | None = None) -> Array:
+    """The objective's derivative in each node; at a convex kink, the one to the right.
+
+    A built-in loss is taken at `x + shift`, which need not be a float.
+    """
     at = at_entries(x, problem.owner)
     if isinstance(problem.loss, _losses.Builtin):
-        slopes = problem.loss.slope(at - problem.y)
+        nudge = 0 if shift is None else at_entries(shift, problem.owner)
+        slopes = problem.loss.slope((at - problem.y) + nudge)
     else:
         _, slopes = jax.jvp(
             lambda v: loss_at(problem.loss, v, problem.y), (at,), (jnp.ones_like(at),)
@@ -157,6 +161,32 @@ def gradient(problem: Problem, x: Array) -> Array:
     upper, lower = problem.graph.edges()
     tension = problem.smoothness * (x[upper] - x[lower])
     return total.at[upper].add(tension).at[lower].add(-tension)
+
+
+def block_labels(problem: Problem, x: Array) -> Array:
+    """Connected nodes to which the solver gave the very same number."""
+    upper, lower = problem.graph.edges()
+    return _upper_set.components(problem.graph, x[upper] == x[lower])
+
+
+def cost_of_rounding(problem: Problem, x: Array, step: Array, limit: Array) -> Array:
+    """The most that the losses can exceed their optimum, if each node is within `step` of it.
+
+    A block can gain no more than its entries would if each moved that far towards its own target.
+    Nor can it gain more than the sum of `limit`, an entry's own cost of missing by `step`.
+    """
+    at, reach = at_entries(x, problem.owner), at_entries(step, problem.owner)
+    if isinstance(problem.loss, _losses.Builtin):
+        residual = at - problem.y
+        nearer = residual - jnp.clip(residual, -reach, reach)
+        steepest = jnp.maximum(*(jnp.abs(problem.loss.slope(r)) for r in (residual, nearer)))
+        gain = jnp.minimum(steepest * reach, problem.loss.of(residual))
+    else:
+        nearer = jnp.clip(problem.y, at - reach, at + reach)
+        gain = loss_at(problem.loss, at, problem.y) - loss_at(problem.loss, nearer, problem.y)
+    label = at_entries(block_labels(problem, x), problem.owner)
+    parts = weighted(problem.weights, jnp.abs(gain)), weighted(problem.weights, limit)
+    return jnp.minimum(*(jax.ops.segment_sum(part, label, len(x)) for part in parts)).sum()
 
 
 def edge_curvature(problem: Problem) -> Array:
@@ -200,12 +230,18 @@ def normalized(problem: Problem) -> tuple[Problem, Units]:
         )
         loss, degree = loss.rescaled(length), loss.degree
     weight = _floats.inverse_unit(problem.weights.max())
-    smoothness = problem.smoothness
+    weights, smoothness = problem.weights * weight, problem.smoothness
+    if isinstance(loss, _losses.Custom):
+        # No finite loss should reach the ceiling, which stands for an infinite one.
+        ends = jnp.abs(jnp.stack([loss_at(loss, end, y) for end in (problem.low, problem.high)]))
+        excess = jnp.where(jnp.isfinite(ends), ends, 0).max() * (16 / ceiling(y.dtype))
+        shrink = _floats.inverse_unit(jnp.maximum(excess, 1))
+        loss, weight = loss.times(shrink), weight * shrink
     if smoothness is not None:
         smoothness = smoothness * weight / length ** (2 - degree)
     scaled = problem._replace(
         y=y * length,
-        weights=problem.weights * weight,
+        weights=weights,
         loss=loss,
         smoothness=smoothness,
         low=problem.low * length,

@@ -146,19 +146,34 @@ def tabulate(problem: Problem, table: Array, rows: Rows, slopes: Slopes) -> tupl
     return slopes, defined
 
 
-def integrate(spent: Array, slopes: Array, rows: Rows, *, downwards: bool = False) -> Array:
+def integrate(spent: Array, slopes: Array, rows: Rows) -> Array:
     """Costs with these slopes, written over a spent array.
 
-    They are summed from the end at which a huge tilt cannot swamp the cheap levels.
+    They are summed outwards from each row's least, so that no dear level can swamp the cheap ones.
     """
 
     def node(slopes: Array, row: Rows, costs: Array) -> Array:
-        def level(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            cell = row.offset + (row.last - step if downwards else row.first + step)
-            change = -get(slopes, cell - 1) if downwards else get(slopes, cell)
-            return put(state[0], cell, state[1]), state[1] + change
+        start, stop, zero = (
+            row.offset + row.first,
+            row.offset + row.last,
+            jnp.zeros((), costs.dtype),
+        )
 
-        return for_loop(0, row.last - row.first + 1, level, (costs, jnp.zeros((), costs.dtype)))[0]
+        def climb(cell: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            height = state[1] + get(slopes, cell)
+            return jnp.where(height < 0, cell + 1, state[0]), jnp.maximum(height, 0)
+
+        least = for_loop(start, stop, climb, (start, zero))[0]
+
+        def up(cell: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return put(state[0], cell, state[1]), state[1] + get(slopes, cell)
+
+        def down(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            cost = state[1] - get(slopes, least - step)
+            return put(state[0], least - step, cost), cost
+
+        costs = for_loop(least, stop + 1, up, (costs, zero))[0]
+        return for_loop(1, least - start + 1, down, (costs, zero))[0]
 
     def run(costs: Array, slopes: Array, rows: Rows) -> Array:
         return for_loop(0, len(rows.first), lambda i, costs: node(slopes, rows.of(i), costs), costs)

@@ -1,5 +1,7 @@
 """Host code that extends a fit at the training points to a monotone function."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,19 +10,28 @@ from isojax._statistics import Floats
 
 # The most pairs of a query and a knot that are compared at once.
 _PAIRS = 2**22
+Knots = tuple[Floats, Floats]
 
 
-def knots_on_line(x: Floats, fit: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]:
-    """The ends of each run of equal fitted values, or its weighted centre; and the values there."""
+def knots_on_line(x: Floats, fit: Floats, weights: Floats, bounds: Any) -> tuple[Knots, Knots]:
+    """The ends of each run of equal fitted values, and its weighted centre, with the values there.
+
+    A run that lies on a bound is flat because of it, and so keeps its ends in both.
+    """
     rows = np.argsort(x, kind="stable")
     x, fit, weights = x[rows], fit[rows], weights[rows] / weights.max()
     first = np.flatnonzero(np.r_[True, fit[1:] != fit[:-1]])
     last = np.r_[first[1:], len(x)] - 1
-    if centered:
-        share = weights / np.repeat(np.add.reduceat(weights, first), last - first + 1)
-        return np.clip(np.add.reduceat(share * x, first), x[first], x[last]), fit[first]
-    ends = np.union1d(first, last[x[last] > x[first]])
-    return x[ends], fit[ends]
+    share = weights / np.repeat(np.add.reduceat(weights, first), last - first + 1)
+    centre = np.clip(np.add.reduceat(share * x, first), x[first], x[last])
+    ends, values = np.c_[x[first], x[last]], fit[first]
+    is_pinned = np.isin(values, [bound for bound in bounds if bound is not None])
+
+    def knots(pairs: Floats) -> Knots:
+        places, index = np.unique(pairs, return_index=True)
+        return places, values[index // 2]
+
+    return knots(ends), knots(np.where(is_pinned[:, None], ends, centre[:, None]))
 
 
 def on_line(knots: Floats, values: Floats, x: Floats, step: bool) -> Floats:

@@ -17,13 +17,32 @@ def _centred_ranks(values: Floats, weights: Floats) -> Floats:
     return (np.cumsum(mass) - mass / 2 - mass.sum() / 2)[index]
 
 
-def is_increasing(X: Floats, y: Floats, weights: Floats) -> NDArray[np.bool_]:
-    """For each column, whether its weighted Spearman correlation with `y` is not negative."""
+def rank_correlation(X: Floats, y: Floats, weights: Floats) -> Floats:
+    """The weighted Spearman correlation of each column with `y`; zero if either is constant."""
     weights = weights / weights.max()
-    terms = np.apply_along_axis(_centred_ranks, 0, X, weights).T * (
-        weights * _centred_ranks(y, weights)
-    )
-    return terms.sum(axis=1) >= -1e-12 * np.abs(terms).sum(axis=1)
+    ranks = np.apply_along_axis(_centred_ranks, 0, np.c_[X, y], weights)
+    ranks *= np.sqrt(weights)[:, None]
+    ranks /= np.maximum(np.linalg.norm(ranks, axis=0), np.finfo(float).tiny)
+    correlation = ranks[:, -1] @ ranks[:, :-1]
+    is_rounding = np.abs(correlation) <= 1e-12 * (np.abs(ranks[:, -1]) @ np.abs(ranks[:, :-1]))
+    return np.where(is_rounding, 0, correlation)
+
+
+def is_unsure(correlation: Floats, rows: int) -> NDArray[np.bool_]:
+    """Whether the 95% interval of each correlation, by Fisher's transformation, holds zero."""
+    return np.abs(correlation) < (np.tanh(1.96 / np.sqrt(rows - 3)) if rows > 3 else 0)
+
+
+def _without_copies(X: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The sorted rows, with the counts of those at each point divided by their common factor.
+
+    A copy of a row says nothing of the noise, but a value that recurs among others does.
+    """
+    rows, counts = np.unique(np.c_[X[:, ::-1], y], axis=0, return_counts=True)
+    is_first = np.r_[True, (rows[1:, :-1] != rows[:-1, :-1]).any(axis=1)]
+    common = np.gcd.reduceat(counts, np.flatnonzero(is_first))[is_first.cumsum() - 1]
+    rows = np.repeat(rows, counts // common, axis=0)
+    return rows[:, -2::-1], rows[:, -1]
 
 
 def noise_level(X: Floats, y: Floats) -> float:
@@ -33,8 +52,8 @@ def noise_level(X: Floats, y: Floats) -> float:
     differences shrink the estimate in proportion, and if there are only those it is 1.
     """
     # Ties in X are broken at random, but in a way that the sequence of the rows does not affect.
-    rows = np.lexsort((y, *X.T))
-    y, ranks = y[rows], stats.rankdata(X[rows], axis=0)
+    X, y = _without_copies(X, y)
+    ranks = stats.rankdata(X, axis=0)
     ranks += np.random.default_rng(0).uniform(0, 0.01, ranks.shape)
     if X.shape[1] == 1 or len(y) == 1:
         gaps = np.abs(np.diff(y[np.argsort(ranks[:, 0])]))

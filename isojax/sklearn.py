@@ -1,6 +1,5 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
-import warnings
 from typing import Any, Self
 
 import jax
@@ -12,7 +11,7 @@ from isojax._regression import isotonic_regression
 from isojax._statistics import Floats
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
+    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, RegressorMixin, TransformerMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -23,7 +22,7 @@ except ImportError as error:
 
 __all__ = ["IsotonicRegressor"]
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 # The automatic scale, in standard deviations of the noise. Those of the non-convex losses give up
 # some efficiency on clean data, to withstand half of it being corrupted.
 _SCALES = {"huber": 1.345, "cauchy": 0.15, "welsch": 1.0, "tukey": 2.0, "truncated": 1.0}
@@ -50,7 +49,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         predict `"nan"`, or `"raise"`.
       interpolation: `"linear"` between training points; `"step"`, the value at the last one; or
         `"centered"`, linear between the centres of the flat blocks, and so strictly monotone
-        there. With several features, `"step"` is the least monotone extension of the fit,
+        there, but for blocks on `y_min` or `y_max`.
+        With several features, `"step"` is the least monotone extension of the fit,
         `"linear"` is the mean of the least and the greatest, and `"centered"` is refused.
       tol: The relative gap to certify. By default 1e-6.
       max_cells: The solver's budget, as in `isojax.isotonic_regression`, for the padded rows.
@@ -121,9 +121,11 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         return X
 
     def _make_loss(self, X: Floats, y: Floats) -> tuple[losses.Loss, float | None]:
+        if not callable(self.loss):
+            _inputs.choice("loss", self.loss, _LOSSES)
+        self._warn_of_idle_options()
         if callable(self.loss):
             return self.loss, None
-        _inputs.choice("loss", self.loss, _LOSSES)
         if self.loss == "quantile":
             level = _inputs.scalar("quantile", self.quantile)
             _inputs.require(
@@ -137,6 +139,20 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             _inputs.choice("scale, unless it is a number,", scale, ("auto",))
             scale = _SCALES[self.loss] * _statistics.noise_level(X, y)
         return getattr(losses, self.loss)(scale), float(scale)
+
+    def _warn_of_idle_options(self) -> None:
+        """No error, as a grid search passes every option with every loss."""
+        name = self.loss if isinstance(self.loss, str) else None
+        shown = "a loss that is a callable" if name is None else f"loss={name!r}"
+        if name != "quantile" and not np.array_equal(self.quantile, 0.5):
+            _inputs.warn(
+                f"quantile={self.quantile} has no effect with {shown}. Use loss='quantile'."
+            )
+        if name not in _SCALES and not (self.scale is None or isinstance(self.scale, str)):
+            _inputs.warn(
+                f"scale={self.scale} has no effect with {shown}. It is for the losses named "
+                f"{', '.join(map(repr, _SCALES))}."
+            )
 
     def _check_options(self) -> None:
         _inputs.choice("out_of_bounds", self.out_of_bounds, ("clip", "nan", "raise"))
@@ -174,14 +190,22 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             elif self.gap_ == np.inf:
                 remedy = "Wrap the loss in losses.custom"
             message = f"The fit is not certified optimal: its gap is {self.gap_:.3g}. {remedy}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            _inputs.warn(message, ConvergenceWarning)
         return self
 
     def _fit(self, X: Floats, y: Floats, weights: Floats) -> None:
         increasing = self.increasing
         if isinstance(increasing, str):
             _inputs.choice("increasing, unless it is a bool,", increasing, ("auto",))
-            increasing = _statistics.is_increasing(X, y, weights)
+            correlation = _statistics.rank_correlation(X, y, weights)
+            increasing, unsure = correlation >= 0, _statistics.is_unsure(correlation, len(y))
+            if unsure.any():
+                names = np.asarray(getattr(self, "feature_names_in_", range(X.shape[1])))
+                _inputs.warn(
+                    "Confidence interval of the Spearman correlation coefficient spans zero in "
+                    f"columns {names[unsure].tolist()}, so increasing='auto' may be wrong. Pass "
+                    "the direction."
+                )
         order = orders.from_points(X, increasing)
         loss, self.scale_ = self._make_loss(X, y)
         roomy = _structure.padded(order)
@@ -201,14 +225,27 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         directions = np.broadcast_to(increasing, X.shape[1]).copy()
         if X.shape[1] == 1:
             self.increasing_, self.X_min_, self.X_max_ = bool(directions[0]), X.min(), X.max()
-            knots = _prediction.knots_on_line(
-                X[:, 0], fit, weights, self.interpolation == "centered"
+            knots, centres = _prediction.knots_on_line(
+                X[:, 0], fit, weights, (self.y_min, self.y_max)
             )
         else:
             self.increasing_, self.X_min_, self.X_max_ = directions, X.min(axis=0), X.max(axis=0)  # type: ignore[assignment]
             rows = _prediction.corner_rows(order, fit)
-            knots = X[rows], fit[rows]
+            knots = centres = X[rows], fit[rows]
+        # Both kinds are kept, so that `interpolation` may change without another fit.
+        self._is_centered = self.interpolation == "centered"
+        knots, self._other_knots = (centres, knots) if self._is_centered else (knots, centres)
         self.X_thresholds_, self.y_thresholds_ = knots
+
+    def _knots(self) -> _prediction.Knots:
+        if self._is_centered == (self.interpolation == "centered"):
+            return self.X_thresholds_, self.y_thresholds_
+        if self._other_knots is None:
+            raise ValueError(
+                f"This estimator was stored without the knots for interpolation="
+                f"{self.interpolation!r}. Call fit again."
+            )
+        return self._other_knots
 
     def predict(self, X: ArrayLike) -> Floats:
         """The monotone function at each row of `X`, in bounded memory."""
@@ -223,7 +260,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
                 f"X is {points[row, column]} in row {row}, column {column}, outside the training "
                 "range. Use out_of_bounds='clip' or 'nan' to allow that."
             )
-        knots, values, step = self.X_thresholds_, self.y_thresholds_, self.interpolation == "step"
+        (knots, values), step = self._knots(), self.interpolation == "step"
         if points.shape[1] == 1:
             result = _prediction.on_line(knots, values, clipped[:, 0], step)
         else:
@@ -240,6 +277,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The name of the one column of `transform`."""
         check_is_fitted(self)
+        # This checks the names against those seen in `fit`, with scikit-learn's own messages.
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array([f"{type(self).__name__.lower()}0"], dtype=object)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -260,11 +299,13 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         version = state.pop("format_version", None)
-        if version != _FORMAT_VERSION:
+        if version not in (1, _FORMAT_VERSION):
             raise ValueError(
                 f"This estimator was stored in format {version}, and this release of isojax reads "
-                f"format {_FORMAT_VERSION}. Upgrade isojax."
+                f"formats 1 to {_FORMAT_VERSION}. Upgrade isojax."
             )
+        if version == 1 and "y_thresholds_" in state:
+            state.update(_is_centered=state["interpolation"] == "centered", _other_knots=None)
         if isinstance(state["loss"], tuple):
             state["loss"] = getattr(losses, state["loss"][0])(**state["loss"][1])
         self.__dict__.update(state)

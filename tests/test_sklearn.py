@@ -1,6 +1,8 @@
+import itertools
 import pickle
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -74,6 +76,14 @@ def test_one_feature_gives_scikit_learns_predictions(options):
             [1, 2, 3, 4],
             [0, 8 / 3, 17 / 3, 9],
         ),
+        (
+            {"interpolation": "centered", "y_min": 0, "y_max": 1},
+            range(1, 8),
+            [0, 0, 0, 0.5, 1, 1, 1],
+            None,
+            [3, 3.5, 5],
+            [0, 0.25, 1],
+        ),
         ({}, [2, 4], [1, 3], None, [0, 3, 9], [1, 2, 3]),
         ({"increasing": "auto"}, [1, 2, 3], [5, 1, 2], None, [1, 2, 3], [5, 1.5, 1.5]),
         ({"increasing": "auto"}, [1, 2, 3], [5, 1, 2], [0.001, 1, 1], [3], [2]),
@@ -87,6 +97,7 @@ def test_known_predictions(options, x, y, weights, queries, expected):
 
 
 @pytest.mark.parametrize("interpolation", ["linear", "step"])
+@pytest.mark.filterwarnings("ignore:Confidence interval")
 def test_several_features_predict_monotonically_through_the_fit(interpolation):
     rng, signs = np.random.default_rng(1), np.array([1, -1, 1])
     X = np.round(rng.random((200, 3)), 1)
@@ -170,11 +181,14 @@ def test_format_one_opens_and_a_later_format_is_refused():
         "y_thresholds_": np.array([1.0, 3]),
     }
     model = IsotonicRegressor()
-    assert model.fit([2, 4], [1, 3]).__getstate__().keys() == state.keys()
+    added = model.fit([2, 4], [1, 3]).__getstate__().keys() - state.keys()
+    assert added == {"_is_centered", "_other_knots"}
     model.__setstate__(state)
     assert (model.predict([3]), model.loss) == (2, losses.cauchy(0.5))
-    with pytest.raises(ValueError, match="format 2"):
-        model.__setstate__({**state, "format_version": 2})
+    with pytest.raises(ValueError, match="Call fit again"):
+        model.set_params(interpolation="centered").predict([3])
+    with pytest.raises(ValueError, match="format 99"):
+        model.__setstate__({**state, "format_version": 99})
 
 
 @pytest.mark.slow
@@ -220,3 +234,62 @@ def test_the_library_imports_without_scikit_learn():
     )
     assert result.stdout == "ok\n"
     assert "pip install scikit-learn" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"quantile": 0.9}, "quantile=0.9 has no effect with loss='squared'"),
+        ({"scale": 2.0}, "scale=2.0 has no effect with loss='squared'"),
+        ({"loss": losses.squared(), "scale": 2}, "scale=2 has no effect"),
+    ],
+)
+def test_an_option_that_has_no_effect_warns(options, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        model = IsotonicRegressor(**options).fit([1] * 5, [1, 2, 3, 4, 100])
+    assert caught[0].filename == __file__
+    assert_allclose(model.predict([1]), 22)
+
+
+@pytest.mark.parametrize("features", [1, 2])
+def test_copies_of_rows_leave_the_automatic_scale(features):
+    rng = np.random.default_rng(0)
+    for X in (rng.random((60, features)), rng.integers(0, 4, (60, features))):
+        y = np.round(X.sum(axis=1) + rng.normal(size=60), 1)
+        once, *repeated = (
+            IsotonicRegressor("huber").fit(np.repeat(X, k, axis=0), np.repeat(y, k)).scale_
+            for k in (1, 2, 4)
+        )
+        assert repeated == [once, once]
+    rows, x = np.r_[:60, rng.integers(0, 60, 60)], rng.random(60)
+    model = IsotonicRegressor("huber")
+    assert model.fit(x[rows], y[rows]).scale_ == model.fit(x, y).scale_
+
+
+@pytest.mark.parametrize(("old", "new"), list(itertools.permutations(["linear", "step", "centered"], 2)))
+def test_interpolation_may_change_after_the_fit(old, new):
+    changed, fresh = (
+        IsotonicRegressor(interpolation=name).fit([1, 2, 3, 4], [0, 6, 2, 9]) for name in (old, new)
+    )
+    changed = pickle.loads(pickle.dumps(changed.set_params(interpolation=new)))
+    assert_array_equal(changed.predict(5 * T), fresh.predict(5 * T))
+
+
+def test_input_features_are_checked():
+    model = IsotonicRegressor().fit(pd.DataFrame({"age": [1, 2]}), [1, 2])
+    assert model.get_feature_names_out(["age"]).tolist() == ["isotonicregressor0"]
+    with pytest.raises(ValueError, match="input_features"):
+        model.get_feature_names_out(["dose"])
+
+
+def test_an_unsure_direction_warns_where_scikit_learn_does():
+    rng, seen = np.random.default_rng(0), []
+    for n in [3, 4, *[20] * 30]:
+        x, y = np.arange(n), np.arange(n) / 12 + rng.normal(size=n)
+        for model in (IsotonicRegressor, IsotonicRegression):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                model(increasing="auto").fit(x, y)
+            seen.append(any("spans zero" in str(warning.message) for warning in caught))
+    assert seen[::2] == seen[1::2]
+    assert 0 < sum(seen) < len(seen)

@@ -140,6 +140,9 @@ def minimize(
         leaf if isinstance(leaf, Array | np.ndarray | np.generic | float) else None
         for leaf in leaves
     ]
+    for array in arrays:
+        if isinstance(array, np.ndarray) and array.dtype == np.float64:
+            _inputs.real_array("An array in args", array)
     limits = _inputs.finite_bounds(bounds, arrays)
     tol = _inputs.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
     options = _Options(

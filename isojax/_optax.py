@@ -96,8 +96,13 @@ def keep_ordered(
                 )
         return optax.EmptyState()
 
-    def constrain(update: Array, leaf: Array) -> Array:
-        goal = project(leaf + update, order, bounds=bounds)
+    def constrain(path: Any, update: Array, leaf: Array) -> Array:
+        _inputs.finite_array(f"params{jax.tree_util.keystr(path)}", leaf)
+        _inputs.finite_array(f"updates{jax.tree_util.keystr(path)}", update)
+        moved = _inputs.finite_array(
+            f"params{jax.tree_util.keystr(path)} after its update", leaf + update
+        )
+        goal = project(moved, order, bounds=bounds)
         return (
             _update_to(order, leaf, goal, _inputs.bounds_pair(bounds, leaf.dtype))
             if goal.size
@@ -111,6 +116,6 @@ def keep_ordered(
             raise ValueError(
                 "keep_ordered needs the parameters: call update(updates, state, params)."
             )
-        return jax.tree.map(constrain, updates, params), state
+        return jax.tree.map_with_path(constrain, updates, params), state
 
     return optax.GradientTransformation(init, update)

@@ -47,3 +47,11 @@ def test_misuse_is_named():
         keep_ordered(orders.chain(2)).init({"bias": jnp.zeros(3)})
     with pytest.raises(ValueError, match="needs the parameters"):
         keep_ordered(orders.chain(2)).update(jnp.zeros(2), ())
+    with pytest.raises(ValueError, match=r"updates\['knots'\] must be finite"):
+        keep_ordered(orders.chain(2)).update(
+            {"knots": jnp.array([0, jnp.nan])}, (), {"knots": jnp.zeros(2)}
+        )
+    with pytest.raises(ValueError, match=r"params\['knots'\] must be finite"):
+        keep_ordered(orders.chain(2)).update(
+            {"knots": jnp.zeros(2)}, (), {"knots": jnp.array([0, jnp.nan])}
+        )

@@ -164,3 +164,41 @@ def test_bad_values_raise_or_give_nan_under_a_trace(y, options, message):
 def test_bad_shapes_and_types_raise(y, options, message):
     with pytest.raises(ValueError, match=message):
         project(y, **options)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.array([0, 2000, 1000, 4000]) + 1_700_000_000_000,
+        np.r_[0, 1.7e9 + np.arange(99)],
+        1e-50 * np.arange(4),
+    ],
+)
+def test_digits_lost_to_float32_warn(y):
+    with (
+        jax.enable_x64(False),
+        pytest.warns(UserWarning, match="y loses.*jax_enable_x64") as caught,
+    ):
+        project(y)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_float64_does_not_warn():
+    noise = np.random.default_rng(0).normal(size=4)
+    with jax.enable_x64(False):
+        for y in (noise, 300 + noise, [0.1] * 4, [0.3, 0.1 + 0.2] * 2, [*noise[1:], 1.234e30]):
+            assert project(y).dtype == np.float32
+
+
+@pytest.mark.parametrize("kind", ["forest", "lattice", "dag"])
+def test_heavy_points_do_not_hide_light_ones(kind):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        order = random_case(kind, 12, rng).order
+        y, w = np.float32(
+            [100 + rng.normal(size=order.shape), 10 ** rng.uniform(-6, 6, order.shape)]
+        )
+        assert_allclose(
+            project(y, order, weights=w), project(y.astype(float), order, weights=w), rtol=1e-6
+        )

@@ -1,0 +1,87 @@
+"""Inputs whose rounding or clipping is apt to give a false certificate or derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+from isojax import isotonic_regression, losses
+
+
+def test_a_flat_huber_block_has_the_derivative_of_its_least_optimum():
+    def fit(y, scale):
+        return isotonic_regression(y, loss=losses.huber(scale)).x
+
+    in_y, in_scale = jax.jacfwd(fit, (0, 1))(jnp.array([5.0, 1]), 0.1)
+    assert_allclose(in_y, [[0, 1], [0, 1]])
+    assert_allclose(in_scale, [1, 1])
+
+    for y, direction in np.random.default_rng(0).normal(size=(100, 2, 100)):
+        difference = (fit(y + 1e-7 * direction, 0.1) - fit(y - 1e-7 * direction, 0.1)) / 2e-7
+        assert_allclose(jax.jvp(fit, (y, 0.1), (direction, 0.0))[1], difference, atol=1e-5)
+
+
+def test_a_huge_custom_loss():
+    loss = losses.custom(lambda x, y: (x - y) ** 2 / 2, max_curvature=1, centered=True)
+    fit = isotonic_regression(np.float32([1e15, 0, 0]), loss=loss)
+    assert fit.converged
+    assert fit.lower_bound <= 1e30 / 3
+    assert_allclose(fit.value, 1e30 / 3, rtol=1e-4)
+
+
+def test_a_block_mean_between_two_floats():
+    y, weights = np.float32([[10000, 9999.99], [1, 0.09]])
+    for loss in (losses.huber(1), losses.squared()):
+        fit = isotonic_regression(y, loss=loss, weights=weights)
+        assert 0 < fit.lower_bound <= 0.09 / 1.09 * float(y[0] - y[1]) ** 2 / 2
+
+
+def test_smoothness_beside_a_far_outlier():
+    y = [
+        -2.0692811,
+        -1.4159008,
+        -0.7161508,
+        5020807,
+        0.34911346,
+        0.60751593,
+        0.62390554,
+        0.74037397,
+    ]
+    weights = [
+        4.233933,
+        88.5214,
+        0.54262215,
+        0.0141801,
+        0.116208665,
+        0.38548985,
+        43.579483,
+        0.99392575,
+    ]
+    fit = isotonic_regression(
+        np.float32(y), loss=losses.absolute(), weights=weights, smoothness=3.709731e-6
+    )
+    assert 71180 < fit.lower_bound <= 71195.54
+
+
+def test_heavy_points_do_not_excuse_the_gap_of_light_ones():
+    y = [9917.846, 9926.423, 9967.167, 9967.777, 9971.636, 10005.23]
+    y += [10007.524, 10009.989, 10039.636, 9956.597, 10099.926, 10164.352]
+    weights = [
+        0.836,
+        0.0182,
+        672000,
+        0.000299,
+        47000,
+        5.01e-6,
+        1.47,
+        0.00645,
+        4.54e-5,
+        0.000231,
+        0.000115,
+        116,
+    ]
+    fit = isotonic_regression(
+        np.float32(y), loss=losses.cauchy(0.05), weights=weights, max_cells=288
+    )
+    assert fit.lower_bound <= 4.285e-6
+    assert fit.value <= 4.285e-6 or not fit.converged

@@ -13,7 +13,7 @@ from scipy.optimize import isotonic_regression as scipy_fit
 
 import isojax
 from benchmarks import peers, timing
-from experiments import data
+from experiments._support import data
 from isojax import _cone, _greedy, _order, losses, oracles, orders, solvers
 
 ROWS: dict[str, Callable[[], str]] = {}

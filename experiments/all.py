@@ -1,6 +1,5 @@
 """Every experiment, and Figures 1 to 5. A second run skips the experiments that are finished."""
 
-import runpy
 from pathlib import Path
 
 import jax
@@ -13,11 +12,10 @@ from experiments import (
     dykstra,
     measures,
     nonseparable,
-    plotting,
     quadratic,
     robust,
-    runner,
 )
+from experiments._support import configuration, plotting, runner
 
 _MODULES = (measures, robust, discretization, dykstra, nonseparable, quadratic, adaptive)
 
@@ -27,9 +25,7 @@ def run(directory: Path, smoke: bool) -> None:
     figures: dict[str, Figure] = {}
     for module in _MODULES:
         experiment = module.EXPERIMENT
-        config = runpy.run_path(str(runner.CONFIGS / f"{experiment.name}.py"))["get_config"](
-            "smoke" if smoke else None
-        )
+        config = configuration.shipped(experiment.name, "smoke" if smoke else None)
         earlier = runner.finished(config, directory / experiment.name)
         print(f"== {experiment.name}{' (finished earlier)' if earlier else ''}", flush=True)
         results[module] = earlier or runner.run(experiment, config, directory / experiment.name)
@@ -41,9 +37,10 @@ def run(directory: Path, smoke: bool) -> None:
     figures["figure3"], panels = plotting.panels(3)
     for axes, module in zip(panels, (dykstra, discretization, nonseparable), strict=True):
         module.draw_panel(axes, results[module])
-    runner.save(directory, figures, {})
+    configs = {result["experiment"]: result["config"] for result in results.values()}
+    runner.save(directory, figures, {"config.json": configs})
 
 
 if __name__ == "__main__":
     _SMOKE = flags.DEFINE_bool("smoke", False, "Use each experiment's quick config.")
-    runner.launch(lambda directory: run(directory, _SMOKE.value), "results/all")
+    runner.launch(lambda directory: run(directory, _SMOKE.value), "results/all", _SMOKE)

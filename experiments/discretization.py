@@ -10,8 +10,8 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 import isojax
-from experiments import data, plotting, runner
-from experiments.runner import Results
+from experiments._support import data, plotting, runner
+from experiments._support.runner import Results
 from isojax import losses, orders
 
 

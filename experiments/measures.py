@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 from scipy import stats
 
-from experiments import plotting, runner
-from experiments.runner import Results
+from experiments._support import plotting, runner
+from experiments._support.runner import Results
 from isojax import measures
 
 

@@ -1,19 +1,21 @@
 import importlib
 import json
-import runpy
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 from experiments import all as everything
-from experiments import data, measures, runner
+from experiments import measures
+from experiments._support import configuration, data, runner
 
 
 def smoke_config(name):
-    return runpy.run_path(str(runner.CONFIGS / f"{name}.py"))["get_config"]("smoke")
+    return configuration.shipped(name, "smoke")
 
 
 def test_the_robust_command_shows_the_papers_result(tmp_path):
@@ -63,12 +65,23 @@ def test_smoke_runs_support_their_claims(name, tmp_path):
     )
     results = runner.run(experiment, config, tmp_path)
     assert CHECKS[name](results)
-    assert experiment.claims(results)
+    # Each claim is printed beside a figure that was measured.
+    for _, measured in experiment.claims(results):
+        assert re.search(r"\d", measured)
+        assert not re.search(r"\b(nan|inf)\b", measured)
+    assert all(Path(tmp_path, f"{figure}.pdf").exists() for figure in experiment.draw(results))
     assert runner.finished(config, tmp_path) == results
 
 
+FIGURES = {
+    "robust": ["figure2", "figure4"],
+    "dykstra": ["figure3_left"],
+    "nonseparable": ["figure5"],
+}
+
+
 def test_all_resumes_and_draws_every_figure(tmp_path, monkeypatch):
-    calls = []
+    calls, panels = [], []
 
     def stand_in(module):
         name = module.EXPERIMENT.name
@@ -77,12 +90,17 @@ def test_all_resumes_and_draws_every_figure(tmp_path, monkeypatch):
             calls.append(name)
             if calls.count(name) == 1 and name == "dykstra":
                 raise KeyboardInterrupt
-            return {}
+            return {"token": name}
+
+        def draw(results):
+            return {figure: Figure() for figure in FIGURES.get(results["token"], ())}
 
         monkeypatch.setattr(
-            module, "EXPERIMENT", runner.Experiment(name, compute, lambda _: {}, lambda _: [])
+            module, "EXPERIMENT", runner.Experiment(name, compute, draw, lambda _: [])
         )
-        monkeypatch.setattr(module, "draw_panel", lambda *_: None, raising=False)
+        monkeypatch.setattr(
+            module, "draw_panel", lambda _, results: panels.append(results["token"]), raising=False
+        )
 
     for module in everything._MODULES[1:]:
         stand_in(module)
@@ -90,7 +108,10 @@ def test_all_resumes_and_draws_every_figure(tmp_path, monkeypatch):
         everything.run(tmp_path, smoke=True)
     everything.run(tmp_path, smoke=True)
     assert calls[:5] == ["robust", "discretization", "dykstra", "dykstra", "nonseparable"]
-    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["figure1.png", "figure3.png"]
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == [
+        f"figure{i}.png" for i in range(1, 6)
+    ]
+    assert panels == ["dykstra", "discretization", "nonseparable"]
 
 
 def test_an_interrupted_save_leaves_earlier_results_whole(tmp_path, monkeypatch):

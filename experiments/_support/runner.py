@@ -1,8 +1,10 @@
-"""The command line and the output files that every experiment shares."""
+"""Runs an experiment, and writes its files."""
 
+import filecmp
+import itertools
 import json
 import os
-import sys
+import shutil
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -10,17 +12,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from absl import app, flags, logging
 from matplotlib.figure import Figure
-from ml_collections import ConfigDict, config_flags
+from ml_collections import ConfigDict
+
+from experiments._support import command_line, configuration
 
 FORMAT_VERSION = 1
 Results = dict[str, Any]
 
-# A wheel holds the configs inside this package, and a checkout holds them beside it.
-_HERE = Path(__file__).resolve().parent
-CONFIGS = _HERE / "configs" if (_HERE / "configs").is_dir() else _HERE.parent / "configs"
-_MAY_BE_ZERO = ("seed", "noise", "corruption", "degree", "smoothness")
+CONFIGS, launch = configuration.CONFIGS, command_line.launch
 
 
 class Experiment(NamedTuple):
@@ -36,13 +36,18 @@ def _as_json(value: Any) -> str:
     return json.dumps(value, indent=1, default=lambda array: np.asarray(array).tolist()) + "\n"
 
 
-def _check(config: ConfigDict) -> None:
-    for name, value in config.items():
-        values, may_be_zero = np.ravel(value), any(word in name for word in _MAY_BE_ZERO)
-        is_numeric = values.size and values.dtype.kind in "iuf" and np.isfinite(values).all()
-        if not is_numeric or (values < 0 if may_be_zero else values <= 0).any():
-            demand = "non-negative" if may_be_zero else "positive"
-            raise ValueError(f"config.{name} must be finite and {demand}, not {value!r}.")
+def _keep_earlier(directory: Path, staging: Path, names: list[str]) -> None:
+    """Copies to a subfolder the files that a run with another config is about to replace."""
+    earlier = [directory / name for name in names if (directory / name).exists()]
+    configs = directory / "config.json", staging / "config.json"
+    if not earlier or (all(map(Path.exists, configs)) and filecmp.cmp(*configs, shallow=False)):
+        return
+    (staging / "earlier").mkdir()
+    for path in earlier:
+        shutil.copy2(path, staging / "earlier")
+    folders = (directory / f"earlier-{number}" for number in itertools.count(1))
+    folder = (staging / "earlier").rename(next(path for path in folders if not path.exists()))
+    print(f"The results of another config were here. They are kept in {folder.resolve()}")
 
 
 def save(directory: Path, figures: dict[str, Figure], documents: dict[str, Any]) -> None:
@@ -53,13 +58,14 @@ def save(directory: Path, figures: dict[str, Figure], documents: dict[str, Any])
             figures[Path(name).stem].savefig(Path(staging, name), dpi=130)
         for name, document in documents.items():
             Path(staging, name).write_text(_as_json(document), encoding="utf-8")
+        _keep_earlier(directory, Path(staging), [*names, *documents])
         for name in [*names, *documents]:
             os.replace(Path(staging, name), directory / name)
 
 
 def run(experiment: Experiment, config: ConfigDict, directory: Path) -> Results:
     """Computes in float64, and writes the figures, `config.json` and, last, `results.json`."""
-    _check(config)
+    configuration.check(experiment.name, config)
     directory.mkdir(parents=True, exist_ok=True)
     # Find out now, not after the work, if the directory cannot be written.
     tempfile.TemporaryFile(dir=directory).close()
@@ -94,38 +100,10 @@ def report(experiment: Experiment, results: Results) -> None:
         print(f"Claim:    {claim}\nMeasured: {measured}\n")
 
 
-def launch(work: Callable[[Path], None], default_directory: str) -> None:
-    """Parses the flags and calls `work` with the output directory."""
-    output = flags.DEFINE_string("output_dir", default_directory, "Where to write the results.")
-
-    def main(argv: list[str]) -> None:
-        if not flags.FLAGS["verbosity"].present:
-            logging.set_verbosity(logging.WARNING)
-        if argv[1:]:
-            raise app.UsageError(f"Unexpected arguments: {' '.join(argv[1:])}")
-        directory = Path(output.value).expanduser()
-        try:
-            work(directory)
-        except (ValueError, OSError) as error:
-            sys.exit(f"Error: {error}")
-        except KeyboardInterrupt:
-            sys.exit("Interrupted. Earlier results are whole.")
-        print(f"The figures are in {directory.resolve()}")
-
-    app.run(main)
-
-
 def main(experiment: Experiment) -> None:
-    default = str(CONFIGS / f"{experiment.name}.py")
-    # The documented path also names the shipped config where there is no checkout.
-    relative = f"configs/{experiment.name}.py"
-    if not Path(relative).exists():
-        prefixes = (f"--config={relative}", relative)
-        sys.argv = [a.replace(relative, default) if a.startswith(prefixes) else a for a in sys.argv]
-    config = config_flags.DEFINE_config_file(
-        "config", default, "A config file; add :smoke for a quick run."
-    )
+    config = command_line.define_config(experiment.name)
     launch(
         lambda directory: report(experiment, run(experiment, config.value, directory)),
         f"results/{experiment.name}",
+        config,
     )

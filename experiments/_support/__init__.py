@@ -1,0 +1,1 @@
+"""What the experiments share, under a name that a user's own `experiments/` will not hide."""

@@ -1,0 +1,290 @@
+"""Small problems that are hard on rounding, and the properties that every fit of them must have.
+
+`test_properties.py` checks a few seeds. `scripts/fuzz` goes on for as long as it is asked.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from isojax import isotonic_regression, losses
+from reference import FORMULAS, Case, make_loss, random_case
+
+SIZE = 8
+# More digits than float64, where the machine has them.
+WIDE = np.longdouble
+
+
+class Setting(NamedTuple):
+    """What is static in a fit, so that all the problems of one setting compile once."""
+
+    kind: str
+    loss: str
+    dtype: str
+    smooth: bool = False
+    starved: bool = False
+
+    def __str__(self):
+        return "-".join([*self[:3], *["smooth"] * self.smooth, *["starved"] * self.starved])
+
+    @property
+    def batch(self):
+        """Fewer problems where the host solves them."""
+        return 40 if self.kind in ("lattice", "dag") and self.loss != "squared" else 400
+
+
+CERTIFIED = [
+    Setting("chain", "huber", "float32"),
+    Setting("chain", "custom", "float32"),
+    Setting("chain", "cauchy", "float32", starved=True),
+    Setting("forest", "squared", "float32"),
+    Setting("chain", "absolute", "float32", smooth=True, starved=True),
+    Setting("chain", "truncated", "float64"),
+    Setting("tied", "squared", "float32"),
+    Setting("tied", "welsch", "float32"),
+    Setting("forest", "tukey", "float32", starved=True),
+    Setting("forest", "quantile", "float64"),
+    Setting("dag", "cauchy", "float32"),
+    Setting("lattice", "huber", "float64"),
+]
+DIFFERENTIATED = [
+    Setting("chain", "huber", "float64"),
+    Setting("forest", "huber", "float32"),
+    Setting("tied", "cauchy", "float64"),
+    Setting("lattice", "squared", "float32"),
+    Setting("forest", "tukey", "float32"),
+]
+
+
+class Problems(NamedTuple):
+    """A batch on one order. Every field has one row for each problem."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    parameter: np.ndarray
+    smoothness: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def astype(self, dtype):
+        return Problems(*(np.asarray(field, dtype) for field in self))
+
+
+def draw(setting, count, rng):
+    """Unit noise about a trend, with outliers, an offset, uneven weights and a change of units."""
+
+    def some(share, values, otherwise, columns=1):
+        return np.where(rng.random((count, columns)) < share, values, otherwise)
+
+    def decades(low, high, columns=1):
+        return 10 ** rng.uniform(low, high, (count, columns))
+
+    digits = np.finfo(setting.dtype).precision
+    y = some(0.5, decades(-1, 2), 0) * np.arange(SIZE) + rng.normal(size=(count, SIZE))
+    y = some(0.2, np.round(y), y)
+    y = some(0.4, some(0.2, rng.normal(size=y.shape) * decades(1, 12), y, SIZE), y)
+    offset = some(0.4, decades(0, digits - 1), 0)
+    unit = some(0.3, decades(-10, 16), 1) / np.maximum(abs(y).max(axis=1, keepdims=True) / 1e3, 1)
+    unit = some(0.5, unit, 1) if setting.loss != "custom" else unit
+    weights = some(0.7, some(0.6, decades(-6, 6, SIZE), decades(-2, 2, SIZE)), np.ones(SIZE))
+    weights = some(0.2, some(0.3, 0, weights, SIZE), weights)
+    weights[:, 0] += weights.sum(axis=1) == 0
+    parameter = decades(-3, 1) * unit if setting.loss != "quantile" else rng.random((count, 1))
+    smoothness = decades(-6, 4) * setting.smooth
+    if setting.loss in ("absolute", "quantile"):
+        smoothness = smoothness / unit
+    ends = np.sort(rng.normal(0, 3, (count, 2)))
+    low, high = some(0.2, (ends + offset) * unit, [-np.inf, np.inf]).T
+    problems = Problems((y + offset) * unit, weights, parameter[:, 0], smoothness[:, 0], low, high)
+    return problems.astype(setting.dtype)
+
+
+def _half_square(x, y):
+    return (x - y) * ((x - y) / 2)
+
+
+def _fit(setting, order, problem):
+    if setting.loss == "custom":
+        loss = losses.custom(_half_square, max_curvature=1, centered=True)
+    else:
+        loss = make_loss(setting.loss, problem.parameter)
+    return isotonic_regression(
+        problem.y.reshape(order.shape),
+        order,
+        loss=loss,
+        weights=problem.weights.reshape(order.shape),
+        bounds=(problem.low, problem.high),
+        smoothness=problem.smoothness if setting.smooth else 0,
+        max_cells=24 * SIZE if setting.starved else None,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def fit_all(setting, order, problems):
+    return jax.vmap(functools.partial(_fit, setting, order))(problems)
+
+
+class Oracle(NamedTuple):
+    """Finds very good real-valued points, by exhaustive search among a few values at a time."""
+
+    loss: str
+    case: Case
+    problems: Problems
+
+    def costs(self, x):
+        """For candidates of shape (problems, entries, choices)."""
+        y, weights, parameter, _, low, high = (
+            field.reshape(len(x), -1, 1) for field in self.problems
+        )
+        formula = FORMULAS["squared" if self.loss == "custom" else self.loss]
+        return np.where((low <= x) & (x <= high), weights * formula(x - y, parameter), np.inf)
+
+    def value(self, x):
+        jumps = x[:, self.case.links[:, 0]] - x[:, self.case.links[:, 1]]
+        penalty = self.problems.smoothness / 2 * (jumps**2).sum(axis=1)
+        return self.costs(x[..., None]).sum(axis=(1, 2)) + penalty
+
+    def best_among(self, x):
+        """The best feasible choice of candidates, by eliminating one variable after another."""
+        pairs = {tuple(pair) for pair in self.case.constraints.tolist()}
+        node = [min([i, *(j for j in range(i) if {(i, j), (j, i)} <= pairs)]) for i in range(SIZE)]
+
+        def along(i, table):
+            return table.reshape(len(x), *(-1 if j == node[i] else 1 for j in range(SIZE)))
+
+        factors = [along(i, table) for i, table in enumerate(self.costs(x).swapaxes(0, 1))]
+        for i, j in self.case.links:
+            jump = along(i, x[:, node[i]]) - along(j, x[:, node[j]])
+            penalty = along(0, self.problems.smoothness) / 2 * jump**2
+            factors.append(np.where(jump < 0, np.inf, penalty))
+        choices = []
+        for i in sorted(set(node), key=lambda i: (self.case.links == i).sum()):
+            total = sum(factor for factor in factors if factor.shape[i + 1] > 1)
+            factors = [factor for factor in factors if factor.shape[i + 1] == 1]
+            factors.append(total.min(axis=i + 1, keepdims=True))
+            choices.append((i, total.argmin(axis=i + 1, keepdims=True)))
+        rows, picked = np.arange(len(x)), np.zeros((SIZE, len(x)), int)
+        for i, table in reversed(choices):
+            picked[i] = table[rows, *np.minimum(picked, np.array(table.shape[1:])[:, None] - 1)]
+        return x[rows[:, None], node, picked[node].T]
+
+    def descend(self, x):
+        """Moves any entries up or down by ever smaller steps."""
+        y = self.problems.y
+        extent = np.ptp(y, axis=1) + abs(y).max(axis=1) * 1e-9
+        finest = np.diff(np.sort(y), axis=1)
+        finest = np.where(finest > 0, finest, extent[:, None]).min(axis=1) * 1e-12
+        for step in np.geomspace(extent + 1e-300, finest + 1e-300, 100):
+            x = self.best_among(x[..., None] + step[:, None, None] * np.array([0, -1, 1]))
+        return x
+
+    def minimizer(self, guess):
+        y, _, parameter, _, low, high = self.problems
+        levels = np.clip(np.c_[y, y + parameter[:, None] / 3], low[:, None], high[:, None])
+        ours = self.descend(self.best_among(np.repeat(levels[:, None], SIZE, axis=1)))
+        theirs = self.descend(guess)
+        return np.where((self.value(ours) < self.value(theirs))[:, None], ours, theirs)
+
+
+def _require(holds, claim, setting, seed, problems, **found):
+    if not holds.all():
+        row = int(np.argmin(holds))
+        shown = {
+            name: values[row].tolist() for name, values in (problems._asdict() | found).items()
+        }
+        raise AssertionError(
+            f"{claim} in {(~holds).sum()} of {len(holds)} problems: {setting}, seed {seed}, "
+            f"row {row}: {shown}"
+        )
+
+
+def check_certificates(setting, seed, count):
+    """Checks what a fit claims, against the real-valued optimum. Gives the share that converged."""
+    rng = np.random.default_rng(seed)
+    case, problems = random_case(setting.kind, SIZE, rng), draw(setting, count, rng)
+    fit = jax.tree.map(np.asarray, fit_all(setting, case.order, problems))
+    oracle, x = Oracle(setting.loss, case, problems.astype(WIDE)), fit.x.reshape(count, SIZE)
+    require = functools.partial(
+        _require, setting=setting, seed=seed, problems=problems, x=x, bound=fit.lower_bound
+    )
+    inside = (problems.low <= x.min(axis=1)) & (x.max(axis=1) <= problems.high)
+    require(inside & np.array([case.holds(row) for row in x]), "The fit is infeasible")
+
+    info, value = np.finfo(setting.dtype), oracle.value(x.astype(WIDE))
+    # A term that underflows is lost before its weight is applied.
+    underflow = SIZE * WIDE(info.tiny) * np.maximum(problems.weights.max(axis=1), 1)
+    is_close = abs(fit.value - value) <= 32 * info.eps * value + underflow
+    overflows = (fit.value == np.inf) & (value > info.max * 1e-7)
+    require(is_close | overflows, "The value is not the objective", reported=fit.value, value=value)
+
+    best = oracle.minimizer(x.astype(WIDE))
+    optimum, rounded = oracle.value(best), oracle.value(best.astype(setting.dtype).astype(WIDE))
+    found = {"value": value, "best": best, "optimum": optimum, "rounded": rounded}
+    require(fit.lower_bound <= optimum + underflow, "The bound is above the optimum", **found)
+    # Rounding to the floats excuses a few times what it costs the optimum, and no more.
+    tol = 1e-6 if setting.dtype == "float64" else 1e-4
+    excused = tol * value + 64 * abs(rounded - optimum) + underflow
+    if setting.loss == "huber":
+        # The float nearest to the least optimum can lie just outside a flat stretch.
+        missed = np.where(x == problems.y, 0, np.spacing(x).astype(WIDE))
+        excused += (problems.weights * missed**2 / 8).sum(axis=1)
+    require(~fit.converged | (value <= optimum + excused), "It converged too soon", **found)
+    return fit.converged.mean()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _tangents(setting, order, problems, directions):
+    def fit(problem):
+        return _fit(setting, order, problem).x.ravel()
+
+    return jax.vmap(lambda *pair: jax.jvp(fit, pair[:1], pair[1:]))(problems, directions)
+
+
+def check_derivatives(setting, seed, count):
+    """Checks Jacobian products against differences of float64 fits. Gives the share compared.
+
+    The noise is 1, and the scale as little as 1e-3. A problem is left out if the fit bends within
+    a step that the precision can resolve, as the derivative is then one-sided.
+    """
+    rng = np.random.default_rng(seed)
+    case, shape = random_case(setting.kind, SIZE, rng), (count, SIZE)
+    scale = 10 ** rng.uniform(-3, 0.5, count)
+    problems = Problems(
+        y=rng.normal(size=shape) + rng.choice([0, 0, 0, 5], (count, 1)),
+        weights=np.where(rng.random((count, 1)) < 0.6, 1, 10 ** rng.uniform(-1, 1, shape)),
+        parameter=scale,
+        smoothness=10 ** rng.uniform(-2, 1, count) * setting.smooth,
+        low=np.where(rng.random(count) < 0.2, -0.5, -np.inf),
+        high=np.full(count, np.inf),
+    ).astype(setting.dtype)
+    # Uneven changes to equal weights would break their ties, and make the fit jump.
+    is_even = np.ptp(problems.weights, axis=1, keepdims=True) == 0
+    directions = Problems(
+        y=rng.normal(size=shape),
+        weights=np.where(is_even, 1, rng.normal(size=shape)) * problems.weights,
+        parameter=rng.normal(size=count) * scale,
+        smoothness=rng.normal(size=count) * problems.smoothness,
+        low=rng.normal(size=count),
+        high=np.zeros(count),
+    ).astype(setting.dtype)
+    x, tangent = map(np.asarray, _tangents(setting, case.order, problems, directions))
+
+    double, wide = setting._replace(dtype="float64"), directions.astype(float)
+    step = scale * 1e-5 + 8 * np.finfo(setting.dtype).eps * abs(problems.y).max(axis=1)
+
+    def moved(steps):
+        changes = ((steps * step * change.T).T for change in wide)
+        shifted = Problems(*map(np.add, problems.astype(float), changes))
+        return np.asarray(_tangents(double, case.order, shifted, wide)[0]) / step[:, None]
+
+    before, here, after = moved(-1), moved(0), moved(1)
+    expected = (after - before) / 2
+    size = 1 + abs(expected).max(axis=1)
+    is_straight = abs(after - 2 * here + before).max(axis=1) < 1e-3 * size
+    is_straight &= abs(here * step[:, None] - x).max(axis=1) < step
+    agrees = abs(tangent - expected).max(axis=1) < 0.02 * size
+    found = {"x": x, "tangent": tangent, "expected": expected}
+    _require(agrees | ~is_straight, "The derivative is wrong", setting, seed, problems, **found)
+    return is_straight.mean()

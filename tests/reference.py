@@ -130,5 +130,5 @@ def corrupted_line(n, share, seed):
 
 
 def slow(*values):
-    """A case that takes long to compile, which only the full run includes."""
+    """A case that takes long to compile, which a quick run leaves out."""
     return pytest.param(*values, marks=pytest.mark.slow)

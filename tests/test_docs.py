@@ -3,6 +3,7 @@
 import importlib
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -32,7 +33,8 @@ def test_the_reference_names_everything_public():
         for path in (ROOT / "isojax").glob("[a-z]*.py")
     ]
     names = {name for module in (isojax, *modules) for name in module.__all__}
-    assert names - set(re.findall(r"\w+", text)) == set()
+    code = " ".join(re.findall(r"```text.*?```|`[^`\n]+`", text, re.DOTALL))
+    assert names - set(re.findall(r"\w+", code)) == set()
 
 
 @pytest.mark.parametrize("name", [slow("curves"), slow("surface"), "layer"])
@@ -41,3 +43,9 @@ def test_examples_draw_their_plots(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "plot.png")])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_example_runs_across_two_processes():
+    command = [sys.executable, ROOT / "examples/distributed.py"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
+    assert result.stdout.count("holds 4 of 8 fits, equal to its own") == 2

@@ -20,14 +20,20 @@ def test_a_band_around_the_medians_never_gives_a_false_bound(kind):
     """The budget cannot hold fine cells over the whole range, and the medians often mislead."""
     rng, converged = np.random.default_rng(0), 0
     for trial in range(120):
-        order, share = random_case(kind, 60, rng).order, [0, 0.1, 0.35, 0.6][trial % 4]
+        case, share = random_case(kind, 60, rng), [0, 0.1, 0.35, 0.6][trial % 4]
+        order = case.order
         signal = isotonic_regression(rng.random(60) + np.arange(60) / 60, order).x
         noise, far = [(1e-4, rng.random(60)), (0.5, 9999), (1e-4, -99)][trial % 3]
         y = np.where(rng.random(60) < share, far, signal + noise * rng.normal(size=60))
         fit = isotonic_regression(y, order, loss=losses.tukey(noise / 3), max_cells=2**13)
         assert fit.lower_bound <= on_the_data(y, order, noise / 3)
+        assert case.holds(fit.x)
         converged += fit.converged
-    assert converged >= 30
+        if trial % 3 == 0:
+            ample = isotonic_regression(y, order, loss=losses.tukey(noise / 3), max_cells=2**21)
+            assert ample.converged
+            assert fit.lower_bound <= ample.value
+    assert converged >= 40
 
 
 @pytest.mark.slow

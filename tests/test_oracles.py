@@ -1,3 +1,4 @@
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,14 +57,23 @@ def test_degree_one_is_exact_for_a_linear_function(kind):
 
 @pytest.mark.parametrize("kind", ["chain", "dag"])
 @pytest.mark.slow
-def test_both_degree_two_solvers_agree_on_a_convex_function(kind):
+def test_both_degree_two_solvers_find_the_minimum_of_a_convex_expansion(kind):
     case = random_case(kind, 6, np.random.default_rng(2))
-    cells, results = feasible_levels(case, 6, 2), []
+    cells, differences = feasible_levels(case, 6, 2), np.diff(np.eye(6), axis=0)
+
+    def least(cell):
+        centre, move = cell / 2 + 0.25, cp.Variable(6)
+        growth = np.exp(2 * (centre - TARGET))
+        separable = growth @ (1 + 2 * move + 2 * cp.square(move))
+        x = centre + move
+        cost = separable - 2 * cp.sum(x) + cp.sum_squares(differences @ x)
+        ordered = x[case.constraints[:, 0]] >= x[case.constraints[:, 1]]
+        return cp.Problem(cp.Minimize(cost), [ordered, cp.abs(move) <= 0.25]).solve("CLARABEL")
+
     for solver in ("local", "sdp"):
         oracle = oracles.discretize(
             smooth, case.order, num_levels=2, taylor_degree=2, cell_solver=solver
         )
         values, points = jax.jit(jax.vmap(lambda z, o=oracle: (o.value(z), o.point(z))))(cells)
         assert all(map(case.holds, points))
-        results.append(values)
-    assert_allclose(*results, atol=1e-7)
+        assert_allclose(values, [least(cell) for cell in cells], atol=1e-7, rtol=0)

@@ -95,7 +95,7 @@ def test_blocks_come_from_the_solver_not_from_nearby_values():
 
 def test_composes_with_vmap_grad_and_scan():
     fits = jax.jit(jax.vmap(project))(jnp.array([[4, 2, 7], [3, 2, 1]]))
-    assert_allclose(fits, [[3, 3, 7], [2, 2, 2]], rtol=1e-15)
+    assert_array_equal(fits, [[3, 3, 7], [2, 2, 2]])
 
     def unrolled(rows):
         return jax.lax.scan(lambda x, row: (project(x + row), None), jnp.zeros(5), rows)[

@@ -56,7 +56,7 @@ def test_coarser_cuts_keep_the_least_minimizer():
 def test_the_cut_resolves_tiny_costs_beside_huge_ones():
     rng = np.random.default_rng(2)
     for _ in range(5):
-        costs = rng.random((150, 100)) * 10.0 ** rng.integers(-12, 1, (150, 1))
+        costs = rng.random((300, 300)) * 10.0 ** rng.integers(-12, 1, (300, 1))
         np.testing.assert_array_equal(choose_levels(costs, method="cut"), choose_levels(costs))
 
 

@@ -266,7 +266,9 @@ def test_copies_of_rows_leave_the_automatic_scale(features):
     assert model.fit(x[rows], y[rows]).scale_ == model.fit(x, y).scale_
 
 
-@pytest.mark.parametrize(("old", "new"), list(itertools.permutations(["linear", "step", "centered"], 2)))
+@pytest.mark.parametrize(
+    ("old", "new"), list(itertools.permutations(["linear", "step", "centered"], 2))
+)
 def test_interpolation_may_change_after_the_fit(old, new):
     changed, fresh = (
         IsotonicRegressor(interpolation=name).fit([1, 2, 3, 4], [0, 6, 2, 9]) for name in (old, new)

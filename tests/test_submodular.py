@@ -67,7 +67,10 @@ def test_greedy_matches_the_definition_across_chunks():
     result = submodular.greedy(fun, rho)
     assert_allclose(result.value, -np.diff(cuts) @ values)
     assert_allclose([result.best_value, fun(result.best_levels)], values.min())
-    assert_allclose(jax.grad(lambda r: submodular.extension(fun, r))(rho), result.subgradient)
+    # Raising an entry moves thresholds from the value before its step to the value after it.
+    slopes = np.diff(values)[np.argsort(np.argsort(-rho.ravel()))].reshape(rho.shape)
+    assert_allclose(result.subgradient, slopes, atol=1e-12)
+    assert_allclose(jax.grad(lambda r: submodular.extension(fun, r))(rho), slopes, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [slow("tied"), "dag"])

@@ -14,7 +14,10 @@ from scipy.optimize import isotonic_regression as scipy_fit
 import isojax
 from benchmarks import peers, timing
 from experiments._support import data
-from isojax import _cone, _greedy, _order, losses, oracles, orders, solvers
+from isojax import losses, oracles, orders, solvers
+from isojax._src.orders import order as _order
+from isojax._src.projection import cone as _cone
+from isojax._src.submodular import greedy_pass as _greedy
 
 ROWS: dict[str, Callable[[], str]] = {}
 

@@ -4,12 +4,15 @@ import importlib
 from types import ModuleType
 
 from isojax import cone, local, losses, measures, oracles, orders, separable, solvers, submodular
-from isojax._minimize import minimize
-from isojax._optax import keep_ordered
-from isojax._projection import project
-from isojax._quadratic import minimize_quadratic
-from isojax._regression import isotonic_regression
-from isojax._solution import Solution
+from isojax._src import old_pickles
+from isojax._src.adapters.keep_ordered import keep_ordered
+from isojax._src.interface.solution import Solution
+from isojax._src.projection.project import project
+from isojax._src.quadratic.minimize_quadratic import minimize_quadratic
+from isojax._src.regression.isotonic_regression import isotonic_regression
+from isojax._src.submodular.minimize import minimize
+
+old_pickles.register()
 
 __all__ = [
     "Solution",

@@ -1,0 +1,269 @@
+"""Checks of the public functions' arguments.
+
+Shapes and options are always checked. Values are checked here when they are concrete; under a
+trace the solvers fill their answer with NaN instead.
+"""
+
+import dataclasses
+import inspect
+import itertools
+import operator
+import traceback
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isojax._src.numerics.floats import all_finite
+from isojax._src.orders.order import Graph, Order
+
+Bounds = tuple[Any, Any]
+# About a pixel in a plot of the data.
+_VISIBLE_SHARE = 1e-3
+_SAMPLE_SIZE = 1024
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the first caller outside this package."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    inside = itertools.takewhile(
+        lambda at: at[0].f_globals["__name__"].startswith("isojax."), frames
+    )
+    warnings.warn(message, category, stacklevel=len(list(inside)) + 1)
+
+
+def check_digits(name: str, value: Any, dtype: Any) -> None:
+    """Warns if rounding a concrete array to `dtype` loses a visible part of its spread."""
+    if is_traced(value) or value.size < 2 or value.dtype == dtype:
+        return
+    sample = np.asarray(value).ravel()[:: -(-value.size // _SAMPLE_SIZE)].astype(np.longdouble)
+    sample = np.unique(sample[np.abs(sample) <= np.finfo(dtype).max])
+    if len(sample) < 2:
+        return
+    # Quartiles, as one code for a missing value would stretch the range.
+    spread = sample[3 * len(sample) // 4] - sample[len(sample) // 4]
+    errors = np.sort(np.abs(sample.astype(dtype) - sample))
+    error = errors[3 * len(sample) // 4]
+    is_noise = value.dtype.kind == "f" and spread < 1e-14 * np.abs(sample[len(sample) // 2])
+    if error > _VISIBLE_SHARE * spread and not is_noise:
+        mend = "Subtract an offset first"
+        if dtype != np.float64:
+            mend += ', or use float64 with jax.config.update("jax_enable_x64", True)'
+        warn(
+            f"{name} loses digits in {np.dtype(dtype)}: values that are typically {spread:.3g} "
+            f"apart move by {error:.3g}. {mend}."
+        )
+
+
+def real_array(name: str, value: Any, dtype: Any = None) -> Any:
+    """`value` as floats of `dtype`, or else of its own precision. Concrete values stay concrete."""
+    if not isinstance(value, jax.Array):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Drop or fill them.")
+        try:
+            value = np.asarray(value)
+            value = value.astype(float) if value.dtype == object else value
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    floating = jnp.issubdtype(value.dtype, jnp.floating)
+    if not (floating or value.dtype.kind in "biu"):
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}.")
+    if dtype is None:
+        dtype = value.dtype if floating and value.dtype.itemsize <= 8 else float
+        check_digits(name, value, jax.dtypes.canonicalize_dtype(dtype))
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if value.dtype == dtype:
+        return value
+    with np.errstate(over="ignore"):
+        return (value if is_traced(value) else np.asarray(value)).astype(dtype)
+
+
+def working_dtype(array: Any) -> np.dtype:
+    """The precision in which to compute: half precision is widened."""
+    return np.dtype(np.float64 if array.dtype == np.float64 else np.float32)
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> None:
+    """Raises if `value` is concrete and an entry of it fails `holds`."""
+    if is_traced(value):
+        return
+    value = np.asarray(value)
+    good = holds(value)
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), value.shape)
+        place = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+        raise ValueError(
+            f"{name} must be {demand}, but {place} is {value[index]} in {value.dtype}."
+        )
+
+
+def finite_array(name: str, value: Any, dtype: Any = None) -> Any:
+    value = real_array(name, value, dtype)
+    require(name, value, np.isfinite, "finite")
+    return value
+
+
+def scalar(name: str, value: Any, dtype: Any = None) -> Any:
+    value = real_array(name, value, dtype)
+    if value.shape:
+        raise ValueError(f"{name} must be a scalar, not an array of shape {value.shape}.")
+    return value
+
+
+def non_negative(name: str, value: Any, dtype: Any = None) -> Any:
+    value = scalar(name, value, dtype)
+    require(name, value, lambda v: np.isfinite(v) & (v >= 0), "finite and non-negative")
+    return value
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, static under jit, not {value!r}.") from None
+    if number < least or isinstance(value, bool):
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return number
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def order_type(order: Any) -> Order:
+    if not isinstance(order, Order):
+        raise ValueError(f"order must come from isojax.orders, not be a {type(order).__name__}.")
+    return order
+
+
+def order_for(name: str, shape: tuple[int, ...], order: Order | None) -> Order:
+    """The order for an array of this shape: the increasing chain by default."""
+    if order is None:
+        if len(shape) != 1:
+            raise ValueError(
+                f"{name} has shape {shape}, but the default order is a chain, for shape (n,). "
+                "Pass orders.grid(shape) for a surface, or use jax.vmap for a batch."
+            )
+        return Order(shape, Graph("chain", shape[0]))
+    if order_type(order).shape != shape:
+        raise ValueError(f"{name} has shape {shape}, but order is for shape {order.shape}.")
+    return order
+
+
+def weights_for(y: Any, weights: Any) -> Any:
+    """One weight for each entry of `y`, from an array or a scalar; None stays None."""
+    if weights is None:
+        return None
+    weights = finite_array("weights", weights, working_dtype(y))
+    if weights.shape not in ((), y.shape):
+        raise ValueError(f"weights must have the shape of y, {y.shape}, not {weights.shape}.")
+    require("weights", weights, lambda w: w >= 0, "non-negative")
+    # XLA reads a subnormal number as zero.
+    if (
+        y.size
+        and not is_traced(weights)
+        and np.asarray(weights).max() < np.finfo(weights.dtype).tiny
+    ):
+        raise ValueError(f"weights are all zero in {weights.dtype}. At least one must be positive.")
+    return weights if weights.shape else jnp.broadcast_to(weights, y.shape)
+
+
+def bounds_pair(bounds: Any, dtype: Any) -> Bounds:
+    """`(low, high)` as scalars, with an infinity for each missing bound."""
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}.") from None
+    low = scalar("bounds[0]", -np.inf if low is None else low, dtype)
+    high = scalar("bounds[1]", np.inf if high is None else high, dtype)
+    require("bounds[0]", low, lambda v: v < np.inf, "a number or None")
+    require("bounds[1]", high, lambda v: v > -np.inf, "a number or None")
+    if not is_traced(low) and not is_traced(high) and float(low) > float(high):
+        raise ValueError(f"bounds must have low <= high, not ({low}, {high}).")
+    return low, high
+
+
+def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Array, Any, Bounds]:
+    """Whether traced values are valid, then the values, made harmless if they are not."""
+    low, high = bounds
+    valid = all_finite(y) & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
+    if weights is not None:
+        valid &= ((weights >= 0) & (weights < jnp.inf)).all() & (weights > 0).any()
+        weights = jnp.where(valid, weights, 1)
+    return (
+        valid,
+        jnp.where(valid, y, 0),
+        weights,
+        (jnp.where(valid, low, 0), jnp.where(valid, high, 0)),
+    )
+
+
+def spoiled(valid: Array, y: Array) -> Array:
+    """Zeros to add to a result. If the input is bad they are NaN, and so is their derivative."""
+    return jnp.where(valid, 0, jnp.nan).astype(y.dtype) * y
+
+
+def finite_bounds(bounds: Any, others: Any = ()) -> Bounds:
+    """Two finite scalars, in the widest precision of any array among them and `others`."""
+    typed = [
+        leaf.dtype
+        for leaf in jax.tree.leaves((bounds, others))
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if not getattr(leaf, "weak_type", False)
+    ]
+    low, high = bounds_pair(bounds, np.float32 if typed and np.float64 not in typed else float)
+    return finite_array("bounds[0]", low), finite_array("bounds[1]", high)
+
+
+def rows_for(name: str, matrix: Any, order: Order | None) -> tuple[Any, Order]:
+    """Checks an array with one row for each entry of the order."""
+    if matrix.ndim < 2:
+        raise ValueError(f"{name} must have one row for each variable, not shape {matrix.shape}.")
+    return matrix, order_for(f"{name}, without its last axis,", matrix.shape[:-1], order)
+
+
+def scalar_result(name: str, function: Any, argument: jax.ShapeDtypeStruct) -> None:
+    result = jax.eval_shape(as_pytree(name, function), argument)
+    if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
+        raise ValueError(f"{name} must return a real scalar, not {result}.")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    """Lets a callable that has no hash be static under `jit`."""
+
+    function: Callable[..., Array]
+
+    def __call__(self, *args: Any) -> Array:
+        return self.function(*args)
+
+
+def as_pytree(name: str, function: Any) -> Callable[..., Array]:
+    """Any callable, in a form that can be an argument of a jitted function."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a callable, not {function!r}.")
+    if isinstance(function, jax.tree_util.Partial):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        function = _ByIdentity(function)
+    return jax.tree_util.Partial(function)
+
+
+def unwrapped(function: Any) -> Callable[..., Array]:
+    """The inverse of `as_pytree`."""
+    if function.args or function.keywords:
+        return function
+    return function.func.function if isinstance(function.func, _ByIdentity) else function.func

@@ -1,0 +1,126 @@
+"""Calls from a compiled program to NumPy code, which always end and which let Ctrl-C through."""
+
+import _thread
+import contextvars
+import functools
+import inspect
+import signal
+import traceback
+from collections.abc import Callable
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from isojax._src.numerics.loops import varying_like
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+# Whether the running program was started by a function that is `interruptible`.
+_IS_INTERRUPTIBLE = contextvars.ContextVar("is_interruptible", default=False)
+
+
+def interruptible(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Gives back the `KeyboardInterrupt` that XLA turns into an error if it strikes a callback."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        token = _IS_INTERRUPTIBLE.set(True)
+        try:
+            return function(*args, **kwargs)
+        except (ValueError, jax.errors.JaxRuntimeError) as error:
+            if "callback" in str(error) and "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            raise
+        finally:
+            _IS_INTERRUPTIBLE.reset(token)
+
+    return call
+
+
+class _Reminder:
+    """Signals Ctrl-C when it is deleted. It runs no Python code, which would take the signal."""
+
+    __del__ = _thread.interrupt_main
+
+
+def _hold_interrupt() -> None:
+    """Puts off a Ctrl-C until the running program has returned to Python.
+
+    Around the user's own `jit` there is no code of ours that could undo XLA's error.
+    """
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        for caller, _ in traceback.walk_stack(frame):
+            if caller.f_code.co_filename == inspect.getfile(buffer_callback):
+                # The signal comes again as soon as JAX's wrapper of this callback has ended.
+                caller.f_locals["reminder"] = _Reminder()
+                return
+        signal.signal(signal.SIGINT, previous)
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, handle)
+    signal.raise_signal(signal.SIGINT)
+
+
+def _in_place(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
+    """Works on XLA's own buffers.
+
+    `jax.pure_callback` copies a large argument on XLA's threads, and waits for ever if none is
+    free.
+    """
+
+    def call(context: Any, result: Any, *buffers: Any) -> None:
+        arrays = [np.asarray(buffer) for buffer in buffers]
+        try:
+            np.asarray(result)[...] = function(*arrays)
+        except KeyboardInterrupt:
+            if _IS_INTERRUPTIBLE.get():
+                raise
+            _hold_interrupt()
+            np.asarray(result)[...] = function(*arrays)
+
+    return buffer_callback(call, like, vmap_method="sequential")(*args)
+
+
+def _by_copy(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
+    """For an accelerator, whose buffers NumPy cannot read.
+
+    Floats travel as 32-bit words, because the callback's thread does not see a local
+    `jax.enable_x64` and would round float64 arguments and refuse a float64 result.
+    """
+
+    def words(array: Array) -> Array:
+        return lax.bitcast_convert_type(array, jnp.int32) if array.dtype == np.float64 else array
+
+    wide, result = [array.dtype == np.float64 for array in args], jax.eval_shape(words, like)
+
+    def call(*received: Any) -> np.ndarray:
+        arrays = [np.asarray(array, order="C") for array in received]
+        arrays = [a.view(np.float64)[..., 0] if w else a for a, w in zip(arrays, wide, strict=True)]
+        answer = np.array(function(*arrays), like.dtype, order="C", ndmin=1)
+        return answer.view(result.dtype).reshape(result.shape)
+
+    shape = jax.ShapeDtypeStruct(result.shape, result.dtype)
+    answer = jax.pure_callback(call, shape, *map(words, args), vmap_method="sequential")
+    return lax.bitcast_convert_type(answer, like.dtype) if like.dtype == np.float64 else answer
+
+
+def on_host(function: Callable[..., Any], like: Array, *args: Array) -> Array:
+    """Calls a NumPy function whose result has the shape and type of `like`.
+
+    The function must call no JAX, and neither change nor keep its arguments.
+    """
+    quiet = np.errstate(all="ignore")(function)
+    shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    answer = lax.platform_dependent(
+        *args,
+        cpu=functools.partial(_in_place, quiet, shape),
+        default=functools.partial(_by_copy, quiet, shape),
+    )
+    marks = (jnp.zeros_like(array, like.dtype, shape=()) for array in args)
+    return functools.reduce(varying_like, marks, answer)

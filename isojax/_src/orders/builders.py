@@ -1,0 +1,162 @@
+"""Partial orders. Build one once, on the host, then pass it to or close over it in `jit`."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from isojax._src.orders import host_dominance as _dominance
+from isojax._src.orders import host_structure as _structure
+from isojax._src.orders.order import Graph, Order
+
+_MAX_ENTRIES = 2**30
+
+
+def _size(name: str, value: Any) -> int:
+    try:
+        size = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, not {value!r}.") from None
+    if not 0 <= size <= _MAX_ENTRIES:
+        raise ValueError(f"{name} must be between 0 and {_MAX_ENTRIES:,}, not {size:,}.")
+    return size
+
+
+def _directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
+    flags = np.asarray(increasing)
+    if flags.dtype != bool or flags.shape not in ((), (count,)):
+        raise ValueError(
+            f"increasing must be a bool, or one per {unit} ({count} here), not {increasing!r}."
+        )
+    return np.broadcast_to(flags, count)
+
+
+def _on_host(name: str, value: ArrayLike) -> NDArray[Any]:
+    try:
+        return np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        raise ValueError(
+            f"{name} is traced. Build the order outside jit or vmap, and pass it in."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from None
+
+
+def chain(n: int, increasing: bool = True) -> Order:
+    """The total order `x[0] <= x[1] <= ...` on `n` values, or its reverse.
+
+    >>> chain(3, increasing=False)
+    Order(shape=(3,), chain of 3 nodes)
+    """
+    return grid((_size("n", n),), increasing)
+
+
+def unordered(n: int) -> Order:
+    """No constraint on any of `n` values."""
+    return from_edges(n, [])
+
+
+def grid(shape: Sequence[int], increasing: bool | Sequence[bool] = True) -> Order:
+    """Monotone along every axis of an array.
+
+    Args:
+      shape: The shape of the array.
+      increasing: One direction for all axes, or one for each.
+
+    >>> grid((2, 3), increasing=(True, False)).shape
+    (2, 3)
+    """
+    if np.ndim(shape) != 1 or not len(shape):
+        raise ValueError(f"shape must be a sequence of one or more integers, not {shape!r}.")
+    shape = tuple(_size("each entry of shape", length) for length in shape)
+    size = _size("the product of shape", math.prod(shape))
+    flip = tuple(np.flatnonzero(~_directions(increasing, len(shape), "axis")).tolist())
+    lengths = [length for length in shape if length > 1]
+    if len(lengths) <= 1 or size == 0:
+        return Order(shape, Graph("chain", size), _flip=flip)
+    nodes = np.arange(size, dtype=np.int32).reshape(lengths)
+    upper, lower = (
+        np.concatenate([np.delete(nodes, end, axis).ravel() for axis in range(nodes.ndim)])
+        for end in (0, -1)
+    )
+    if nodes.ndim == 2:
+        return Order(shape, Graph("lattice", size, upper, lower, columns=lengths[1]), _flip=flip)
+    return Order(shape, Graph("dag", size, upper, lower), _flip=flip)
+
+
+def from_edges(n: int, edges: ArrayLike) -> Order:
+    """The order in which each edge `(i, j)` demands `x[i] >= x[j]`.
+
+    Duplicate and redundant edges, isolated nodes and several components are fine. Chains and
+    forests are recognized however they are numbered, and are then solved in pure JAX.
+
+    Args:
+      n: The number of values.
+      edges: Integers of shape (m, 2), with no cycle.
+
+    >>> from_edges(3, [(0, 2), (2, 1), (0, 1)])
+    Order(shape=(3,), chain of 3 nodes)
+    """
+    n = _size("n", n)
+    pairs = _on_host("edges", edges)
+    if pairs.shape in ((0,), (0, 2)):
+        pairs = np.zeros((0, 2), int)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
+        raise ValueError(
+            f"edges must be integers of shape (m, 2), not {pairs.dtype} of shape {pairs.shape}."
+        )
+    outside = ((pairs < 0) | (pairs >= n)).any(axis=1)
+    if outside.any():
+        edge = tuple(pairs[outside.argmax()].tolist())
+        raise ValueError(
+            f"edges holds {edge}, which is out of range: indices run from 0 to {n - 1}."
+        )
+    upper, lower = pairs.astype(np.int64).T
+    return _structure.analyse(n, upper, lower, np.arange(n))
+
+
+def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order:
+    """The order of a monotone function of `X`.
+
+    Row `i` gets at least the value of row `j` if it is at least as large in every feature. Rows
+    that are exactly equal get one value. One feature takes O(n log n) time. Several take n²/8
+    bytes a few times over, and at most 50,000 distinct rows and 5,000,000 neighbouring pairs.
+
+    Args:
+      X: Finite numbers or dates, of shape (n,) or (n, d), in any sequence.
+      increasing: One direction for all features, or one for each.
+
+    >>> from_points([3.0, 1.0, 3.0, 2.0])
+    Order(shape=(4,), chain of 3 nodes)
+    """
+    points = _on_host("X", X)
+    if points.ndim not in (1, 2) or points.shape[1:] == (0,):
+        raise ValueError(f"X must have shape (n,) or (n, d) with d >= 1, not {points.shape}.")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.dtype.kind in "OV":
+        try:
+            points = points.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"X must hold real numbers: {error}") from None
+    if points.dtype.kind not in "biufmM":
+        raise ValueError(f"X must hold real numbers, not {points.dtype}.")
+    signs = np.where(_directions(increasing, points.shape[1], "column"), 1, -1)
+    if not np.isfinite(points).all():
+        row, column = np.argwhere(~np.isfinite(points))[0]
+        raise ValueError(f"X is NaN or infinite in row {row}, column {column}. Drop or fill it.")
+    if not len(points):
+        return chain(0)
+    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in points.T], axis=1)
+    ranks = ranks * signs - (ranks * signs).min(axis=0)
+    if len(signs) == 1:
+        return _structure.make_order(Graph("chain", int(ranks.max()) + 1), ranks[:, 0])
+    distinct, node = np.unique(ranks, axis=0, return_inverse=True)
+    if (np.diff(distinct, axis=0) >= 0).all():
+        return _structure.make_order(Graph("chain", len(distinct)), node.ravel())
+    return _structure.analyse(
+        len(distinct), *_dominance.immediate_neighbours(distinct), node.ravel()
+    )

@@ -1,0 +1,119 @@
+"""Host code that sorts a directed graph and recognizes chains and forests."""
+
+import graphlib
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from isojax._src.orders.order import Graph, Order
+
+Indices = NDArray[np.integer]
+
+
+def _adjacency(size: int, tails: Indices, heads: Indices) -> sparse.csr_array:
+    ends = tails.astype(np.int32), heads.astype(np.int32)
+    return sparse.csr_array((np.ones(len(tails), bool), ends), shape=(size, size))
+
+
+def _find_cycle(size: int, upper: Indices, lower: Indices) -> list[int]:
+    """A shortest cycle through the first of these edges, each of which lies on some cycle."""
+    _, previous = csgraph.breadth_first_order(_adjacency(size, lower, upper), upper[0])
+    cycle = [int(upper[0]), int(lower[0])]
+    while cycle[-1] != cycle[0]:
+        cycle.append(int(previous[cycle[-1]]))
+    return cycle
+
+
+def _topological_rank(size: int, upper: Indices, lower: Indices) -> Indices:
+    if (upper > lower).all():
+        return np.arange(size)
+    adjacency = _adjacency(size, upper, lower)
+    _, rank = csgraph.connected_components(adjacency, connection="strong")
+    cyclic = rank[upper] == rank[lower]
+    if cyclic.any():
+        steps = [f"x[{node}]" for node in _find_cycle(size, upper[cyclic], lower[cyclic])]
+        shown = steps if len(steps) <= 50 else [*steps[:25], "...", *steps[-25:]]
+        raise ValueError(f"edges contain the cycle {' >= '.join(shown)}. Remove one of its edges.")
+    if (rank[upper] > rank[lower]).all():
+        return rank
+    # SciPy numbers strong components in topological order, but does not promise to.
+    below = dict(enumerate(adjacency.tolil().rows))
+    return np.argsort(list(graphlib.TopologicalSorter(below).static_order()))
+
+
+def _implied_by_nearest(size: int, upper: Indices, lower: Indices) -> NDArray[np.bool_]:
+    """Marks the edges that follow from the path that always steps to the nearest node above."""
+    nearest = np.full(size + 1, size)
+    np.minimum.at(nearest, lower, upper)
+    jumps = [nearest]
+    while (jumps[-1] < size).any():
+        jumps.append(jumps[-1][jumps[-1]])
+    reached = lower
+    for jump in reversed(jumps):
+        reached = np.where(jump[reached] <= upper, jump[reached], reached)
+    return (reached == upper) & (nearest[lower] != upper)
+
+
+def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
+    if len(upper) == max(size - 1, 0) and (upper == lower + 1).all():
+        return Graph("chain", size)
+    upper, lower = upper.astype(np.int32), lower.astype(np.int32)
+    count, component = csgraph.connected_components(_adjacency(size, upper, lower), directed=False)
+    if len(upper) > size - count:
+        return Graph("dag", size, upper, lower)
+    # One search from an extra node, joined to a root in each tree, orders all the trees.
+    roots = np.unique(component, return_index=True)[1]
+    joined = _adjacency(size + 1, np.r_[upper, np.full(count, size)], np.r_[lower, roots])
+    visit, parent = csgraph.breadth_first_order(joined, size, directed=False)
+    parent[roots] = roots
+    return Graph("forest", size, upper, lower, parent[:size], visit[:0:-1].copy())
+
+
+def make_order(graph: Graph, node: Indices, given: Graph | None = None) -> Order:
+    """The order in which entry `i` takes the value of `node[i]`."""
+    if graph.size == len(node) and (node == np.arange(len(node))).all():
+        return Order((len(node),), graph, given)
+    sorter = np.argsort(node, kind="stable").astype(np.int32)
+    return Order(
+        (len(node),), graph, given, (), node.astype(np.int32), sorter, graph.size != len(node)
+    )
+
+
+def analyse(size: int, upper: Indices, lower: Indices, node: Indices) -> Order:
+    """The order with these edges among `size` nodes, in the simplest form that it has."""
+    rank = _topological_rank(size, upper, lower).astype(np.int64)
+    upper, lower = np.divmod(np.unique(rank[upper] * size + rank[lower]), max(size, 1))
+    given = _classify(size, upper, lower)
+    if given.is_forest:
+        return make_order(given, rank[node])
+    needed = ~_implied_by_nearest(size, upper, lower)
+    needed &= ~_implied_by_nearest(size, size - 1 - lower, size - 1 - upper)
+    if needed.all():
+        return make_order(given, rank[node])
+    return make_order(_classify(size, upper[needed], lower[needed]), rank[node], given)
+
+
+def _bucket(size: int) -> int:
+    """Rounds up to a power of two; for large sizes, to a quarter of one."""
+    step = max(1 << max(size - 1, 1).bit_length() - (3 if size > 4096 else 0), 64)
+    return max(-(-size // step), 1) * step
+
+
+def padded(order: Order) -> Order:
+    """A one-dimensional order with more entries at its end, which bind nothing at zero weight.
+
+    Orders of about the same size then have the same shapes, and share one compilation.
+    """
+    graph, (entries,) = order._graph, order.shape
+    size = _bucket(entries + 2)
+    node = np.arange(entries) if order._node is None else order._node
+    node = np.r_[node, graph.size + np.arange(size - entries)].astype(np.int32)
+    if graph.kind == "chain":
+        graph = Graph("chain", size)
+    else:
+        extra = np.full(_bucket(graph.num_edges) - graph.num_edges, size - 1, np.int32)
+        graph = Graph("dag", size, np.r_[graph.upper, extra], np.r_[graph.lower, extra - 1])
+    sorter = np.argsort(node, kind="stable").astype(np.int32)
+    return Order((size,), graph, None, (), node, sorter, order._tied)

@@ -1,0 +1,100 @@
+"""Small problems on the unit box, with the order binding only within groups of nodes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.levels import two_levels as _upper_set
+from isojax._src.numerics.loops import while_loop
+from isojax._src.orders.order import Graph
+from isojax._src.projection.pav import pav
+from isojax._src.projection.project import divide_and_conquer
+
+_Solver = Callable[[Graph, Array, Array], Array]
+
+
+def _batched_as_one(solve: _Solver) -> _Solver:
+    """Makes `vmap` solve one problem on many copies of the graph, not many small problems."""
+    call = jax.custom_batching.custom_vmap(solve)
+
+    @call.def_vmap
+    def rule(
+        count: int, batched: list, graph: Graph, values: Array, group: Array
+    ) -> tuple[Array, bool]:
+        shape = count, graph.size
+        values, group = jnp.broadcast_to(values, shape), jnp.broadcast_to(group, shape)
+        if any(jax.tree.leaves(batched[0])):
+            graphs = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, a.shape[-1])), graph)
+            return jax.lax.map(lambda one: call(*one), (graphs, values, group)), True
+        group += graph.size * jnp.arange(count, dtype=jnp.int32)[:, None]
+        return call(graph.copies(count), values.ravel(), group.ravel()).reshape(shape), True
+
+    return lambda *args: call(*jax.lax.stop_gradient(args))
+
+
+def groups_of(levels: Array) -> Array:
+    """Names each level by the number of nodes below it."""
+    return jnp.searchsorted(jnp.sort(levels), levels).astype(jnp.int32)
+
+
+@_batched_as_one
+def best_corner(graph: Graph, slopes: Array, group: Array) -> Array:
+    """The exact minimizer of a linear function."""
+    return _upper_set.choose(graph, slopes, group).astype(slopes.dtype)
+
+
+@_batched_as_one
+def project(graph: Graph, target: Array, group: Array) -> Array:
+    if graph.kind == "chain":
+        return jnp.clip(pav(target, None, group)[0], 0, 1)
+    return jnp.clip(divide_and_conquer(graph, target, jnp.ones_like(target), group)[0], 0, 1)
+
+
+class _Descent(NamedTuple):
+    point: Array
+    value: Array
+    slopes: Array
+    rate: Array
+    moving: Array
+    steps: Array
+
+
+def descend(
+    model: Callable[[Array], tuple[Array, Array]],
+    graph: Graph,
+    group: Array,
+    start: Array,
+    max_steps: int,
+) -> Array:
+    """A local minimizer no worse than the feasible `start`, by spectral projected gradient steps.
+
+    `model` gives a value and a gradient.
+    """
+    eps = jnp.finfo(start.dtype).eps
+
+    def longest(slopes: Array) -> Array:
+        # Longer steps would lose the box in the rounding of the target.
+        return eps**-0.4 / jnp.maximum(jnp.abs(slopes).max(), jnp.finfo(start.dtype).tiny ** 0.5)
+
+    def step(old: _Descent) -> _Descent:
+        point = project(graph, jnp.nan_to_num(old.point - old.rate * old.slopes), group)
+        value, slopes = model(point)
+        move = point - old.point
+        bend = move @ (slopes - old.slopes)
+        rate = jnp.minimum(jnp.where(bend > 0, move @ move / bend, jnp.inf), longest(slopes))
+        better = value < old.value
+        return _Descent(
+            point=jnp.where(better, point, old.point),
+            value=jnp.where(better, value, old.value),
+            slopes=jnp.where(better, slopes, old.slopes),
+            rate=jnp.where(better, rate, jnp.fmin(rate, old.rate / 4)),
+            moving=jnp.abs(move).max() > eps**0.5,
+            steps=old.steps + 1,
+        )
+
+    value, slopes = model(start)
+    first = _Descent(start, value, slopes, longest(slopes), jnp.array(True), jnp.int32(0))
+    return while_loop(lambda state: state.moving & (state.steps < max_steps), step, first).point

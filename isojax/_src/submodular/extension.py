@@ -1,0 +1,151 @@
+"""The convex extension of a submodular function, and tools to build and check such functions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from isojax._src.interface import checks as _inputs
+from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.xla_hints import sequential
+from isojax._src.orders.builders import unordered
+from isojax._src.orders.order import Order, arrange, collect, graph_of, spread
+from isojax._src.projection import cone as _cone
+from isojax._src.projection.project import project_entries
+from isojax._src.submodular import greedy_pass as _greedy
+
+
+class Greedy(NamedTuple):
+    """The extension's value and a subgradient; the best levels visited, and the function there."""
+
+    value: Array
+    subgradient: Array
+    best_levels: Array
+    best_value: Array
+
+
+class Violation(NamedTuple):
+    """Whether `H(min(x, y)) + H(max(x, y)) - H(x) - H(y)`, the `excess`, is above rounding."""
+
+    found: Array
+    x: Array
+    y: Array
+    excess: Array
+
+
+def greedy(
+    fun: Callable[[Array], Array], survival: ArrayLike, order: Order | None = None
+) -> Greedy:
+    """One greedy pass: a sort, and `n (k - 1) + 1` values of `fun`, in chunks of bounded memory.
+
+    `fun` is called only at levels that respect the order, even if `survival` is slightly outside
+    the cone. The subgradient's sums along each row are a separable minorant of a submodular
+    `fun`, less its value at the lowest levels.
+
+    Args:
+      fun: A function of integer levels from 0 to k - 1, such as `oracles.discretize(...).value`.
+      survival: Shape (..., k - 1). Entry `[i, j]` is the probability that level `i` exceeds `j`.
+      order: By default, none.
+
+    >>> result = greedy(lambda z: 1.0 * (z[0] - z[1]) ** 2 - z[1], [[0.5], [1.0]])
+    >>> print(result.value, result.best_levels)
+    -0.5 [1 1]
+    """
+    matrix = jnp.asarray(_inputs.finite_array("survival", survival))
+    if order is None and matrix.ndim == 2:
+        order = unordered(len(matrix))
+    matrix, checked = _inputs.rows_for("survival", matrix, order)
+    if not matrix.size:
+        raise ValueError(f"survival must not be empty, but has shape {matrix.shape}.")
+    _inputs.scalar_result("fun", fun, jax.ShapeDtypeStruct(checked.shape, jnp.int32))
+    counts = collect(checked, jnp.ones((*checked.shape, 1), matrix.dtype))
+    rows = collect(checked, matrix) / counts
+    keys = sequential(lambda m: _cone.envelope(graph_of(checked), _cone.falling(m)))(
+        jnp.nan_to_num(rows)
+    )
+    path = _greedy.greedy(lambda levels: fun(spread(checked, levels)), keys)
+    return Greedy(
+        value=path.values[0] + (path.subgradient * rows).sum(),
+        subgradient=spread(checked, path.subgradient / counts),
+        best_levels=spread(checked, path.best_levels),
+        best_value=path.values.min(),
+    )
+
+
+def extension(
+    fun: Callable[[Array], Array], survival: ArrayLike, order: Order | None = None
+) -> Array:
+    """The mean of `fun` over one uniform threshold on all the rows of `survival`.
+
+    It equals `fun` on Dirac measures, and if `fun` is submodular it is convex and has the same
+    minimum. Its `jax.grad` is the greedy subgradient. The arguments are those of `greedy`.
+    """
+    return greedy(fun, survival, order).value
+
+
+def order_penalty(x: ArrayLike, order: Order) -> Array:
+    """`sum (x[j] - x[i])₊` over the constraints `x[i] >= x[j]`; a tie is a constraint each way.
+
+    It is submodular. Added to H with a weight above n times H's largest partial derivative, it
+    makes the unconstrained minimum the constrained one.
+
+    >>> from isojax import orders
+    >>> print(order_penalty([1.0, 4.0, 2.0], orders.chain(3)))
+    2.0
+    """
+    values = jnp.asarray(_inputs.finite_array("x", x))
+    order = _inputs.order_for("x", values.shape, order)
+    upper, lower = graph_of(order, as_given=True).edges()
+    entries, ties = arrange(order, values), jnp.zeros((), values.dtype)
+    if order._tied:
+        # The first entry of each node stands for it.
+        first = jnp.cumsum(counts := collect(order, jnp.ones(order.shape, jnp.int32))) - counts
+        ties, entries = jnp.abs(values - spread(order, entries[first])).sum(), entries[first]
+    return jnp.maximum(entries[lower] - entries[upper], 0).sum() + ties
+
+
+@interruptible
+def find_violation(
+    fun: Callable[[Array], Array],
+    order: Order,
+    key: Array,
+    *,
+    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
+    num_samples: int = 1024,
+) -> Violation:
+    """Looks for two ordered points at which `fun` is not submodular. Finding none proves nothing.
+
+    Half the pairs are independent, and half differ by a change to two variables. It returns the
+    pair with the greatest excess.
+
+    >>> from isojax import orders
+    >>> print(find_violation(lambda x: x[0] * x[1], orders.unordered(2), jax.random.key(0)).found)
+    True
+    """
+    graph = graph_of(_inputs.order_type(order))
+    low, high = _inputs.finite_bounds(bounds)
+    count = _inputs.integer("num_samples", num_samples, 1)
+    _inputs.integer("the size of order", graph.size, 1)
+    _inputs.scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
+
+    def sample(key: Array) -> tuple[Array, Array, Array, Array]:
+        draws, picks, coin, ramp = jax.random.split(key, 4)
+        raw = jax.random.uniform(draws, (3, graph.size), low.dtype)
+        # The projection of pure noise is nearly constant, so a sorted draw gives the base point.
+        base = jnp.where(
+            jax.random.bernoulli(ramp) & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0]
+        )
+        changed = jnp.arange(graph.size) == jax.random.randint(picks, (2, 1), 0, graph.size)
+        pair = jnp.where(changed | jax.random.bernoulli(coin), raw[1:], base)
+        pair = jax.vmap(lambda v: project_entries(graph, None, v, None)[0])(pair)
+        x, y = jax.vmap(lambda v: spread(order, jnp.clip(low + (high - low) * v, low, high)))(pair)
+        values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y])) * 1.0
+        return x, y, (values[0] - values[2]) + (values[1] - values[3]), jnp.abs(values).max()
+
+    x, y, excess, size = jax.lax.map(sample, jax.random.split(key, count), batch_size=64)
+    worst = jnp.argmax(jnp.nan_to_num(excess, nan=-jnp.inf))
+    noise = 256 * jnp.finfo(excess.dtype).eps * jnp.nanmax(size)
+    return Violation(excess[worst] > noise, x[worst], y[worst], excess[worst])

@@ -1,0 +1,182 @@
+"""Discretizations: a function on a box becomes a function of integer levels."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from isojax._src.interface import checks as _inputs
+from isojax._src.numerics import floats as _floats
+from isojax._src.numerics.loops import varying_like
+from isojax._src.orders.order import Graph, Order, collect, graph_of, spread
+from isojax._src.projection import unit_box as _box
+from isojax._src.quadratic import relaxation as _relaxation
+from isojax._src.quadratic.host_sdp import Quadratic
+
+_LOCAL_STEPS = 30
+_MAX_ENTRIES = 2**21
+_Function = Callable[[Array], Array]
+
+
+class Oracle(NamedTuple):
+    """A function of levels, which are integers from 0 to `num_levels - 1` in the order's shape.
+
+    Attributes:
+      value: The function at levels that respect the order.
+      point: The point of the box for which those levels stand.
+      order: The order.
+      num_levels: The number of levels.
+    """
+
+    value: _Function
+    point: _Function
+    order: Order
+    num_levels: int
+
+
+def _derivative_for(fun: _Function, x: Array) -> Callable[[_Function], _Function]:
+    """Reverse mode, or forward mode for a function that has only that, such as a `while_loop`."""
+    try:
+        jax.eval_shape(jax.grad(fun), x)
+    except ValueError:
+        return jax.jacfwd
+    return jax.grad
+
+
+def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
+    """The Taylor polynomial less its constant, from derivatives along a line, with no tensor."""
+
+    def polynomial(point: Array) -> Array:
+        def differentiate(along: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
+            def longer(t: Array) -> list[Array]:
+                values, slopes = jax.jvp(along, (t,), (jnp.ones_like(t),))
+                return [*values, slopes[-1]]
+
+            return longer
+
+        def along(t: Array) -> list[Array]:
+            return [fun(centre + t * (point - centre))]
+
+        derivatives: Any = along
+        for _ in range(degree):
+            derivatives = differentiate(derivatives)
+        terms = derivatives(jnp.zeros((), centre.dtype))
+        return jnp.stack([terms[r] / math.factorial(r) for r in range(1, degree + 1)]).sum()
+
+    return polynomial
+
+
+def _cell_minimum(
+    fun: _Function, graph: Graph, group: Array, centre: Array, degree: int, cell_solver: str
+) -> tuple[Array, Array]:
+    """The minimum and minimizer on the unit box of the expansion of `fun` about its centre."""
+    # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
+    centre = varying_like(centre, fun(centre))
+    derivative = _derivative_for(fun, centre)
+    if degree == 1:
+        slopes = derivative(fun)(centre)
+        point = _box.best_corner(graph, jnp.nan_to_num(slopes), group)
+        return fun(centre) + slopes @ (point - centre), point
+
+    if degree == 2:
+        slopes, bend = jax.linearize(derivative(fun), centre)
+
+        def model(point: Array) -> tuple[Array, Array]:
+            change = bend(point - centre)
+            return (slopes + change / 2) @ (point - centre), slopes + change
+    else:
+        polynomial = _expansion(fun, centre, degree)
+
+        def model(point: Array) -> tuple[Array, Array]:
+            return polynomial(point), derivative(polynomial)(point)
+
+    if cell_solver == "sdp":
+        hessian = jax.jacfwd(derivative(fun))(centre)
+        rows, columns = np.indices(hessian.shape, np.int32).reshape(2, -1)
+        terms = jnp.asarray(rows), jnp.asarray(columns), hessian.ravel(), slopes - hessian @ centre
+        point = _relaxation.solve(Quadratic(*terms, *graph.edges()), graph, group, full=False)[0]
+    else:
+        point = _box.descend(model, graph, group, centre, _LOCAL_STEPS)
+    return fun(centre) + model(point)[0], point
+
+
+def discretize(
+    fun: Callable[[Array], Array],
+    order: Order,
+    *,
+    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
+    num_levels: int = 32,
+    taylor_degree: int | None = None,
+    cell_solver: str = "local",
+) -> Oracle:
+    """The oracle of `fun` on k levels for each variable.
+
+    With a Taylor degree, the box is cut into k cells along each axis, and the oracle is the least
+    value, over the ordered points of a cell, of the expansion of `fun` about the cell's centre.
+    Its error is O(1 / k^(degree + 1)). Degrees 0 and 1 find that least value exactly; higher
+    degrees find a local minimum. From degree 1 on, the oracle is only nearly submodular.
+
+    Args:
+      fun: A scalar function of an array in the order's shape.
+      order: The order.
+      bounds: Finite scalars `(low, high)`.
+      num_levels: k, at least 2.
+      taylor_degree: None for the grid `linspace(low, high, k)`, or the expansion's degree.
+      cell_solver: `"local"`, projected gradient steps in JAX; or for degree 2, `"sdp"`, the paper's
+        pairwise relaxation, rounded, at one semidefinite program for each value.
+
+    >>> from isojax import orders
+    >>> oracle = discretize(jnp.sum, orders.chain(2), num_levels=4, taylor_degree=1)
+    >>> print(oracle.point(jnp.array([1, 3])), oracle.value(jnp.array([1, 3])))
+    [0.25 0.75] 1.0
+    """
+    order, count = _inputs.order_type(order), _inputs.integer("num_levels", num_levels, 2)
+    size = _inputs.integer("the size of order", order._graph.size, 1)
+    if size * count > _MAX_ENTRIES:
+        raise ValueError(
+            f"{size:,} variables times {count:,} levels is past the limit of {_MAX_ENTRIES:,}. "
+            "Reduce num_levels or the number of variables."
+        )
+    low, high = map(jnp.asarray, _inputs.finite_bounds(bounds))
+    _inputs.scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
+    _inputs.choice("cell_solver", cell_solver, ("local", "sdp"))
+    degree = None if taylor_degree is None else _inputs.integer("taylor_degree", taylor_degree, 0)
+    if cell_solver == "sdp" and degree != 2:
+        raise ValueError(f"cell_solver='sdp' needs taylor_degree=2, not {degree}.")
+
+    def value_at(x: Array) -> Array:
+        return jnp.asarray(fun(x)).astype(low.dtype)
+
+    walls = _floats.linspace(low, high, count + (degree is not None))
+    if not degree:
+        table = walls if degree is None else walls[:-1] / 2 + walls[1:] / 2
+        return Oracle(
+            lambda levels: value_at(table[levels]), lambda levels: table[levels], order, count
+        )
+
+    def minimum(levels: Array) -> tuple[Array, Array]:
+        level = collect(order, levels) // collect(order, jnp.ones_like(levels))
+        left, right = walls[level], walls[level + 1]
+
+        def place(point: Array) -> Array:
+            return left + point * (right - left)
+
+        centre = jnp.full_like(left, 0.5)
+        value, point = _cell_minimum(
+            lambda u: value_at(spread(order, place(u))),
+            graph_of(order),
+            _box.groups_of(level),
+            centre,
+            degree,
+            cell_solver,
+        )
+        return value, spread(order, jnp.clip(place(point), left, right))
+
+    return Oracle(
+        lambda levels: minimum(levels)[0], lambda levels: minimum(levels)[1], order, count
+    )

@@ -1,0 +1,128 @@
+"""The two submodular solvers, each a pure `init` and `step`, and the loop that drives them.
+
+>>> from isojax import oracles, orders
+>>> oracle = oracles.discretize(lambda x: x[1] - 3 * x[0] * x[1], orders.chain(2), num_levels=5)
+>>> state, _ = run(frank_wolfe(oracle), max_steps=20)
+>>> print(oracle.point(state.certificate.levels), state.certificate.value)
+[1. 1.] -2.0
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from isojax._src.interface import checks as _inputs
+from isojax._src.interface.solution import default_tolerance
+from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.loops import while_loop
+from isojax._src.projection import cone as _cone
+from isojax._src.submodular import frank_wolfe as _frank_wolfe
+from isojax._src.submodular import subgradient as _subgradient
+from isojax._src.submodular.certificate import Certificate
+from isojax._src.submodular.oracles import Oracle
+
+
+class Solver(NamedTuple):
+    """`init()` gives a state and `step(state)` the next. Every state has a `certificate`."""
+
+    init: Callable[[], Any]
+    step: Callable[[Any], Any]
+
+
+def _check(oracle: Oracle) -> None:
+    if not isinstance(oracle, Oracle):
+        raise ValueError(f"oracle must be an oracles.Oracle, not a {type(oracle).__name__}.")
+    _cone.check_size(oracle.order._graph, oracle.num_levels - 1)
+
+
+def frank_wolfe(oracle: Oracle) -> Solver:
+    """Frank-Wolfe on the dual of the strongly convex problem, with corrective steps.
+
+    A step makes one greedy pass, weighs up to 64 kept subgradients again by Wolfe's method, and
+    checks the move with one exact projection or a few.
+    """
+    _check(oracle)
+    return Solver(
+        functools.partial(_frank_wolfe.init, oracle), functools.partial(_frank_wolfe.step, oracle)
+    )
+
+
+def subgradient(oracle: Oracle, step_rule: optax.GradientTransformation | None = None) -> Solver:
+    """The projected subgradient method. A step makes one greedy pass and one exact projection.
+
+    Args:
+      oracle: The function.
+      step_rule: Turns a subgradient into a move. By default, step t moves against it by the length
+        `sqrt(n k / t)`, whatever the function's scale.
+    """
+    _check(oracle)
+    if step_rule is not None and not isinstance(step_rule, optax.GradientTransformation):
+        raise ValueError(f"step_rule must be an optax transformation, not {step_rule!r}.")
+    return Solver(
+        *(functools.partial(f, oracle, step_rule) for f in (_subgradient.init, _subgradient.step))
+    )
+
+
+def is_converged(certificate: Certificate, tol: ArrayLike | None = None) -> Array:
+    """Whether `gap <= tol * abs(value)`, or rounding is all that is left of the gap."""
+    tol = default_tolerance(certificate.value.dtype) if tol is None else tol
+    allowed = jnp.maximum(tol * jnp.abs(certificate.value), 2 * certificate.rounding)
+    gap = certificate.value - certificate.lower_bound
+    return jnp.isfinite(gap) & (gap <= allowed)
+
+
+@interruptible
+def run(
+    solver: Solver,
+    *,
+    max_steps: int,
+    tol: ArrayLike | None = None,
+    trace: Callable[[Any], Any] | None = None,
+) -> tuple[Any, Any]:
+    """Steps until the certified gap meets `tol`, a value is not finite, or `max_steps` are done.
+
+    Args:
+      solver: The solver.
+      max_steps: Static.
+      tol: By default 1e-6 in float64 and 1e-4 in float32.
+      trace: A function of the state, whose value is recorded after each step.
+
+    Returns:
+      The last state, and the trace or None. A trace has `max_steps` rows, and repeats its
+      last one after the solver stops.
+    """
+    limit = _inputs.integer("max_steps", max_steps, 1)
+    tol = None if tol is None else _inputs.non_negative("tol", tol)
+
+    def goes_on(carry: tuple[Any, Any]) -> Array:
+        certificate = carry[0].certificate
+        return (
+            (certificate.num_steps < limit)
+            & ~is_converged(certificate, tol)
+            & ~jnp.isnan(certificate.value)
+        )
+
+    def observe(state: Any) -> Any:
+        return None if trace is None else trace(state)
+
+    def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state = solver.step(carry[0])
+        step = state.certificate.num_steps - 1
+        return state, jax.tree.map(
+            lambda rows, row: rows.at[step].set(row), carry[1], observe(state)
+        )
+
+    state = solver.init()
+    rows = jax.tree.map(
+        lambda row: jnp.repeat(jnp.asarray(row)[None], limit, axis=0), observe(state)
+    )
+    state, rows = while_loop(goes_on, advance, (state, rows))
+    return state, jax.tree.map(
+        lambda r: r[jnp.minimum(jnp.arange(limit), state.certificate.num_steps - 1)], rows
+    )

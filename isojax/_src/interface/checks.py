@@ -4,12 +4,7 @@ Shapes and options are always checked. Values are checked here when they are con
 trace the solvers fill their answer with NaN instead.
 """
 
-import dataclasses
-import inspect
-import itertools
 import operator
-import traceback
-import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -18,49 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isojax._src.interface.notices import check_digits
 from isojax._src.numerics.floats import all_finite
 from isojax._src.orders.order import Graph, Order
 
 Bounds = tuple[Any, Any]
-# About a pixel in a plot of the data.
-_VISIBLE_SHARE = 1e-3
-_SAMPLE_SIZE = 1024
 
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warns at the first caller outside this package."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    inside = itertools.takewhile(
-        lambda at: at[0].f_globals["__name__"].startswith("isojax."), frames
-    )
-    warnings.warn(message, category, stacklevel=len(list(inside)) + 1)
-
-
-def check_digits(name: str, value: Any, dtype: Any) -> None:
-    """Warns if rounding a concrete array to `dtype` loses a visible part of its spread."""
-    if is_traced(value) or value.size < 2 or value.dtype == dtype:
-        return
-    sample = np.asarray(value).ravel()[:: -(-value.size // _SAMPLE_SIZE)].astype(np.longdouble)
-    sample = np.unique(sample[np.abs(sample) <= np.finfo(dtype).max])
-    if len(sample) < 2:
-        return
-    # Quartiles, as one code for a missing value would stretch the range.
-    spread = sample[3 * len(sample) // 4] - sample[len(sample) // 4]
-    errors = np.sort(np.abs(sample.astype(dtype) - sample))
-    error = errors[3 * len(sample) // 4]
-    is_noise = value.dtype.kind == "f" and spread < 1e-14 * np.abs(sample[len(sample) // 2])
-    if error > _VISIBLE_SHARE * spread and not is_noise:
-        mend = "Subtract an offset first"
-        if dtype != np.float64:
-            mend += ', or use float64 with jax.config.update("jax_enable_x64", True)'
-        warn(
-            f"{name} loses digits in {np.dtype(dtype)}: values that are typically {spread:.3g} "
-            f"apart move by {error:.3g}. {mend}."
-        )
+def is_tracing(*trees: Any) -> bool:
+    """Whether a call on these would be traced, as it is even on constants inside `jit`."""
+    # Inside `jit` this is staged out, and outside it compiles nothing.
+    return any(map(is_traced, jax.tree.leaves(trees))) or is_traced(jax.device_put(np.zeros(())))
 
 
 def real_array(name: str, value: Any, dtype: Any = None) -> Any:
@@ -126,6 +93,20 @@ def non_negative(name: str, value: Any, dtype: Any = None) -> Any:
     return value
 
 
+def parameter(name: str, value: Any, limit: float = np.inf) -> Any:
+    """A positive scalar below `limit`.
+
+    A concrete one becomes a Python float, which keeps its digits whatever JAX's precision.
+    """
+    checked = scalar(name, value)
+    if is_traced(checked):
+        return checked
+    number = float(np.asarray(value))
+    demand = "positive and finite" if limit == np.inf else f"strictly between 0 and {limit:g}"
+    require(name, number, lambda v: (v > 0) & (v < limit), demand)
+    return number
+
+
 def integer(name: str, value: Any, least: int) -> int:
     try:
         number = operator.index(value)
@@ -179,18 +160,20 @@ def weights_for(y: Any, weights: Any) -> Any:
     return weights if weights.shape else jnp.broadcast_to(weights, y.shape)
 
 
-def bounds_pair(bounds: Any, dtype: Any) -> Bounds:
+def bounds_pair(
+    bounds: Any, dtype: Any, names: tuple[str, str] = ("bounds[0]", "bounds[1]")
+) -> Bounds:
     """`(low, high)` as scalars, with an infinity for each missing bound."""
     try:
         low, high = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}.") from None
-    low = scalar("bounds[0]", -np.inf if low is None else low, dtype)
-    high = scalar("bounds[1]", np.inf if high is None else high, dtype)
-    require("bounds[0]", low, lambda v: v < np.inf, "a number or None")
-    require("bounds[1]", high, lambda v: v > -np.inf, "a number or None")
+    low = scalar(names[0], -np.inf if low is None else low, dtype)
+    high = scalar(names[1], np.inf if high is None else high, dtype)
+    require(names[0], low, lambda v: v < np.inf, "a number or None")
+    require(names[1], high, lambda v: v > -np.inf, "a number or None")
     if not is_traced(low) and not is_traced(high) and float(low) > float(high):
-        raise ValueError(f"bounds must have low <= high, not ({low}, {high}).")
+        raise ValueError(f"{' and '.join(names)} must have low <= high, not {low} > {high}.")
     return low, high
 
 
@@ -231,39 +214,3 @@ def rows_for(name: str, matrix: Any, order: Order | None) -> tuple[Any, Order]:
     if matrix.ndim < 2:
         raise ValueError(f"{name} must have one row for each variable, not shape {matrix.shape}.")
     return matrix, order_for(f"{name}, without its last axis,", matrix.shape[:-1], order)
-
-
-def scalar_result(name: str, function: Any, argument: jax.ShapeDtypeStruct) -> None:
-    result = jax.eval_shape(as_pytree(name, function), argument)
-    if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
-        raise ValueError(f"{name} must return a real scalar, not {result}.")
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Lets a callable that has no hash be static under `jit`."""
-
-    function: Callable[..., Array]
-
-    def __call__(self, *args: Any) -> Array:
-        return self.function(*args)
-
-
-def as_pytree(name: str, function: Any) -> Callable[..., Array]:
-    """Any callable, in a form that can be an argument of a jitted function."""
-    if not callable(function):
-        raise ValueError(f"{name} must be a callable, not {function!r}.")
-    if isinstance(function, jax.tree_util.Partial):
-        return function
-    try:
-        hash(function)
-    except TypeError:
-        function = _ByIdentity(function)
-    return jax.tree_util.Partial(function)
-
-
-def unwrapped(function: Any) -> Callable[..., Array]:
-    """The inverse of `as_pytree`."""
-    if function.args or function.keywords:
-        return function
-    return function.func.function if isinstance(function.func, _ByIdentity) else function.func

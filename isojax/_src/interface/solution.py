@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+# A few for each term of an objective, and the rest for their sum.
+_ROUNDING_UNITS = 32
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,23 @@ class Solution:
 def default_tolerance(dtype: DTypeLike) -> float:
     """The relative gap at which a solver stops unless told otherwise."""
     return 1e-6 if dtype == jnp.float64 else 1e-4
+
+
+def rounding(value: Array) -> Array:
+    """The allowance for rounding in an objective of this size."""
+    return _ROUNDING_UNITS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def is_within(value: Array, bound: Array, tol: ArrayLike, floor: ArrayLike = 0.0) -> Array:
+    """The one rule for convergence: the gap is within `tol` of the value, or under a floor."""
+    gap = value - bound
+    allowed = jnp.maximum(jnp.asarray(tol, gap.dtype) * jnp.abs(value), floor)
+    return jnp.isfinite(gap) & (gap <= allowed)
+
+
+def empty_solution(shape: tuple[int, ...], dtype: DTypeLike) -> Solution:
+    zero = jnp.zeros((), dtype)
+    return checked_solution(jnp.zeros(shape, dtype), zero, zero, True, 0, True)
 
 
 def checked_solution(

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from isojax._src.numerics.loops import varying_like
+from isojax._src.numerics.transforms import varying_like
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -110,12 +110,17 @@ def _by_copy(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Ar
     return lax.bitcast_convert_type(answer, like.dtype) if like.dtype == np.float64 else answer
 
 
-def on_host(function: Callable[..., Any], like: Array, *args: Array) -> Array:
-    """Calls a NumPy function whose result has the shape and type of `like`.
+def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
+    """Calls a NumPy function on pytrees of arrays. Its result has the shape and type of `like`.
 
     The function must call no JAX, and neither change nor keep its arguments.
     """
-    quiet = np.errstate(all="ignore")(function)
+    args, structure = jax.tree.flatten(trees)
+
+    @np.errstate(all="ignore")
+    def quiet(*arrays: np.ndarray) -> Any:
+        return function(*structure.unflatten(arrays))
+
     shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
     answer = lax.platform_dependent(
         *args,

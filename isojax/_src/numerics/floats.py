@@ -6,6 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 
 def to_ordinal(x: Array) -> Array:
@@ -38,6 +39,10 @@ def inverse_unit(x: Array) -> Array:
 def lesser(a: Array, b: Array) -> Array:
     """`jnp.minimum` in one instruction, as it takes no care of NaN."""
     return lax.select(a < b, a, b)
+
+
+def positive(x: Array) -> Array:
+    return greater(x, jnp.zeros_like(x))
 
 
 def greater(a: Array, b: Array) -> Array:
@@ -85,3 +90,13 @@ def log1p(x: Array) -> Array:
 
 
 log1p.defjvps(lambda x_dot, _, x: x_dot / (1 + x))
+
+
+def ordinal_midpoint(low: Array, high: Array) -> Array:
+    """The mean of two integers, rounded down, without overflow."""
+    return (low & high) + ((low ^ high) >> 1)
+
+
+def ceiling(dtype: DTypeLike) -> float:
+    """What stands in for an infinite loss or slope, so that sums of it stay finite."""
+    return float(jnp.finfo(dtype).max) ** 0.75

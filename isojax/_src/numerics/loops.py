@@ -3,13 +3,14 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from isojax._src.numerics.transforms import varying_like
 from isojax._src.numerics.xla_hints import fused
 
 _T = TypeVar("_T")
@@ -25,18 +26,28 @@ def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
 
     XLA updates a loop's array in place only if every read of the old array feeds this write and
     nothing else. Otherwise it copies the array at each step, and the loop turns quadratic. So a
-    body that needs the value twice writes it first and reads it back.
+    body that needs the value twice writes it first and reads it back, or has it carried in.
     """
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
-    """`value`, marked as varying across a `shard_map` wherever `other` does.
+def get_tile(array: Array, start: ArrayLike, length: int) -> Array:
+    """`array[start : start + length]`, which must lie within the array."""
+    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
 
-    Only the type of `other` matters: XLA removes its computation.
-    """
-    return jnp.where(True, value, other)
+
+def put_tile(array: Array, start: ArrayLike, values: Array) -> Array:
+    """`put`, for consecutive entries that lie within the array."""
+    return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
+
+
+def indices(count: int) -> Array:
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def as_int(flag: ArrayLike) -> Array:
+    return jnp.asarray(flag, jnp.int32)
 
 
 def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T]) -> tuple[Any, _T]:
@@ -63,42 +74,69 @@ def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
     return lax.cond(condition, step, lambda same: same, carry)
 
 
-def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T], carry: _T) -> _T:
-    """`lax.fori_loop` with a 32-bit counter, built on `while_loop`."""
-    first = varying_like(start, stop).astype(jnp.int32)
-    return while_loop(lambda s: s[0] < stop, lambda s: (s[0] + 1, step(*s)), (first, carry))[1]
-
-
 def scan(
-    step: Callable[[_T, Any], tuple[_T, Any]],
-    carry: _T,
-    rows: Any = None,
-    *,
-    length: int | None = None,
-    reverse: bool = False,
-    unroll: int = 1,
+    step: Callable[[_T, Any], Any], carry: _T, rows: Any = None, **options: Any
 ) -> tuple[_T, Any]:
-    """`lax.scan`, whose first carry may be a constant under `shard_map`."""
-    step, carry = _settled(
-        step, carry, lambda step, carry: step(carry, jax.tree.map(lambda row: row[0], rows))[0]
-    )
-    return lax.scan(step, carry, rows, length=length, reverse=reverse, unroll=unroll)
+    """`lax.scan`, likewise."""
+
+    def first_step(step: Any, carry: _T) -> _T:
+        return step(carry, jax.tree.map(lambda row: row[0], rows))[0]
+
+    return lax.scan(*_settled(step, carry, first_step), rows, **options)
 
 
-@functools.cache
-def _running(combine: Callable[[Array, Array], Array], reverse: bool) -> Callable[[Array], Array]:
+class _Counted(NamedTuple):
+    counter: Array
+    carry: Any
+
+
+def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T], carry: _T) -> _T:
+    """`lax.fori_loop` with a 32-bit counter, likewise. It is a scan if both ends are static."""
+
+    def advance(state: _Counted) -> _Counted:
+        return _Counted(state.counter + 1, step(state.counter, state.carry))
+
+    first = _Counted(varying_like(as_int(start), as_int(stop)), carry)
+    if isinstance(start, int) and isinstance(stop, int):
+        return scan(lambda state, _: (advance(state), None), first, length=stop - start)[0].carry
+    return while_loop(lambda state: state.counter < stop, advance, first).carry
+
+
+def running(combine: Callable[..., Array], values: Array, reverse: bool = False) -> Array:
+    """A cumulative sum, minimum or maximum. A scan is several times faster than `lax.cumsum`."""
+
+    def step(so_far: Array, new: Array) -> tuple[Array, Array]:
+        return (combine(so_far, new),) * 2
+
     def run(values: Array) -> Array:
         start = values[-1 if reverse else 0]
         start = jnp.zeros_like(start) if combine is jnp.add else start
-        return scan(lambda sofar, new: (combine(sofar, new),) * 2, start, values, reverse=reverse)[
-            1
-        ]
+        return scan(step, start, values, reverse=reverse)[1]
 
-    return fused(run)
+    return fused(run)(values)
 
 
-def running(
-    combine: Callable[[Array, Array], Array], values: Array, reverse: bool = False
-) -> Array:
-    """A cumulative sum, minimum or maximum. A scan is several times faster than `lax.cumsum`."""
-    return _running(combine, reverse)(values)
+def fill(arrays: _T, values: Any, start: Array, stop: Array, tile: int) -> _T:
+    """Writes a value over one range of each array: by tiles, and then what is left."""
+
+    def write(width: int, state: _Counted) -> _Counted:
+        def one(array: Array, value: ArrayLike) -> Array:
+            return put_tile(
+                array, state.counter, jnp.full((width, *array.shape[1:]), value, array.dtype)
+            )
+
+        return _Counted(state.counter + width, jax.tree.map(one, state.carry, values))
+
+    tile, state = min(tile, len(jax.tree.leaves(arrays)[0])), _Counted(as_int(start), arrays)
+    state = while_loop(lambda s: s.counter + tile <= stop, functools.partial(write, tile), state)
+    return while_loop(lambda s: s.counter < stop, functools.partial(write, 1), state).carry
+
+
+def cleared(arrays: _T, stop: Array, start: ArrayLike = 0) -> _T:
+    """The arrays with zeros over a range, in a time that does not depend on their whole length."""
+
+    def clear(arrays: _T, start: Array, stop: Array) -> _T:
+        # A tile is several vectors, so that XLA's cost for each step of a loop is small beside it.
+        return fill(arrays, jax.tree.map(lambda _: 0, arrays), start, stop, 64)
+
+    return fused(clear, in_place=0)(arrays, as_int(start), stop)

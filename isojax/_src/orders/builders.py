@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from isojax._src.orders import host_dominance as _dominance
-from isojax._src.orders import host_structure as _structure
+from isojax._src.orders import host_dominance, host_structure
 from isojax._src.orders.order import Graph, Order
 
 _MAX_ENTRIES = 2**30
@@ -116,7 +115,7 @@ def from_edges(n: int, edges: ArrayLike) -> Order:
             f"edges holds {edge}, which is out of range: indices run from 0 to {n - 1}."
         )
     upper, lower = pairs.astype(np.int64).T
-    return _structure.analyse(n, upper, lower, np.arange(n))
+    return host_structure.analyse(n, upper, lower, np.arange(n))
 
 
 def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order:
@@ -153,10 +152,10 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in points.T], axis=1)
     ranks = ranks * signs - (ranks * signs).min(axis=0)
     if len(signs) == 1:
-        return _structure.make_order(Graph("chain", int(ranks.max()) + 1), ranks[:, 0])
+        return host_structure.make_order(Graph("chain", int(ranks.max()) + 1), ranks[:, 0])
     distinct, node = np.unique(ranks, axis=0, return_inverse=True)
     if (np.diff(distinct, axis=0) >= 0).all():
-        return _structure.make_order(Graph("chain", len(distinct)), node.ravel())
-    return _structure.analyse(
-        len(distinct), *_dominance.immediate_neighbours(distinct), node.ravel()
+        return host_structure.make_order(Graph("chain", len(distinct)), node.ravel())
+    return host_structure.analyse(
+        len(distinct), *host_dominance.immediate_neighbours(distinct), node.ravel()
     )

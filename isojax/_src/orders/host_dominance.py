@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+# The sets of points above each point take a few times n²/8 bytes: a gigabyte at this size.
 MAX_POINTS = 50_000
+# A cut with this many edges still has room for a few levels.
 MAX_EDGES = 5_000_000
 
 _Bits = NDArray[np.uint64]

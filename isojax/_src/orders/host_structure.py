@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import spsolve_triangular
 
 from isojax._src.orders.order import Graph, Order
 
 Indices = NDArray[np.integer]
+_SHARED_HEIGHT_SIZE = 2**12
 
 
 def _adjacency(size: int, tails: Indices, heads: Indices) -> sparse.csr_array:
@@ -56,6 +58,26 @@ def _implied_by_nearest(size: int, upper: Indices, lower: Indices) -> NDArray[np
     return (reached == upper) & (nearest[lower] != upper)
 
 
+def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indices]:
+    """`Graph.visit` and `Graph.tier`, from a search that began at an extra node above the roots."""
+    count, place = len(found), np.argsort(found)
+    children, above = np.arange(1, count), place[parent[found[1:]]]
+    # Sums over subtrees, and along paths from the top, each solve a triangular system.
+    descent = sparse.eye_array(count, format="csr") - _adjacency(count, children, above)
+    sizes = spsolve_triangular(descent.T.tocsr(), np.ones(count), lower=False)
+    ranked = np.lexsort((-sizes[1:], above))
+    children, above = children[ranked], above[ranked]
+    is_largest, before = (
+        np.r_[True, above[1:] != above[:-1]],
+        sizes[children].cumsum() - sizes[children],
+    )
+    steps = np.zeros((count, 2))
+    steps[children, 0] = before - np.maximum.accumulate(before * is_largest)
+    steps[children, 1] = ~is_largest & (above > 0)
+    start, tier = spsolve_triangular(descent, steps)[place[:-1]].T
+    return np.argsort(start + sizes[place[:-1]]).astype(np.int32), tier.astype(np.int32)
+
+
 def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
     if len(upper) == max(size - 1, 0) and (upper == lower + 1).all():
         return Graph("chain", size)
@@ -66,9 +88,12 @@ def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
     # One search from an extra node, joined to a root in each tree, orders all the trees.
     roots = np.unique(component, return_index=True)[1]
     joined = _adjacency(size + 1, np.r_[upper, np.full(count, size)], np.r_[lower, roots])
-    visit, parent = csgraph.breadth_first_order(joined, size, directed=False)
+    found, parent = csgraph.breadth_first_order(joined, size, directed=False)
+    visit, tier = _largest_child_first(found, parent)
     parent[roots] = roots
-    return Graph("forest", size, upper, lower, parent[:size], visit[:0:-1].copy())
+    # Small forests take the greatest height that their size allows, and so share a compilation.
+    height = size.bit_length() if size <= _SHARED_HEIGHT_SIZE else int(tier.max()) + 1
+    return Graph("forest", size, upper, lower, parent[:size], visit, tier, height)
 
 
 def make_order(graph: Graph, node: Indices, given: Graph | None = None) -> Order:

@@ -24,7 +24,11 @@ class Graph:
       upper: One end of each edge. A chain stores none.
       lower: The other end.
       parent: In a forest, each node's neighbour towards its root. A root is its own parent.
-      visit: In a forest, the nodes with every child before its parent.
+      visit: In a forest, the nodes with each subtree together: its largest child's first, and its
+        root last.
+      tier: In a forest, how many nodes from each up to its root are not a largest child. A walk
+        along `visit` can keep a node's message at that place on a stack.
+      height: More than any tier, and at most log2(size) + 1.
       columns: The width of a lattice.
     """
 
@@ -34,6 +38,8 @@ class Graph:
     lower: Any = None
     parent: Any = None
     visit: Any = None
+    tier: Any = None
+    height: int = dataclasses.field(default=1, metadata=_STATIC)
     columns: int = dataclasses.field(default=0, metadata=_STATIC)
 
     @property
@@ -47,17 +53,18 @@ class Graph:
         nodes = jnp.arange(self.size, dtype=jnp.int32)
         return nodes[1:], nodes[:-1]
 
-    def without_edges(self) -> "Graph":
-        """What a dynamic program reads of the graph."""
-        return dataclasses.replace(self, upper=None, lower=None)
+    def walk(self) -> "Graph":
+        """The part of the graph that a walk reads."""
+        return dataclasses.replace(self, upper=None, lower=None, tier=None)
 
     def copies(self, count: int) -> "Graph":
         """Copies side by side. Those of a chain or lattice touch, so keep them in groups."""
 
         def repeat(nodes: Array) -> Array:
-            return (nodes + self.size * jnp.arange(count, dtype=jnp.int32)[:, None]).ravel()
+            return (nodes[None] + self.size * jnp.arange(count, dtype=jnp.int32)[:, None]).ravel()
 
-        return dataclasses.replace(jax.tree.map(repeat, self), size=count * self.size)
+        tier = None if self.tier is None else jnp.tile(self.tier, count)
+        return dataclasses.replace(jax.tree.map(repeat, self), size=count * self.size, tier=tier)
 
     @property
     def num_edges(self) -> int:

@@ -1,0 +1,74 @@
+"""Walks over an order's graph, in JAX."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.numerics.loops import get, indices, put, running, scan, while_loop
+from isojax._src.numerics.xla_hints import fused
+from isojax._src.orders.order import Graph
+
+
+def link(graph: Graph, step: Array) -> tuple[Array, Array]:
+    """The node at this step of a forest's walk from the leaves to the roots, and its parent."""
+    if graph.kind == "chain":
+        return step, jnp.minimum(step + 1, graph.size - 1)
+    node = get(graph.visit, step)
+    return node, get(graph.parent, node)
+
+
+def in_walk(graph: Graph, owner: Array | None) -> tuple[Array | None, Array | None]:
+    """The entries in the sequence of that walk, and the step of each. None is the identity."""
+    if graph.kind == "chain":
+        return None, owner
+    if owner is None:
+        return graph.visit, None
+    step = jnp.zeros_like(graph.visit).at[graph.visit].set(indices(graph.size))[owner]
+    sequence = jnp.argsort(step, stable=True).astype(jnp.int32)
+    return sequence, step[sequence]
+
+
+def components(graph: Graph, joined: Array | None = None) -> Array:
+    """For each node, the first node that the `joined` edges, or else all, connect it to."""
+    nodes = indices(graph.size)
+    joined = jnp.ones(graph.num_edges, bool) if joined is None else joined
+    if graph.kind == "chain":
+        return running(jnp.maximum, jnp.where(jnp.pad(joined, (1, 0)), 0, nodes))
+    upper, lower = graph.edges()
+    upper = jnp.where(joined, upper, lower)
+
+    def merge(label: Array) -> Array:
+        # Each root hooks onto the first root next to it, and then the trees are flattened.
+        one, other = label[upper], label[lower]
+        label = label.at[jnp.maximum(one, other)].min(jnp.minimum(one, other))
+        return while_loop(lambda up: (up[up] != up).any(), lambda up: up[up], label)
+
+    return while_loop(lambda label: (label[upper] != label[lower]).any(), merge, nodes)
+
+
+def blocks(graph: Graph, x: Array) -> Array:
+    """The components of the nodes to which a solver gave the very same number."""
+    upper, lower = graph.edges()
+    return components(graph, x[upper] == x[lower])
+
+
+@fused
+def _raise_along(values: Array, upper: Array, lower: Array) -> Array:
+    """One pass will do, as the edges are sorted by their upper ends, or are a grid's by axis."""
+
+    def visit(values: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
+        high, low = edge
+        return put(values, high, jnp.maximum(get(values, high), get(values, low))), None
+
+    return scan(visit, values, (upper, lower))[0]
+
+
+def envelope(graph: Graph, values: Array, *, above: bool = False) -> Array:
+    """The nearest values below these, or above them, whose leading axis respects the order."""
+    if graph.kind == "chain":
+        return running(jnp.maximum if above else jnp.minimum, values, reverse=not above)
+    if not graph.num_edges:
+        return values
+    upper, lower = graph.edges()
+    if above:
+        return _raise_along(values, upper, lower)
+    return -_raise_along(-values, lower[::-1], upper[::-1])

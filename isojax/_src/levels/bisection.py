@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._src.levels import two_levels as _upper_set
-from isojax._src.numerics import floats as _floats
+from isojax._src.levels import two_levels
+from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop
 from isojax._src.orders.order import Graph
 
@@ -42,20 +42,20 @@ def bisect(
     value_at: Callable[[Array], Array]
     if candidates is None:
         value_at, ends = (
-            _floats.from_ordinal,
-            _floats.to_ordinal(jnp.stack([low.min(), high.max()])),
+            floats.from_ordinal,
+            floats.to_ordinal(jnp.stack([low.min(), high.max()])),
         )
     else:
         value_at, ends = candidates.__getitem__, jnp.array([0, len(candidates) - 1], jnp.int32)
 
     def halve(_: Array, state: _Brackets) -> _Brackets:
-        middle = (state.low & state.high) + ((state.low ^ state.high) >> 1)
+        middle = floats.ordinal_midpoint(state.low, state.high)
         threshold = value_at(middle)
         must_rise = threshold < low
         may_rise = (threshold < high) & (state.low < state.high)
-        shift = (_floats.from_ordinal(_floats.to_ordinal(threshold) + 1) - threshold) / 2
+        shift = (floats.from_ordinal(floats.to_ordinal(threshold) + 1) - threshold) / 2
         cost = jnp.where(may_rise & ~must_rise, slope(threshold, shift), 0)
-        rises = must_rise | (may_rise & _upper_set.choose(graph, cost, state.low))
+        rises = must_rise | (may_rise & two_levels.upper_set(graph, cost, state.low))
         return _Brackets(
             jnp.where(rises, middle + 1, state.low),
             jnp.where(rises, state.high, middle),

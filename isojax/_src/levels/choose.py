@@ -1,46 +1,67 @@
-"""The primitive under most solvers: choose ordered levels of least total cost."""
+"""Chooses ordered levels of least total cost, by the method that suits the order."""
+
+from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import min_cut as _cut
-from isojax._src.levels import smooth_dp as _forest
-from isojax._src.levels import streamed_dp as _chain
+from isojax._src.levels import min_cut, smooth_dp, streamed_dp
 from isojax._src.levels.ragged_table import Penalty, Rows
-from isojax._src.numerics.xla_hints import sequential
-from isojax._src.orders.order import Graph
+from isojax._src.numerics.loops import indices
+from isojax._src.numerics.transforms import sequential
+from isojax._src.orders.order import Graph, node_sum
 
-MAX_CELLS = 2**27
+# A whole table of this many costs takes a gigabyte.
+MAX_TABLE_COSTS = 2**27
 
 
-def check_size(graph: Graph, levels: int, smooth: bool = False, rows: int = 0) -> None:
-    """Refuses a full table of costs, for the nodes or for more `rows`, that is too large."""
+def check_size(graph: Graph, rows: int, count: int, smooth: bool = False) -> None:
+    """Refuses a problem with too many rows and levels for `least_levels`."""
     if not graph.is_forest:
-        _cut.check_size(graph, levels, smooth)
-    rows = max(rows, graph.size)
-    if rows * levels > MAX_CELLS:
+        min_cut.check_size(graph, count, smooth)
+    is_streamed = graph.is_forest and not smooth and count <= MAX_TABLE_COSTS
+    limit = streamed_dp.MAX_STREAMED_COSTS if is_streamed else MAX_TABLE_COSTS
+    if rows * count > limit:
         raise ValueError(
-            f"{rows:,} points at {levels:,} levels make {rows * levels:,} costs, and the limit is "
-            f"{MAX_CELLS:,}. Reduce num_levels or the number of points."
+            f"{rows:,} points at {count:,} levels make {rows * count:,} costs, and the limit is "
+            f"{limit:,}. Reduce num_levels or the number of points."
         )
 
 
-@sequential
-def choose(graph: Graph, costs: Array, penalty: Penalty | None) -> Array:
-    """The least choice of levels that respects the order and minimizes the total cost.
+def above_least(costs: Array) -> Array:
+    """Costs less each row's least, whose size would otherwise swamp the other rows' digits."""
+    least = costs.min(axis=-1, keepdims=True)
+    return costs - jnp.where(jnp.isfinite(least), least, 0)
 
-    Args:
-      graph: The order.
-      costs: Shape (nodes, levels). A cost may be `+inf`.
-      penalty: A further cost on every edge.
-    """
-    chex.assert_shape(costs, (graph.size, None))
-    size, count = costs.shape
+
+def least_levels(
+    graph: Graph,
+    costs_of: Callable[[Any, Array], Array],
+    rows: Any,
+    owner: Array | None,
+    count: int,
+    penalty: Penalty | None = None,
+) -> tuple[Array, Array]:
+    """`streamed_dp.least_levels` on any order, and with a further cost on every edge."""
+    if graph.is_forest and penalty is None:
+        return streamed_dp.least_levels(graph, costs_of, rows, owner, count)
+    costs = costs_of(rows, indices(count))
+    defined = (costs > -jnp.inf).all()
+    costs = node_sum(above_least(jnp.where(defined, costs, 0)), owner, graph.size)
     if not graph.is_forest:
-        return _cut.choose_by_costs(graph, costs, penalty, narrow=penalty is None)
-    if graph.kind == "chain" and penalty is None:
-        return _chain.choose_levels(lambda rows, levels: rows[:, levels], costs, None, count)[0]
-    nodes = jnp.arange(size, dtype=jnp.int32)
-    rows = Rows(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)
-    return _forest.choose_levels(graph, rows, _chain.above_least(costs).ravel(), count, penalty)[0]
+        return min_cut.choose_by_costs(graph, costs, penalty, narrow=penalty is None), defined
+    assert penalty is not None
+    nodes = indices(graph.size)
+    whole = Rows(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)
+    return smooth_dp.least_levels(graph, whole, above_least(costs).ravel(), count, penalty)[
+        0
+    ], defined
+
+
+@sequential
+def in_table(graph: Graph, costs: Array) -> Array:
+    """The same for a whole table of shape (nodes, levels). A cost may be `+inf`."""
+    chex.assert_shape(costs, (graph.size, None))
+    return least_levels(graph, lambda rows, levels: rows[:, levels], costs, None, costs.shape[1])[0]

@@ -1,16 +1,21 @@
 """Host code: the graphs whose minimum cuts choose ordered levels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from isojax._src.levels.host_max_flow import Floats, Indices, least_cut
+from isojax._src.levels.ragged_table import Penalty
 
+# SciPy's maximum flow holds about 100 bytes for each.
 MAX_ARCS = 30_000_000
 # Below these numbers of slopes, in all and for each node, coarser cuts cost more than they save.
 _LEAST_NARROWED = 2**13
 _LEAST_COARSE_CELLS = 7
+
+
+_Edges = tuple[Indices, Indices]
 
 
 class _Cells(NamedTuple):
@@ -37,43 +42,57 @@ def _order_arcs(cells: _Cells, upper: Indices, lower: Indices) -> tuple[Indices,
     return np.concatenate([within + 1, tails]), np.concatenate([within, heads])
 
 
-def _smoothness_terms(
-    cells: _Cells, upper: Indices, lower: Indices, table: Floats
+def _penalty_terms(
+    cells: _Cells, edges: _Edges, penalty: Penalty
 ) -> tuple[Floats, Indices, Indices, Floats]:
-    """The cell costs and arcs whose cut is `sum (x[upper] - x[lower])² / 2`, plus a constant.
+    """The cell costs and the arcs whose cut is the penalty, plus a constant.
 
-    With `a` from `a0` up and `b` from `b1` down, `(a - b)² / 2` is a function of `a`, plus one of
-    `b`, plus `(a - a0)(b1 - b)`. That product is a sum over pairs of cells.
+    An edge's cost is a function of its upper end with the lower one at its last level, plus one of
+    its lower end with the upper one at its first, plus a mixed difference for each pair of cells
+    of which the upper end has climbed one and the lower end has not climbed the other.
     """
-    first, count, start = cells
-    left = _ranges(first, count)
-    width = table[left + 1] - table[left]
-    middle = table[left] + width / 2
-    cost = np.zeros(len(left))
-    for own, other in ((upper, table[(first + count)[lower]]), (lower, table[first[upper]])):
-        cell = _ranges(start[own], count[own])
-        rise = width[cell] * (middle[cell] - np.repeat(other, count[own]))
-        cost += np.bincount(cell, rise, len(cost))
-    fan = np.repeat(count[lower], count[upper])
-    tails = np.repeat(_ranges(start[upper], count[upper]), fan)
-    heads = _ranges(np.repeat(start[lower], count[upper]), fan)
-    return cost, tails, heads, width[tails] * width[heads]
+    (first, count, start), (upper, lower) = cells, edges
+    level, edge = _ranges(first, count), np.arange(len(upper))
+
+    def cost(edge: Indices, high: Indices, low: Indices) -> Floats:
+        return penalty.of_edges((upper[edge], lower[edge]), high, low, np)
+
+    top, at = _ranges(start[upper], count[upper]), np.repeat(edge, count[upper])
+    last = (first + count)[lower[at]]
+    pull = np.bincount(top, cost(at, level[top] + 1, last) - cost(at, level[top], last), len(level))
+    bottom, under = _ranges(start[lower], count[lower]), np.repeat(edge, count[lower])
+    least = first[upper[under]]
+    rise = cost(under, least, level[bottom] + 1) - cost(under, least, level[bottom])
+    pull = pull + np.bincount(bottom, rise, len(level))
+
+    # Only a cell of the lower end that is not above the other's can count.
+    fan = np.clip(level[top] + 1 - first[lower[at]], 0, count[lower[at]])
+    tails, heads, at = np.repeat(top, fan), _ranges(start[lower[at]], fan), np.repeat(at, fan)
+    p, q = level[tails], level[heads]
+    mixed = (cost(at, p + 1, q) - cost(at, p, q)) - (cost(at, p + 1, q + 1) - cost(at, p, q + 1))
+    return pull, tails, heads, np.maximum(mixed, 0)
 
 
 def _minimizer(
-    slopes: Floats, rows: tuple[Indices, ...], edges: tuple[Indices, Indices], *penalty: Floats
+    slopes: Floats, rows: tuple[Any, ...], edges: _Edges, penalty: Penalty | None = None
 ) -> Indices:
     """The least minimizer, by one cut. `rows` has each node's first and last level and offset."""
-    first, count = rows[0], (rows[1] - rows[0]).astype(np.int64)
+    first, last, offset = rows
+    count = (last - first).astype(np.int64)
     cells = _Cells(first, count, np.cumsum(count) - count)
     tails, heads = _order_arcs(cells, *edges)
-    capacity, pull = np.full(len(tails), np.inf), np.zeros(count.sum())
-    if penalty:
-        table, smoothness = penalty
-        pull, *arcs, area = _smoothness_terms(cells, *edges, table.astype(float))
-        tails, heads = np.concatenate([tails, arcs[0]]), np.concatenate([heads, arcs[1]])
-        capacity, pull = np.concatenate([capacity, smoothness * area]), smoothness * pull
-    climbed = least_cut(slopes[_ranges(rows[2] + first, count)] + pull, tails, heads, capacity)
+    capacity, cost = (
+        np.full(len(tails), np.inf),
+        slopes[_ranges(offset + first, count)].astype(float),
+    )
+    if penalty is not None:
+        wide = penalty._replace(table=penalty.table[: last.max() + 1].astype(float))
+        pull, *arcs = _penalty_terms(cells, edges, wide)
+        tails, heads, capacity = map(
+            np.concatenate, zip((tails, heads, capacity), arcs, strict=True)
+        )
+        cost += pull
+    climbed = least_cut(cost, tails, heads, capacity)
     return first + np.bincount(np.repeat(np.arange(len(first)), count)[climbed], None, len(first))
 
 
@@ -100,34 +119,27 @@ def _windows(slopes: Floats, edges: tuple[Indices, Indices]) -> tuple[Indices, I
     return first, last
 
 
-def choose_by_slopes(
-    slopes: Floats,
-    first: Indices,
-    last: Indices,
-    offset: Indices,
-    upper: Indices,
-    lower: Indices,
-    *penalty: Floats,
-) -> Indices:
+def choose_by_slopes(slopes: Floats, rows: Any, edges: _Edges, penalty: Penalty | None) -> Indices:
     """The least minimizer within each node's range of levels, or -1s if the graph is too large."""
+    (first, last, _), (upper, lower) = rows, edges
     count = (last - first).astype(np.int64)
     overlap = np.minimum(last[upper], last[lower]) - np.maximum(first[upper], first[lower])
     pairs = count[upper] @ count[lower] if penalty else 0
     if 2 * count.sum() + np.maximum(overlap, 0).sum() + pairs > MAX_ARCS:
         return np.full(len(first), -1)
-    return _minimizer(slopes, (first, last, offset), (upper, lower), *penalty)
+    return _minimizer(slopes, rows, edges, penalty)
 
 
-def choose_by_costs(
-    costs: Floats, upper: Indices, lower: Indices, *penalty: Floats, narrow: bool
-) -> Indices:
+def choose_by_costs(costs: Floats, edges: _Edges, penalty: Penalty | None, narrow: bool) -> Indices:
     """The least minimizer for costs of shape (nodes, levels), which may be `+inf`."""
-    size, levels = costs.shape
-    edges, whole = (upper, lower), (np.zeros(size, int), np.full(size, levels - 1))
+    (size, levels), (upper, lower) = costs.shape, edges
+    whole = np.zeros(size, int), np.full(size, levels - 1)
 
-    def edge_cost(one: Indices | int, other: Indices | int) -> float:
+    def edge_cost(high: Indices, low: Indices) -> float:
         return (
-            penalty[1] / 2 * np.square(penalty[0][one] - penalty[0][other]).sum() if penalty else 0
+            0
+            if penalty is None
+            else penalty.of_edges(edges, high[upper], low[lower], np).sum(dtype=float)
         )
 
     finite = np.isfinite(costs)
@@ -137,12 +149,12 @@ def choose_by_costs(
     if costs.max() > 1e290 and not penalty:
         costs *= 2.0**-64
     # No choice of finite costs reaches this ceiling, so it stands in for an infinite one.
-    costs[~finite] = 2 * (costs.max(axis=1).sum() + len(upper) * edge_cost(0, -1)) or 1.0
+    costs[~finite] = 2 * (costs.max(axis=1).sum() + edge_cost(*whole[::-1])) or 1.0
     while True:
         slopes = np.diff(costs)
         rows = *(_windows(slopes, edges) if narrow else whole), np.arange(size) * (levels - 1)
-        chosen = _minimizer(slopes.ravel(), rows, edges, *penalty)
-        value = costs[np.arange(size), chosen].sum() + edge_cost(chosen[upper], chosen[lower])
+        chosen = _minimizer(slopes.ravel(), rows, edges, penalty)
+        value = costs[np.arange(size), chosen].sum() + edge_cost(chosen, chosen)
         # Differences of huge costs lose the digits of the small ones. No optimum pays more than
         # `value` for anything, so the huge ones can be capped and the problem solved again.
         if not 0 < 1e3 * value < costs.max():

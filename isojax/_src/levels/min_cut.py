@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import host_cut_graph as _cut_graph
+from isojax._src.levels import host_cut_graph
 from isojax._src.levels.ragged_table import Penalty, Rows
 from isojax._src.numerics.callbacks import on_host
 from isojax._src.orders.order import Graph
@@ -15,10 +15,10 @@ def check_size(graph: Graph, levels: int, smooth: bool = False) -> None:
     """Refuses a cut graph with more arcs than the host can be expected to hold."""
     steps = levels - 1
     arcs = steps * (2 * graph.size + graph.num_edges * (1 + steps * smooth))
-    if arcs > _cut_graph.MAX_ARCS:
+    if arcs > host_cut_graph.MAX_ARCS:
         raise ValueError(
             f"The minimum cut for {graph.size:,} nodes, {graph.num_edges:,} edges and {levels:,} "
-            f"levels has {arcs:,} arcs, and the limit is {_cut_graph.MAX_ARCS:,}. Reduce "
+            f"levels has {arcs:,} arcs, and the limit is {host_cut_graph.MAX_ARCS:,}. Reduce "
             "num_levels, the number of points or the number of edges."
         )
 
@@ -28,19 +28,20 @@ def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narr
 
     With `narrow`, which needs there to be no penalty, coarser cuts first rule out most levels.
     """
-    choose = functools.partial(_cut_graph.choose_by_costs, narrow=narrow)
+    choose = functools.partial(host_cut_graph.choose_by_costs, narrow=narrow)
     like = jnp.zeros(graph.size, jnp.int32)
-    return on_host(choose, like, costs, *graph.edges(), *(penalty or ()))
+    return on_host(choose, like, costs, graph.edges(), penalty)
 
 
 def choose_by_slopes(graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None) -> Array:
     """The same within ranges, from the cells' slopes; or -1s if the cut is too large."""
-    arguments = slopes, *rows, *graph.edges(), *(penalty or ())
-    return on_host(_cut_graph.choose_by_slopes, rows.first, *arguments)
+    return on_host(
+        host_cut_graph.choose_by_slopes, rows.first, slopes, rows, graph.edges(), penalty
+    )
 
 
 def choose_upper_set(graph: Graph, cost: Array, group: Array) -> Array:
-    """`_upper_set.choose` on any graph."""
+    """`two_levels.upper_set` on any graph."""
     upper, lower = graph.edges()
     joined = group[upper] == group[lower]
-    return on_host(_cut_graph.choose_upper_set, cost < 0, cost, joined, upper, lower)
+    return on_host(host_cut_graph.choose_upper_set, cost < 0, cost, joined, upper, lower)

@@ -1,98 +1,393 @@
-"""The forest dynamic program in differences, for several tables of slopes in one pass.
+"""The dynamic program on a forest in slopes, for sparse costs and several tables at once.
 
-A cell's slope is the cost of its upper level less that of its lower one. In this form a message
-needs no second loop, and XLA's cost for each step of a loop is shared among the tables.
+A cell's slope is the cost of its upper level less that of its lower one. For a node below its
+parent, the message is the running minimum of its costs, which in slopes is:
+
+    balance += the node's own slopes and its children's messages
+    debt = 0
+    for each cell, upwards:
+        total = balance[cell] + debt
+        balance[cell], debt = min(total, 0), max(total, 0)
+
+Costs are paid off by the gains above them, and the gains that are left are the message. On the way
+back, a node starts at its parent's level and falls through every cell that left a debt. For a node
+above its parent, all is mirrored.
+
+The loop skips what it would leave as it is. With no debt, it jumps to the next block of cells that
+is fresh, as something was added to it. With one, it also stops wherever that table holds a
+message. So a node whose loss is flat over most of a wide window costs only a few cells.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
+from isojax._src.levels import bit_tree
 from isojax._src.levels.ragged_table import Rows
-from isojax._src.levels.smooth_dp import link
-from isojax._src.numerics.loops import for_loop, get, put, while_loop
+from isojax._src.numerics.floats import positive
+from isojax._src.numerics.loops import (
+    as_int,
+    cleared,
+    for_loop,
+    get,
+    get_tile,
+    indices,
+    put,
+    put_tile,
+    while_loop,
+)
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
+from isojax._src.orders.traversal import link
 
-_Tables = tuple[Array, ...]
+BLOCK = 16
+# A line of the log is a cell, shifted past one bit for each table's debt.
+_TABLES = 3
+# The marks are a set of blocks for each table, where it holds a message; and one of fresh blocks.
+_HELD, _FRESH = 0b0111, 0b1000
+
+Tables = tuple[Array, ...]
 
 
-def _is_above(graph: Graph, node: Array, parent: Array) -> Any:
-    return True if graph.kind == "chain" else parent >= node
+class Sweep(NamedTuple):
+    """The state of the program. The log has a line wherever a debt begins or ends."""
+
+    balances: Tables
+    marks: Array
+    log: Array
+    # The length of the log now, and after each step of the walk.
+    length: Array
+    lengths: Array
+    # The next row of slopes to add.
+    row: Array
+    # Each table's debt, and a bit for each that has one.
+    debts: Tables
+    owing: Array
 
 
-def _gather(graph: Graph, rows: Rows, step: Array, work: tuple[_Tables, Array]) -> Any:
-    """Passes a node's slopes to its parent, and notes in which cells the node would rise.
+class Layout(NamedTuple):
+    """Where the slopes go.
 
-    Below a parent, a node climbs its cells, pays off costs with later gains and passes on the
-    gains that are left. Above one, it descends, and passes on the costs.
+    Attributes:
+      graph: A chain or a forest.
+      windows: Each node's levels, and their places in the balances. Nodes of one tier whose windows
+        overlap agree on those. Tiers are a whole number of blocks apart.
+      rows: The levels at which each row has slopes, packed as they arrive, in the walk's sequence.
+      step: The step of the walk to which each row belongs, or None if that is its position.
     """
-    node, parent = link(graph, step)
-    own, other, above = rows.of(node), rows.of(parent), _is_above(graph, node, parent)
-    begin = own.offset + jnp.where(above, own.first, own.last - 1)
-    stride = jnp.where(above, 1, -1).astype(jnp.int32)
-    # Cells that the parent does not share go to its last level, which starts no cell.
-    shared = jnp.where(node == parent, 0, other.last - other.first).astype(jnp.uint32)
-    # Each value that the inner loop reads costs a store at every step, so they are combined here.
-    origin, base = own.offset + other.first, other.offset + other.first
-    stop = begin + stride * (own.last - own.first)
-    zero = jnp.zeros((), work[0][0].dtype)
 
-    def cell(state: tuple[_Tables, Array, _Tables, Array]) -> Any:
-        tables, rises, balances, place = state
-        target = base + jnp.minimum((place - origin).astype(jnp.uint32), shared).astype(jnp.int32)
-        bits = sum((balance < 0).astype(jnp.int8) << i for i, balance in enumerate(balances))
-        parts = [(lax.select(b < 0, b, zero), lax.select(b > 0, b, zero)) for b in balances]
-        tables = tuple(
-            put(table, target, get(table, target) + jnp.where(above, gain, cost))
-            for table, (gain, cost) in zip(tables, parts, strict=True)
+    graph: Graph
+    windows: Rows
+    rows: Rows
+    step: Array | None
+
+    @property
+    def is_plain_chain(self) -> bool:
+        return self.graph.kind == "chain" and self.step is None
+
+
+class _Paying(NamedTuple):
+    """The loop of the docstring, with the next cell's balances, and the tables that kept a gain."""
+
+    sweep: Sweep
+    own: Tables
+    holds: Array
+
+
+class _AtBlock(NamedTuple):
+    sweep: Sweep
+    block: Array
+
+
+def _stride(graph: Graph, node: Array, parent: Array) -> Any:
+    return 1 if graph.kind == "chain" else 2 * as_int(parent >= node) - 1
+
+
+def _mirrored(cell: Array, stride: Any) -> Array:
+    return jnp.where(stride > 0, cell, -1 - cell)
+
+
+def _add_block(sweep: Sweep, block: Array, tiles: Tables, does: ArrayLike = True) -> Sweep:
+    balances = tuple(
+        put_tile(balance, block * BLOCK, get_tile(balance, block * BLOCK, BLOCK) + tile)
+        for balance, tile in zip(sweep.balances, tiles, strict=True)
+    )
+    marks = bit_tree.assign(sweep.marks, block, jnp.ones(_TABLES + 1, bool), does)
+    return sweep._replace(balances=balances, marks=marks)
+
+
+def _within(block: Array, start: Array, stop: Array) -> Array:
+    cells = block * BLOCK + indices(BLOCK)
+    return (start <= cells) & (cells < stop)
+
+
+def _pay_cells(
+    sweep: Sweep, start: Array, stop: Array, stride: Any, slopes_at: Any = None
+) -> _Paying:
+    """The loop of the docstring over these cells, adding `slopes_at(cell)` on the way."""
+    sign = jnp.asarray(stride, sweep.debts[0].dtype)
+
+    def balances_at(sweep: Sweep, cell: Array) -> Tables:
+        own = tuple(sign * get(balance, cell) for balance in sweep.balances)
+        return own if slopes_at is None else tuple(map(jnp.add, own, slopes_at(cell)))
+
+    def visit(mirrored: Array, state: _Paying) -> _Paying:
+        sweep, cell = state.sweep, _mirrored(mirrored, stride)
+        totals = tuple(map(jnp.add, state.own, sweep.debts))
+        owing = sum(as_int(total > 0) << table for table, total in enumerate(totals))
+        holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
+        gains = (-sign * positive(-total) for total in totals)
+        sweep = sweep._replace(
+            balances=tuple(
+                put(old, cell, gain) for old, gain in zip(sweep.balances, gains, strict=True)
+            ),
+            log=put(sweep.log, sweep.length, (mirrored << _TABLES) | owing),
+            length=sweep.length + as_int(owing != sweep.owing),
+            debts=tuple(map(positive, totals)),
+            owing=owing,
         )
+        return _Paying(sweep, balances_at(sweep, cell + stride), state.holds | holds)
+
+    first = jnp.where(stride > 0, start, -stop)
+    state = _Paying(sweep, balances_at(sweep, _mirrored(first, stride)), jnp.int32(0))
+    return for_loop(first, first + (stop - start), visit, state)
+
+
+def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
+    """The range of blocks that holds a range of cells."""
+    return start // BLOCK, jnp.where(start < stop, (stop + BLOCK - 1) // BLOCK, start // BLOCK)
+
+
+def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
+    """That loop, over just the blocks of these cells that it would change."""
+    low, high = _blocks(start, stop)
+    first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)
+
+    def visit(state: _AtBlock) -> _AtBlock:
+        cells = (
+            jnp.maximum(state.block * BLOCK, start),
+            jnp.minimum((state.block + 1) * BLOCK, stop),
+        )
+        sweep, _, holds = _pay_cells(state.sweep, *cells, stride)
+        # The block's cells before the start may hold a message too.
+        holds |= jnp.where(state.block * BLOCK < start, _HELD, 0)
+        marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(_TABLES + 1)) & 1 == 1)
+        block = bit_tree.following(marks, _FRESH | sweep.owing, state.block + stride, last, stride)
+        return _AtBlock(sweep._replace(marks=marks), block)
+
+    state = _AtBlock(
+        sweep, bit_tree.following(sweep.marks, _FRESH | sweep.owing, first, last, stride)
+    )
+    return while_loop(lambda state: (last - state.block) * stride >= 0, visit, state).sweep
+
+
+def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: Array) -> Sweep:
+    """Moves a message to the parent's tier, and drops what lies outside the parent's window."""
+    own, other = windows.of(node), windows.of(parent)
+    start = own.offset + jnp.maximum(own.first, other.first)
+    stop = jnp.where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
+    distance = jnp.where(start < stop, (other.offset - own.offset) // BLOCK, 0)
+    # On one tier, a message that the parent would pass on as it is needs no visit.
+    turns = _stride(graph, node, parent) != _stride(graph, parent, get(graph.parent, parent))
+    rests, last = (distance == 0) & ~turns, (own.offset + own.last) // BLOCK
+
+    def visit(state: _AtBlock) -> _AtBlock:
+        sweep, block = state
+        shared = _within(block, start, stop)
+        meets = jnp.maximum(start, block * BLOCK) < jnp.minimum(stop, (block + 1) * BLOCK)
+
+        def part(balances: Tables, keeps: Array) -> Tables:
+            return tuple(jnp.where(keeps, get_tile(b, block * BLOCK, BLOCK), 0) for b in balances)
+
+        sweep = _add_block(
+            sweep, block + distance, part(sweep.balances, shared & (distance != 0)), meets
+        )
+        kept = part(sweep.balances, shared & (distance == 0))
         balances = tuple(
-            get(table, place + stride) + jnp.where(above, cost, gain)
-            for table, (gain, cost) in zip(tables, parts, strict=True)
+            map(lambda b, tile: put_tile(b, block * BLOCK, tile), sweep.balances, kept)
         )
-        return tables, put(rises, place, bits), balances, place + stride
+        marks = bit_tree.assign(
+            sweep.marks, block, jnp.zeros(_TABLES + 1, bool), ~meets | (distance != 0)
+        )
+        block = jnp.where(rests & meets, jnp.maximum(block + 1, stop // BLOCK), block + 1)
+        block = bit_tree.following(marks, _HELD, block, last, 1)
+        return _AtBlock(sweep._replace(balances=balances, marks=marks), block)
 
-    first = tuple(get(table, begin) for table in work[0])
-    return while_loop(lambda state: (stop - state[3]) * stride > 0, cell, (*work, first, begin))[:2]
+    block = bit_tree.following(sweep.marks, _HELD, (own.offset + own.first) // BLOCK, last, 1)
+    return while_loop(lambda state: state.block <= last, visit, _AtBlock(sweep, block)).sweep
 
 
-def _decide(graph: Graph, rows: Rows, rises: Array, count: int) -> _Tables:
-    def decide(step: Array, state: tuple[_Tables, _Tables]) -> tuple[_Tables, _Tables]:
-        node, parent = link(graph, graph.size - 1 - step)
-        own, other, above = rows.of(node), rows.of(parent), _is_above(graph, node, parent)
-        binds = (node != parent) & (own.first <= other.last) & (other.first <= own.last)
-        stride = jnp.where(above, -1, 1).astype(jnp.int32)
+def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
+    """Forgets the debts that are left at a node's end, and notes where its lines of the log end."""
+    debts, owing = jax.tree.map(lambda old: jnp.where(is_done, 0, old), (sweep.debts, sweep.owing))
+    return sweep._replace(
+        debts=debts, owing=owing, lengths=put(sweep.lengths, step + 1, sweep.length)
+    )
 
-        def settle(bit: int, given: Array) -> Array:
-            def moves(level: Array) -> Array:
-                would_rise = (get(rises, own.offset + level - above) >> bit) & 1 == 1
-                return jnp.where(
-                    above, (level > own.first) & ~would_rise, (level < own.last) & would_rise
-                )
 
-            free = jnp.where(above, own.last, own.first)
-            start = lax.select(binds, jnp.clip(given, own.first, own.last), free)
-            return while_loop(moves, lambda level: level + stride, start)
+def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
+    """Turns a node's balances into its message."""
+    graph, (node, parent) = layout.graph, link(layout.graph, step)
+    first, last, offset = layout.windows.of(node)
+    sweep = _pay(sweep, offset + first, offset + last, _stride(graph, node, parent))
+    # On a chain, no later window reaches what an earlier one leaves below it.
+    if graph.kind != "chain":
+        sweep = _hand_over(sweep, graph, layout.windows, node, parent)
+    return _finished(sweep, step)
 
-        levels = tuple(put(state[0][bit], node, settle(bit, state[1][bit])) for bit in range(count))
-        return levels, tuple(get(level, link(graph, graph.size - 2 - step)[1]) for level in levels)
 
-    start = (jnp.zeros_like(rows.first),) * count, (jnp.int32(0),) * count
-    return for_loop(0, graph.size, decide, start)[0]
+class _Piece(NamedTuple):
+    """A row's levels in a chunk, their place in it, and whether the row ends there."""
+
+    start: Array
+    stop: Array
+    offset: Array
+    is_last: Array
+
+
+def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
+    """Adds a row to the balances, and closes the nodes before the next row's."""
+
+    def step_of(row: Array) -> Array:
+        if layout.step is None:
+            return row
+        return jnp.where(row < len(layout.step), get(layout.step, row), layout.graph.size)
+
+    step = step_of(sweep.row)
+    offset = get(layout.windows.offset, link(layout.graph, step)[0])
+    start, stop = offset + piece.start, offset + piece.stop
+
+    def add(block: Array, sweep: Sweep) -> Sweep:
+        tiles = (get_tile(table, piece.offset + block * BLOCK - offset, BLOCK) for table in slopes)
+        return _add_block(
+            sweep, block, tuple(jnp.where(_within(block, start, stop), t, 0) for t in tiles)
+        )
+
+    sweep = for_loop(*_blocks(start, stop), add, sweep)
+    following = jnp.where(piece.is_last, step_of(sweep.row + 1), step)
+    return for_loop(step, following, functools.partial(_close, layout), sweep)
+
+
+def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
+    """`_add_row` on a chain with no ties, where a row is all that is fresh, and is paid at once.
+
+    The benchmark's `certified_chain` takes twice as long without it.
+    """
+    sweep = _pay_cells(
+        sweep, piece.start, piece.stop, 1, lambda p: [get(s, piece.offset + p) for s in slopes]
+    ).sweep
+    if layout.windows.last is not None:
+
+        def mark(block: Array, marks: Array) -> Array:
+            return bit_tree.assign(marks, block, indices(_TABLES + 1) < _TABLES)
+
+        sweep = sweep._replace(marks=for_loop(*_blocks(piece.start, piece.stop), mark, sweep.marks))
+        goes_on = piece.is_last & (sweep.owing != 0)
+        sweep = _pay(
+            sweep, piece.stop, jnp.where(goes_on, get(layout.windows.last, sweep.row), 0), 1
+        )
+    return _finished(sweep, sweep.row, piece.is_last)
 
 
 @functools.partial(fused, in_place=0)
-def _solve(work: tuple[_Tables, Array], graph: Graph, rows: Rows) -> Any:
-    work = for_loop(0, graph.size, functools.partial(_gather, graph, rows), work)
-    return work, _decide(graph, rows, work[1], len(work[0]))
+def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Sweep:
+    count, end = len(layout.rows.first), begin + len(slopes[0]) - 2 * BLOCK
+    take = _pay_row if layout.is_plain_chain else _add_row
+
+    def visit(state: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
+        sweep, _ = state
+        first, last, offset = layout.rows.of(sweep.row)
+        ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
+        piece = _Piece(*ends, offset - begin + BLOCK, offset + last < end)
+        row = sweep.row + as_int(piece.is_last)
+        return take(layout, slopes, piece, sweep)._replace(row=row), piece.is_last & (row < count)
+
+    return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
 
 
-def choose_levels(
-    graph: Graph, rows: Rows, slopes: _Tables, scratch: Array
-) -> tuple[_Tables, _Tables, Array]:
-    """The least minimizer for each table of finite slopes; then the spent arrays, for reuse."""
-    (slopes, scratch), levels = _solve((slopes, scratch), graph.without_edges(), rows)
-    return levels, slopes, scratch
+@fused
+def _trace_back(graph: Graph, windows: Rows, log: Array, lengths: Array) -> Tables:
+    def decide(back: Array, state: tuple[Tables, Tables]) -> tuple[Tables, Tables]:
+        (levels, given), step = state, graph.size - 1 - back
+        node, parent = link(graph, step)
+        own, other, stride = windows.of(node), windows.of(parent), _stride(graph, node, parent)
+        binds = (node != parent) & (own.first <= other.last) & (other.first <= own.last)
+        free, stop = jnp.where(stride > 0, own.last, own.first), get(lengths, step + 1)
+
+        def fall(lines: Array, state: tuple[Tables, Array]) -> tuple[Tables, Array]:
+            # A line holds from its own cell up to that of the next line.
+            (places, end), line = state, get(log, stop - 1 - lines)
+            cell = line >> _TABLES
+            return tuple(
+                jnp.where(((line >> table) & 1 == 1) & (cell < place) & (place <= end), cell, place)
+                for table, place in enumerate(places)
+            ), cell
+
+        starts = (jnp.where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
+        places = tuple(stride * (own.offset + level) for level in starts)
+        places, _ = for_loop(
+            0, stop - get(lengths, step), fall, (places, stride * (own.offset + free))
+        )
+        levels = tuple(
+            put(old, node, stride * place - own.offset)
+            for old, place in zip(levels, places, strict=True)
+        )
+        return levels, tuple(get(level, link(graph, step - 1)[1]) for level in levels)
+
+    start = (jnp.zeros_like(windows.first),) * _TABLES, (jnp.int32(0),) * _TABLES
+    return for_loop(0, graph.size, decide, start)[0]
+
+
+def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
+    """The memory for balances at this many places, and for a log of this many lines."""
+    balance, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
+    log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
+    return Sweep(
+        (balance,) * _TABLES,
+        bit_tree.empty(len(balance) // BLOCK, _TABLES + 1),
+        log,
+        zero,
+        lengths,
+        zero,
+        (jnp.zeros((), dtype),) * _TABLES,
+        zero,
+    )
+
+
+def restart(sweep: Sweep, layout: Layout) -> Sweep:
+    """Makes ready for new slopes. The roots of a forest leave its balances empty already."""
+    if layout.graph.kind == "chain":
+        stop = layout.windows.offset[-1] + layout.windows.last[-1]
+        sweep = sweep._replace(
+            balances=cleared(sweep.balances, stop), marks=jnp.zeros_like(sweep.marks)
+        )
+    return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
+
+
+def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
+    """Takes in the rows' next slopes, from the place `begin` on. They must go on past the last.
+
+    Unless they are sparse, each row has no cell or all those of its window.
+    """
+    chex.assert_equal_shape(slopes)
+    layout, padded = (
+        layout._replace(graph=layout.graph.walk()),
+        tuple(jnp.pad(s, BLOCK) for s in slopes),
+    )
+    if not layout.is_plain_chain:
+        return _advance(sweep, layout, padded, begin)
+    # A fused function must read all that it is given.
+    layout = layout._replace(windows=Rows(None, layout.windows.last if is_sparse else None, None))  # type: ignore[arg-type]
+    done = _advance(sweep if is_sparse else sweep._replace(marks=None), layout, padded, begin)  # type: ignore[arg-type]
+    return done if is_sparse else done._replace(marks=sweep.marks)
+
+
+def minimizers(sweep: Sweep, layout: Layout) -> tuple[Tables, Array]:
+    """Each node's level in a minimizer of each table, and whether the log was long enough."""
+    levels = _trace_back(layout.graph.walk(), layout.windows, sweep.log, sweep.lengths)
+    return levels, sweep.length < len(sweep.log)

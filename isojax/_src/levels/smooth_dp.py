@@ -1,160 +1,168 @@
-"""The dynamic program that chooses ordered levels on a chain or a forest."""
+"""The dynamic program on a chain or forest whose edges have a penalty.
+
+A node's message to a neighbour at level q is the least, over its own levels p that the order
+allows, of `costs[p] + penalty(p, q)`. The best p rises with q, so a message takes O(k log k).
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.levels.ragged_table import Penalty, Rows
-from isojax._src.numerics.loops import for_loop, get, put, while_loop
+from isojax._src.numerics.loops import for_loop, get, put
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
+from isojax._src.orders.traversal import link
 
 
-def link(graph: Graph, step: Array) -> tuple[Array, Array]:
-    """The node at this step of the walk from the leaves to the roots, and its parent."""
-    if graph.kind == "chain":
-        return step, jnp.minimum(step + 1, graph.size - 1)
-    node = get(graph.visit, step)
-    return node, get(graph.parent, node)
+class _Edge(NamedTuple):
+    """The rows of a sender and of a receiver, and whether the receiver is the upper end."""
+
+    sender: Rows
+    receiver: Rows
+    is_upward: Array
+
+    def allowed(self, level: Array) -> tuple[Array, Array]:
+        """The sender's first and last level, when the receiver is at this one."""
+        own = self.sender
+        limit = jnp.clip(level, own.first, own.last)
+        return jnp.where(self.is_upward, own.first, limit), jnp.where(
+            self.is_upward, limit, own.last
+        )
 
 
-def _overlap(one: Rows, other: Rows) -> Array:
-    return (one.first <= other.last) & (other.first <= one.last)
+class _Least(NamedTuple):
+    cost: Array
+    level: Array
 
 
-def _allowed(child: Rows, parent: Rows, above: Array, level: Array) -> tuple[Array, Array]:
-    """The child's range of levels when its parent, `above` it or below, is at `level`."""
-    binds = _overlap(child, parent)
-    return (
-        jnp.where(binds & ~above, jnp.maximum(child.first, level), child.first),
-        jnp.where(binds & above, jnp.minimum(child.last, level), child.last),
-    )
+class _Work(NamedTuple):
+    """The costs of every row; and one message, with the sender's best level for each entry."""
+
+    costs: Array
+    message: Array
+    choice: Array
 
 
-def _edge_cost(penalty: Penalty | None, one: Array, other: Array) -> Any:
-    if penalty is None:
-        return 0
-    difference = get(penalty.table, one) - get(penalty.table, other)
-    return penalty.smoothness / 2 * difference * difference
-
-
-def _argmin(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> Array:
+def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _Least:
     """The least level in `span` that minimizes its cost plus `extra(level)`."""
+    first, last = span
 
-    def visit(level: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        cost = get(costs, row.offset + level) + extra(level)
-        return lax.select(cost < best[0], cost, best[0]), lax.select(cost < best[0], level, best[1])
+    def visit(level: Array, best: _Least) -> _Least:
+        new = _Least(get(costs, row.offset + level) + extra(level), level)
+        return jax.tree.map(functools.partial(lax.select, new.cost < best.cost), new, best)
 
-    return for_loop(span[0], span[1] + 1, visit, (jnp.array(jnp.inf, costs.dtype), span[0]))[1]
-
-
-def _send(
-    costs: Array, scratch: Array, child: Rows, parent: Rows, above: Array
-) -> tuple[Array, Array]:
-    """Adds to each of the parent's levels the least cost of the child's subtree."""
-    span = child.last - child.first
-    sends = _overlap(child, parent) & (child.offset + child.first != parent.offset + parent.first)
-
-    def accumulate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        place = lax.select(above, step, span - step)
-        cost = get(costs, child.offset + child.first + place)
-        least = lax.select(cost < state[1], cost, state[1])
-        return put(state[0], place, least), least
-
-    start = scratch, jnp.array(jnp.inf, costs.dtype)
-    scratch, least = for_loop(0, jnp.where(sends, span + 1, 0), accumulate, start)
-
-    def add(level: Array, costs: Array) -> Array:
-        # Without the least cost, sums stay small, and keep the digits that decide.
-        extra = get(scratch, jnp.minimum(level - child.first, span)) - least
-        return put(costs, parent.offset + level, get(costs, parent.offset + level) + extra)
-
-    return for_loop(parent.first, jnp.where(sends, parent.last + 1, 0), add, costs), scratch
+    return for_loop(first, last + 1, visit, _Least(jnp.array(jnp.inf, costs.dtype), first))
 
 
-def _send_smooth(
-    costs: Array, choice: Array, child: Rows, parent: Rows, above: Array, penalty: Penalty
-) -> tuple[Array, Array]:
-    """`_send` with a penalty, in O(k log k).
+def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array]) -> _Work:
+    """Fills in the message. Each search lies between two answers that a longer stride found."""
+    costs, count = work.costs, edge.receiver.last - edge.receiver.first + 1
+    # Without the least cost, sums stay small, and keep the digits that decide.
+    least = _least(costs, edge.sender, (edge.sender.first, edge.sender.last), lambda _: 0).cost
 
-    The child's best level rises with the parent's, so each search can be confined between the
-    answers of two neighbours, which are found first by halving a stride.
-    """
-    is_root = child.offset + child.first == parent.offset + parent.first
-    count = jnp.where(is_root, 0, parent.last - parent.first + 1)
-
-    def search(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        choice, stride = state
-        place = (2 * step + 1) * stride - 1
-        level = parent.first + place
-        low, high = _allowed(child, parent, above, level)
+    def search(stride: Array, step: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        (message, choice), place = found, (2 * step + 1) * stride - 1
+        level = edge.receiver.first + place
+        low, high = edge.allowed(level)
         low = jnp.where(step > 0, jnp.maximum(low, get(choice, place - stride)), low)
         high = jnp.where(
             place + stride < count, jnp.minimum(high, get(choice, place + stride)), high
         )
-        best = _argmin(costs, child, (low, high), lambda own: _edge_cost(penalty, own, level))
-        return put(choice, place, best), stride
+        best = _least(costs, edge.sender, (low, high), lambda own: cost_of(own, level))
+        return put(message, place, best.cost - least), put(choice, place, best.level)
 
-    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        choice, stride = for_loop(0, (count // state[1] + 1) // 2, search, state)
-        return choice, stride // 2
+    def sweep(halvings: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        stride = 1 << (bits - 1 - halvings)
+        return for_loop(0, (count // stride + 1) // 2, functools.partial(search, stride), found)
 
-    stride = jnp.where(is_root, 0, 1 << (31 - lax.clz(count)))
-    choice, _ = while_loop(lambda state: state[1] > 0, sweep, (choice, stride))
-    least = get(costs, child.offset + _argmin(costs, child, child[:2], lambda _: 0))
-
-    def add(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        costs, extra = state
-        cell = parent.offset + parent.first + place
-        costs = put(costs, cell, get(costs, cell) + extra)
-        return costs, message(costs, place + 1)
-
-    def message(costs: Array, place: Array) -> Array:
-        own = get(choice, place)
-        return (
-            get(costs, child.offset + own) - least + _edge_cost(penalty, own, parent.first + place)
-        )
-
-    return for_loop(0, count, add, (costs, message(costs, jnp.int32(0))))[0], choice
+    bits = 32 - lax.clz(count)
+    return _Work(costs, *for_loop(0, bits, sweep, (work.message, work.choice)))
 
 
-@functools.partial(fused, in_place=2)
-def _solve(graph: Graph, rows: Rows, costs: Array, scratch: Array, penalty: Penalty | None) -> Any:
-    row = rows.of
+def _add(costs: Array, row: Rows, message: Array, sign: int) -> Array:
+    def add(level: Array, costs: Array) -> Array:
+        place = row.offset + level
+        return put(costs, place, get(costs, place) + sign * get(message, level - row.first))
 
-    def gather(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        node, parent = link(graph, step)
-        if penalty is None:
-            return _send(*state, row(node), row(parent), parent > node)
-        return _send_smooth(*state, row(node), row(parent), parent > node, penalty)
-
-    costs, _ = for_loop(0, graph.size, gather, (costs, scratch))
-
-    def decide(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        levels, given = state
-        node, parent = link(graph, graph.size - 1 - step)
-        # A root is its own parent, at its own first level and below it, which binds nothing.
-        given = lax.select(parent == node, row(node).first, given)
-        span = _allowed(row(node), row(parent), parent > node, given)
-
-        def edge(own: Array) -> Any:
-            return _edge_cost(penalty, own, lax.select(parent == node, own, given))
-
-        levels = put(levels, node, _argmin(costs, row(node), span, edge))
-        return levels, get(levels, link(graph, graph.size - 2 - step)[1])
-
-    return for_loop(0, graph.size, decide, (jnp.zeros_like(rows.first), jnp.int32(0)))[0], costs
+    return for_loop(row.first, row.last + 1, add, costs)
 
 
-def choose_levels(
-    graph: Graph, rows: Rows, costs: Array, width: int, penalty: Penalty | None
+def _to_parent(graph: Graph, rows: Rows, step: Array) -> tuple[_Edge, Any]:
+    """The edge of the node at this step, and its two ends. A root's receiver has no levels."""
+    node, parent = link(graph, step)
+    receiver = rows.of(parent)
+    receiver = receiver._replace(last=jnp.where(node == parent, receiver.first - 1, receiver.last))
+    return _Edge(rows.of(node), receiver, parent > node), (node, parent)
+
+
+@functools.partial(fused, in_place=0)
+def _solve(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> tuple[_Work, Array]:
+    def gather(step: Array, work: _Work) -> _Work:
+        edge, ends = _to_parent(graph, rows, step)
+        work = _compose(work, edge, penalty.between(*ends))
+        return work._replace(costs=_add(work.costs, edge.receiver, work.message, 1))
+
+    work = for_loop(0, graph.size, gather, work)
+
+    def decide(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (levels, given), step = state, graph.size - 1 - back
+        edge, (node, parent) = _to_parent(graph, rows, step)
+        # A root is taken to be above a parent at its first level, which binds nothing.
+        span = edge.allowed(lax.select(node == parent, edge.sender.first, given))
+
+        def extra(own: Array) -> Array:
+            return penalty.between(node, parent)(own, lax.select(node == parent, own, given))
+
+        levels = put(levels, node, _least(work.costs, edge.sender, span, extra).level)
+        return levels, get(levels, link(graph, step - 1)[1])
+
+    return work, for_loop(0, graph.size, decide, (jnp.zeros_like(rows.first), jnp.int32(0)))[0]
+
+
+@functools.partial(fused, in_place=0)
+def _spread(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> _Work:
+    def pass_down(back: Array, work: _Work) -> _Work:
+        edge, (node, parent) = _to_parent(graph, rows, graph.size - 1 - back)
+        child, above = edge.sender, edge.receiver
+        # The parent's costs without this child's message go into the spare row at the end.
+        work = _compose(work, edge, penalty.between(node, parent))
+        spare = above._replace(offset=len(work.costs) - len(work.message) - above.first)
+
+        def rest(level: Array, costs: Array) -> Array:
+            own = get(costs, above.offset + level) - get(work.message, level - above.first)
+            return put(costs, spare.offset + level, own)
+
+        work = work._replace(costs=for_loop(above.first, above.last + 1, rest, work.costs))
+        child = child._replace(last=jnp.where(node == parent, child.first - 1, child.last))
+        work = _compose(work, _Edge(spare, child, ~edge.is_upward), penalty.between(parent, node))
+        return work._replace(costs=_add(work.costs, child, work.message, 1))
+
+    return for_loop(0, graph.size, pass_down, work)
+
+
+def _work_for(costs: Array, width: int) -> _Work:
+    return _Work(costs, jnp.zeros(width, costs.dtype), jnp.zeros(width, jnp.int32))
+
+
+def least_levels(
+    graph: Graph, rows: Rows, costs: Array, width: int, penalty: Penalty
 ) -> tuple[Array, Array]:
-    """The least ordered levels of least total cost, within ranges of at most `width` levels.
+    """The least ordered levels of least total cost, within rows of at most `width` levels.
 
-    The second result holds, for each node and level, the least cost of its subtree, up to a
+    The second result holds the least cost of each node's subtree at each of its levels, up to a
     constant for each node.
     """
-    scratch = jnp.zeros(width, costs.dtype if penalty is None else jnp.int32)
-    return _solve(graph.without_edges(), rows, costs, scratch, penalty)
+    chex.assert_shape(rows, (graph.size,))
+    work, levels = _solve(_work_for(costs, width), graph.walk(), rows, penalty)
+    return levels, work.costs
+
+
+def marginals(graph: Graph, rows: Rows, subtrees: Array, width: int, penalty: Penalty) -> Array:
+    """From that result, the same for the whole tree. Its last `width` places must be spare."""
+    return _spread(_work_for(subtrees, width), graph.walk(), rows, penalty).costs

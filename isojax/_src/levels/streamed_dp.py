@@ -1,28 +1,53 @@
-"""The dynamic program on a chain, streamed so that it keeps one bit for each cost."""
+"""The dynamic program on a chain or forest, streamed so that it keeps one bit for each cost.
+
+From the leaves to the roots, with `total[j]` the least cost of a node's subtree at level j:
+
+    total = own costs + the children's messages
+    message[j] = min(total[: j + 1])    # below its parent; above it, min(total[j:])
+    improves[j] = total[j] < message[j - 1]
+
+On the way back, a node starts at its parent's level and moves to the nearest one that improves.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from isojax._src.numerics.floats import lesser
-from isojax._src.numerics.loops import for_loop, get, scan, while_loop
+from isojax._src.numerics.loops import for_loop, get, indices, put, scan, while_loop
 from isojax._src.numerics.xla_hints import fused, materialized
+from isojax._src.orders.order import Graph
+from isojax._src.orders.traversal import in_walk, link
 
-MAX_CELLS = 2**33
+# At one bit each, these take a gigabyte.
+MAX_STREAMED_COSTS = 2**33
 # Costs are made a block at a time: enough to vectorize, and few enough to stay in the cache.
-_BLOCK_CELLS = 2**15
+_BLOCK_COSTS = 2**15
+# Level `lane * _DEPTH + step` is at `[step, lane]`, so a running minimum goes down all lanes at
+# once, and a lane's bits fill one word.
 _DEPTH = 16
 _TOP_BIT = np.int32(1 << (_DEPTH - 1))
 
 
-def above_least(costs: Array) -> Array:
-    """Costs less each row's least, whose size would otherwise swamp the other rows' digits."""
-    least = costs.min(axis=-1, keepdims=True)
-    return costs - jnp.where(jnp.isfinite(least), least, 0)
+class _Role(NamedTuple):
+    """What each row does with its totals. A field is None where a chain has no need of it."""
+
+    # Until a node's last row, the next row must take the same level.
+    closes: Array | None
+    is_below: Array | None = None
+    # The places on the stack of messages that the row reads, and that it adds to.
+    source: Array | None = None
+    target: Array | None = None
+
+
+class _Descent(NamedTuple):
+    lowest: Array
+    bits: Array
 
 
 def _lanes(count: int) -> int:
@@ -31,82 +56,136 @@ def _lanes(count: int) -> int:
     return lanes if lanes < 16 else -(-lanes // 8) * 8
 
 
-@fused
-def _advance(previous: Array, costs: Array, floors: Array, closes: Array | None) -> Any:
-    """The least cost up to each level after these rows, and the levels at which each improves.
+def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tuple[Array, Array]:
+    """A row's message, less its least, and the bits of the levels at which it improves."""
+    ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
+    infinity = jnp.array(jnp.inf, totals.dtype)
+    least, before = scan(lambda least, end: (lesser(end, least), least), infinity, ends)
 
-    Level `lane * _DEPTH + step` is at `[step, lane]`, so a running minimum goes down all lanes at
-    once. A level improves if it is cheaper than all below it; its bit is `step` of the lane's word.
-    """
-    infinity = jnp.array(jnp.inf, costs.dtype)
-    lanes = costs.shape[-1]
-
-    def row(previous: Array, part: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
-        own, floor, closes = part
-        totals = previous + (own - floor)
-        ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
+    def descend(state: _Descent, total: Array) -> tuple[_Descent, Array]:
+        improves = total < state.lowest
+        if is_below is not None:
+            # The levels are then reversed, and the least of equal ones comes last.
+            improves |= (total == state.lowest) & ~is_below
+        improves = improves if closes is None else improves | ~closes
+        lowest = lax.select(improves, total, state.lowest)
         # Without the least cost so far, sums stay small, and keep the digits that decide.
-        least, before = scan(lambda least, end: (lesser(end, least), least), infinity, ends)
+        return _Descent(
+            lowest, (state.bits >> 1) | jnp.where(improves, _TOP_BIT, 0)
+        ), lowest - least
 
-        def descend(state: tuple[Array, Array], total: Array) -> tuple[Any, Array]:
-            lowest, bits = state
-            # Until a node's last row, the next row must take the same level.
-            improves = total < lowest if closes is None else (total < lowest) | ~closes
-            lowest = lax.select(improves, total, lowest)
-            return (lowest, (bits >> 1) | jnp.where(improves, _TOP_BIT, 0)), lowest - least
-
-        (_, bits), previous = scan(descend, (before, jnp.zeros(lanes, jnp.int32)), totals)
-        return previous, bits.astype(jnp.uint16)
-
-    return scan(row, previous, (costs, floors, closes))
+    last, message = scan(descend, _Descent(before, jnp.zeros(len(before), jnp.int32)), totals)
+    return message, last.bits.astype(jnp.uint16)
 
 
-def _trace_back(improves: Array, size: int, count: int) -> Array:
+@fused
+def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[Array, Array]:
+    """The stack of messages after these rows, and the rows' bits."""
+
+    def row(stack: Array, part: tuple[Array, Array, _Role]) -> tuple[Array, Array]:
+        own, floor, role = part
+        if role.source is None:
+            message, bits = _running_minimum(stack[0] + (own - floor), role.closes, None)
+            return message[None], bits
+
+        def facing(values: Array) -> Array:
+            return lax.cond(role.is_below, lambda: values, lambda: values[::-1, ::-1])
+
+        stack = put(stack, role.source, get(stack, role.source) + (own - floor))
+        message, bits = _running_minimum(
+            facing(get(stack, role.source)), role.closes, role.is_below
+        )
+        # The message is needed for this write, so that XLA makes it after the read above.
+        stack = put(stack, role.source, jnp.where(message < 0, message, 0))
+        return put(stack, role.target, get(stack, role.target) + facing(message)), bits
+
+    return scan(row, stack, (costs, floors, roles))
+
+
+def _trace_back(graph: Graph, count: int, improves: Array, closing: Array | None) -> Array:
+    """Each node's level. `closing` has the last row of each step, if rows are tied."""
     lanes = _lanes(count)
+    top = lanes * _DEPTH - 1
 
-    def row(level: Array, i: Array) -> tuple[Array, Array]:
+    def decide(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (levels, given), step = state, graph.size - 1 - back
+        node, parent = link(graph, step)
+        row = step if closing is None else get(closing, step)
+
         def is_beaten(j: Array) -> Array:
-            bits = get(improves, i * lanes + j // _DEPTH).astype(jnp.int32)
-            return (j > 0) & ((bits >> (j % _DEPTH)) & 1 == 0)
+            bits = get(improves, row * lanes + j // _DEPTH).astype(jnp.int32)
+            return (j > 0) & (row >= 0) & ((bits >> (j % _DEPTH)) & 1 == 0)
 
-        level = while_loop(is_beaten, lambda j: j - 1, level)
-        return level, level
+        def facing(level: Array) -> Array:
+            return jnp.where(parent >= node, level, top - level)
 
-    return scan(row, jnp.int32(count - 1), jnp.arange(size, dtype=jnp.int32), reverse=True)[1]
+        start = facing(jnp.where(parent == node, count - 1, given))
+        level = jnp.minimum(facing(while_loop(is_beaten, lambda j: j - 1, start)), count - 1)
+        levels = put(levels, node, level)
+        return levels, get(levels, link(graph, step - 1)[1])
+
+    return for_loop(0, graph.size, decide, (jnp.zeros(graph.size, jnp.int32), jnp.int32(0)))[0]
 
 
-def choose_levels(
-    costs_of: Callable[[Any, Array], Array], rows: Any, owner: Array | None, count: int
+def _roles(graph: Graph, step: Array | None) -> _Role:
+    closes = None if step is None else jnp.append(step[1:] != step[:-1], True)
+    if graph.kind == "chain":
+        return _Role(closes)
+    node = graph.visit if step is None else graph.visit[step]
+    parent = graph.parent[node]
+    # A root's message goes to a spare place, which nothing reads.
+    target = jnp.where(parent == node, graph.height, graph.tier[parent])
+    target = target if closes is None else jnp.where(closes, target, graph.tier[node])
+    return _Role(closes, parent >= node, graph.tier[node], target)
+
+
+def least_levels(
+    graph: Graph,
+    costs_of: Callable[[Any, Array], Array],
+    rows: Any,
+    owner: Array | None,
+    count: int,
 ) -> tuple[Array, Array]:
-    """The least non-decreasing levels of least total cost, in O(nk).
+    """The least ordered levels of least total cost, in O(nk).
 
     Args:
+      graph: A chain or a forest.
       costs_of: Maps a block of `rows` and some levels to their costs, of shape (block, levels).
       rows: A pytree of arrays with one leading entry for each row.
-      owner: If given, consecutive rows with the same owner take the same level.
+      owner: Each row's node, sorted; or None if that is its position.
       count: The number of levels.
 
     Returns:
-      Each row's level, and whether every cost was a number or `+inf`.
+      Each node's level, and whether every cost was a number or `+inf`.
     """
     size, lanes = len(jax.tree.leaves(rows)[0]), _lanes(count)
-    blocks = -(-size // max(_BLOCK_CELLS // (lanes * _DEPTH), 1))
+    blocks = -(-size // max(_BLOCK_COSTS // (lanes * _DEPTH), 1))
     block = -(-size // blocks)
-    closes = None if owner is None else jnp.append(owner[1:] != owner[:-1], True)
+    sequence, step = in_walk(graph, owner)
+    rows = rows if sequence is None else jax.tree.map(lambda array: array[sequence], rows)
     # Neither copies of the last level nor rows after the last one can change the answer.
-    levels = jnp.minimum(jnp.arange(lanes * _DEPTH), count - 1).reshape(lanes, _DEPTH).T.ravel()
+    levels = jnp.minimum(indices(lanes * _DEPTH), count - 1).reshape(lanes, _DEPTH).T.ravel()
 
     def in_blocks(array: Array) -> Array:
         padding = [(0, blocks * block - size)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode="edge").reshape(blocks, block, *array.shape[1:])
 
-    def advance(previous: Array, part: tuple[Any, Array | None]) -> tuple[Array, Any]:
-        costs = costs_of(part[0], levels)
+    def advance(stack: Array, part: tuple[Any, _Role]) -> tuple[Array, Any]:
+        some_rows, roles = part
+        costs = costs_of(some_rows, levels)
+        chex.assert_shape(costs, (block, len(levels)))
         floors = costs.min(axis=-1)
         costs = materialized(costs).reshape(block, _DEPTH, lanes)
-        previous, improves = _advance(previous, costs, floors, part[1])
-        return previous, (improves, (floors > -jnp.inf).all())
+        stack, improves = _advance(stack, costs, floors, roles)
+        return stack, (improves, (floors > -jnp.inf).all())
 
-    start = jnp.zeros((_DEPTH, lanes), jax.eval_shape(costs_of, rows, levels).dtype)
-    _, (improves, defined) = scan(advance, start, jax.tree.map(in_blocks, (rows, closes)))
-    return fused(lambda bits: _trace_back(bits, size, count))(improves.ravel()), defined.all()
+    height = 1 if graph.kind == "chain" else graph.height + 1
+    stack = jnp.zeros((height, _DEPTH, lanes), jax.eval_shape(costs_of, rows, levels).dtype)
+    _, (improves, defined) = scan(
+        advance, stack, jax.tree.map(in_blocks, (rows, _roles(graph, step)))
+    )
+    closing = (
+        None if step is None else jnp.full(graph.size, -1, jnp.int32).at[step].max(indices(size))
+    )
+    trace_back = fused(lambda graph, *arrays: _trace_back(graph, count, *arrays))
+    return trace_back(graph.walk(), improves.ravel(), closing), defined.all()

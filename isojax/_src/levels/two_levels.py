@@ -1,36 +1,43 @@
 """The two-level problem: split each group of nodes into a lower and an upper set."""
 
-from typing import Any
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._src.levels import min_cut as _cut
-from isojax._src.levels.smooth_dp import link
-from isojax._src.numerics.loops import for_loop, get, put, running, scan, while_loop
+from isojax._src.levels import min_cut
+from isojax._src.numerics.floats import positive
+from isojax._src.numerics.loops import for_loop, get, put, scan
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
+from isojax._src.orders.traversal import link
 
 
-def _positive(x: Array) -> Array:
-    return lax.select(x > 0, x, jnp.zeros_like(x))
+class _Neighbour(NamedTuple):
+    value: Array
+    group: Array
 
 
 @fused
 def _on_chain(cost: Array, group: Array) -> Array:
     """`_on_forest` with no indexing."""
 
-    def gather(state: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[Any, Array]:
-        balance = node[0] - jnp.where(node[1] == state[1], state[0], 0)
-        return (_positive(-balance), node[1]), balance < 0
+    def gather(below: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
+        balance = node.value - jnp.where(node.group == below.group, below.value, 0)
+        return _Neighbour(positive(-balance), node.group), balance < 0
 
-    def decide(above: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[Any, Array]:
-        rises = node[0] & (above[0] | (node[1] != above[1]))
-        return (rises, node[1]), rises
+    def decide(above: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
+        rises = node.value & (above.value | (node.group != above.group))
+        return _Neighbour(rises, node.group), rises
 
-    _, gains = scan(gather, (jnp.zeros((), cost.dtype), group[0]), (cost, group), unroll=4)
-    return scan(decide, (jnp.array(True), group[-1]), (gains, group), reverse=True, unroll=4)[1]
+    # Unrolling spreads XLA's cost for each step of a loop over four nodes.
+    nothing, top = (
+        _Neighbour(jnp.zeros((), cost.dtype), group[0]),
+        _Neighbour(jnp.array(True), group[-1]),
+    )
+    _, gains = scan(gather, nothing, _Neighbour(cost, group), unroll=4)
+    return scan(decide, top, _Neighbour(gains, group), reverse=True, unroll=4)[1]
 
 
 @fused
@@ -42,7 +49,7 @@ def _on_forest(graph: Graph, cost: Array, group: Array) -> Array:
         # When a parent rises, it frees a child below it to gain, and makes one above it pay.
         node, parent = link(graph, step)
         own = get(cost, node)
-        passed = lax.select(parent > node, -_positive(-own), _positive(own))
+        passed = lax.select(parent > node, -positive(-own), positive(own))
         return put(cost, parent, get(cost, parent) + jnp.where(joined(node, parent), passed, 0))
 
     cost = for_loop(0, graph.size, gather, cost)
@@ -73,8 +80,8 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
         def gather(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             balance, right = state
             node = (row + 1) * width - 1 - step
-            gain = jnp.where(joined(node, node - width), _positive(-get(balance, node - width)), 0)
-            unpaid = jnp.where(joined(node, node + 1), _positive(right), 0)
+            gain = jnp.where(joined(node, node - width), positive(-get(balance, node - width)), 0)
+            unpaid = jnp.where(joined(node, node + 1), positive(right), 0)
             balance = put(balance, node, get(balance, node) - gain + unpaid)
             return balance, get(balance, node)
 
@@ -96,7 +103,7 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
     return for_loop(0, size // width, decide_row, jnp.zeros(size, bool))
 
 
-def choose(graph: Graph, cost: Array, group: Array) -> Array:
+def upper_set(graph: Graph, cost: Array, group: Array) -> Array:
     """The least set of least total cost that is closed upwards within each group.
 
     The groups must be the level sets of some function that respects the order, or lie in
@@ -106,24 +113,7 @@ def choose(graph: Graph, cost: Array, group: Array) -> Array:
     if graph.kind == "chain":
         return _on_chain(cost, group)
     if graph.kind == "forest":
-        return _on_forest(graph.without_edges(), cost, group)
+        return _on_forest(graph.walk(), cost, group)
     if graph.kind == "lattice":
-        return _on_lattice(graph.without_edges(), cost, group)
-    return _cut.choose_upper_set(graph, cost, group)
-
-
-def components(graph: Graph, joined: Array) -> Array:
-    """For each node, the first node that the `joined` edges connect it to."""
-    nodes = jnp.arange(graph.size, dtype=jnp.int32)
-    if graph.kind == "chain":
-        return running(jnp.maximum, jnp.where(jnp.pad(joined, (1, 0)), 0, nodes))
-    upper, lower = graph.edges()
-    upper = jnp.where(joined, upper, lower)
-
-    def merge(label: Array) -> Array:
-        # Each root hooks onto the first root next to it, and then the trees are flattened.
-        one, other = label[upper], label[lower]
-        label = label.at[jnp.maximum(one, other)].min(jnp.minimum(one, other))
-        return while_loop(lambda up: (up[up] != up).any(), lambda up: up[up], label)
-
-    return while_loop(lambda label: (label[upper] != label[lower]).any(), merge, nodes)
+        return _on_lattice(graph.walk(), cost, group)
+    return min_cut.choose_upper_set(graph, cost, group)

@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import min_cut as _cut
-from isojax._src.numerics.loops import get, put, running, scan
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.levels import min_cut
+from isojax._src.numerics.loops import running
 from isojax._src.orders.order import Graph
-from isojax._src.projection.project import project_entries
+from isojax._src.projection.blocks import project_entries
 
 
 def _product(graph: Graph, width: int) -> Graph:
@@ -26,9 +25,9 @@ def _product(graph: Graph, width: int) -> Graph:
     )
 
 
-def check_size(graph: Graph, width: int) -> None:
+def check_cone_size(graph: Graph, width: int) -> None:
     if graph.kind != "chain" and graph.num_edges:
-        _cut.check_size(graph, width + 1)
+        min_cut.check_size(graph, width + 1)
 
 
 def project_rows(matrix: Array) -> tuple[Array, Array]:
@@ -38,7 +37,7 @@ def project_rows(matrix: Array) -> tuple[Array, Array]:
     return -negated, labels
 
 
-def project(graph: Graph, matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:
+def onto_cone(graph: Graph, matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """The exact projection, with one weight for each row; and the label of each entry's block."""
     size, width = matrix.shape
     if not graph.num_edges:
@@ -52,26 +51,3 @@ def project(graph: Graph, matrix: Array, weights: Array | None = None) -> tuple[
 def falling(matrix: Array) -> Array:
     """The greatest matrix below this one whose rows do not increase. Ordered columns stay so."""
     return running(jnp.minimum, matrix.T).T
-
-
-def envelope(graph: Graph, values: Array, *, above: bool = False) -> Array:
-    """The nearest values below these, or above them, whose leading axis respects the order."""
-    if graph.kind == "chain":
-        return running(jnp.maximum if above else jnp.minimum, values, reverse=not above)
-    if not graph.num_edges:
-        return values
-    return (_raise_along if above else _lower_along)(values, *graph.edges())
-
-
-@fused
-def _raise_along(values: Array, upper: Array, lower: Array) -> Array:
-    """One pass will do, as the edges are sorted by their upper ends, or are a grid's by axis."""
-
-    def visit(values: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
-        return put(values, edge[0], jnp.maximum(get(values, edge[0]), get(values, edge[1]))), None
-
-    return scan(visit, values, (upper, lower))[0]
-
-
-def _lower_along(values: Array, upper: Array, lower: Array) -> Array:
-    return -_raise_along(-values, lower[::-1], upper[::-1])

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
-from isojax._src.numerics import floats as _floats
+from isojax._src.interface import checks
+from isojax._src.interface.callables import as_pytree
+from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import scan
 from isojax._src.orders.order import Order, collect, graph_of, spread
-from isojax._src.projection import cone as _cone
-from isojax._src.projection.project import project_entries
+from isojax._src.projection.blocks import project_entries
+from isojax._src.projection.cone import check_cone_size, falling, onto_cone, project_rows
 
 
 class DykstraState(NamedTuple):
@@ -42,24 +43,24 @@ class DykstraResult(NamedTuple):
 def _by_node(order: Order, matrix: Array) -> tuple[Array, Array | None, Array]:
     """The mean row of each node, its number of rows, and 1, or NaN if the matrix is not finite."""
     valid = jnp.isfinite(matrix).all()
-    matrix = collect(order, jnp.where(valid, matrix, 0).astype(_inputs.working_dtype(matrix)))
+    matrix = collect(order, jnp.where(valid, matrix, 0).astype(checks.working_dtype(matrix)))
     counts = collect(order, jnp.ones(order.shape, matrix.dtype)) if order._tied else None
     return (
         matrix if counts is None else matrix / counts[:, None],
         counts,
-        jnp.where(valid, 1, jnp.nan),
+        jnp.where(valid, 1, jnp.nan).astype(matrix.dtype),
     )
 
 
 def _finish(order: Order, matrix: Array, box: bool) -> Array:
     # Clipping commutes with the projection onto any order.
-    return spread(order, _floats.clip(matrix, jnp.array(0), jnp.array(1)) if box else matrix)
+    return spread(order, floats.clip(matrix, jnp.array(0.0), jnp.array(1.0)) if box else matrix)
 
 
 @functools.partial(jax.jit, static_argnames="box")
 def _project(matrix: Array, order: Order, box: bool) -> Array:
     target, counts, validity = _by_node(order, matrix)
-    return _finish(order, _cone.project(graph_of(order), target, counts)[0] * validity, box)
+    return _finish(order, onto_cone(graph_of(order), target, counts)[0] * validity, box)
 
 
 @interruptible
@@ -77,8 +78,8 @@ def project(matrix: ArrayLike, order: Order | None = None, *, box: bool = False)
     [[2. 2.]
      [4. 2.]]
     """
-    values, order = _inputs.rows_for("matrix", _inputs.finite_array("matrix", matrix), order)
-    _cone.check_size(order._graph, values.shape[-1])
+    values, order = checks.rows_for("matrix", checks.finite_array("matrix", matrix), order)
+    check_cone_size(order._graph, values.shape[-1])
     return _project(values, order, bool(box)) if values.size else jnp.asarray(values)
 
 
@@ -95,14 +96,14 @@ def _dykstra(
     graph, (target, counts, validity) = graph_of(order), _by_node(order, matrix)
 
     def feasible(columns: Array) -> Array:
-        return _finish(order, _cone.falling(columns) * validity, box)
+        return _finish(order, falling(columns) * validity, box)
 
     def step(carry: tuple[DykstraState, Array], _: None) -> tuple[Any, Any]:
         (dual, previous, age), _columns = carry
         ahead = (
             dual + jnp.maximum(age - 1, 0) / (age + 2) * (dual - previous) if accelerated else dual
         )
-        shifted = _cone.project_rows(target - ahead)[0] + ahead
+        shifted = project_rows(target - ahead)[0] + ahead
         columns = jax.vmap(lambda v: project_entries(graph, None, v, counts)[0], 1, 1)(shifted)
         seen = None if observe is None else observe(feasible(columns))
         return (DykstraState(shifted - columns, dual, age + 1), columns), seen
@@ -141,12 +142,12 @@ def dykstra(
     [[2. 2.]
      [4. 2.]]
     """
-    values, order = _inputs.rows_for("matrix", _inputs.finite_array("matrix", matrix), order)
+    values, order = checks.rows_for("matrix", checks.finite_array("matrix", matrix), order)
     if not values.size:
         raise ValueError(f"matrix must not be empty, but has shape {values.shape}.")
     expected = order._graph.size, values.shape[-1]
     if state is not None and (not isinstance(state, DykstraState) or state.dual.shape != expected):
         raise ValueError("state must come from a call with the same order and shape of matrix.")
-    observe = None if trace is None else _inputs.as_pytree("trace", trace)
-    steps = _inputs.integer("num_steps", num_steps, 1)
+    observe = None if trace is None else as_pytree("trace", trace)
+    steps = checks.integer("num_steps", num_steps, 1)
     return _dykstra(values, order, state, observe, steps, bool(accelerated), bool(box))

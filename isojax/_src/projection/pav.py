@@ -1,17 +1,27 @@
-"""Pool adjacent violators: the weighted L2 projection on a chain."""
+"""Pool adjacent violators: the weighted L2 projection on a chain.
 
-from functools import partial
+    for each entry:
+        block = the entry
+        while the top of the stack has a greater mean: block = pool(stack.pop(), block)
+        stack.push(block)
+
+Here a block first takes in the entries that follow it and violate it, which spares most pushes.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from isojax._src.numerics.loops import for_loop, get, put, while_loop
+from isojax._src.numerics.loops import fill, for_loop, get, put, while_loop
 from isojax._src.numerics.xla_hints import fused
-from isojax._src.projection import prepooling as _runs
+from isojax._src.projection import prepooling
 from isojax._src.projection.prepooling import Runs
+
+# A fit is written this many entries at a time: one vector of the widest processors.
+_TILE = 8
 
 
 class _Block(NamedTuple):
@@ -21,13 +31,72 @@ class _Block(NamedTuple):
     weight: Array
 
 
+class _Growing(NamedTuple):
+    """A block, and the next item or the depth of the stack at which it would go on pooling."""
+
+    block: _Block
+    reach: Array
+
+
+class _Items(NamedTuple):
+    """What is pooled: single entries, or runs of them that are known to share a block."""
+
+    source: Array | Runs
+    weights: Array | None
+    group: Array | None
+
+    @property
+    def values(self) -> Array:
+        return self.source.total if isinstance(self.source, Runs) else self.source
+
+    @property
+    def number(self) -> Any:
+        return self.source.number if isinstance(self.source, Runs) else len(self.source)
+
+    def position(self, i: Array) -> Array:
+        """The number of entries before an item."""
+        if isinstance(self.source, Runs):
+            return jnp.where(i > 0, get(self.source.stop, i - 1), 0)
+        return i
+
+    def block(self, i: Array) -> _Block:
+        if self.weights is not None:
+            return _Block(get(self.values, i), get(self.weights, i))
+        count = (self.position(i + 1) - self.position(i)).astype(self.values.dtype)
+        return _Block(get(self.values, i) / count, count)
+
+    def is_joined(self, i: Array) -> Array | bool:
+        """Whether the chain goes on unbroken into this entry."""
+        return self.group is None or get(self.group, i - 1) == get(self.group, i)
+
+
 class _Stack(NamedTuple):
-    """The blocks so far. Without weights, `stop` gives each block's weight."""
+    """The blocks so far, and the next item. Without weights, `stop` gives each block's weight."""
 
     mean: Array
     weight: Array | None
     stop: Array
     depth: Array
+    item: Array
+
+    def start(self, depth: Array) -> Array:
+        return jnp.where(depth > 0, get(self.stop, depth - 1), 0)
+
+    def block(self, depth: Array) -> _Block:
+        if self.weight is not None:
+            return _Block(get(self.mean, depth), get(self.weight, depth))
+        count = get(self.stop, depth) - self.start(depth)
+        return _Block(get(self.mean, depth), count.astype(self.mean.dtype))
+
+
+class _Expansion(NamedTuple):
+    """The fit and its labels, written over the stack; and the block to be written next."""
+
+    x: Array
+    labels: Array
+    mean: Array
+    start: Array
+    stop: Array
 
 
 def _pool(left: _Block, right: _Block) -> _Block:
@@ -38,19 +107,68 @@ def _pool(left: _Block, right: _Block) -> _Block:
     return _Block(left.weight / total * left.mean + right.weight / total * right.mean, weight)
 
 
-def _fill(arrays: tuple[Array, ...], values: tuple[Array, ...], start: Array, stop: Array) -> Any:
-    """Writes a value over a range of each array: by tiles, and then what is left."""
+def _pool_forwards(items: _Items, start: Array) -> _Growing:
+    def violates(state: _Growing) -> Array:
+        following = items.block(state.reach)
+        is_lower = following.mean < state.block.mean
+        if items.weights is not None:
+            is_lower |= (following.weight == 0) | (state.block.weight == 0)
+        return (state.reach < items.number) & is_lower & items.is_joined(state.reach)
 
-    def write(width: int, state: tuple[Any, Array]) -> tuple[Any, Array]:
-        def tile(array: Array, value: Array) -> Array:
-            new = jnp.full(width, value)
-            return lax.dynamic_update_slice(array, new, [state[1]], allow_negative_indices=False)
+    def absorb(state: _Growing) -> _Growing:
+        return _Growing(_pool(state.block, items.block(state.reach)), state.reach + 1)
 
-        return jax.tree.map(tile, state[0], values), state[1] + width
+    return while_loop(violates, absorb, _Growing(items.block(start), start + 1))
 
-    width = min(8, len(arrays[0]))
-    state = while_loop(lambda s: s[1] + width <= stop, partial(write, width), (arrays, start))
-    return while_loop(lambda s: s[1] < stop, partial(write, 1), state)[0]
+
+def _pool_backwards(items: _Items, stack: _Stack, block: _Block) -> _Growing:
+    def violates(state: _Growing) -> Array:
+        is_higher = get(stack.mean, state.reach - 1) > state.block.mean
+        return (state.reach > 0) & is_higher & items.is_joined(stack.start(state.reach))
+
+    def absorb(state: _Growing) -> _Growing:
+        return _Growing(_pool(stack.block(state.reach - 1), state.block), state.reach - 1)
+
+    return while_loop(violates, absorb, _Growing(block, stack.depth))
+
+
+def _push(items: _Items, stack: _Stack) -> _Stack:
+    block, item = _pool_forwards(items, stack.item)
+    block, depth = _pool_backwards(items, stack, block)
+    return _Stack(
+        mean=put(stack.mean, depth, block.mean),
+        weight=None if stack.weight is None else put(stack.weight, depth, block.weight),
+        stop=put(stack.stop, depth, items.position(item)),
+        depth=depth + 1,
+        item=item,
+    )
+
+
+def _expand(stack: _Stack) -> tuple[Array, Array]:
+    """Each entry's value and block. The last block goes first, so it can overwrite the stack."""
+
+    def write(step: Array, state: _Expansion) -> _Expansion:
+        depth = stack.depth - 1 - step
+        x, labels = fill(
+            (state.x, state.labels), (state.mean, depth), state.start, state.stop, _TILE
+        )
+        start = jnp.where(depth > 1, get(labels, depth - 2), 0)
+        return _Expansion(x, labels, get(x, depth - 1), start, state.start)
+
+    top, size = stack.depth - 1, jnp.int32(len(stack.mean))
+    last = _Expansion(stack.mean, stack.stop, get(stack.mean, top), stack.start(top), size)
+    done = for_loop(0, stack.depth, write, last)
+    return done.x, done.labels
+
+
+@fused
+def _pool_all(items: _Items) -> tuple[Array, Array]:
+    zeros, zero = jnp.zeros_like(items.values), jnp.int32(0)
+    empty = _Stack(
+        zeros, None if items.weights is None else zeros, zeros.astype(jnp.int32), zero, zero
+    )
+    push = functools.partial(_push, items)
+    return _expand(while_loop(lambda stack: stack.item < items.number, push, empty))
 
 
 def pav(y: Array, weights: Array | None, group: Array | None) -> tuple[Array, Array]:
@@ -60,79 +178,5 @@ def pav(y: Array, weights: Array | None, group: Array | None) -> tuple[Array, Ar
     one after it if there is none. If `group` is given, the chain is broken wherever it changes.
     """
     chex.assert_rank(y, 1)
-    if weights is None and group is None and len(y) >= _runs.MIN_SIZE:
-        return _pool_all(_runs.find(y), None, None)
-    return _pool_all(y, weights, group)
-
-
-@fused
-def _pool_all(items: Array | Runs, weights: Array | None, group: Array | None) -> Any:
-    y, size = (items.total, items.number) if isinstance(items, Runs) else (items, len(items))
-
-    def position(i: Array) -> Array:
-        """The number of entries before an item."""
-        return jnp.where(i > 0, get(items.stop, i - 1), 0) if isinstance(items, Runs) else i
-
-    def observation(i: Array) -> _Block:
-        if weights is not None:
-            return _Block(get(y, i), get(weights, i))
-        count = (position(i + 1) - position(i)).astype(y.dtype)
-        return _Block(get(y, i) / count, count)
-
-    def is_joined(i: Array) -> Array | bool:
-        return group is None or get(group, i - 1) == get(group, i)
-
-    def start_of(stack: _Stack, depth: Array) -> Array:
-        return jnp.where(depth > 0, get(stack.stop, depth - 1), 0)
-
-    def stacked(stack: _Stack, depth: Array) -> _Block:
-        if stack.weight is not None:
-            return _Block(get(stack.mean, depth), get(stack.weight, depth))
-        count = get(stack.stop, depth) - start_of(stack, depth)
-        return _Block(get(stack.mean, depth), count.astype(y.dtype))
-
-    def absorbs_next(state: tuple[_Block, Array]) -> Array:
-        block, stop = state
-        following = observation(stop)
-        violates = following.mean < block.mean
-        if weights is not None:
-            violates |= (following.weight == 0) | (block.weight == 0)
-        return (stop < size) & violates & is_joined(stop)
-
-    def push(state: tuple[_Stack, Array]) -> tuple[_Stack, Array]:
-        # The inner loops only read the stack, and one write follows them, so it is never copied.
-        stack, start = state
-        block, stop = while_loop(
-            absorbs_next,
-            lambda s: (_pool(s[0], observation(s[1])), s[1] + 1),
-            (observation(start), start + 1),
-        )
-        block, depth = while_loop(
-            lambda s: (
-                (s[1] > 0)
-                & (get(stack.mean, s[1] - 1) > s[0].mean)
-                & is_joined(start_of(stack, s[1]))
-            ),
-            lambda s: (_pool(stacked(stack, s[1] - 1), s[0]), s[1] - 1),
-            (block, stack.depth),
-        )
-        weight = None if stack.weight is None else put(stack.weight, depth, block.weight)
-        mean, stops = put(stack.mean, depth, block.mean), put(stack.stop, depth, position(stop))
-        return _Stack(mean, weight, stops, depth + 1), stop
-
-    zero = jnp.int32(0)
-    weight = None if weights is None else jnp.zeros_like(y)
-    empty = _Stack(jnp.zeros_like(y), weight, jnp.zeros(len(y), jnp.int32), zero)
-    stack, _ = while_loop(lambda s: s[1] < size, push, (empty, zero))
-
-    def expand(step: Array, state: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, ...]:
-        # The last block goes first, so the fit can overwrite the stack.
-        x, labels, mean, start, stop = state
-        depth = stack.depth - 1 - step
-        x, labels = _fill((x, labels), (mean, depth), start, stop)
-        return x, labels, get(x, depth - 1), jnp.where(depth > 1, get(labels, depth - 2), 0), start
-
-    top = stack.depth - 1
-    last = (stack.mean, stack.stop, get(stack.mean, top), start_of(stack, top), jnp.int32(len(y)))
-    x, labels, *_ = for_loop(0, stack.depth, expand, last)  # type: ignore[arg-type]
-    return x, labels
+    is_plain = weights is None and group is None and len(y) >= prepooling.MIN_SIZE
+    return _pool_all(_Items(prepooling.find(y) if is_plain else y, weights, group))

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.floats import greater, lesser
-from isojax._src.numerics.loops import put, scan
+from isojax._src.numerics.loops import as_int, put, scan
 from isojax._src.numerics.xla_hints import fused, materialized
 
 # Shorter chains gain nothing.
 MIN_SIZE = 256
+# The longest stretch that is compared. Longer ones cost more than the few joins that they add.
 _REACH = 8
 # The sum of a run must neither overflow nor drift.
 _MAX_LENGTH = 64
@@ -48,17 +49,24 @@ def _joins_previous(y: Array) -> Array:
     return jnp.pad(materialized(joins.astype(jnp.int8)), (_REACH, len(y) - _REACH - count))
 
 
+class _Gathering(NamedTuple):
+    runs: Runs
+    total: Array
+    position: Array
+
+
 @fused
 def _gather(y: Array, joins: Array) -> Runs:
-    def add(state: tuple[Runs, Array, Array], entry: tuple[Array, Array]) -> tuple[tuple, None]:
-        runs, total, position = state
+    def add(state: _Gathering, entry: tuple[Array, Array]) -> tuple[_Gathering, None]:
+        (value, joined), runs, position = entry, state.runs, state.position + 1
         # Arithmetic, where a choice would become a branch.
-        run, total = runs.number - entry[1], total * entry[1] + entry[0]
-        runs = Runs(put(runs.total, run, total), put(runs.stop, run, position + 1), run + 1)
-        return (runs, total, position + 1), None
+        run, total = runs.number - as_int(joined), state.total * joined.astype(y.dtype) + value
+        runs = Runs(put(runs.total, run, total), put(runs.stop, run, position), run + 1)
+        return _Gathering(runs, total, position), None
 
     empty = Runs(jnp.zeros_like(y), jnp.zeros(len(y), jnp.int32), jnp.int32(0))
-    return scan(add, (empty, jnp.zeros((), y.dtype), jnp.int32(0)), (y, joins), unroll=4)[0][0]
+    start = _Gathering(empty, jnp.zeros((), y.dtype), jnp.int32(0))
+    return scan(add, start, (y, joins), unroll=4)[0].runs
 
 
 def find(y: Array) -> Runs:

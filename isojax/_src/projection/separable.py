@@ -7,29 +7,27 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
-from isojax._src.levels import choose as _levels
-from isojax._src.levels import min_cut as _cut
-from isojax._src.levels import streamed_dp as _chain
+from isojax._src.interface import checks
+from isojax._src.levels import choose, min_cut
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.orders.order import Order, collect, graph_of, spread
-from isojax._src.projection import cone as _cone
+from isojax._src.projection.cone import onto_cone
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _choose(costs: Array, order: Order, method: str) -> Array:
     graph, costs = (
         graph_of(order),
-        jax.lax.stop_gradient(costs.astype(_inputs.working_dtype(costs))),
+        jax.lax.stop_gradient(costs.astype(checks.working_dtype(costs))),
     )
     valid = (jnp.isfinite(costs) if method == "projection" else costs > -jnp.inf).all()
-    costs = collect(order, _chain.above_least(jnp.where(valid, costs, 0)))
+    costs = collect(order, choose.above_least(jnp.where(valid, costs, 0)))
     if method == "auto" or costs.shape[1] == 1:
-        levels = _levels.choose(graph, costs, None)
+        levels = choose.in_table(graph, costs)
     elif method == "cut":
-        levels = _cut.choose_by_costs(graph, costs, None, narrow=False)
+        levels = min_cut.choose_by_costs(graph, costs, None, narrow=False)
     else:
-        levels = (_cone.project(graph, -jnp.diff(costs))[0] > 0).sum(axis=1, dtype=jnp.int32)
+        levels = (onto_cone(graph, -jnp.diff(costs))[0] > 0).sum(axis=1, dtype=jnp.int32)
     return spread(order, jnp.where(valid, levels, -1))
 
 
@@ -52,12 +50,14 @@ def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str =
     >>> print(choose_levels([[3.0, 1.0, 0.0], [1.0, 0.0, 5.0]], method="cut"))
     [1 1]
     """
-    _inputs.choice("method", method, ("auto", "cut", "projection"))
-    values, order = _inputs.rows_for("costs", _inputs.real_array("costs", costs), order)
-    _inputs.require("costs", values, lambda v: v > -jnp.inf, "numbers or +inf")
+    checks.choice("method", method, ("auto", "cut", "projection"))
+    values, order = checks.rows_for("costs", checks.real_array("costs", costs), order)
+    checks.require("costs", values, lambda v: v > -jnp.inf, "numbers or +inf")
     if method == "projection":
-        _inputs.finite_array("costs", values)
-    count = _inputs.integer("the number of levels in costs", values.shape[-1], 1)
-    check = _levels.check_size if method == "auto" else _cut.check_size
-    check(order._graph, count)
+        checks.finite_array("costs", values)
+    count = checks.integer("the number of levels in costs", values.shape[-1], 1)
+    if method == "auto":
+        choose.check_size(order._graph, order._graph.size, count)
+    else:
+        min_cut.check_size(order._graph, count)
     return _choose(values, order, method) if values.size else jnp.zeros(order.shape, jnp.int32)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import two_levels as _upper_set
+from isojax._src.levels import two_levels
 from isojax._src.numerics.loops import while_loop
 from isojax._src.orders.order import Graph
+from isojax._src.projection.divide_and_conquer import divide_and_conquer
 from isojax._src.projection.pav import pav
-from isojax._src.projection.project import divide_and_conquer
 
 _Solver = Callable[[Graph, Array, Array], Array]
 
@@ -43,7 +43,7 @@ def groups_of(levels: Array) -> Array:
 @_batched_as_one
 def best_corner(graph: Graph, slopes: Array, group: Array) -> Array:
     """The exact minimizer of a linear function."""
-    return _upper_set.choose(graph, slopes, group).astype(slopes.dtype)
+    return two_levels.upper_set(graph, slopes, group).astype(slopes.dtype)
 
 
 @_batched_as_one

@@ -11,29 +11,34 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from isojax._src.interface import checks as _inputs
-from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
+from isojax._src.interface import checks
+from isojax._src.interface.solution import (
+    Solution,
+    checked_solution,
+    default_tolerance,
+    empty_solution,
+    is_within,
+    rounding,
+)
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.xla_hints import sequential, without_derivative
-from isojax._src.orders import builders as orders
+from isojax._src.numerics.transforms import sequential, without_derivative
+from isojax._src.orders import builders
 from isojax._src.orders.order import Order, graph_of, spread
-from isojax._src.quadratic import host_sdp as _sdp
-from isojax._src.quadratic import relaxation as _relaxation
+from isojax._src.quadratic import host_sdp, relaxation
 from isojax._src.quadratic.host_sdp import Quadratic
-from isojax._src.regression import problem as _problem
 
 
 def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
     """The rows, columns and values of the symmetric part of A; if A is concrete, the non-zero."""
-    matrix = A if sparse.issparse(A) else _inputs.finite_array("A", A, dtype)
+    matrix = A if sparse.issparse(A) else checks.finite_array("A", A, dtype)
     if matrix.shape != (size, size):
         raise ValueError(f"A must have shape {(size, size)}, to match c, not {matrix.shape}.")
-    if _inputs.is_traced(matrix):
+    if checks.is_traced(matrix):
         return *np.indices((size, size), np.int32).reshape(2, -1), (
             matrix / 2 + matrix.T / 2
         ).ravel()
     matrix = sparse.coo_array(matrix if sparse.issparse(A) else np.asarray(matrix))
-    matrix.data = _inputs.finite_array("the entries of A", matrix.data, dtype)
+    matrix.data = checks.finite_array("the entries of A", matrix.data, dtype)
     matrix = sparse.coo_array(matrix / 2 + matrix.T / 2)
     positive = np.flatnonzero((matrix.data > 0) & (matrix.row != matrix.col))
     if len(positive):
@@ -65,16 +70,15 @@ def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool
     )
     problem = _by_node(order, rows, columns, jnp.where(valid, entries, 0), jnp.where(valid, c, 0))
     graph = graph_of(order)
-    relax = sequential(
-        lambda p: _relaxation.solve(p, graph, jnp.zeros(graph.size, jnp.int32), full)
-    )
+    relax = sequential(lambda p: relaxation.solve(p, graph, jnp.zeros(graph.size, jnp.int32), full))
     x, bound, steps = without_derivative(relax, "minimize_quadratic has no derivative.")(problem)
-    value = _relaxation.value_at(problem, x)
+    value = relaxation.value_at(problem, x)
     size = jnp.maximum(jnp.abs(entries).max(initial=0), jnp.abs(c).max())
-    bound = jnp.minimum(bound, value) - _problem.rounding(jnp.abs(value) + size)
-    converged = value - bound <= default_tolerance(c.dtype) * jnp.maximum(jnp.abs(value), size)
+    bound = jnp.minimum(bound, value) - rounding(jnp.abs(value) + size)
+    tol = default_tolerance(c.dtype)
+    converged = is_within(value, bound, tol, tol * size)
     return checked_solution(
-        spread(order, x).reshape(c.shape), value, bound, converged | (size == 0), steps, valid
+        spread(order, x).reshape(c.shape), value, bound, converged, steps, valid
     )
 
 
@@ -101,22 +105,22 @@ def minimize_quadratic(
     >>> print(result.x.round(3), result.converged)
     [0.5 1. ] True
     """
-    _inputs.choice("relaxation", relaxation, ("pairwise", "full"))
-    linear = _inputs.finite_array("c", c)
-    dtype = _inputs.working_dtype(linear)
+    checks.choice("relaxation", relaxation, ("pairwise", "full"))
+    linear = checks.finite_array("c", c)
+    dtype = checks.working_dtype(linear)
     if getattr(A, "dtype", None) == np.float64:
         dtype = jax.dtypes.canonicalize_dtype(np.float64)
     linear = linear.astype(dtype)
-    order = orders.unordered(linear.size) if order is None else _inputs.order_type(order)
+    order = builders.unordered(linear.size) if order is None else checks.order_type(order)
     if linear.shape not in (order.shape, (math.prod(order.shape),)):
         raise ValueError(f"c has shape {linear.shape}, but must have shape {order.shape}.")
     terms = _terms(A, linear.size, dtype)
     if not linear.size:
-        return _problem.empty_solution(linear)
-    if not any(map(_inputs.is_traced, jax.tree.leaves((terms, order)))):
+        return empty_solution(linear.shape, dtype)
+    if not any(map(checks.is_traced, jax.tree.leaves((terms, order)))):
         with jax.ensure_compile_time_eval():
             pattern = jax.tree.map(np.asarray, _by_node(order, *terms, np.zeros(linear.shape)))
-        if _sdp.blocks_of(pattern, relaxation == "full") is None:
+        if host_sdp.blocks_of(pattern, relaxation == "full") is None:
             raise ValueError(
                 f"The {relaxation} relaxation of A is past the size limit: about 130,000 non-zero "
                 "pairs, or a dense block of 85 for 'full'. Use a sparser A, or isojax.minimize."

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.callbacks import on_host
-from isojax._src.numerics.loops import varying_like
+from isojax._src.numerics.transforms import varying_like
 from isojax._src.orders.order import Graph
-from isojax._src.projection import unit_box as _box
-from isojax._src.quadratic import host_sdp as _sdp
+from isojax._src.projection import unit_box
+from isojax._src.quadratic import host_sdp
 from isojax._src.quadratic.host_sdp import Quadratic
 
 
@@ -19,9 +19,9 @@ def value_at(problem: Quadratic, x: Array) -> Array:
 def solve(problem: Quadratic, graph: Graph, group: Array, full: bool) -> tuple[Array, Array, Array]:
     """A feasible point, a lower bound and the solver's steps. The order binds within groups."""
 
-    def relax(*arrays: Array) -> _sdp.Floats:
+    def relax(*arrays: Array) -> host_sdp.Floats:
         *terms, upper, lower, joined = arrays
-        return _sdp.relax(Quadratic(*terms, upper[joined], lower[joined]), full)  # type: ignore[call-arg]
+        return host_sdp.relax(Quadratic(*terms, upper[joined], lower[joined]), full)  # type: ignore[call-arg]
 
     like = jnp.zeros(2 * graph.size + 2, problem.linear.dtype)
     result = on_host(relax, like, *problem, group[problem.upper] == group[problem.lower])
@@ -32,6 +32,6 @@ def solve(problem: Quadratic, graph: Graph, group: Array, full: bool) -> tuple[A
     starts = varying_like(starts, value_at(problem, mean))
     model = jax.value_and_grad(lambda x: value_at(problem, x))
     points = jax.vmap(
-        lambda x: _box.descend(model, graph, group, _box.project(graph, x, group), 200)
+        lambda x: unit_box.descend(model, graph, group, unit_box.project(graph, x, group), 200)
     )(starts)
     return points[jnp.argmin(jax.vmap(model)(points)[0])], result[0], result[1]

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import choose as _levels
+from isojax._src.levels import choose
 from isojax._src.numerics.loops import running
 from isojax._src.orders.order import graph_of, spread
-from isojax._src.submodular import greedy_pass as _greedy
+from isojax._src.submodular import greedy_pass
 from isojax._src.submodular.greedy_pass import Pass
 from isojax._src.submodular.oracles import Oracle
 
@@ -35,29 +35,29 @@ class Certificate(NamedTuple):
     num_steps: Array
 
 
-def greedy(oracle: Oracle, survival: Array) -> Pass:
-    return _greedy.greedy(lambda levels: oracle.value(spread(oracle.order, levels)), survival)
+def oracle_pass(oracle: Oracle, survival: Array) -> Pass:
+    return greedy_pass.greedy(lambda levels: oracle.value(spread(oracle.order, levels)), survival)
 
 
-def finite(path: Pass) -> Array:
+def finite_subgradient(path: Pass) -> Array:
     """The pass's subgradient, made harmless for the projections if a value was not finite."""
     return jnp.where(jnp.isfinite(path.subgradient).all(), path.subgradient, 0)
 
 
-def blank(oracle: Oracle) -> Certificate:
+def blank_certificate(oracle: Oracle) -> Certificate:
     levels = jnp.zeros(oracle.order.shape, jnp.int32)
     zero = jnp.zeros((), jax.eval_shape(oracle.value, levels).dtype)
     return Certificate(levels, zero + jnp.inf, zero - jnp.inf, zero, jnp.array(False), jnp.int32(0))
 
 
-def update(oracle: Oracle, old: Certificate, path: Pass, average: Array) -> Certificate:
+def certify(oracle: Oracle, old: Certificate, path: Pass, average: Array) -> Certificate:
     """Takes in a greedy pass, and the bound from an `average` of greedy subgradients.
 
     The average's sums along each row are a separable minorant of the oracle, so their least
     total over ordered levels is a lower bound.
     """
     minorant = jnp.pad(running(jnp.add, average.T).T, ((0, 0), (1, 0)))
-    levels = _levels.choose(graph_of(oracle.order), minorant, None)
+    levels = choose.in_table(graph_of(oracle.order), minorant)
     bound = path.values[0] + jnp.take_along_axis(minorant, levels[:, None], axis=1).sum()
 
     candidates = old.levels, spread(oracle.order, path.best_levels), spread(oracle.order, levels)

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
+from isojax._src.interface import checks
+from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.xla_hints import sequential
+from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.builders import unordered
 from isojax._src.orders.order import Order, arrange, collect, graph_of, spread
-from isojax._src.projection import cone as _cone
-from isojax._src.projection.project import project_entries
-from isojax._src.submodular import greedy_pass as _greedy
+from isojax._src.orders.traversal import envelope
+from isojax._src.projection.blocks import project_entries
+from isojax._src.projection.cone import falling
+from isojax._src.submodular import greedy_pass
 
 
 class Greedy(NamedTuple):
@@ -50,23 +52,27 @@ def greedy(
       survival: Shape (..., k - 1). Entry `[i, j]` is the probability that level `i` exceeds `j`.
       order: By default, none.
 
-    >>> result = greedy(lambda z: 1.0 * (z[0] - z[1]) ** 2 - z[1], [[0.5], [1.0]])
+    >>> result = greedy(lambda z: ((z[0] - z[1]) ** 2 - z[1]).astype(float), [[0.5], [1.0]])
     >>> print(result.value, result.best_levels)
     -0.5 [1 1]
     """
-    matrix = jnp.asarray(_inputs.finite_array("survival", survival))
+    matrix = jnp.asarray(checks.finite_array("survival", survival))
     if order is None and matrix.ndim == 2:
         order = unordered(len(matrix))
-    matrix, checked = _inputs.rows_for("survival", matrix, order)
+    matrix, checked = checks.rows_for("survival", matrix, order)
     if not matrix.size:
         raise ValueError(f"survival must not be empty, but has shape {matrix.shape}.")
-    _inputs.scalar_result("fun", fun, jax.ShapeDtypeStruct(checked.shape, jnp.int32))
+    scalar_result("fun", fun, jax.ShapeDtypeStruct(checked.shape, jnp.int32))
     counts = collect(checked, jnp.ones((*checked.shape, 1), matrix.dtype))
     rows = collect(checked, matrix) / counts
-    keys = sequential(lambda m: _cone.envelope(graph_of(checked), _cone.falling(m)))(
-        jnp.nan_to_num(rows)
+    keys = sequential(lambda m: envelope(graph_of(checked), falling(m)))(jnp.nan_to_num(rows))
+    path = greedy_pass.greedy(lambda levels: fun(spread(checked, levels)), keys)
+    dtype = jnp.float64 if jnp.float64 in (rows.dtype, path.values.dtype) else jnp.float32
+    path, rows, counts = (
+        path._replace(values=path.values.astype(dtype)),
+        rows.astype(dtype),
+        counts.astype(dtype),
     )
-    path = _greedy.greedy(lambda levels: fun(spread(checked, levels)), keys)
     return Greedy(
         value=path.values[0] + (path.subgradient * rows).sum(),
         subgradient=spread(checked, path.subgradient / counts),
@@ -96,8 +102,8 @@ def order_penalty(x: ArrayLike, order: Order) -> Array:
     >>> print(order_penalty([1.0, 4.0, 2.0], orders.chain(3)))
     2.0
     """
-    values = jnp.asarray(_inputs.finite_array("x", x))
-    order = _inputs.order_for("x", values.shape, order)
+    values = jnp.asarray(checks.finite_array("x", x))
+    order = checks.order_for("x", values.shape, order)
     upper, lower = graph_of(order, as_given=True).edges()
     entries, ties = arrange(order, values), jnp.zeros((), values.dtype)
     if order._tied:
@@ -125,11 +131,11 @@ def find_violation(
     >>> print(find_violation(lambda x: x[0] * x[1], orders.unordered(2), jax.random.key(0)).found)
     True
     """
-    graph = graph_of(_inputs.order_type(order))
-    low, high = _inputs.finite_bounds(bounds)
-    count = _inputs.integer("num_samples", num_samples, 1)
-    _inputs.integer("the size of order", graph.size, 1)
-    _inputs.scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
+    graph = graph_of(checks.order_type(order))
+    low, high = checks.finite_bounds(bounds)
+    count = checks.integer("num_samples", num_samples, 1)
+    checks.integer("the size of order", graph.size, 1)
+    scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
 
     def sample(key: Array) -> tuple[Array, Array, Array, Array]:
         draws, picks, coin, ramp = jax.random.split(key, 4)
@@ -138,11 +144,12 @@ def find_violation(
         base = jnp.where(
             jax.random.bernoulli(ramp) & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0]
         )
-        changed = jnp.arange(graph.size) == jax.random.randint(picks, (2, 1), 0, graph.size)
-        pair = jnp.where(changed | jax.random.bernoulli(coin), raw[1:], base)
+        changed = jnp.arange(graph.size)[None] == jax.random.randint(picks, (2, 1), 0, graph.size)
+        pair = jnp.where(changed | jax.random.bernoulli(coin), raw[1:], base[None])
         pair = jax.vmap(lambda v: project_entries(graph, None, v, None)[0])(pair)
         x, y = jax.vmap(lambda v: spread(order, jnp.clip(low + (high - low) * v, low, high)))(pair)
-        values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y])) * 1.0
+        values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y]))
+        values = jnp.asarray(checks.real_array("fun", values))
         return x, y, (values[0] - values[2]) + (values[1] - values[3]), jnp.abs(values).max()
 
     x, y, excess, size = jax.lax.map(sample, jax.random.split(key, count), batch_size=64)

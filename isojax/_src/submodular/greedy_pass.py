@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.numerics.loops import scan
+from isojax._src.numerics.loops import as_int, scan
 from isojax._src.numerics.xla_hints import fused
 
 # The most entries of the points that are evaluated at once.
@@ -31,7 +31,7 @@ class Pass(NamedTuple):
 
     @property
     def best_levels(self) -> Array:
-        return (self.position < jnp.argmin(self.values)).sum(axis=1, dtype=jnp.int32)
+        return (self.position < as_int(jnp.argmin(self.values))).sum(axis=1, dtype=jnp.int32)
 
 
 def sort(survival: Array) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def sort(survival: Array) -> tuple[Array, Array]:
 @fused
 def _walk(levels: Array, raised: Array) -> tuple[Array, Array]:
     nodes = jnp.arange(len(levels), dtype=jnp.int32)
-    return scan(lambda levels, node: (levels + (nodes == node),) * 2, levels, raised)
+    return scan(lambda levels, node: (levels + as_int(nodes == node),) * 2, levels, raised)
 
 
 def evaluate(oracle: Callable[[Array], Array], raised: Array, size: int) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
+from isojax._src.interface import checks
 
 
 class Measure(NamedTuple):
@@ -23,15 +23,13 @@ class Measure(NamedTuple):
 
 def _tails(measure: Measure) -> tuple[Array, Array]:
     """The sorted atoms, and the mass at or above each; NaN masses if traced values are bad."""
-    atoms = _inputs.finite_array("atoms", measure.atoms)
-    masses = _inputs.finite_array("masses", measure.masses)
+    atoms = checks.finite_array("atoms", measure.atoms)
+    masses = checks.finite_array("masses", measure.masses)
     if atoms.ndim != 1 or not atoms.size or masses.shape != atoms.shape:
         raise ValueError(
             f"atoms and masses must share a shape (m,), not {atoms.shape} and {masses.shape}."
         )
-    _inputs.require(
-        "masses", masses, lambda m: (m >= 0) & m.any(), "non-negative, and not all zero"
-    )
+    checks.require("masses", masses, lambda m: (m >= 0) & m.any(), "non-negative, and not all zero")
     sorter = jnp.argsort(atoms)
     tails = jnp.cumsum(jnp.asarray(masses)[sorter][::-1])[::-1]
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
@@ -42,7 +40,7 @@ def _tails(measure: Measure) -> tuple[Array, Array]:
 
 def dirac(x: ArrayLike) -> Measure:
     """All the mass at the scalar `x`."""
-    atoms = jnp.asarray(_inputs.scalar("x", x))[None]
+    atoms = jnp.asarray(checks.scalar("x", x))[None]
     return Measure(atoms, jnp.ones_like(atoms))
 
 
@@ -52,15 +50,15 @@ def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
     At the levels of a grid above the lowest, it gives a row of the matrices in `isojax.cone`.
     """
     atoms, tails = _tails(measure)
-    x = jnp.asarray(_inputs.real_array("x", x))
+    x = jnp.asarray(checks.real_array("x", x))
     return jnp.where(jnp.isnan(x), x, jnp.append(tails, 0 * tails[0])[jnp.searchsorted(atoms, x)])
 
 
 def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.0) -> Array:
     """`sup {x : F(x) >= t}` for each `t` in [0, 1]. At 0 it is `high`, the interval's upper end."""
     atoms, tails = _tails(measure)
-    t = _inputs.real_array("t", t)
-    _inputs.require("t", t, lambda t: (t >= 0) & (t <= 1), "between 0 and 1")
+    t = checks.real_array("t", t)
+    checks.require("t", t, lambda t: (t >= 0) & (t <= 1), "between 0 and 1")
     x = jnp.where(t > 0, atoms[jnp.searchsorted(-tails, -jnp.asarray(t), side="right") - 1], high)
     return jnp.where((t >= 0) & (t <= tails[0]), x, jnp.nan)
 

@@ -11,14 +11,16 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
+from isojax._src.interface import checks
+from isojax._src.interface.callables import as_pytree
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.xla_hints import sequential, without_derivative
+from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.order import Order
-from isojax._src.submodular import extension as submodular
 from isojax._src.submodular import oracles, solvers
+from isojax._src.submodular.extension import find_violation
 
+# As many values as a small greedy pass takes.
 _AUDIT_SAMPLES = 64
 
 
@@ -65,7 +67,7 @@ def _minimize(
     # rest on `fun`, and a solver that stops early has seen too little of it to refute them.
     bound = jnp.full_like(value, -jnp.inf)
     if not options.taylor_degree:
-        audit = submodular.find_violation(
+        audit = find_violation(
             lambda z: oracle.value(jnp.minimum(z.astype(jnp.int32), options.num_levels - 1)),
             order,
             jax.random.key(0),
@@ -131,8 +133,8 @@ def minimize(
     >>> print(result.x, result.value, result.converged)
     [0.5 1. ] -1.25 True
     """
-    _inputs.choice("method", method, ("frank_wolfe", "subgradient"))
-    _inputs.choice("cell_solver", cell_solver, ("local", "sdp"))
+    checks.choice("method", method, ("frank_wolfe", "subgradient"))
+    checks.choice("cell_solver", cell_solver, ("local", "sdp"))
     if step_rule is not None and method != "subgradient":
         raise ValueError("step_rule applies only to method='subgradient'.")
     if not isinstance(args, tuple | list):
@@ -144,22 +146,22 @@ def minimize(
     ]
     for array in arrays:
         if isinstance(array, np.ndarray) and array.dtype == np.float64:
-            _inputs.real_array("An array in args", array)
-    limits = _inputs.finite_bounds(bounds, arrays)
-    tol = _inputs.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
+            checks.real_array("An array in args", array)
+    limits = checks.finite_bounds(bounds, arrays)
+    tol = checks.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
     options = _Options(
-        _inputs.integer("num_levels", num_levels, 2),
-        None if taylor_degree is None else _inputs.integer("taylor_degree", taylor_degree, 0),
+        checks.integer("num_levels", num_levels, 2),
+        None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0),
         cell_solver,
         method,
         step_rule,
-        _inputs.integer("max_steps", max_steps, 1),
+        checks.integer("max_steps", max_steps, 1),
         tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
         structure,
     )
     solution = _solve(
-        (_inputs.as_pytree("fun", fun), _inputs.order_type(order), arrays, limits, tol), options
+        (as_pytree("fun", fun), checks.order_type(order), arrays, limits, tol), options
     )
-    if not _inputs.is_traced(solution.x) and np.isnan(solution.x).any():
+    if not checks.is_traced(solution.x) and np.isnan(solution.x).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
     return solution

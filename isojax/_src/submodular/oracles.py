@@ -10,15 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
-from isojax._src.numerics import floats as _floats
-from isojax._src.numerics.loops import varying_like
+from isojax._src.interface import checks
+from isojax._src.interface.callables import scalar_result
+from isojax._src.numerics import floats
+from isojax._src.numerics.transforms import varying_like
 from isojax._src.orders.order import Graph, Order, collect, graph_of, spread
-from isojax._src.projection import unit_box as _box
-from isojax._src.quadratic import relaxation as _relaxation
+from isojax._src.projection import unit_box
+from isojax._src.quadratic import relaxation
 from isojax._src.quadratic.host_sdp import Quadratic
 
+# Spectral steps reach rounding in about twenty, on the paper's problems.
 _LOCAL_STEPS = 30
+# A greedy pass costs this many values of the function, each of which reads every variable.
 _MAX_ENTRIES = 2**21
 _Function = Callable[[Array], Array]
 
@@ -80,7 +83,7 @@ def _cell_minimum(
     derivative = _derivative_for(fun, centre)
     if degree == 1:
         slopes = derivative(fun)(centre)
-        point = _box.best_corner(graph, jnp.nan_to_num(slopes), group)
+        point = unit_box.best_corner(graph, jnp.nan_to_num(slopes), group)
         return fun(centre) + slopes @ (point - centre), point
 
     if degree == 2:
@@ -99,9 +102,9 @@ def _cell_minimum(
         hessian = jax.jacfwd(derivative(fun))(centre)
         rows, columns = np.indices(hessian.shape, np.int32).reshape(2, -1)
         terms = jnp.asarray(rows), jnp.asarray(columns), hessian.ravel(), slopes - hessian @ centre
-        point = _relaxation.solve(Quadratic(*terms, *graph.edges()), graph, group, full=False)[0]
+        point = relaxation.solve(Quadratic(*terms, *graph.edges()), graph, group, full=False)[0]
     else:
-        point = _box.descend(model, graph, group, centre, _LOCAL_STEPS)
+        point = unit_box.descend(model, graph, group, centre, _LOCAL_STEPS)
     return fun(centre) + model(point)[0], point
 
 
@@ -135,24 +138,24 @@ def discretize(
     >>> print(oracle.point(jnp.array([1, 3])), oracle.value(jnp.array([1, 3])))
     [0.25 0.75] 1.0
     """
-    order, count = _inputs.order_type(order), _inputs.integer("num_levels", num_levels, 2)
-    size = _inputs.integer("the size of order", order._graph.size, 1)
+    order, count = checks.order_type(order), checks.integer("num_levels", num_levels, 2)
+    size = checks.integer("the size of order", order._graph.size, 1)
     if size * count > _MAX_ENTRIES:
         raise ValueError(
             f"{size:,} variables times {count:,} levels is past the limit of {_MAX_ENTRIES:,}. "
             "Reduce num_levels or the number of variables."
         )
-    low, high = map(jnp.asarray, _inputs.finite_bounds(bounds))
-    _inputs.scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
-    _inputs.choice("cell_solver", cell_solver, ("local", "sdp"))
-    degree = None if taylor_degree is None else _inputs.integer("taylor_degree", taylor_degree, 0)
+    low, high = map(jnp.asarray, checks.finite_bounds(bounds))
+    scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
+    checks.choice("cell_solver", cell_solver, ("local", "sdp"))
+    degree = None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0)
     if cell_solver == "sdp" and degree != 2:
         raise ValueError(f"cell_solver='sdp' needs taylor_degree=2, not {degree}.")
 
     def value_at(x: Array) -> Array:
         return jnp.asarray(fun(x)).astype(low.dtype)
 
-    walls = _floats.linspace(low, high, count + (degree is not None))
+    walls = floats.linspace(low, high, count + (degree is not None))
     if not degree:
         table = walls if degree is None else walls[:-1] / 2 + walls[1:] / 2
         return Oracle(
@@ -170,7 +173,7 @@ def discretize(
         value, point = _cell_minimum(
             lambda u: value_at(spread(order, place(u))),
             graph_of(order),
-            _box.groups_of(level),
+            unit_box.groups_of(level),
             centre,
             degree,
             cell_solver,

@@ -17,13 +17,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
-from isojax._src.interface.solution import default_tolerance
+from isojax._src.interface import checks
+from isojax._src.interface.solution import default_tolerance, is_within
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.loops import while_loop
-from isojax._src.projection import cone as _cone
-from isojax._src.submodular import frank_wolfe as _frank_wolfe
-from isojax._src.submodular import subgradient as _subgradient
+from isojax._src.numerics.loops import indices, while_loop
+from isojax._src.projection.cone import check_cone_size
+from isojax._src.submodular import frank_wolfe_steps, subgradient_steps
 from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.oracles import Oracle
 
@@ -35,10 +34,15 @@ class Solver(NamedTuple):
     step: Callable[[Any], Any]
 
 
+class _Run(NamedTuple):
+    state: Any
+    rows: Any
+
+
 def _check(oracle: Oracle) -> None:
     if not isinstance(oracle, Oracle):
         raise ValueError(f"oracle must be an oracles.Oracle, not a {type(oracle).__name__}.")
-    _cone.check_size(oracle.order._graph, oracle.num_levels - 1)
+    check_cone_size(oracle.order._graph, oracle.num_levels - 1)
 
 
 def frank_wolfe(oracle: Oracle) -> Solver:
@@ -49,7 +53,8 @@ def frank_wolfe(oracle: Oracle) -> Solver:
     """
     _check(oracle)
     return Solver(
-        functools.partial(_frank_wolfe.init, oracle), functools.partial(_frank_wolfe.step, oracle)
+        functools.partial(frank_wolfe_steps.init, oracle),
+        functools.partial(frank_wolfe_steps.step, oracle),
     )
 
 
@@ -65,16 +70,17 @@ def subgradient(oracle: Oracle, step_rule: optax.GradientTransformation | None =
     if step_rule is not None and not isinstance(step_rule, optax.GradientTransformation):
         raise ValueError(f"step_rule must be an optax transformation, not {step_rule!r}.")
     return Solver(
-        *(functools.partial(f, oracle, step_rule) for f in (_subgradient.init, _subgradient.step))
+        *(
+            functools.partial(f, oracle, step_rule)
+            for f in (subgradient_steps.init, subgradient_steps.step)
+        )
     )
 
 
 def is_converged(certificate: Certificate, tol: ArrayLike | None = None) -> Array:
     """Whether `gap <= tol * abs(value)`, or rounding is all that is left of the gap."""
     tol = default_tolerance(certificate.value.dtype) if tol is None else tol
-    allowed = jnp.maximum(tol * jnp.abs(certificate.value), 2 * certificate.rounding)
-    gap = certificate.value - certificate.lower_bound
-    return jnp.isfinite(gap) & (gap <= allowed)
+    return is_within(certificate.value, certificate.lower_bound, tol, 2 * certificate.rounding)
 
 
 @interruptible
@@ -97,32 +103,27 @@ def run(
       The last state, and the trace or None. A trace has `max_steps` rows, and repeats its
       last one after the solver stops.
     """
-    limit = _inputs.integer("max_steps", max_steps, 1)
-    tol = None if tol is None else _inputs.non_negative("tol", tol)
+    limit = checks.integer("max_steps", max_steps, 1)
+    tol = None if tol is None else checks.non_negative("tol", tol)
 
-    def goes_on(carry: tuple[Any, Any]) -> Array:
-        certificate = carry[0].certificate
-        return (
-            (certificate.num_steps < limit)
-            & ~is_converged(certificate, tol)
-            & ~jnp.isnan(certificate.value)
-        )
+    def goes_on(carry: _Run) -> Array:
+        proof = carry.state.certificate
+        return (proof.num_steps < limit) & ~is_converged(proof, tol) & ~jnp.isnan(proof.value)
 
     def observe(state: Any) -> Any:
         return None if trace is None else trace(state)
 
-    def advance(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state = solver.step(carry[0])
+    def advance(carry: _Run) -> _Run:
+        state = solver.step(carry.state)
         step = state.certificate.num_steps - 1
-        return state, jax.tree.map(
-            lambda rows, row: rows.at[step].set(row), carry[1], observe(state)
+        return _Run(
+            state, jax.tree.map(lambda old, new: old.at[step].set(new), carry.rows, observe(state))
         )
 
     state = solver.init()
     rows = jax.tree.map(
         lambda row: jnp.repeat(jnp.asarray(row)[None], limit, axis=0), observe(state)
     )
-    state, rows = while_loop(goes_on, advance, (state, rows))
-    return state, jax.tree.map(
-        lambda r: r[jnp.minimum(jnp.arange(limit), state.certificate.num_steps - 1)], rows
-    )
+    state, rows = while_loop(goes_on, advance, _Run(state, rows))
+    taken = jnp.minimum(indices(limit), state.certificate.num_steps - 1)
+    return state, jax.tree.map(lambda row: row[taken], rows)

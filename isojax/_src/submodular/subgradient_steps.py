@@ -6,11 +6,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from isojax._src.numerics import floats as _floats
+from isojax._src.numerics import floats
 from isojax._src.orders.order import graph_of
-from isojax._src.projection import cone as _cone
-from isojax._src.submodular import certificate as _certificate
-from isojax._src.submodular.certificate import Certificate
+from isojax._src.projection.cone import onto_cone
+from isojax._src.submodular.certificate import (
+    Certificate,
+    blank_certificate,
+    certify,
+    finite_subgradient,
+    oracle_pass,
+)
 from isojax._src.submodular.oracles import Oracle
 
 
@@ -24,29 +29,27 @@ class State(NamedTuple):
 
 
 def init(oracle: Oracle, rule: optax.GradientTransformation | None) -> State:
-    certificate, count = _certificate.blank(oracle), oracle.num_levels
+    certificate, count = blank_certificate(oracle), oracle.num_levels
     uniform = jnp.arange(count - 1, 0, -1, dtype=certificate.value.dtype) / count
     survival = jnp.tile(uniform, (oracle.order._graph.size, 1))
     return State(certificate, survival, 0 * survival, () if rule is None else rule.init(survival))
 
 
 def step(oracle: Oracle, rule: optax.GradientTransformation | None, state: State) -> State:
-    path = _certificate.greedy(oracle, state.survival)
+    path = oracle_pass(oracle, state.survival)
     slopes, steps = (
-        _certificate.finite(path),
+        finite_subgradient(path),
         (state.certificate.num_steps + 1).astype(state.average.dtype),
     )
     if rule is None:
         # A move of set length needs no knowledge of the function's scale.
-        direction = slopes * _floats.inverse_unit(jnp.abs(slopes).max())
+        direction = slopes * floats.inverse_unit(jnp.abs(slopes).max())
         direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-9)
         move, rule_state = -direction * jnp.sqrt(slopes.size / steps), state.rule
     else:
         move, rule_state = rule.update(slopes, state.rule, state.survival)
     target = jnp.nan_to_num(state.survival + move).astype(slopes.dtype)
-    survival = jnp.clip(_cone.project(graph_of(oracle.order), target)[0], 0, 1)
+    survival = jnp.clip(onto_cone(graph_of(oracle.order), target)[0], 0, 1)
     # Later subgradients count for more, as they come from nearer the optimum.
     average = state.average + 3 / (steps + 2) * (slopes - state.average)
-    return State(
-        _certificate.update(oracle, state.certificate, path, average), survival, average, rule_state
-    )
+    return State(certify(oracle, state.certificate, path, average), survival, average, rule_state)

@@ -10,16 +10,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.numerics import floats as _floats
+from isojax._src.numerics import floats
 from isojax._src.numerics.loops import while_loop
 from isojax._src.orders.order import Graph, graph_of
-from isojax._src.projection import cone as _cone
-from isojax._src.submodular import certificate as _certificate
-from isojax._src.submodular.certificate import Certificate
+from isojax._src.projection.cone import onto_cone
+from isojax._src.submodular.certificate import (
+    Certificate,
+    blank_certificate,
+    certify,
+    finite_subgradient,
+    oracle_pass,
+)
 from isojax._src.submodular.oracles import Oracle
 
+# More kept subgradients save few steps, and the corrective step grows with their square.
 _MAX_ATOMS = 64
+# Large problems keep fewer, within 64 MB.
 _ATOM_ENTRIES = 2**23
+# Each costs a projection, and shortens the move to a twentieth at best.
+_MAX_TRIALS = 6
 
 
 class State(NamedTuple):
@@ -32,8 +41,20 @@ class State(NamedTuple):
     labels: Array
 
 
+class _Cycle(NamedTuple):
+    weights: Array
+    active: Array
+    is_blocked: Array
+
+
+class _Trial(NamedTuple):
+    state: State
+    length: Array
+    number: Array
+
+
 def init(oracle: Oracle) -> State:
-    certificate = _certificate.blank(oracle)
+    certificate = blank_certificate(oracle)
     zeros = jnp.zeros((oracle.order._graph.size, oracle.num_levels - 1), certificate.value.dtype)
     count = min(_MAX_ATOMS, max(_ATOM_ENTRIES // zeros.size, 4))
     atoms, weights = jnp.zeros((count, *zeros.shape), zeros.dtype), jnp.zeros(count, zeros.dtype)
@@ -58,35 +79,33 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
         + jnp.finfo(gram.dtype).tiny
     )
 
-    def cycle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def cycle(state: _Cycle) -> _Cycle:
         current, active, _ = state
-        system = jnp.where(active & active[:, None], gram, 0) + jnp.diag(
-            jnp.where(active, ridge, 1)
-        )
+        mask = active.astype(gram.dtype)
+        face = jnp.outer(mask, mask)
+        system = jnp.where(face > 0, gram, 0) + jnp.diag(jnp.where(active, ridge, 1))
         # The atoms are centred, so the weights span a null space. Their sum is held at 1 instead.
-        system += jnp.outer(active, active) * jnp.where(active, jnp.diagonal(gram), jnp.inf).min()
+        system += face * jnp.where(active, jnp.diagonal(gram), jnp.inf).min()
         right = jnp.stack([slopes + gram @ (current - weights), jnp.ones_like(slopes)], axis=1)
         factor = jax.scipy.linalg.cho_factor(system)
-        newton, normal = jax.scipy.linalg.cho_solve(factor, right * active[:, None]).T
+        newton, normal = jax.scipy.linalg.cho_solve(factor, right * mask[:, None]).T
         move = jnp.nan_to_num(normal * (newton.sum() / normal.sum()) - newton, posinf=0, neginf=0)
         room = jnp.where(active & (move < 0), current / -move, jnp.inf)
         blocked = room.min() < 1
         active &= ~blocked | (room > room.min())
-        return (
-            jnp.where(active, jnp.maximum(current + jnp.minimum(room.min(), 1) * move, 0), 0),
-            active,
-            blocked,
-        )
+        moved = jnp.maximum(current + jnp.minimum(room.min(), 1) * move, 0)
+        return _Cycle(jnp.where(active, moved, 0), active, blocked)
 
-    best = while_loop(lambda state: state[2], cycle, (weights, active, jnp.array(True)))[0]
+    start = _Cycle(weights, active, jnp.array(True))
+    best = while_loop(lambda state: state.is_blocked, cycle, start).weights
     return best / best.sum()
 
 
 def _correct(state: State, slot: Array) -> Array:
     """The best weights if the blocks stay as they are, which makes the projection an average."""
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
-    unit = _floats.inverse_unit(jnp.abs(atoms[slot]).max())
-    centred = (atoms - state.weights @ atoms) * unit
+    unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
+    centred = (atoms - (state.weights @ atoms)[None]) * unit
     sizes = jax.ops.segment_sum(jnp.ones_like(atoms[0]), labels, len(labels))
     pooled = (
         jax.ops.segment_sum(centred.T, labels, len(labels))
@@ -101,34 +120,35 @@ def _correct(state: State, slot: Array) -> Array:
 def _search(graph: Graph, state: State, goal: Array) -> State:
     """Moves the weights towards `goal`, as far as the dual improves."""
     start, end = jnp.tensordot(jnp.stack([state.weights, goal]), state.atoms, 1)
-    unit = _floats.inverse_unit(jnp.abs(start).max())
+    unit = floats.inverse_unit(jnp.abs(start).max())
 
     def slope(survival: Array) -> Array:
         return -jnp.vdot(survival * unit, (end - start) * unit)
 
-    def attempt(trial: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def attempt(trial: _Trial) -> _Trial:
         _, length, count = trial
-        survival, labels = _cone.project(graph, -(start + length * (end - start)))
+        survival, labels = onto_cone(graph, -(start + length * (end - start)))
         weights = (1 - length) * state.weights + length * goal
         # The next length is where the slope, taken as linear, would vanish.
         shrink = slope(state.survival) / (slope(state.survival) - slope(survival))
         moved = state._replace(weights=weights, survival=survival, labels=labels)
-        return moved, length * jnp.clip(jnp.nan_to_num(shrink), 0.05, 0.9), count + 1
+        return _Trial(moved, length * jnp.clip(jnp.nan_to_num(shrink), 0.05, 0.9), count + 1)
 
-    def overshoots(trial: tuple[State, Array, Array]) -> Array:
-        new, old = trial[0].survival * unit, state.survival * unit
-        return (trial[2] == 0) | (
-            (jnp.vdot(new - old, new + old) > 0) & (trial[2] < 6) & (slope(state.survival) < 0)
-        )
+    def overshoots(trial: _Trial) -> Array:
+        new, old = trial.state.survival * unit, state.survival * unit
+        is_worse = (jnp.vdot(new - old, new + old) > 0) & (slope(state.survival) < 0)
+        return (trial.number == 0) | (is_worse & (trial.number < _MAX_TRIALS))
 
-    return while_loop(overshoots, attempt, (state, jnp.ones((), start.dtype), jnp.int32(0)))[0]
+    return while_loop(
+        overshoots, attempt, _Trial(state, jnp.ones((), start.dtype), jnp.int32(0))
+    ).state
 
 
 def step(oracle: Oracle, state: State) -> State:
-    path = _certificate.greedy(oracle, state.survival)
-    atoms, weights, slot = _admit(state.atoms, state.weights, _certificate.finite(path))
+    path = oracle_pass(oracle, state.survival)
+    atoms, weights, slot = _admit(state.atoms, state.weights, finite_subgradient(path))
     weights = weights.at[slot].set(jnp.where(state.certificate.num_steps == 0, 1, weights[slot]))
     state = state._replace(atoms=atoms, weights=weights)
     state = _search(graph_of(oracle.order), state, _correct(state, slot))
     average = jnp.tensordot(state.weights, state.atoms, 1)
-    return state._replace(certificate=_certificate.update(oracle, state.certificate, path, average))
+    return state._replace(certificate=certify(oracle, state.certificate, path, average))

@@ -1,0 +1,83 @@
+"""Sets of small integers in which the next member is found in a few steps.
+
+A tree has a column of words for each set, and room for `size` members, a power of two. Member m is
+bit `size + m` of the column. Word w is not empty exactly if bit w is set, so each tier of the tree
+is a thirty-second of the one below it.
+"""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from isojax._src.numerics.loops import as_int, get, put, while_loop
+
+
+class _Climb(NamedTuple):
+    tree: Array
+    bit: Array
+    flags: Array
+
+
+class _Search(NamedTuple):
+    """A bit, which stands for `2**shift` members. The shift is negative once one is found."""
+
+    bit: Array
+    shift: Array
+
+
+def empty(members: int, sets: int) -> Array:
+    size = 1 << max(members, 32).bit_length()
+    return jnp.zeros((size // 16 + 1, sets), jnp.int32)
+
+
+def _size(tree: Array) -> int:
+    return (len(tree) - 1) * 16
+
+
+def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> Array:
+    """If it `does`, makes the member belong to just the sets whose flag is true."""
+
+    def climb(state: _Climb) -> _Climb:
+        word, mask = state.bit >> 5, 1 << (state.bit & 31)
+        tree = put(
+            state.tree, word, (get(state.tree, word) & ~mask) | jnp.where(state.flags, mask, 0)
+        )
+        return _Climb(tree, word, get(tree, word) != 0)
+
+    start = _Climb(tree, jnp.where(does, _size(tree) + member, 0), flags)
+    return while_loop(lambda state: state.bit > 0, climb, start).tree
+
+
+def following(tree: Array, sets: ArrayLike, start: Array, last: Array, stride: Any) -> Array:
+    """The first member from `start` towards `last` by a stride of 1 or -1, or else one beyond it.
+
+    It looks in the sets whose bits are set in the integer `sets`.
+    """
+    is_up = stride > 0
+
+    def member(search: _Search) -> Array:
+        """The first member that the bit stands for."""
+        shift = jnp.maximum(search.shift, 0)
+        return jnp.where(is_up, search.bit << shift, ((search.bit + 1) << shift) - 1) - _size(tree)
+
+    def look(search: _Search) -> _Search:
+        word, place = search.bit >> 5, search.bit & 31
+        chosen = [bits & -((sets >> column) & 1) for column, bits in enumerate(get(tree, word))]
+        ahead = functools.reduce(operator.or_, chosen) & jnp.where(
+            is_up, -1 << place, (2 << place) - 1
+        )
+        found = 32 * word + 31 - lax.clz(jnp.where(is_up, ahead & -ahead, ahead))
+        below = jnp.where(search.shift > 0, 32 * found + 31 - 31 * as_int(is_up), found)
+        is_empty = ahead == 0
+        return _Search(
+            jnp.where(is_empty, word + stride, below), search.shift + 10 * as_int(is_empty) - 5
+        )
+
+    def goes_on(search: _Search) -> Array:
+        return (search.shift >= 0) & ((last - member(search)) * stride >= 0)
+
+    return member(while_loop(goes_on, look, _Search(_size(tree) + start, jnp.int32(0))))

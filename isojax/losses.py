@@ -1,21 +1,13 @@
 """Losses, called elementwise as `loss(prediction, target)`.
 
 Below, `r = prediction - target` and `s = scale`. Each loss is a pytree whose parameter is traced,
-so a new scale needs no new compilation.
+so a new scale needs no new compilation. `Loss` is the type of any such callable.
 """
 
-from isojax._src.losses.builders import (
-    Loss,
-    absolute,
-    cauchy,
-    custom,
-    huber,
-    quantile,
-    squared,
-    truncated,
-    tukey,
-    welsch,
-)
+from isojax._src.losses.base import LossFunction as Loss
+from isojax._src.losses.convex import absolute, huber, quantile, squared
+from isojax._src.losses.custom import custom
+from isojax._src.losses.robust import cauchy, truncated, tukey, welsch
 
 __all__ = [
     "Loss",

@@ -1,6 +1,12 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
-from isojax._src.adapters.estimator import IsotonicRegressor
+try:
+    from isojax._src.adapters.estimator import IsotonicRegressor
+except ImportError as error:
+    raise ImportError(
+        "isojax.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn, or install "
+        "isojax with its extra, isojax[sklearn]."
+    ) from error
 
 __all__ = ["IsotonicRegressor"]
 

@@ -1,13 +1,22 @@
-"""The private module names under which release 0.1.0 pickled losses and results."""
+"""The private names under which the first release pickled losses and results."""
 
 import sys
+import types
 
-from isojax._src.interface import checks, solution
-from isojax._src.losses import base
+from isojax._src.interface import callables, solution
+from isojax._src.losses import convex, custom, robust
 from isojax._src.submodular import certificate
 
-MODULES = {"_certificate": certificate, "_inputs": checks, "_losses": base, "_solution": solution}
+_MODULES = {
+    "_certificate": [certificate],
+    "_inputs": [callables],
+    "_losses": [convex, custom, robust],
+    "_solution": [solution],
+}
 
 
 def register() -> None:
-    sys.modules.update({f"isojax.{name}": module for name, module in MODULES.items()})
+    for name, sources in _MODULES.items():
+        module = sys.modules[f"isojax.{name}"] = types.ModuleType(f"isojax.{name}")
+        for source in sources:
+            vars(module).update({k: v for k, v in vars(source).items() if isinstance(v, type)})

@@ -1,6 +1,6 @@
 """An optax transformation that keeps parameters in order."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,62 +8,63 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
+from isojax._src.interface import checks
 from isojax._src.numerics.loops import while_loop
-from isojax._src.numerics.xla_hints import sequential
+from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread
-from isojax._src.projection import cone as _cone
+from isojax._src.orders.traversal import envelope
 from isojax._src.projection.project import project
 
+# A nudge can overshoot, and so push a neighbour. Such chains of nudges are a few long.
 _MAX_NUDGES = 32
 
 
-@sequential
-def _nudged(order: Order, params: Array, update: Array, bounds: _inputs.Bounds) -> Array:
-    """Changes the update's last digits until its rounded sum with `params` is feasible.
+class _Nudging(NamedTuple):
+    update: Array
+    has_moved: Array
+    number: Array
 
-    `params + (goal - params)` can miss `goal` by rounding, and so break a tie the wrong way.
-    """
-    graph, owner = graph_of(order), owner_of(order)
+
+def _needed(order: Order, values: Array, limit: Array, rise: bool) -> Array:
+    """The least ordered values above these and the limit; or else the greatest below them."""
+    graph, owner, sign = graph_of(order), owner_of(order), 1 if rise else -1
+    signed = jnp.maximum(sign * arrange(order, values), sign * limit)
+    signed = signed if owner is None else jax.ops.segment_max(signed, owner, graph.size)
+    return spread(order, envelope(graph, sign * signed, above=rise))
+
+
+def _nudged(order: Order, params: Array, update: Array, limit: Array, rise: bool) -> Array:
+    """Moves the update's last digits one way, until no rounded sum falls short on that side."""
 
     def landing(update: Array) -> Array:
-        return (params + update).astype(params.dtype)
+        return (params.astype(update.dtype) + update).astype(params.dtype)
 
-    def settle(update: Array, limit: Array, rise: bool) -> Array:
-        def needed(update: Array) -> Array:
-            values = (jnp.maximum if rise else jnp.minimum)(arrange(order, landing(update)), limit)
-            if owner is not None:
-                values = (jax.ops.segment_max if rise else jax.ops.segment_min)(
-                    values, owner, graph.size
-                )
-            return spread(order, _cone.envelope(graph, values, above=rise))
+    def nudge(state: _Nudging) -> _Nudging:
+        need = _needed(order, landing(state.update), limit, rise)
 
-        def nudge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            need = needed(state[0])
+        def is_short(update: Array) -> Array:
+            return landing(update) < need if rise else landing(update) > need
 
-            def is_short(update: Array) -> Array:
-                return landing(update) < need if rise else landing(update) > need
+        aimed = need.astype(update.dtype) - params.astype(update.dtype)
+        beyond = jnp.nextafter(aimed, jnp.full_like(aimed, jnp.inf if rise else -jnp.inf))
+        short, mended = is_short(state.update), jnp.where(is_short(aimed), beyond, aimed)
+        return _Nudging(jnp.where(short, mended, state.update), short.any(), state.number + 1)
 
-            aimed = need.astype(update.dtype) - params
-            beyond = jnp.nextafter(aimed, jnp.full_like(aimed, jnp.inf if rise else -jnp.inf))
-            short = is_short(state[0])
-            return (
-                jnp.where(short, jnp.where(is_short(aimed), beyond, aimed), state[0]),
-                short.any(),
-                state[2] + 1,
-            )
+    start = _Nudging(update, jnp.array(True), jnp.int32(0))
+    return while_loop(lambda s: s.has_moved & (s.number < _MAX_NUDGES), nudge, start).update
 
-        return while_loop(
-            lambda s: s[1] & (s[2] < _MAX_NUDGES), nudge, (update, jnp.array(True), jnp.int32(0))
-        )[0]
 
-    return settle(settle(update, bounds[0], rise=True), bounds[1], rise=False)
+@sequential
+def _feasible(order: Order, params: Array, update: Array, bounds: checks.Bounds) -> Array:
+    """`params + (goal - params)` can miss `goal` by rounding, and so break a tie the wrong way."""
+    low, high = bounds
+    return _nudged(order, params, _nudged(order, params, update, low, True), high, False)
 
 
 @jax.jit
-def _update_to(order: Order, params: Array, goal: Array, bounds: _inputs.Bounds) -> Array:
-    update = goal.astype(params.dtype).astype(goal.dtype) - params
-    return _nudged(order, params, update, bounds) + (update - jax.lax.stop_gradient(update))
+def _update_to(order: Order, params: Array, goal: Array, bounds: checks.Bounds) -> Array:
+    update = goal.astype(params.dtype).astype(goal.dtype) - params.astype(goal.dtype)
+    return _feasible(order, params, update, bounds) + (update - jax.lax.stop_gradient(update))
 
 
 def keep_ordered(
@@ -85,8 +86,8 @@ def keep_ordered(
     >>> print(optax.apply_updates(params, updates))
     [2. 2.]
     """
-    _inputs.order_type(order)
-    _inputs.bounds_pair(bounds, float)
+    checks.order_type(order)
+    checks.bounds_pair(bounds, float)
 
     def init(params: optax.Params) -> optax.EmptyState:
         for path, leaf in jax.tree.leaves_with_path(params):
@@ -98,14 +99,16 @@ def keep_ordered(
         return optax.EmptyState()
 
     def constrain(path: Any, update: Array, leaf: Array) -> Array:
-        _inputs.finite_array(f"params{jax.tree_util.keystr(path)}", leaf)
-        _inputs.finite_array(f"updates{jax.tree_util.keystr(path)}", update)
-        moved = _inputs.finite_array(
-            f"params{jax.tree_util.keystr(path)} after its update", leaf + update
+        leaf = checks.finite_array(f"params{jax.tree_util.keystr(path)}", leaf)
+        update = checks.finite_array(f"updates{jax.tree_util.keystr(path)}", update)
+        wider = max(leaf.dtype, update.dtype, key=lambda dtype: dtype.itemsize)
+        moved = checks.finite_array(
+            f"params{jax.tree_util.keystr(path)} after its update",
+            jnp.add(*(v.astype(wider) for v in (leaf, update))),
         )
         goal = project(moved, order, bounds=bounds)
         return (
-            _update_to(order, leaf, goal, _inputs.bounds_pair(bounds, leaf.dtype))
+            _update_to(order, leaf, goal, checks.bounds_pair(bounds, leaf.dtype))
             if goal.size
             else update
         )

@@ -1,257 +1,158 @@
-"""The loss types, with what the solvers need to know of each. `isojax.losses` builds them."""
+"""What the solvers need to know of a loss."""
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from isojax._src.numerics import floats as _floats
+from isojax._src.interface import checks
+from isojax._src.losses import chord_bounds
+from isojax._src.losses.chord_bounds import Chords
+from isojax._src.numerics.xla_hints import materialized
 
 _T = TypeVar("_T", bound=type)
+_Builder = TypeVar("_Builder", bound=Callable[..., Any])
+# Any elementwise `loss(prediction, target)`.
+LossFunction = Callable[[Array, Array], Array]
+# The public builders, by the names that the estimator takes.
+BUILDERS: dict[str, Callable[..., Any]] = {}
+
+
+def named(builder: _Builder) -> _Builder:
+    """Offers a loss to the estimator. Its one argument, if any, is `scale` or `level`."""
+    BUILDERS[builder.__name__] = builder
+    return builder
 
 
 @dataclass_transform(frozen_default=True)
-def _pytree(cls: _T) -> _T:
-    """Makes a dataclass whose fields are all leaves, but for a static `centered`.
+def pytree(cls: _T) -> _T:
+    """Makes a dataclass whose fields are leaves, but for the boolean ones, which come last.
 
     The class is part of the static data: JAX takes two registered dataclasses with the same fields
     for the same structure, and `jit` may then run the code of one loss for another.
     """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
 
-    def flatten(loss: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        fields = dict(vars(loss))
-        static = (fields.pop("centered"),) if "centered" in fields else ()
-        return tuple(fields.values()), (cls, *static)
+    def flatten(loss: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [getattr(loss, field.name) for field in fields if field.type is not bool]
+        return leaves, (cls, *(getattr(loss, field.name) for field in fields[len(leaves) :]))
 
     jax.tree_util.register_pytree_node(
         cls, flatten, lambda static, leaves: cls(*leaves, *static[1:])
     )
-    return dataclasses.dataclass(frozen=True)(cls)  # type: ignore[return-value]
+    return cls
 
 
-class Builtin(abc.ABC):
-    """A function of the residual that is zero at zero and does not fall away from it.
+class Loss(abc.ABC):
+    """A loss of predictions `x` against targets `y` of the same shape and precision.
 
-    It is convex for residuals up to `convex_radius` in size, and concave on each side beyond.
+    The defaults are those of a smooth convex loss that is zero at its target.
     """
 
-    convex: ClassVar[bool] = True
-    # A change of units multiplies the loss by this power of the factor.
-    degree: ClassVar[int] = 2
+    convex = True
+    # It never falls as the prediction moves away from the target.
+    centered = True
+    # It is known never to be below this.
+    least = 0.0
+    # It is finite, and far below the largest float, wherever its arguments are.
+    is_finite = True
+    # Its chords are true bounds, and no estimates.
+    is_proven = True
+    # It has no convex kink, so that a fit has a derivative.
+    is_smooth = True
+    # It has kinks only at the target, and is straight elsewhere.
+    is_piecewise_linear = False
+    # A block's best value is its mean, so that the fit is that of least squares.
+    fits_mean = False
+    # It is concave in the squared residual, as reweighted least squares needs.
+    is_reweightable = False
+    # A change of units multiplies it by this power of the factor.
+    degree = 2
+    # The estimator's `scale="auto"`, in standard deviations of the noise, if it has a scale.
+    automatic_scale: ClassVar[float | None] = None
 
     def __call__(self, prediction: ArrayLike, target: ArrayLike) -> Array:
-        return self.of(jnp.asarray(prediction) * 1.0 - jnp.asarray(target))
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(prediction, target, float)
+        x, y = jnp.broadcast_arrays(jnp.asarray(prediction, dtype), jnp.asarray(target, dtype))
+        return self.value(x, y)
 
     @abc.abstractmethod
-    def of(self, residual: Array) -> Array:
+    def value(self, x: Array, y: Array) -> Array:
         """The loss."""
 
-    @abc.abstractmethod
-    def slope(self, residual: Array) -> Array:
-        """The derivative; at a convex kink, the one to the right."""
+    def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
+        """The derivative at `x`, or if it can at `x + shift`, which need not be a float."""
+        return jax.jvp(lambda x: self.value(x, y), (x,), (jnp.ones_like(x),))[1]
+
+    def chords(self, x: Array, y: Array, values: Array) -> Chords:
+        """The bounds on the cells between `ends(x)`, where the loss has these values.
+
+        A cell across which `y` changes or `x` falls is meaningless, and the caller discards it.
+        """
+        return chord_bounds.of_convex(x, values, materialized(self.derivative(x, y)), self.least)
+
+    def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
+        """The loss between the bounds, less any constant that would round away a far pull."""
+        return self.value(x, y)
+
+    @property
+    def steepest(self) -> ArrayLike | None:
+        """The size of residual, and of slope, from which a quadratic goes straight on, if any."""
+        return None
+
+    @property
+    def curvature(self) -> ArrayLike:
+        """The curvature that `chords` takes it to have everywhere, if any."""
+        return 0.0
 
     @property
     def convex_radius(self) -> ArrayLike:
+        """The size of residual up to which it is convex: the detail that cells must show."""
         return jnp.inf
 
-    def rejection_radius(self, dtype: Any) -> ArrayLike:
-        """The size of residual from which the loss is constant, to the rounding of `dtype`."""
-        return jnp.inf
+    def rejection_radius(self, dtype: DTypeLike) -> ArrayLike | None:
+        """The size of residual from which it is constant to rounding, if there is one."""
+        return None
 
-    def is_valid(self) -> Any:
+    def rejects(self, x: Array, y: Array) -> Array:
+        """Whether moving further from the target would cost nothing."""
+        radius = self.rejection_radius(y.dtype)
+        return jnp.zeros(y.shape, bool) if radius is None else jnp.abs(x - y) >= radius
+
+    def gain(self, x: Array, y: Array, step: Array) -> Array:
+        """The most that a move of `step` could save."""
+        return jnp.abs(self.value(x, y) - self.value(jnp.clip(y, x - step, x + step), y))
+
+    def miss(self, x: Array, y: Array, step: Array) -> Array:
+        """The most by which it lies above its tangent at a distance of `step`."""
+        return step * jnp.abs(self.derivative(x + step, y) - self.derivative(x - step, y))
+
+    def check(self, y: Any, dtype: DTypeLike) -> None:
+        """Raises `ValueError` if it is concretely unfit for these targets."""
+        name, tiny = "the loss's parameter", jnp.finfo(dtype).tiny
+        for parameter in jax.tree.leaves(self):
+            rounded = checks.finite_array(name, parameter, dtype)
+            checks.require(name, rounded, lambda v: v >= tiny, "positive in the precision of y")
+
+    def sanitized(self, y: Array) -> tuple[Any, "Loss"]:
+        """Whether traced values suit it; and itself in their precision, harmless if they do not."""
+        loss = jax.tree.map(lambda parameter: jnp.asarray(parameter, y.dtype), self)
+        valid = loss.is_valid(y)
+        return valid, jax.tree.map(lambda parameter: jnp.where(valid, parameter, 0.5), loss)
+
+    def is_valid(self, y: Array) -> Any:
         return True
 
-    def rescaled(self, factor: Array) -> "Builtin":
-        """The same loss for residuals multiplied by `factor`."""
-        return self
+    def normalized(self, y: Array, low: Array, high: Array) -> tuple["Loss", Array, Array]:
+        """The loss in safe units, and the powers of two that multiply lengths and then values."""
+        return self, jnp.ones((), y.dtype), jnp.ones((), y.dtype)
 
-
-@_pytree
-class Squared(Builtin):
-    def of(self, residual: Array) -> Array:
-        return residual * (residual / 2)
-
-    def slope(self, residual: Array) -> Array:
-        return residual
-
-
-@_pytree
-class Absolute(Builtin):
-    degree: ClassVar[int] = 1
-
-    def of(self, residual: Array) -> Array:
-        return jnp.abs(residual)
-
-    def slope(self, residual: Array) -> Array:
-        return jnp.where(residual < 0, -1, jnp.ones_like(residual))
-
-
-@_pytree
-class Quantile(Builtin):
-    level: Any
-    degree: ClassVar[int] = 1
-
-    def of(self, residual: Array) -> Array:
-        return residual * self.slope(residual)
-
-    def slope(self, residual: Array) -> Array:
-        return jnp.where(residual < 0, 0, jnp.ones_like(residual)) - self.level
-
-    def is_valid(self) -> Any:
-        return (self.level > 0) & (self.level < 1)
-
-
-@_pytree
-class Scaled(Builtin):
-    """A loss that is `r²/2` to second order at zero, curves no more elsewhere, and has a scale."""
-
-    scale: Any
-
-    def is_valid(self) -> Any:
-        return (self.scale > 0) & (self.scale < jnp.inf)
-
-    def rescaled(self, factor: Array) -> Builtin:
-        info = jnp.finfo(factor.dtype)
-        return type(self)(jnp.clip(self.scale * factor, info.tiny, info.max / 8))
-
-    def _relative(self, residual: Array) -> Array:
-        # One division, where `residual / scale` would be one for each entry.
-        return residual * (1 / self.scale)
-
-    def _clipped(self, residual: Array, radius: float = 1.0) -> Array:
-        limit = radius * self.scale
-        return jnp.where(jnp.abs(residual) <= limit, residual, jnp.sign(residual) * limit)
-
-
-@_pytree
-class Huber(Scaled):
-    def of(self, residual: Array) -> Array:
-        inner = self._clipped(residual)
-        return inner * (residual - inner / 2)
-
-    def slope(self, residual: Array) -> Array:
-        return self._clipped(residual)
-
-
-@_pytree
-class Cauchy(Scaled):
-    convex: ClassVar[bool] = False
-
-    def of(self, residual: Array) -> Array:
-        size = jnp.abs(self._relative(residual))
-        size = jnp.minimum(size, jnp.finfo(size.dtype).max / 16)
-        # Where the square would overflow, log(1 + u²) = 2 log(1 + u) to rounding.
-        far = size > 1e17
-        logarithm = _floats.log1p(size * jnp.where(far, 1, size)) * jnp.where(far, 1, 0.5)
-        return jnp.where(
-            size < 1e-9, residual * (residual / 2), self.scale * (self.scale * logarithm)
-        )
-
-    def slope(self, residual: Array) -> Array:
-        residual = self._clipped(residual, 1e17)
-        return residual / (1 + self._relative(residual) ** 2)
-
-    @property
-    def convex_radius(self) -> ArrayLike:
-        return self.scale
-
-
-@_pytree
-class Welsch(Scaled):
-    convex: ClassVar[bool] = False
-
-    def of(self, residual: Array) -> Array:
-        residual = self._clipped(residual, 40.0)
-        square = self._relative(residual) ** 2
-        value = self.scale * (self.scale * jnp.expm1(-square) * -0.5)
-        return jnp.where(square < 1e-18, residual * (residual / 2), value)
-
-    def slope(self, residual: Array) -> Array:
-        residual = self._clipped(residual, 40.0)
-        return residual * jnp.exp(-(self._relative(residual) ** 2))
-
-    @property
-    def convex_radius(self) -> ArrayLike:
-        return self.scale * 0.5**0.5
-
-    def rejection_radius(self, dtype: Any) -> ArrayLike:
-        return self.scale * math.sqrt(-math.log(jnp.finfo(dtype).eps))
-
-
-@_pytree
-class Tukey(Scaled):
-    convex: ClassVar[bool] = False
-
-    def of(self, residual: Array) -> Array:
-        residual = self._clipped(residual)
-        square = self._relative(residual) ** 2
-        # Expanded, because 1 - (1 - u²)³ cancels near zero.
-        return residual * (residual / 2) * (1 - square * (1 - square / 3))
-
-    def slope(self, residual: Array) -> Array:
-        inner = self._clipped(residual)
-        value = inner * (1 - self._relative(inner) ** 2) ** 2
-        return jnp.where(jnp.abs(residual) < self.scale, value, 0)
-
-    @property
-    def convex_radius(self) -> ArrayLike:
-        return self.scale * 0.2**0.5
-
-    def rejection_radius(self, dtype: Any) -> ArrayLike:
-        return self.scale
-
-
-@_pytree
-class Truncated(Scaled):
-    convex: ClassVar[bool] = False
-
-    def of(self, residual: Array) -> Array:
-        residual = self._clipped(residual)
-        return residual * (residual / 2)
-
-    def slope(self, residual: Array) -> Array:
-        return jnp.where(jnp.abs(residual) <= self.scale, residual, 0)
-
-    @property
-    def convex_radius(self) -> ArrayLike:
-        return self.scale
-
-    def rejection_radius(self, dtype: Any) -> ArrayLike:
-        return self.scale
-
-
-@_pytree
-class Custom:
-    """A user's loss, with what they promise of it."""
-
-    function: Callable[[Array, Array], Array]
-    max_curvature: Any = None
-    centered: bool = False
-
-    def __call__(self, prediction: ArrayLike, target: ArrayLike) -> Array:
-        return self.function(jnp.asarray(prediction), jnp.asarray(target))
-
-    def is_valid(self) -> Any:
-        bound = self.max_curvature
-        return True if bound is None else (bound >= 0) & (bound < jnp.inf)
-
-    def times(self, factor: Array) -> "Custom":
-        bound = self.max_curvature
-        return Custom(
-            jax.tree_util.Partial(_multiplied, factor, self.function),
-            None if bound is None else factor * jnp.asarray(bound, factor.dtype),
-            self.centered,
-        )
-
-
-def _multiplied(factor: Array, function: Callable[..., Array], *args: Array) -> Array:
-    return factor * function(*args).astype(factor.dtype)
-
-
-Loss = Builtin | Custom
+    def recipe(self) -> tuple[str, dict[str, Any]]:
+        """The name of its public builder, and the arguments."""
+        return type(self).__name__.lower(), dict(vars(self))

@@ -1,27 +1,32 @@
-"""How far a loss can stray from its chord between two neighbouring levels.
+"""How far a loss f can stray from its chord between two neighbouring levels.
 
-On a cell `[a, b]` of width `h`, the tilts `up` and `down` promise, for every `t` in it:
+On a cell `[a, b]` of width `h`, the rises `up` and `down` promise, for every `t` in it:
 
-    loss(t) >= chord(t) - up * (b - t) / h    and    loss(t) >= chord(t) - down * (t - a) / h.
+    f(t) >= f(b) - up * (b - t) / h    and    f(t) >= f(a) + down * (t - a) / h.
+
+For a convex f these lines are its tangents at the ends. Where they cross, they are `dip` below the
+chord. So the chord, lowered by `dip`, passes under f.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from isojax._src.losses import base as _losses
+from isojax._src.numerics import floats
 from isojax._src.numerics.xla_hints import materialized
-from isojax._src.regression.problem import ceiling, loss_at
 
 
-class Cells(NamedTuple):
-    """Each cell's tilts, and how far to lower each end for the chord to pass under the loss."""
+class Chords(NamedTuple):
+    """Each cell's two rises, and the ends of a line that passes under the loss."""
 
     up: Array
     down: Array
-    left_dip: Array
-    right_dip: Array
+    left: Array
+    right: Array
 
 
 def ends(array: Array) -> tuple[Array, Array]:
@@ -37,68 +42,78 @@ def steps(array: Array) -> Array:
     return right - left
 
 
-def _from_tilts(up: Array, down: Array) -> Cells:
-    """The two promises cross at `up * down / (up + down)` below the chord."""
-    up, down = jnp.maximum(up, 0), jnp.maximum(down, 0)
-    small, large = jnp.minimum(up, down), jnp.maximum(up, down)
+def _from_rises(x: Array, up: Array, down: Array, values: Array, least: float) -> Chords:
+    """The chords of a loss that is never below `least`."""
+    (left, right), (up, down) = ends(values), materialized((up, down))
+    tilts = jnp.maximum(up - (right - left), 0), jnp.maximum((right - left) - down, 0)
+    small, large = jnp.minimum(*tilts), jnp.maximum(*tilts)
+    # The margin keeps a large dip's own rounding on the safe side.
     dip = jnp.where(small < large, small / (1 + small / large), small / 2)
-    return Cells(up, down, dip, dip)
-
-
-def of_curvature(curvature: Array, width: Array) -> Cells:
-    """The cells of a function whose second derivative is at most `curvature`."""
-    tilt = curvature * width * (width / 2)
-    return Cells(tilt, tilt, tilt / 4, tilt / 4)
-
-
-def _of_builtin(loss: _losses.Builtin, x: Array, y: Array, values: Array) -> Cells:
-    """Only the convex part of the loss needs a tilt: the middle, continued along its tangents."""
-    residual, radius = x - y, jnp.asarray(loss.convex_radius, x.dtype)
-    inner = jnp.clip(residual, -radius, radius)
-    slope = materialized(loss.slope(inner))
-    convex = values if loss.convex else jnp.minimum(values, loss.of(radius))
-    turn, run, rise = steps(slope), steps(inner), steps(convex)
-    (left, right), (left_slope, right_slope) = ends(values), ends(slope)
-    left_outer, right_outer = ends(residual - inner)
-    up = right_slope * run - rise - turn * left_outer
-    down = rise - left_slope * run + turn * right_outer
-    if not loss.convex:
-        # In a cell much wider than the scale, it is better to know that the loss is not negative.
-        width, (start, stop) = steps(x), ends(residual)
-        cap = jnp.where(right_outer > 0, right * (width / right_outer), jnp.inf)
-        up = jnp.minimum(up, jnp.where(stop <= 0, 0, cap) + left - right)
-        cap = jnp.where(left_outer < 0, left * (width / -left_outer), jnp.inf)
-        down = jnp.minimum(down, jnp.where(start >= 0, 0, cap) + right - left)
-    cells = materialized(_from_tilts(*materialized((up, down))))
-    # Zero is a better line than a chord whose middle is lowered past it.
-    touches = left / 2 + right / 2 < cells.left_dip
-    return cells._replace(
-        left_dip=jnp.where(touches, left, cells.left_dip),
-        right_dip=jnp.where(touches, right, cells.right_dip),
+    dip = materialized(dip * (1 + 4 * jnp.finfo(dip.dtype).eps))
+    # The least value is a better line than a chord whose middle is lowered past it.
+    # Between neighbouring floats, where no split will help, an end is enough.
+    is_last = steps(x) <= jnp.finfo(x.dtype).eps * jnp.abs(ends(x)[0])
+    touches = jnp.where(is_last, jnp.minimum(left, right), left / 2 + right / 2) - dip < least
+    return Chords(
+        up, down, jnp.where(touches, least, left - dip), jnp.where(touches, least, right - dip)
     )
 
 
-def _estimated(loss: _losses.Custom, x: Array, y: Array, values: Array) -> Cells:
-    """Tilts from samples near both ends and at the target, doubled. They prove nothing."""
-    (a, b), (left, right), target = ends(x), ends(values), ends(y)[0]
-    probes = jnp.stack([a + (b - a) / 8, jnp.clip(target, a, b), b - (b - a) / 8])
+def of_convex(x: Array, values: Array, slopes: Array, least: float) -> Chords:
+    (left_slope, right_slope), width = ends(slopes), steps(x)
+    return _from_rises(x, right_slope * width, left_slope * width, values, least)
+
+
+def of_curvature(x: Array, values: Array, curvature: ArrayLike) -> Chords:
+    """For a function whose second derivative is at most `curvature`."""
+    width, rise = steps(x), steps(values)
+    tilt = curvature * width * (width / 2) * (1 + 16 * jnp.finfo(x.dtype).eps)
+    return Chords(rise + tilt, rise - tilt, *(end - tilt / 4 for end in ends(values)))
+
+
+def of_well(
+    x: Array, y: Array, values: Array, inner: Array, slopes: Array, excess: Array
+) -> Chords:
+    """For a loss that is zero at `y`, convex around it, and concave beyond on each side.
+
+    It is the sum of its middle, continued along its tangents, and a concave rest. The first lies
+    above its tangents, and the second above its chords.
+
+    Args:
+      x: The levels.
+      y: The targets.
+      values: The loss.
+      inner: The residuals, clipped to the convex middle.
+      slopes: The derivative at `inner`.
+      excess: The loss less its value at `inner`.
+    """
+    (left, right), (left_slope, right_slope) = ends(values), ends(slopes)
+    (start, stop), (left_outer, right_outer) = ends(x - y), ends(x - y - inner)
+    up = right_slope * steps(inner) + steps(excess) - steps(slopes) * left_outer
+    down = left_slope * steps(inner) + steps(excess) - steps(slopes) * right_outer
+    # In a cell much wider than the middle, it is better to know that the loss is not negative.
+    steepest = jnp.where(right_outer > 0, right * (steps(x) / right_outer), jnp.inf)
+    up = jnp.minimum(up, jnp.where(stop <= 0, 0, steepest))
+    steepest = jnp.where(left_outer < 0, left * (steps(x) / left_outer), -jnp.inf)
+    down = jnp.maximum(down, jnp.where(start >= 0, 0, steepest))
+    return _from_rises(x, up, down, values, 0.0)
+
+
+def estimated(loss: Callable[[Array, Array], Array], x: Array, y: Array, values: Array) -> Chords:
+    """From the loss near both ends and at the target, with the tilts doubled. It proves nothing."""
+    (a, b), (left, right), (target, _) = ([end[None] for end in ends(v)] for v in (x, values, y))
+    probes = jnp.concatenate([a + (b - a) / 8, jnp.clip(target, a, b), b - (b - a) / 8])
     share = (probes - a) / (b - a)
-    below = left + share * (right - left) - loss_at(loss, probes, target)
+    below = left + share * (right - left) - loss(probes, target)
     # Close to an end, the rounding of the values would pass for a steep slope.
     usable = (share > 0.01) & (share < 0.99) & jnp.isfinite(below)
-    up, down = (2 * jnp.where(usable, below / part, 0).max(axis=0) for part in (1 - share, share))
+    up, down = (
+        2 * jnp.where(usable, below / part, 0).max(axis=0, initial=0) for part in (1 - share, share)
+    )
     # Beside a forbidden level, keep the cell in the window and leave it to the final bisection.
-    rise, barrier = right - left, jnp.maximum(left, right) >= ceiling(x.dtype)
-    return _from_tilts(jnp.where(barrier, -rise, up), jnp.where(barrier, rise, down))
-
-
-def of_loss(loss: _losses.Loss, x: Array, y: Array, values: Array) -> Cells:
-    """The cells between `ends(x)`, where the loss against `y` has these values.
-
-    A cell across which `y` changes or `x` falls is meaningless, and the caller discards it.
-    """
-    if isinstance(loss, _losses.Builtin):
-        return _of_builtin(loss, x, y, values)
-    if loss.max_curvature is None:
-        return _estimated(loss, x, y, values)
-    return of_curvature(jnp.asarray(loss.max_curvature, x.dtype), steps(x))
+    rise, barrier = steps(values), jnp.maximum(*ends(values)) >= floats.ceiling(x.dtype)
+    up, down = (
+        jnp.where(barrier, jnp.maximum(rise, 0), rise + up),
+        jnp.where(barrier, jnp.minimum(rise, 0), rise - down),
+    )
+    return _from_rises(x, up, down, values, -math.inf)

@@ -1,0 +1,73 @@
+"""Host code that checks the estimator's data, and names the column and row of a fault."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
+
+from isojax._src.adapters.host_auto_settings import Floats
+
+_AS_FLOATS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": False}
+
+
+def is_vector(X: Any) -> bool:
+    return len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) == 1
+
+
+def _check_numeric(name: str, values: Any) -> None:
+    """Refuses what scikit-learn would silently turn into wrong numbers."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Drop or fill them.")
+    if hasattr(values, "columns"):
+        columns = zip(values.columns, getattr(values, "dtypes", ()), strict=False)
+    else:
+        typed = values if hasattr(values, "dtype") else np.asarray(values)
+        columns = zip([getattr(values, "name", 0)], [typed.dtype], strict=True)
+    for label, dtype in columns:
+        # Their unit may change between calls, and a missing one becomes the least integer.
+        if str(dtype).lower().startswith(("date", "timedelta", "duration")):
+            raise ValueError(
+                f"{name} holds {dtype} in column {label!r}. Convert it to numbers, such as days "
+                "since a fixed date."
+            )
+
+
+def column(name: str, values: Any, length: int) -> Floats:
+    _check_numeric(name, values)
+    label = getattr(values, "name", None)
+    if np.ndim(np.asarray(values)) == 0 and name == "sample_weight":
+        values = np.full(length, values)
+    values = check_array(values, ensure_2d=False, input_name=name, **_AS_FLOATS)
+    if len(values) != length or values.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"{name} should be a 1d array of {length} values, like X, not of shape {values.shape}."
+        )
+    values = column_or_1d(values, warn=name == "y")
+    if not np.isfinite(values).all():
+        where = "" if label is None else f"column {label!r}, "
+        raise ValueError(
+            f"{name} contains NaN or infinity in {where}row {np.isfinite(values).argmin()}. "
+            "Drop or fill it."
+        )
+    return values
+
+
+def features(model: Any, X: Any, reset: bool) -> Floats:
+    """`X` as a table. `reset` says that it is being fitted."""
+    _check_numeric("X", X)
+    label = getattr(X, "name", None)
+    if is_vector(X) and (reset or model.n_features_in_ == 1):
+        has_names = not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame")
+        X = X.to_frame() if has_names else check_array(X, ensure_2d=False, **_AS_FLOATS)[:, None]
+    X = validate_data(model, X, reset=reset, **_AS_FLOATS)
+    if not np.isfinite(X).all():
+        row, index = np.argwhere(~np.isfinite(X))[0].tolist()
+        name = (
+            label
+            if isinstance(label, str)
+            else getattr(model, "feature_names_in_", range(X.shape[1]))[index]
+        )
+        raise ValueError(
+            f"X contains NaN or infinity in column {name!r}, row {row}. Drop or fill it."
+        )
+    return X

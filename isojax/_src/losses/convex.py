@@ -1,0 +1,114 @@
+"""The convex losses of the residual `r = prediction - target`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from isojax._src.interface import checks
+from isojax._src.losses.base import LossFunction, named, pytree
+from isojax._src.losses.residual import Residual, Scaled
+
+
+@pytree
+class Squared(Residual):
+    fits_mean = True
+    is_reweightable = True
+
+    def of(self, residual: Array) -> Array:
+        return residual * (residual / 2)
+
+    def slope(self, residual: Array) -> Array:
+        return residual
+
+    def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
+        near = jnp.clip(y, low, high)
+        return self.value(x, near) + (x - near) * (near - y)
+
+
+@named
+def squared() -> LossFunction:
+    """`r² / 2`. Convex; fits means.
+
+    >>> print(squared()(3.0, 0.0))
+    4.5
+    """
+    return Squared()
+
+
+@pytree
+class Absolute(Residual):
+    degree = 1
+    is_smooth = False
+    is_piecewise_linear = True
+
+    def of(self, residual: Array) -> Array:
+        return jnp.abs(residual * self.slope(residual))
+
+    def slope(self, residual: Array) -> Array:
+        return jnp.where(residual < 0, -1, jnp.ones_like(residual))
+
+    def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
+        return self.value(x, jnp.clip(y, low, high))
+
+
+@named
+def absolute() -> LossFunction:
+    """`|r|`. Convex; fits medians.
+
+    >>> print(absolute()(3.0, 5.0))
+    2.0
+    """
+    return Absolute()
+
+
+@pytree
+class Quantile(Absolute):
+    level: Any
+
+    def slope(self, residual: Array) -> Array:
+        return jnp.where(residual < 0, 0, jnp.ones_like(residual)) - self.level
+
+    def is_valid(self, y: Array) -> Any:
+        return (self.level > 0) & (self.level < 1)
+
+
+@named
+def quantile(level: ArrayLike) -> LossFunction:
+    """`max(-level r, (1 - level) r)`, for `0 < level < 1`. Convex; fits that quantile.
+
+    >>> print(quantile(0.75)(0.0, 4.0), quantile(0.75)(4.0, 0.0))
+    3.0 1.0
+    """
+    return Quantile(checks.parameter("level", level, 1.0))
+
+
+@pytree
+class Huber(Scaled):
+    # Huber's own choice, which keeps 95% of the efficiency of least squares on normal noise.
+    automatic_scale = 1.345
+
+    def of(self, residual: Array) -> Array:
+        inner = self.clipped(residual)
+        return inner * (residual - inner / 2)
+
+    def slope(self, residual: Array) -> Array:
+        return self.clipped(residual)
+
+    @property
+    def steepest(self) -> ArrayLike | None:
+        return self.scale
+
+    def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
+        return self.value(x, jnp.clip(y, low - self.scale, high + self.scale))
+
+
+@named
+def huber(scale: ArrayLike) -> LossFunction:
+    """`r² / 2` up to `|r| = s`, then `s (|r| - s / 2)`. Convex.
+
+    >>> print(huber(1.0)(3.0, 0.0))
+    2.5
+    """
+    return Huber(checks.parameter("scale", scale))

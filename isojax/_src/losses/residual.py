@@ -1,0 +1,87 @@
+"""Losses that depend on the residual alone."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from isojax._src.losses import chord_bounds
+from isojax._src.losses.base import Loss, pytree
+from isojax._src.losses.chord_bounds import Chords
+from isojax._src.numerics import floats
+from isojax._src.numerics.xla_hints import materialized
+
+
+class Residual(Loss):
+    """A function of the residual that is zero at zero and does not fall away from it.
+
+    It is convex for residuals up to `convex_radius` in size, and concave on each side beyond.
+    """
+
+    @abc.abstractmethod
+    def of(self, residual: Array) -> Array:
+        """The loss."""
+
+    @abc.abstractmethod
+    def slope(self, residual: Array) -> Array:
+        """The derivative; at a convex kink, the one to the right."""
+
+    def value(self, x: Array, y: Array) -> Array:
+        return self.of(x - y)
+
+    def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
+        return self.slope((x - y) + shift)
+
+    def chords(self, x: Array, y: Array, values: Array) -> Chords:
+        if self.convex:
+            return super().chords(x, y, values)
+        radius = jnp.asarray(self.convex_radius, x.dtype)
+        inner = jnp.clip(x - y, -radius, radius)
+        excess = jnp.maximum(values - self.of(radius), 0)
+        return chord_bounds.of_well(x, y, values, inner, materialized(self.slope(inner)), excess)
+
+    def gain(self, x: Array, y: Array, step: Array) -> Array:
+        # A difference of two values would be lost in their rounding.
+        nearer = (x - y) - jnp.clip(x - y, -step, step)
+        steepest = jnp.maximum(jnp.abs(self.slope(x - y)), jnp.abs(self.slope(nearer)))
+        return jnp.minimum(steepest * step, self.value(x, y))
+
+    def miss(self, x: Array, y: Array, step: Array) -> Array:
+        return 2 * jnp.maximum(self.of(step), self.of(-step))
+
+    def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
+        return self, safe_length(high / 2 - low / 2, y, low, high), jnp.ones((), y.dtype)
+
+
+def safe_length(size: Array, y: Array, low: Array, high: Array) -> Array:
+    """The power of two that brings `size` near 1, or as near as leaves sums of values room."""
+    largest = jnp.maximum(jnp.abs(y).max(), jnp.maximum(-low, high))
+    return floats.inverse_unit(jnp.maximum(size, largest * (2.0**20 / jnp.finfo(y.dtype).max)))
+
+
+@pytree
+class Scaled(Residual):
+    """A loss that is `r²/2` to second order at zero, curves no more elsewhere, and has a scale."""
+
+    scale: Any
+    is_reweightable = True
+
+    def is_valid(self, y: Array) -> Any:
+        return (self.scale > 0) & (self.scale < jnp.inf)
+
+    def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
+        length = safe_length(jnp.minimum(high / 2 - low / 2, self.scale), y, low, high)
+        info = jnp.finfo(y.dtype)
+        scale = jnp.clip(self.scale * length, info.tiny, info.max / 8)
+        return type(self)(scale), length, jnp.ones((), y.dtype)
+
+    def relative(self, residual: Array) -> Array:
+        # One division, where `residual / scale` would be one for each entry.
+        return residual * (1 / self.scale)
+
+    def clipped(self, residual: Array, radius: float = 1.0) -> Array:
+        """The residual, but at most `radius` scales in size."""
+        limit = radius * self.scale
+        return jnp.where(jnp.abs(residual) <= limit, residual, jnp.sign(residual) * limit)

@@ -4,6 +4,9 @@ import jax
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
+# What works under the strictest rules of promotion works under any.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 _KERNELS = (
     "continuous",
     "experiments",

@@ -16,8 +16,8 @@ from benchmarks import peers, timing
 from experiments._support import data
 from isojax import losses, oracles, orders, solvers
 from isojax._src.orders import order as _order
-from isojax._src.projection import cone as _cone
-from isojax._src.submodular import greedy_pass as _greedy
+from isojax._src.projection.cone import onto_cone
+from isojax._src.submodular import greedy_pass
 
 ROWS: dict[str, Callable[[], str]] = {}
 
@@ -174,11 +174,11 @@ def _minimize(n: int, k: int) -> str:
     parts = (
         (solver.step, state),
         (
-            lambda raised: _greedy.evaluate(lambda z: oracle.value(z[::-1]), raised, n),
-            _greedy.sort(state.survival)[0],
+            lambda raised: greedy_pass.evaluate(lambda z: oracle.value(z[::-1]), raised, n),
+            greedy_pass.sort(state.survival)[0],
         ),
-        (_greedy.sort, state.survival),
-        (lambda dual: _cone.project(graph, -dual), jnp.tensordot(state.weights, state.atoms, 1)),
+        (greedy_pass.sort, state.survival),
+        (lambda dual: onto_cone(graph, -dual), jnp.tensordot(state.weights, state.atoms, 1)),
     )
     step, *shares = timing.warm(
         *(functools.partial(jax.jit(part), argument) for part, argument in parts)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from isojax._src.numerics import callbacks as _callback
+from isojax._src.numerics import callbacks
 
 PRELUDE = """
 import os, signal
@@ -103,4 +103,4 @@ for fit in (
 def test_the_path_for_accelerators_keeps_float64():
     x = 1 + 1e-12 * np.arange(3)
     like = jax.ShapeDtypeStruct(x.shape, x.dtype)
-    assert (jax.jit(lambda x: _callback._by_copy(np.cumsum, like, x))(x) == np.cumsum(x)).all()
+    assert (jax.jit(lambda x: callbacks._by_copy(np.cumsum, like, x))(x) == np.cumsum(x)).all()

@@ -16,7 +16,7 @@ def test_the_two_functions_by_hand():
 
 
 def test_the_inverse_is_a_galois_connection():
-    x, t = np.arange(11)[:, None] / 10, np.arange(9) / 8
+    x, t = np.arange(11)[:, None] / 10, np.arange(9)[None] / 8
     assert_array_equal(reversed_cdf(MEASURE, x) >= t, inverse_reversed_cdf(MEASURE, t) >= x)
 
 

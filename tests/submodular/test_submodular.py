@@ -14,8 +14,8 @@ def random_function(seed):
     table, mix = jnp.array(rng.normal(0, 3, (6, 4))), rng.random(6)
     return lambda z: (
         table[np.arange(6), z.ravel()].sum()
-        + jnp.sqrt(mix @ z.ravel())
-        + 0.2 * (jnp.diff(z.ravel()) ** 2).sum()
+        + jnp.sqrt(mix @ z.ravel().astype(float))
+        + 0.2 * (jnp.diff(z.ravel().astype(float)) ** 2).sum()
     )
 
 
@@ -52,7 +52,7 @@ def test_the_extension_is_convex_extends_and_has_the_same_minimum(kind):
         slopes[-80:].reshape(80, -1),
         (points - points[-80:, None]).reshape(80, -1, 18),
     )
-    assert (tangents <= h + 1e-11).all()
+    assert (tangents <= h[None] + 1e-11).all()
 
 
 def test_greedy_matches_the_definition_across_chunks():
@@ -62,7 +62,7 @@ def test_greedy_matches_the_definition_across_chunks():
     values = np.sin((rho >= cuts[:-1, None, None]).sum(axis=2) @ mix)
 
     def fun(z):
-        return jnp.sin(z @ mix)
+        return jnp.sin(z.astype(float) @ mix)
 
     result = submodular.greedy(fun, rho)
     assert_allclose(result.value, -np.diff(cuts) @ values)

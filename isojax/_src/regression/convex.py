@@ -2,43 +2,34 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from isojax._src.levels.bisection import bisect
-from isojax._src.losses import base as _losses
-from isojax._src.numerics import floats as _floats
-from isojax._src.orders.order import at_entries, node_sum
-from isojax._src.projection.project import correct_chain, project_entries
-from isojax._src.regression import problem as _problem
+from isojax._src.numerics import floats
+from isojax._src.projection.blocks import correct_chain, project_entries
 from isojax._src.regression.problem import Fit, Problem
+from isojax._src.regression.units import normalized
 
 
-def bound_near(problem: Problem, x: Array) -> Array:
-    """A lower bound on the optimum, given a minimizer that is right to a few units of rounding.
-
-    A block of a smooth loss that is off by `d` costs at most `weight * d² / 2` more.
-    """
-    problem, x = jax.lax.stop_gradient((problem, x))
-    step = 2 * jnp.finfo(x.dtype).eps * jnp.abs(x)
-    error = at_entries(step, problem.owner)
-    # The Huber loss's slope changes by at most twice its scale.
-    most = 2 * problem.loss.scale if isinstance(problem.loss, _losses.Huber) else jnp.inf
-    limit = error * jnp.minimum(error / 2, most)
-    return _problem.objective(problem, x) - _problem.cost_of_rounding(problem, x, step, limit)
+def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
+    """The fit for a minimizer that is right to a few units of rounding."""
+    fixed, at = lax.stop_gradient((problem, x))
+    bound = fixed.objective(at)
+    if not problem.loss.is_piecewise_linear:
+        bound -= fixed.cost_of_rounding(at, 2 * jnp.finfo(x.dtype).eps * jnp.abs(at))
+    return Fit(x, bound, jnp.array(True), steps)
 
 
-def solve_squared(problem: Problem) -> Fit:
+def solve_for_means(problem: Problem) -> Fit:
     """The projection, with its derivatives."""
-    graph, owner, y, weights = problem[:4]
+    graph, owner, y, weights = problem.graph, problem.owner, problem.y, problem.weights
     x, labels = project_entries(graph, owner, y, weights)
     if graph.kind == "chain" and (x.dtype == jnp.float64 or owner is not None):
-        shares = weights * _floats.inverse_unit(weights.max())
-        corrected = correct_chain(*jax.lax.stop_gradient((x, labels, owner, y, shares)))
-        x = corrected + (x - jax.lax.stop_gradient(x))
-    x = _floats.clip(x, problem.low, problem.high)
-    return Fit(x, bound_near(problem, x), jnp.array(True), jnp.int32(1))
+        relative = weights * floats.inverse_unit(weights.max())
+        corrected = correct_chain(*lax.stop_gradient((x, labels, owner, y, relative)))
+        x = corrected + (x - lax.stop_gradient(x))
+    return _fit_near(problem, floats.clip(x, problem.low, problem.high), jnp.int32(1))
 
 
 def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
@@ -46,37 +37,31 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
 
     That gives the least optimum, where a block's objective is flat.
     """
-    graph, owner, y, weights, loss = problem[:5]
-    assert isinstance(loss, _losses.Builtin)
     # Equal weights and the steepest slopes become powers of two, so their sums cancel exactly.
-    weights = weights * _floats.inverse_unit(weights.max())
+    weights = problem.weights * floats.inverse_unit(problem.weights.max())
     weights = jnp.where(weights == weights.max(), 1, weights / weights.max())
-    steepest = loss.scale if isinstance(loss, _losses.Scaled) else jnp.ones((), y.dtype)
-    unit = _floats.inverse_unit(steepest)
+    steepest, limit = problem.loss.steepest, floats.ceiling(weights.dtype)
 
     def slope(x: Array, shift: Array) -> Array:
-        slopes = loss.slope((at_entries(x, owner) - y) + at_entries(shift, owner))
-        is_steepest = jnp.abs(slopes) == steepest
-        slopes = weights * jnp.where(
-            is_steepest, jnp.sign(slopes) / unit, slopes / (steepest * unit)
-        )
-        return node_sum(slopes + 2 * jnp.finfo(y.dtype).eps * jnp.abs(slopes), owner, graph.size)
+        slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(shift))
+        if steepest is not None:
+            unit = floats.inverse_unit(jnp.asarray(steepest))
+            is_steepest = jnp.abs(slopes) == steepest
+            slopes = jnp.where(is_steepest, jnp.sign(slopes) / unit, slopes / (steepest * unit))
+        slopes = weights * jnp.clip(slopes, -limit, limit)
+        return problem.by_node(slopes + 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes))
 
     return slope
 
 
 def solve(problem: Problem) -> Fit:
-    """The least optimum of the absolute, quantile or Huber loss."""
-    problem = _problem.within_data(problem)
-    if isinstance(problem.loss, _losses.Scaled):
-        scaled, units = _problem.normalized(problem)
-        x, rounds = bisect(problem.graph, _biased_slope(scaled), scaled.low, scaled.high)
-        x = jnp.clip(x / units.length, problem.low, problem.high)
-        return Fit(x, bound_near(problem, x), jnp.array(True), rounds)
-
-    # A piecewise linear loss has an optimum among its kinks and the bounds.
-    kinks = _floats.from_ordinal(
-        jnp.sort(_floats.to_ordinal(jnp.clip(problem.y, problem.low, problem.high)))
-    )
-    x, rounds = bisect(problem.graph, _biased_slope(problem), problem.low, problem.high, kinks)
-    return Fit(x, _problem.objective(problem, x), jnp.array(True), rounds)
+    """The least optimum, by bisection."""
+    problem = problem.with_search_bounds()
+    graph, low, high = problem.graph, problem.low, problem.high
+    if problem.loss.is_piecewise_linear:
+        # An optimum lies among the kinks and the bounds. Integers sort faster than floats.
+        kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(jnp.clip(problem.y, low, high))))
+        return _fit_near(problem, *bisect(graph, _biased_slope(problem), low, high, kinks))
+    scaled, units = normalized(problem)
+    x, rounds = bisect(graph, _biased_slope(scaled), scaled.low, scaled.high)
+    return _fit_near(problem, jnp.clip(x / units.length, low, high), rounds)

@@ -1,145 +1,208 @@
 """Isotonic regression with any loss: checks the arguments and picks the solver."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from isojax._src.interface import checks as _inputs
-from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
-from isojax._src.levels import min_cut as _cut
-from isojax._src.losses import base as _losses
-from isojax._src.losses.builders import Loss
-from isojax._src.numerics import floats as _floats
+from isojax._src.interface import checks
+from isojax._src.interface.notices import warn
+from isojax._src.interface.solution import (
+    Solution,
+    checked_solution,
+    default_tolerance,
+    empty_solution,
+    is_within,
+    rounding,
+)
+from isojax._src.levels import choose, min_cut
+from isojax._src.losses.base import LossFunction
+from isojax._src.losses.convex import Squared
+from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.xla_hints import sequential, without_derivative
-from isojax._src.orders.order import Order, spread
-from isojax._src.regression import convex as _convex
-from isojax._src.regression import fixed_grid as _grid
-from isojax._src.regression import free_values as _free_values
-from isojax._src.regression import newton as _blocks
-from isojax._src.regression import problem as _problem
-from isojax._src.regression.certified import rounds as _adaptive
-from isojax._src.regression.certified import solve as _continuous
-from isojax._src.regression.certified import split_cells as _windows
-from isojax._src.regression.certified.rounds import Effort
-from isojax._src.regression.problem import Fit, Problem
+from isojax._src.numerics.loops import only_if
+from isojax._src.numerics.transforms import sequential, without_derivative
+from isojax._src.orders.order import Graph, Order, spread
+from isojax._src.regression import convex, fixed_grid, free_values
+from isojax._src.regression.certified import solve as certified
+from isojax._src.regression.certified.windows import (
+    FIRST_CELLS,
+    LEAST_CELLS_PER_POINT,
+    MAX_BUDGET,
+    Budget,
+    budget_for,
+    frugal,
+)
+from isojax._src.regression.implicit_derivative import differentiable
+from isojax._src.regression.problem import Arguments, Fit, Problem, checked_arguments
 
-_SQUARED = _losses.Squared()
+_SQUARED = Squared()
 
 
-def _is_convex_separable(loss: _losses.Loss, smoothness: Any) -> bool:
-    return isinstance(loss, _losses.Builtin) and loss.convex and smoothness is None
+class Options(NamedTuple):
+    """What is static. There is a budget exactly if the certified solver is needed."""
+
+    num_levels: int | None
+    budget: Budget | None
+    progress: bool
+    # Whether to try the local method if the search gives up.
+    rescues: bool = True
 
 
-def _fit(problem: Problem, tol: Array, num_levels: int | None, effort: Effort) -> Fit:
-    loss = problem.loss
-    is_direct = _is_convex_separable(loss, problem.smoothness)
-    if num_levels is None and is_direct and isinstance(loss, _losses.Squared):
-        return _convex.solve_squared(problem)
+def _converged(problem: Problem, fit: Fit, tol: Array) -> tuple[Array, Array]:
+    """Whether the fit converged, and the bound that is reported."""
+    value = problem.objective(fit.x)
+    bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), problem.loss.least)
+    return fit.exact | is_within(value, bound, tol), bound
 
-    @sequential
-    def solve(problem: Problem) -> tuple[Fit, Array | None]:
-        if num_levels is not None:
-            fit = _grid.solve(problem, num_levels)
-        else:
-            fit = _convex.solve(problem) if is_direct else _continuous.solve(problem, tol, effort)
-        if isinstance(loss, _losses.Builtin) and loss.convex:
-            return fit, None
-        x, is_adrift = _free_values.settle(problem, fit.x)
-        return fit._replace(x=x), is_adrift
 
-    if num_levels is not None:
-        return without_derivative(solve, "A fit on a grid of num_levels has no derivative.")(
+def _search(problem: Problem, tol: Array, fit: Fit | None, options: Options) -> tuple[Fit, Any]:
+    """The fit, unless it is given; and the nodes that `free_values.settle` finds adrift."""
+    if options.num_levels is not None:
+        fit = fixed_grid.solve(problem, options.num_levels)
+    elif options.budget is None:
+        fit = convex.solve(problem)
+    else:
+        fit = fit or certified.solve(problem, tol, options.budget, options.progress)
+        if options.rescues and problem.loss.is_reweightable:
+            gave_up = ~_converged(problem, fit, tol)[0]
+            fit = fit._replace(
+                x=only_if(gave_up, functools.partial(certified.rescue, problem), fit.x)
+            )
+    if problem.loss.convex:
+        return fit, None
+    x, is_adrift = free_values.settle(problem, fit.x)
+    return fit._replace(x=x), is_adrift
+
+
+def _fit(problem: Problem, tol: Array, earlier: Fit | None, options: Options) -> Fit:
+    """The fit, with its derivative or with a refusal to give one."""
+    if options.num_levels is None and options.budget is None and problem.loss.fits_mean:
+        return convex.solve_for_means(problem)
+    search = sequential(lambda problem: _search(problem, tol, earlier, options))
+    if options.num_levels is not None:
+        return without_derivative(search, "A fit on a grid of num_levels has no derivative.")(
             problem
         )[0]
-    if not _continuous.is_smooth(loss):
-        message = (
-            "A fit has a derivative only with the squared, huber, cauchy, welsch, tukey or "
-            "truncated loss."
-        )
-        return without_derivative(solve, message)(problem)[0]
-    fit, is_adrift = solve(problem)
-    x = _blocks.differentiable(problem, fit.x)
+    if not problem.loss.is_smooth:
+        message = "A fit has no derivative with the absolute or quantile loss, or with your own."
+        return without_derivative(search, message)(problem)[0]
+    fit, is_adrift = search(problem)
+    x = differentiable(problem, fit.x)
     if is_adrift is not None and problem.graph.kind != "chain":
-        x = _free_values.following_least(x, is_adrift)
+        x = free_values.following_least(x, is_adrift)
     return fit._replace(x=x)
 
 
-@functools.partial(jax.jit, static_argnames=("num_levels", "effort"))
+@functools.partial(jax.jit, static_argnames="options")
 def _solve(
-    arguments: tuple[Any, ...], tol: Array, num_levels: int | None, effort: Effort
-) -> tuple[Solution, Array]:
-    problem, valid = _problem.build(*arguments)
+    arguments: Arguments, tol: Array, earlier: Fit | None, options: Options
+) -> tuple[Solution, Fit]:
+    problem, valid = arguments.build()
     valid &= tol >= 0
-    fit = _fit(problem, tol, num_levels, effort)
-    x = fit.x + _inputs.spoiled(valid, arguments[0].astype(fit.x.dtype)).sum()
-    value = _problem.objective(problem, x)
-    fixed, bound = jax.lax.stop_gradient((value, fit.bound))
-    bound = jnp.minimum(bound, fixed) - _problem.rounding(fixed)
-    bound = jnp.maximum(bound, 0) if isinstance(problem.loss, _losses.Builtin) else bound
-    converged = fit.exact | (fixed - bound <= tol * jnp.abs(fixed))
+    fit = _fit(problem, tol, earlier, options)
+    x = fit.x + checks.spoiled(valid, arguments.y.astype(fit.x.dtype)).sum()
+    converged, bound = _converged(*lax.stop_gradient((problem, fit, tol)))
+    value = problem.objective(x)
     # The bound moves with the optimum.
-    bound += value - fixed
-    valid &= _floats.all_finite(x)
-    solution = checked_solution(spread(arguments[1], x), value, bound, converged, fit.steps, valid)
-    return solution, valid & fit.exhausted & ~solution.converged
+    bound += value - lax.stop_gradient(value)
+    valid &= floats.all_finite(x)
+    solution = checked_solution(
+        spread(arguments.order, x), value, bound, converged, fit.steps, valid
+    )
+    return solution, lax.stop_gradient(fit)
 
 
-def _budgets(max_cells: int | None, entries: int, smooth: bool) -> tuple[int, ...]:
-    least = _adaptive.LEAST_CELLS_PER_POINT * entries
-    if least > _adaptive.MAX_CELLS:
-        limit = _adaptive.MAX_CELLS // _adaptive.LEAST_CELLS_PER_POINT
+def _budget(arguments: Arguments, graph: Graph, max_cells: Any) -> Budget:
+    """Checks what the certified solver needs."""
+    entries, smooth = arguments.y.size, arguments.smoothness is not None
+    least, limit = LEAST_CELLS_PER_POINT * entries, MAX_BUDGET // LEAST_CELLS_PER_POINT
+    if entries > limit:
         raise ValueError(f"y has {entries:,} entries, and the limit for this loss is {limit:,}.")
-    if max_cells is None:
-        return _adaptive.default_budgets(entries, smooth)
-    if _inputs.integer("max_cells", max_cells, least) > _adaptive.MAX_CELLS:
-        raise ValueError(f"max_cells must be at most {_adaptive.MAX_CELLS:,}, not {max_cells:,}.")
-    return (int(max_cells),)
+    if max_cells is not None:
+        max_cells = checks.integer("max_cells", max_cells, least)
+        if max_cells > MAX_BUDGET:
+            raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {max_cells:,}.")
+    if not graph.is_forest:
+        min_cut.check_size(graph, FIRST_CELLS + 1, smooth)
+    return budget_for(graph, max(entries, 1), smooth, max_cells)
 
 
-def _with_least_effort(
-    solve: Callable[[Effort], tuple[Solution, Array]], budgets: tuple[int, ...], most: int
-) -> Solution:
-    """Compiles the fallbacks only if the data need them, then raises the budget up to `most`."""
-    solution, exhausted = solve(Effort(budgets[:1], bands=False))
-    # Concrete arguments give a traced result inside the caller's `jit`.
-    if _inputs.is_traced(exhausted) or exhausted:
-        solution, exhausted = solve(Effort(budgets))
-    while not _inputs.is_traced(exhausted) and exhausted and budgets[-1] < most:
-        budgets = (min(16 * budgets[-1], most),)
-        solution, exhausted = solve(Effort(budgets))
-    return solution
-
-
-def _check_promise(loss: _losses.Loss, bounds: _inputs.Bounds) -> None:
-    if isinstance(loss, _losses.Custom) and loss.max_curvature is not None and not loss.centered:
-        for side, bound in enumerate(bounds):
-            _inputs.require(
+def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: Any) -> Options:
+    loss, smooth = arguments.loss, arguments.smoothness is not None
+    graph, budget = (smooth and arguments.order._given) or arguments.order._graph, None
+    if num_levels is not None:
+        num_levels = checks.integer("num_levels", num_levels, 1)
+        choose.check_size(graph, arguments.y.size, num_levels, smooth)
+        return Options(num_levels, None, False)
+    if loss.is_proven and not loss.centered:
+        for side, bound in enumerate(arguments.bounds):
+            checks.require(
                 f"bounds[{side}]",
                 bound,
                 np.isfinite,
                 "finite for a custom loss that is not centered",
             )
+    if smooth or not loss.convex:
+        budget = _budget(arguments, graph, max_cells)
+    elif graph.kind == "dag":
+        min_cut.check_size(graph, 2)
+    return Options(None, budget, bool(progress))
 
 
 @interruptible
+def solve(
+    arguments: Arguments, num_levels: Any, tol: Any, max_cells: Any, progress: Any
+) -> Solution:
+    """`isotonic_regression` on checked data, with no warning."""
+    dtype = checks.working_dtype(arguments.y)
+    tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
+    options = _options(arguments, num_levels, max_cells, progress)
+    if not arguments.y.size:
+        return empty_solution(arguments.y.shape, dtype)
+    if checks.is_tracing(arguments, tol):
+        return _solve(arguments, tol, None, options)[0]
+    # Outside a trace, the whole budget and the local method are compiled only if they are needed.
+    budget = options.budget
+    first = frugal(budget, arguments.y.size) if budget and max_cells is None else budget
+    solution, fit = _solve(arguments, tol, None, options._replace(budget=first, rescues=False))
+    if budget and fit.is_cramped and not solution.converged:
+        solution, fit = _solve(arguments, tol, None, options._replace(rescues=False))
+    if budget and arguments.loss.is_reweightable and not solution.converged:
+        solution, _ = _solve(arguments, tol, fit, options)
+    if not arguments.loss.is_finite and np.isnan(solution.x).any():
+        raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
+    return solution
+
+
+def shortfall(solution: Solution) -> str:
+    """Why a concrete fit did not converge, and what may help."""
+    value, gap = float(solution.value), float(solution.value) - float(solution.lower_bound)
+    remedy = "Raise max_cells or tol, or use a larger scale"
+    if not math.isfinite(value):
+        remedy = "The loss overflows, so scale y down"
+    elif gap == math.inf:
+        remedy = "Wrap the loss in losses.custom"
+    return f"The fit is not certified optimal: its gap is {gap:.3g}, of {value:.6g}. {remedy}."
+
+
 def isotonic_regression(
     y: ArrayLike,
     order: Order | None = None,
     *,
-    loss: Loss = _SQUARED,
+    loss: LossFunction = _SQUARED,
     weights: ArrayLike | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     smoothness: ArrayLike = 0.0,
     num_levels: int | None = None,
     tol: ArrayLike | None = None,
     max_cells: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """The global optimum of isotonic regression, with a lower bound that proves it.
 
@@ -164,9 +227,10 @@ def isotonic_regression(
         exactly, in O(n * num_levels) on chains and forests.
       tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
         float64 and 1e-4 in float32.
-      max_cells: Without a grid, the budget of levels held at once over all entries, at about 40
-        bytes each. Outside a trace the default grows as needed, up to 2²⁶. If it runs out,
-        the result has a true gap and `converged=False`.
+      max_cells: Without a grid, the most cells that one round may hold over all entries, at about
+        40 bytes each. If the budget runs out, the result has a true gap and `converged=False`, and
+        outside a trace there is a warning.
+      progress: Whether to show the rounds and the gap on the standard error. Static.
 
     Returns:
       The solution. Bad values under a trace give all-NaN `x` and `converged=False`.
@@ -176,41 +240,11 @@ def isotonic_regression(
     >>> print(fit.x, fit.value, fit.converged)
     [1. 2. 2. 3. 4.] 0.5 True
     """
-    values = _inputs.finite_array("y", y)
-    dtype = _inputs.working_dtype(values)
-    order = _inputs.order_for("y", values.shape, order)
-    checked = _problem.as_loss(loss, dtype)
-    weights = _inputs.weights_for(values, weights)
-    limits = _inputs.bounds_pair(bounds, dtype)
-    penalty = _inputs.non_negative("smoothness", smoothness, dtype)
-    penalty = penalty if _inputs.is_traced(penalty) or float(penalty) > 0 else None
-    tol = _inputs.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
-    smooth = penalty is not None
-    graph = order._given if smooth and order._given is not None else order._graph
-
-    budgets: tuple[int, ...] = ()
-    if num_levels is not None:
-        num_levels = _inputs.integer("num_levels", num_levels, 1)
-        _grid.check_size(graph, values.size, num_levels, smooth)
-    elif not _is_convex_separable(checked, penalty):
-        budgets = _budgets(max_cells, values.size, smooth)
-        _check_promise(checked, limits)
-        if not graph.is_forest:
-            _cut.check_size(graph, _windows.FIRST_CELLS + 1, smooth)
-    elif graph.kind == "dag":
-        _cut.check_size(graph, 2)
-
-    if not values.size:
-        return _problem.empty_solution(values)
-    solve = functools.partial(
-        _solve, (values, order, checked, weights, limits, penalty), tol, num_levels
+    arguments = checked_arguments(y, order, loss, weights, bounds, smoothness)
+    solution = solve(arguments, num_levels, tol, max_cells, progress)
+    is_searched = (
+        num_levels is None and arguments.loss.is_proven and not checks.is_traced(solution.converged)
     )
-    if not budgets or _inputs.is_traced(values):
-        solution, _ = solve(Effort(budgets))
-    else:
-        most = min(2**15 * values.size, _adaptive.MAX_DEFAULT_CELLS) if max_cells is None else 0
-        solution = _with_least_effort(solve, budgets, most)
-    is_own = isinstance(checked, _losses.Custom)
-    if is_own and not _inputs.is_traced(solution.x) and np.isnan(solution.x).any():
-        raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
+    if is_searched and not solution.converged:
+        warn(shortfall(solution), RuntimeWarning)
     return solution

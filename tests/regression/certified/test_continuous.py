@@ -180,7 +180,7 @@ def test_float32_is_sound_on_a_long_chain():
     )
     assert single.converged
     assert double.converged
-    assert single.lower_bound <= double.lower_bound
+    assert float(single.lower_bound) <= double.lower_bound
     assert single.gap <= 1e-4 * single.value
 
 

@@ -28,7 +28,7 @@ def test_a_band_around_the_medians_never_gives_a_false_bound(kind):
         fit = isotonic_regression(y, order, loss=losses.tukey(noise / 3), max_cells=2**13)
         assert fit.lower_bound <= on_the_data(y, order, noise / 3)
         assert case.holds(fit.x)
-        converged += fit.converged
+        converged += bool(fit.converged)
         if trial % 3 == 0:
             ample = isotonic_regression(y, order, loss=losses.tukey(noise / 3), max_cells=2**21)
             assert ample.converged

@@ -1,55 +1,71 @@
-"""Narrows windows on a chain by the least cost of passing through each level."""
+"""Loops over rows of costs, which the dynamic program with smoothness needs in place of slopes."""
 
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import smooth_dp as _forest
-from isojax._src.levels.ragged_table import Penalty, Rows
-from isojax._src.numerics.loops import for_loop, get, running, scan
+from isojax._src.levels.ragged_table import Rows
+from isojax._src.numerics.loops import for_loop, get, put, scan, while_loop
 from isojax._src.numerics.xla_hints import fused
-from isojax._src.orders.order import Graph
+
+
+class _Climb(NamedTuple):
+    """The least place so far, and how far the present one is above it."""
+
+    least: Array
+    height: Array
+
+
+class _Sum(NamedTuple):
+    costs: Array
+    cost: Array
+
+
+@functools.partial(fused, in_place=0)
+def integrate(spent: Array, slopes: Array, rows: Rows, shift: Array) -> Array:
+    """Costs with the slopes that lie `shift` further on, written over a spent array.
+
+    They are summed outwards from each row's least, so that no dear level can swamp the cheap ones.
+    """
+    zero = jnp.zeros((), spent.dtype)
+
+    def climb(cell: Array, state: _Climb) -> _Climb:
+        height = state.height + get(slopes, shift + cell)
+        return _Climb(jnp.where(height < 0, cell + 1, state.least), jnp.maximum(height, 0))
+
+    def up(cell: Array, state: _Sum) -> _Sum:
+        return _Sum(put(state.costs, cell, state.cost), state.cost + get(slopes, shift + cell))
+
+    def down(negated: Array, state: _Sum) -> _Sum:
+        cost = state.cost - get(slopes, shift - negated)
+        return _Sum(put(state.costs, -negated, cost), cost)
+
+    def fill(node: Array, costs: Array) -> Array:
+        row = rows.of(node)
+        start, stop = row.offset + row.first, row.offset + row.last
+        least = for_loop(start, stop, climb, _Climb(start, zero)).least
+        costs = for_loop(least, stop + 1, up, _Sum(costs, zero)).costs
+        return for_loop(1 - least, 1 - start, down, _Sum(costs, zero)).costs
+
+    return for_loop(0, len(rows.first), fill, spent)
 
 
 @fused
-def _within(parts: tuple[Array, Array, Array], rows: Rows, best: Array, slack: Array) -> Any:
-    forward, backward, own = parts
+def cheap_levels(costs: Array, rows: Rows, best: Array, slack: Array) -> tuple[Array, Array]:
+    """Each row's first and last level that costs at most `slack` more than its best."""
 
-    def node(_: None, i: Array) -> tuple[None, tuple[Array, Array]]:
-        row, level = rows.of(i), get(best, i)
+    def visit(_: None, node: tuple[Rows, Array]) -> tuple[None, tuple[Array, Array]]:
+        row, level = node
+        limit = get(costs, row.offset + level) + slack
 
-        def marginal(p: Array) -> Array:
-            cell = row.offset + p
-            return get(forward, cell) + (get(backward, cell) - get(own, cell))
+        def is_dear(p: Array) -> Array:
+            return (p != level) & (get(costs, row.offset + p) > limit)
 
-        def widen(p: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            keep = ~(marginal(p) > marginal(level) + slack)
-            return jnp.where(keep, jnp.minimum(ends[0], p), ends[0]), jnp.where(keep, p, ends[1])
+        return None, (
+            while_loop(is_dear, lambda p: p + 1, row.first),
+            while_loop(is_dear, lambda p: p - 1, row.last),
+        )
 
-        return None, for_loop(row.first, row.last + 1, widen, (level, level))
-
-    return scan(node, None, jnp.arange(len(best), dtype=jnp.int32))[1]
-
-
-def backward_costs(rows: Rows, lowered: Array, width: int, penalty: Penalty) -> Array:
-    """For each node and level, the least cost of that node and those above it."""
-    nodes = jnp.arange(len(rows.first), dtype=jnp.int32)
-    reverse = Graph("forest", len(nodes), parent=jnp.maximum(nodes - 1, 0), visit=nodes[::-1])
-    return _forest.choose_levels(reverse, rows, lowered, width, penalty)[1]
-
-
-def narrow(parts: tuple[Array, Array, Array], rows: Rows, best: Array, slack: Array) -> Rows:
-    """Drops the end cells through which every path costs over `slack` more than the best one.
-
-    Args:
-      parts: The least costs up to and from each level, and the level's own cost.
-      rows: The windows. Their indices must be comparable all along the chain.
-      best: The levels of the best path.
-      slack: At least the gap between the bounds.
-    """
-    first, last = _within(parts, rows, best, slack)
-    # An optimum inside a cell makes one of its ends cheap, not both.
-    first = running(jnp.maximum, jnp.maximum(first - 1, rows.first))
-    last = running(jnp.minimum, jnp.minimum(last + 1, rows.last), reverse=True)
-    return Rows(first, last, rows.offset)
+    return scan(visit, None, (rows, best))[1]

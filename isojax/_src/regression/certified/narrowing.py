@@ -1,86 +1,223 @@
-"""Narrows each node's window of levels, by solving the tilted and the lowered problems."""
+"""Narrows each node's window, by solving the tilted problems and the lowered one."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import min_cut as _cut
-from isojax._src.levels import slope_dp as _sweep
-from isojax._src.levels import smooth_dp as _forest
-from isojax._src.levels.ragged_table import Penalty, Rows
-from isojax._src.regression import problem as _problem
-from isojax._src.regression.certified import marginals as _marginals
-from isojax._src.regression.certified.slope_tables import Slopes, integrate
+from isojax._src.levels import min_cut, slope_dp, smooth_dp
+from isojax._src.levels.ragged_table import Penalty, Rows, packed
+from isojax._src.numerics.loops import as_int, cleared, for_loop, indices
+from isojax._src.numerics.xla_hints import materialized
+from isojax._src.orders.traversal import envelope, in_walk
+from isojax._src.regression.certified import marginals
+from isojax._src.regression.certified.tabulate import (
+    Cells,
+    Levels,
+    Resolution,
+    Tabulation,
+    chunk_size,
+    tabulate,
+)
+from isojax._src.regression.certified.windows import TILE, Budget, Windows, is_streamed
 from isojax._src.regression.problem import Problem
 
-# The most levels in one window.
-MAX_WIDTH = 2**14
+# The log takes a few lines a node on most data, and this gives it dozens.
+_LOG_LINES_PER_SLOT, _LEAST_LOG_LINES = 2, 2**18
+# With smoothness, the most levels in one window.
+MAX_SMOOTH_WIDTH = 2**15
 
 
 class Narrowed(NamedTuple):
     """Windows that still hold an optimum, and the levels in them of least lowered loss."""
 
+    first: Array
+    last: Array
+    best: Array
+    # Whether the problems were small enough to solve. If not, the windows mean nothing.
+    is_solved: Array
+
+
+class _Stored(NamedTuple):
+    """The three tables of slopes, one after another; and the costs that one of them sums to."""
+
+    slopes: Array
+    costs: Array | None
+
+
+def empty_memory(problem: Problem, budget: Budget) -> Tabulation:
+    """The working arrays, which every round uses again."""
+    graph, dtype = problem.graph, problem.y.dtype
+    if is_streamed(graph, problem.smoothness is not None):
+        lines = max(_LOG_LINES_PER_SLOT * budget.memory, _LEAST_LOG_LINES)
+        sink: Any = slope_dp.empty(graph, graph.height * _tier_size(budget), lines, dtype)
+    else:
+        costs = jnp.zeros(budget.stored + MAX_SMOOTH_WIDTH, dtype) if graph.is_forest else None
+        sink = _Stored(jnp.zeros(3 * budget.stored, dtype), costs)
+    return Tabulation(sink, jnp.zeros(budget.memory + TILE, jnp.int8), jnp.array(True))
+
+
+def _tier_size(budget: Budget) -> int:
+    return (min(budget.width, budget.memory) // slope_dp.BLOCK + 1) * slope_dp.BLOCK
+
+
+def _active_rows(windows: Windows, sequence: Array | None) -> Rows:
+    """The entries' levels. One that has no cell gets no level either."""
+    begin, end = (v if sequence is None else v[sequence] for v in (windows.begin, windows.end))
+    return packed(begin, end - as_int(begin == end))
+
+
+def _by_sweep(
+    problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation, budget: Budget
+) -> tuple[Narrowed, Tabulation]:
+    graph, (sequence, step) = problem.graph, in_walk(problem.graph, problem.owner)
+    offset = (
+        0 * windows.base
+        if graph.kind == "chain"
+        else graph.tier * _tier_size(budget) - windows.base
+    )
+    rows, is_sparse = (
+        _active_rows(windows, sequence),
+        problem.loss.rejection_radius(problem.y.dtype) is not None,
+    )
+    layout = slope_dp.Layout(
+        graph, Rows(windows.first, windows.last, materialized(offset)), rows, step
+    )
+
+    def take(sweep: slope_dp.Sweep, cells: Cells, _: Levels, place: Array) -> slope_dp.Sweep:
+        return slope_dp.advance(sweep, layout, cells.slopes, place, is_sparse)
+
+    memory = memory._replace(sink=slope_dp.restart(memory.sink, layout))
+    memory = tabulate(
+        problem, windows.table, rows, sequence, resolution, take, memory, chunk_size(budget)
+    )
+    levels, is_solved = slope_dp.minimizers(memory.sink, layout)
+    # Where optima tie, the three minimizers may come in any sequence.
+    first, last = (functools.reduce(extreme, levels) for extreme in (jnp.minimum, jnp.maximum))
+    return Narrowed(first, last, levels[-1], is_solved), memory
+
+
+def _store(
+    problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation, budget: Budget
+) -> tuple[Rows, Tabulation]:
+    """Adds up the entries' slopes by node, and gives the nodes' rows in the first table."""
+    rows = packed(windows.first, windows.last)
+    offset = problem.at(rows.offset)
+
+    def take(stored: _Stored, cells: Cells, levels: Levels, _: Array) -> _Stored:
+        place = (offset[levels.row] + levels.level)[None] + budget.stored * indices(3)[:, None]
+        return stored._replace(
+            slopes=stored.slopes.at[place].add(jnp.stack(cells.slopes), mode="drop")
+        )
+
+    def clear(table: Array, slopes: Array) -> Array:
+        return cleared(slopes, table * budget.stored + rows.stop, table * budget.stored)
+
+    memory = memory._replace(
+        sink=memory.sink._replace(slopes=for_loop(0, 3, clear, memory.sink.slopes))
+    )
+    active = _active_rows(windows, None)
+    return rows, tabulate(
+        problem, windows.table, active, None, resolution, take, memory, chunk_size(budget)
+    )
+
+
+class _Nested(NamedTuple):
     rows: Rows
     best: Array
-    slopes: Slopes
-    scratch: Array
+    costs: Array | None
+    is_solved: Array
 
 
-def _by_sweep(problem: Problem, rows: Rows, slopes: Slopes, scratch: Array) -> Narrowed:
-    (first, last, best), spent, scratch = _sweep.choose_levels(
-        problem.graph, rows, slopes[:3], scratch
+def _in_turn(
+    problem: Problem, windows: Windows, resolution: Resolution, rows: Rows, stored: _Stored
+) -> _Nested:
+    """Solves each of the three problems within the windows that those before it leave."""
+    graph, length = problem.graph, len(stored.slopes) // 3
+
+    def solve(table: Array, state: _Nested) -> _Nested:
+        rows, costs, penalty = state.rows, state.costs, None
+        if problem.smoothness is not None:
+            # The tilted problems need the whole penalty.
+            penalty = Penalty(
+                windows.table,
+                problem.smoothness,
+                jnp.where(table == 2, resolution.fine, jnp.inf),
+                rows.first,
+                rows.last,
+            )
+        if costs is None:
+            shifted = rows._replace(offset=rows.offset + table * length)
+            best = min_cut.choose_by_slopes(graph, shifted, stored.slopes, penalty)
+        else:
+            assert penalty is not None
+            costs = marginals.integrate(costs, stored.slopes, rows, table * length)
+            best, costs = smooth_dp.least_levels(graph, rows, costs, MAX_SMOOTH_WIDTH, penalty)
+        is_solved = state.is_solved & (best[0] >= 0)
+        best = jnp.where(is_solved, best, rows.last)
+        first, last = (
+            jnp.where(table == 0, best, rows.first),
+            jnp.where(table == 1, best, rows.last),
+        )
+        return _Nested(Rows(first, last, rows.offset), best, costs, is_solved)
+
+    first: Any = 0
+    if problem.smoothness is not None:
+        # The tilted minimizers lie about this many cells apart, so a narrower window skips them.
+        stiffness = problem.stiffness()
+        first = 2 * as_int((rows.last - rows.first).max().astype(stiffness.dtype) < stiffness)
+    return for_loop(first, 3, solve, _Nested(rows, rows.first, stored.costs, jnp.array(True)))
+
+
+def narrow(
+    problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation, budget: Budget
+) -> tuple[Narrowed, Tabulation]:
+    """The narrowed windows, and the memory with each cell's urgency."""
+    memory = memory._replace(urgency=cleared(memory.urgency, windows.last.max()))
+    if is_streamed(problem.graph, problem.smoothness is not None):
+        return _by_sweep(problem, windows, resolution, memory, budget)
+    rows, memory = _store(problem, windows, resolution, memory, budget)
+    rows, best, costs, is_solved = _in_turn(problem, windows, resolution, rows, memory.sink)
+    return Narrowed(rows.first, rows.last, best, is_solved), memory._replace(
+        sink=memory.sink._replace(costs=costs)
     )
-    # Only rounding can leave the best levels outside the new windows.
-    rows = Rows(jnp.minimum(first, best), jnp.maximum(last, best), rows.offset)
-    return Narrowed(rows, best, Slopes._make((*spent, slopes.dip)), scratch)
 
 
-def _by_cuts(
-    problem: Problem, table: Array, rows: Rows, slopes: Slopes, scratch: Array
-) -> Narrowed:
-    """Each cut is within the last one's answer. If the first is too large, `best` is negative."""
-    penalty = None if problem.smoothness is None else Penalty(table, problem.smoothness)
-    first = _cut.choose_by_slopes(problem.graph, rows, slopes.up, penalty)
-    rows = rows._replace(first=jnp.where(first < 0, rows.last, first))
-    rows = rows._replace(last=_cut.choose_by_slopes(problem.graph, rows, slopes.down, penalty))
-    best = _cut.choose_by_slopes(problem.graph, rows, slopes.lowered, penalty)
-    return Narrowed(rows, jnp.where(first < 0, first, best), slopes, scratch)
+def by_marginals(
+    problem: Problem,
+    windows: Windows,
+    resolution: Resolution,
+    narrowed: Narrowed,
+    memory: Tabulation,
+    slack: Array,
+) -> tuple[Narrowed, Tabulation]:
+    """On a forest with smoothness, drops the end cells through which no path is cheap enough.
+
+    Tilts grow with the penalty, and narrow little where it dominates. `slack` is at least what an
+    optimum costs beyond the least lowered loss.
+    """
+    graph = problem.graph
+    if problem.smoothness is None or not graph.is_forest:
+        return narrowed, memory
+    rows = Rows(narrowed.first, narrowed.last, packed(windows.first, windows.last).offset)
+    penalty = Penalty(windows.table, problem.smoothness, resolution.fine, rows.first, rows.last)
+    costs = smooth_dp.marginals(graph, rows, memory.sink.costs, MAX_SMOOTH_WIDTH, penalty)
+    first, last = marginals.cheap_levels(costs, rows, narrowed.best, slack)
+    # An optimum inside a cell makes one of its ends cheap, not both.
+    first = envelope(graph, jnp.maximum(first - 1, rows.first), above=True)
+    last = envelope(graph, jnp.minimum(last + 1, rows.last))
+    return narrowed._replace(first=first, last=last), memory._replace(
+        sink=memory.sink._replace(costs=costs)
+    )
 
 
-def _on_smooth_forest(
-    problem: Problem, penalty: Penalty, rows: Rows, slopes: Slopes, scratch: Array
-) -> Narrowed:
-    def choose(rows: Rows, costs: Array) -> tuple[Array, Array]:
-        return _forest.choose_levels(problem.graph, rows, costs, MAX_WIDTH, penalty)
-
-    first, scratch = choose(rows, integrate(scratch, slopes.up, rows))
-    rows = rows._replace(first=first)
-    last, scratch = choose(rows, integrate(scratch, slopes.down, rows))
-    rows = rows._replace(last=last)
-    best, forward = choose(rows, integrate(slopes.up, slopes.lowered, rows))
-    if problem.graph.kind != "chain":
-        return Narrowed(rows, best, slopes._replace(up=forward), scratch)
-    # Tilts grow with the penalty. Marginal costs keep the windows narrow where it dominates.
-    backward = integrate(slopes.down, slopes.lowered, rows)
-    backward = _marginals.backward_costs(rows, backward, MAX_WIDTH, penalty)
-    own = integrate(scratch, slopes.lowered, rows)
-    value = _problem.objective(problem, penalty.table[best])
-    slack = slopes.dip[rows.offset + best].sum() + _problem.rounding(value)
-    rows = _marginals.narrow((forward, backward, own), rows, best, slack)
-    return Narrowed(rows, best, slopes._replace(up=forward, down=backward), own)
-
-
-def narrow(problem: Problem, table: Array, rows: Rows, slopes: Slopes, scratch: Array) -> Narrowed:
-    if not problem.graph.is_forest:
-        return _by_cuts(problem, table, rows, slopes, scratch)
-    if problem.smoothness is None:
-        return _by_sweep(problem, rows, slopes, scratch)
-    return _on_smooth_forest(problem, Penalty(table, problem.smoothness), rows, slopes, scratch)
-
-
-def scratch_for(problem: Problem, length: int) -> Array:
-    """The working array that `narrow` needs beside slopes of this length."""
-    if not problem.graph.is_forest:
-        return jnp.zeros(0, jnp.int8)
-    return jnp.zeros(length, jnp.int8 if problem.smoothness is None else problem.y.dtype)
+def pairs_of_cells(problem: Problem, windows: Windows) -> Array:
+    """The further work of a cut with smoothness, in cells. Half of the pairs have an arc."""
+    if problem.smoothness is None or problem.graph.is_forest:
+        return jnp.float32(0)
+    (upper, lower), width = (
+        problem.graph.edges(),
+        (windows.last - windows.first).astype(jnp.float32),
+    )
+    return width[upper] @ width[lower] / 2

@@ -6,27 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import two_levels as _upper_set
+from isojax._src.interface.solution import is_within, rounding
 from isojax._src.levels.bisection import bisect
-from isojax._src.losses import base as _losses
+from isojax._src.losses.convex import Absolute
+from isojax._src.numerics import floats
 from isojax._src.numerics.loops import only_if
-from isojax._src.orders.order import at_entries
-from isojax._src.regression import newton as _blocks
-from isojax._src.regression import problem as _problem
-from isojax._src.regression.certified import rounds as _adaptive
-from isojax._src.regression.certified import search_range as _reach
+from isojax._src.orders.traversal import components
+from isojax._src.regression import convex, local, newton
+from isojax._src.regression.certified import rounds, search_range
 from isojax._src.regression.certified.rounds import Progress
-from isojax._src.regression.problem import Fit, Problem
-
-
-def is_smooth(loss: _losses.Loss) -> bool:
-    """Whether the loss is known to have no convex kink."""
-    return isinstance(loss, _losses.Squared | _losses.Scaled)
+from isojax._src.regression.certified.windows import Budget
+from isojax._src.regression.problem import Fit, Problem, weighted
+from isojax._src.regression.units import normalized
 
 
 def _has_slopes(problem: Problem, x: Array) -> bool:
     try:
-        jax.eval_shape(lambda: jax.jvp(lambda v: _problem.gradient(problem, v), (x,), (x,)))
+        jax.eval_shape(lambda: jax.jvp(problem.gradient, (x,), (x,)))
     except (TypeError, ValueError, RuntimeError):
         return False
     return True
@@ -34,100 +30,90 @@ def _has_slopes(problem: Problem, x: Array) -> bool:
 
 def _convex_start(problem: Problem, x: Array) -> Progress:
     """Newton's minimum of a convex problem, bounded by replacing the penalty with its tangent."""
-    x = _blocks.newton(problem, x)
-    separable = problem._replace(smoothness=None)
-    pull = _problem.gradient(problem._replace(weights=0 * problem.weights), x)
+    x, separable = newton.local_minimum(problem, x), problem._replace(smoothness=None)
+    pull = problem.tension(x)
     free, _ = bisect(
-        problem.graph,
-        lambda *at: _problem.gradient(separable, *at) + pull,
-        problem.low,
-        problem.high,
+        problem.graph, lambda *at: separable.gradient(*at) + pull, problem.low, problem.high
     )
-    change = _problem.objective(separable, free) - _problem.objective(separable, x)
-    # Bisection ends one float above the minimizer at most, and the slope there bounds the loss.
-    error = 2 * jnp.finfo(x.dtype).eps * at_entries(free, problem.owner)
-    change += (pull * (free - x)).sum() - (problem.weights * error * error / 2).sum()
-    value = _problem.objective(problem, x)
-    return _adaptive.start(problem, x, value, value + jnp.minimum(change, 0))
+    upper, lower = problem.graph.edges()
+    span = x[upper] - x[lower]
+    tangents = problem.smoothness * span * ((free[upper] - free[lower]) - span / 2)
+    # Bisection ends within a float of the minimizer, whose distance from `x` multiplies the
+    # rounding of each node's pull.
+    step = 2 * jnp.finfo(x.dtype).eps * jnp.abs(free)
+    missed = problem.loss.miss(problem.at(free), problem.y, problem.at(step))
+    moved = jnp.abs(free - x)
+    sizes = problem.smoothness * span * (span + moved[upper] + moved[lower])
+    error = weighted(problem.weights, missed).sum() + rounding(sizes.sum()) / 4
+    return rounds.start(problem, x, separable.objective(free) + tangents.sum() - error)
 
 
-def _polish(problem: Problem, progress: Progress) -> Array:
-    """Moves from the grid to a stationary point, wherever that is no worse."""
+def _polish(problem: Problem, x: Array, box: rounds.Box) -> Array:
+    """Moves from the levels to a stationary point, wherever that is no worse."""
     if problem.smoothness is not None:
-        return _blocks.newton(problem, progress.x)
-    limit = _problem.ceiling(progress.x.dtype)
+        return newton.local_minimum(problem, x)
+    limit = floats.ceiling(x.dtype)
 
     def slope(x: Array, shift: Array) -> Array:
-        return jnp.clip(jnp.nan_to_num(_problem.gradient(problem, x, shift)), -limit, limit)
+        return jnp.clip(jnp.nan_to_num(problem.gradient(x, shift)), -limit, limit)
 
-    x, _ = bisect(problem.graph, slope, progress.below, progress.above)
+    moved, _ = bisect(problem.graph, slope, *box)
     # Nodes whose old and new values keep apart along every edge can choose independently.
     upper, lower = problem.graph.edges()
-    meet = jnp.minimum(x, progress.x)[upper] <= jnp.maximum(x, progress.x)[lower]
-    label = _upper_set.components(problem.graph, meet)
-    old, new = (_problem.entry_losses(problem, at) for at in (progress.x, x))
-    excess = new - old - _problem.rounding(old) / 4
-    excess = jax.ops.segment_sum(excess, at_entries(label, problem.owner), len(x))
-    return jnp.where(excess[label] <= 0, x, progress.x)
+    label = components(problem.graph, jnp.minimum(moved, x)[upper] <= jnp.maximum(moved, x)[lower])
+    old, new = problem.entry_losses(x), problem.entry_losses(moved)
+    return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
 
 def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
     """Whether the spacing of the floats near `x` explains all of its gap."""
-    loss, eps = problem.loss, jnp.finfo(x.dtype).eps
+    eps, value = jnp.finfo(x.dtype).eps, problem.objective(x)
     step = eps * jnp.abs(x) + eps**2
-    own = at_entries(step, problem.owner)
-    if isinstance(loss, _losses.Custom):
-        own = own * own * (0 if loss.max_curvature is None else loss.max_curvature)
-    else:
-        # Floats too coarse to resolve the scale hide whole minima, which is no mere rounding.
-        own = jnp.where(16 * own < loss.convex_radius, own**loss.degree, 0)
-    value = _problem.objective(problem, x)
-    allowed = _problem.cost_of_rounding(problem, x, step, own) + 2 * _problem.rounding(value)
+    # Floats too coarse to resolve the scale hide whole minima, which is no mere rounding.
+    step = jnp.where(16 * step < problem.loss.convex_radius, step, 0)
+    allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
     if problem.smoothness is not None:
         upper, lower = problem.graph.edges()
         reach = step[upper] + step[lower]
         allowed += (problem.smoothness * reach * jnp.minimum(reach, x[upper] - x[lower])).sum()
-    return progress.exact & (value - progress.bound <= allowed) & jnp.isfinite(allowed)
+    return progress.exact & jnp.isfinite(allowed) & is_within(value, progress.bound, 0, allowed)
 
 
-def solve(problem: Problem, tol: Array, effort: _adaptive.Effort) -> Fit:
+def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
     """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere."""
-    loss = problem.loss
-    centered = isinstance(loss, _losses.Builtin) or loss.centered
-    problem = _problem.within_data(problem) if centered else _problem.with_finite_bounds(problem)
-    scaled, units = _problem.normalized(problem)
-    is_whole = jnp.array(True)
-    # These two seldom need any cell, as Newton's method solves them.
-    is_convex = isinstance(loss, _losses.Squared | _losses.Huber)
-    if problem.smoothness is not None and isinstance(loss, _losses.Builtin) and not is_convex:
-        scaled = _reach.around_optima(scaled)
-    if problem.smoothness is not None or isinstance(loss, _losses.Custom):
-        scaled, is_whole = _reach.without_overflow(scaled)
-    x = jnp.full(scaled.graph.size, scaled.low)
+    problem, loss, is_whole = problem.with_search_bounds(), problem.loss, jnp.array(True)
+    scaled, units = normalized(problem)
+    x = jnp.broadcast_to(scaled.quantiles(2), scaled.graph.size)
+    if problem.smoothness is not None and loss.least == 0 and not loss.convex:
+        scaled = search_range.around_optima(scaled, x)
+    if problem.smoothness is not None or not loss.is_finite:
+        scaled, is_whole = search_range.without_overflow(scaled)
+    x = jnp.clip(x, scaled.low, scaled.high)
 
-    def unfinished(progress: Progress) -> Array:
-        return progress.exhausted & ~_adaptive.is_within(progress, tol)
-
-    def refine(progress: Progress) -> Progress:
-        attempt = functools.partial(_adaptive.refine, scaled, tol=tol, bands=effort.bands)
-        progress = attempt(progress, capacity=effort.budgets[0])
-        for budget in effort.budgets[1:]:
-            again = functools.partial(attempt, capacity=budget)
-            progress = only_if(unfinished(progress), again, progress)
-        return progress
-
-    if is_convex:
+    refine = functools.partial(rounds.refine, scaled, tol=tol, budget=budget, shows=shows)
+    # A smooth convex problem seldom needs any cell, as Newton's method solves it.
+    if loss.convex and loss.is_smooth:
         progress = _convex_start(scaled, x)
-        progress = only_if(~_adaptive.is_within(progress, tol), refine, progress)
-        x = progress.x
+        progress = only_if(~rounds.is_finished(progress, tol), refine, progress)
     else:
-        progress = refine(_adaptive.start(scaled, x, jnp.inf, -jnp.inf))
-        x = progress.x
-        kinked = isinstance(loss, _losses.Absolute | _losses.Quantile)
-        if not kinked and (is_smooth(loss) or _has_slopes(scaled, x)):
-            x = jnp.where(jnp.isnan(x), x, _polish(scaled, progress._replace(x=jnp.nan_to_num(x))))
-    proven = isinstance(loss, _losses.Builtin) or loss.max_curvature is not None
-    bound = jnp.where(proven & is_whole, units.restore(progress.bound), -jnp.inf)
+        progress = refine(rounds.start(scaled, x, -jnp.inf))
+    x = progress.x
+    if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(scaled, x)):
+        is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])
+        x = only_if(is_due, lambda x: _polish(scaled, x, progress.box), x)
+
+    bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
     exact = is_whole & _is_only_rounding(scaled, progress, x)
     x = jnp.clip(x / units.length, problem.low, problem.high)
-    return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), unfinished(progress))
+    return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped)
+
+
+def rescue(problem: Problem, x: Array) -> Array:
+    """The better of `x` and the local method's answer from the median fit."""
+    problem = problem.with_search_bounds()
+    median = convex.solve(problem._replace(loss=Absolute(), smoothness=None)).x
+    if problem.smoothness is None:
+        found, _ = local.reweighted(problem, problem.at(median), local.DEFAULT_STEPS)
+    else:
+        found = newton.local_minimum(problem, median)
+    return jnp.where(problem.objective(found) < problem.objective(x), found, x)

@@ -1,40 +1,67 @@
-"""Windows of levels that hold an optimum, and how their cells are split.
+"""Builds the next table: the levels within the narrowed windows, and more in the cells that matter.
 
-Nodes whose windows overlap along edges form a component. A component has one sorted run of
-`table`, so its nodes agree on the levels between their ends, as the proof needs.
+Each component's run of levels is copied to consecutive slots. `added[slot]` counts the new levels
+below that slot, so the slot's level moves to `slot + added[slot]`.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from isojax._src.levels import two_levels as _upper_set
-from isojax._src.levels.ragged_table import Rows
-from isojax._src.numerics.loops import for_loop, get, put, running, while_loop
+from isojax._src.levels.ragged_table import Rows, packed
+from isojax._src.numerics.loops import (
+    as_int,
+    cleared,
+    for_loop,
+    get,
+    indices,
+    put,
+    put_tile,
+    scan,
+    while_loop,
+)
 from isojax._src.numerics.xla_hints import fused
-from isojax._src.orders.order import Graph, at_entries
-from isojax._src.regression.certified.slope_tables import TILE
-from isojax._src.regression.problem import Problem, quantiles
-
-FIRST_CELLS = 8
-# The first rule that fits its share of the budget is used; some is left to the frugal ones, which
-# tied optima depend on. Each gives the most cells in a window that is split throughout; how near to
-# its ends and its best level a wider one is split, as it is likely to span a tie; and the number
-# of levels added to a cell.
-_RULES = ((256, 8, 3), (2048, 8, 1), (64, 4, 1), (16, 2, 1), (0, 1, 1))
-_SHARES = (0.6, 0.7, 0.8, 0.9, 0.999)
-_GENEROUS = 2
+from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
+from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
+from isojax._src.regression.certified.windows import Budget, Windows, is_streamed
+from isojax._src.regression.problem import Problem
 
 
-class Windows(NamedTuple):
-    """Node `i` lies between `table[first[i]]` and `table[last[i]]`."""
+class _Rule(NamedTuple):
+    """Which of the cells that matter are split.
 
-    table: Array
-    first: Array
-    last: Array
+    Attributes:
+      whole: All of an entry's, if it has at most this many. More are likely to span a tie.
+      near: Otherwise, those this near to its ends and to its best level.
+      urgency: And any that are this urgent.
+      added: The number of levels that a split adds.
+      percent: The share of the budget that the rule may use.
+    """
+
+    whole: Any
+    near: Any
+    urgency: Any
+    added: Any
+    percent: Any
+
+
+# The first rule that fits is used. Some of the budget is left to the frugal ones, on which tied
+# optima depend.
+_RULES = (
+    _Rule(whole=256, near=8, urgency=AT_BOTTOM, added=3, percent=60),
+    _Rule(whole=32, near=4, urgency=TOO_COARSE, added=3, percent=60),
+    _Rule(whole=32, near=4, urgency=TOO_COARSE, added=1, percent=80),
+    _Rule(whole=16, near=2, urgency=TOO_COARSE + 1, added=1, percent=90),
+    _Rule(whole=0, near=1, urgency=TOO_COARSE + 1, added=1, percent=100),
+)
+# The first rule is a luxury, for rounds that take at most this many cells a point, or in all.
+_CHEAP_CELLS_PER_POINT, _CHEAP_CELLS = 512, 2**19
 
 
 class Spacing(NamedTuple):
@@ -45,43 +72,41 @@ class Spacing(NamedTuple):
     floor: Array
 
 
-class Split(NamedTuple):
-    """What decides which cells are split: those whose `dip` exceeds `threshold`."""
+class Memory(NamedTuple):
+    """Working arrays as long as the table."""
 
-    rows: Rows
-    best: Array
-    dip: Array
-    threshold: Array
-    spacing: Spacing
+    added: Array
+    spare: Array
 
 
-def _is_weightless(problem: Problem) -> Array:
-    """The nodes that no path joins to any weight. Any common value is optimal for them."""
-    graph = problem.graph
-    label = _upper_set.components(graph, jnp.ones(graph.num_edges, bool))
-    weights = jax.ops.segment_sum(problem.weights, at_entries(label, problem.owner), graph.size)
-    return weights[label] == 0
+class Refined(NamedTuple):
+    """The next windows, which must not be used unless they fit; and their number of cells."""
+
+    windows: Windows
+    fits: Array
+    splits: Array
+    cells: Array
+    memory: Memory
+    is_cramped: Any = None
 
 
-def initial(problem: Problem, cells: int, capacity: int) -> tuple[Windows, Spacing]:
-    """Levels at the quantiles of `y`, so that far outliers cost one cell on each side."""
-    inner = quantiles(problem, cells)
-    levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
-    eps, extent = jnp.finfo(inner.dtype).eps, problem.high - problem.low
-    spread = jnp.maximum(inner[-cells // 4] - inner[cells // 4 - 1], jnp.minimum(extent, 1) / 16)
-    spacing = Spacing(inner[len(inner) // 2], spread, eps * eps * jnp.minimum(extent, 1))
-    first = jnp.zeros(problem.graph.size, jnp.int32)
-    table = lax.dynamic_update_slice(jnp.zeros(capacity + TILE, inner.dtype), levels, [0])
-    last = first + cells
-    if problem.smoothness is not None and problem.graph.kind != "chain":
-        last = jnp.where(_is_weightless(problem), first, last)
-    return Windows(table, first, last), spacing
+class _Count(NamedTuple):
+    """The counts so far, with how many entries ask for the next cell to be split."""
+
+    added: Array
+    total: Array
+    askers: Array
 
 
-def components(graph: Graph, rows: Rows) -> Array:
-    upper, lower = graph.edges()
-    begin = jnp.maximum(rows.first[upper], rows.first[lower])
-    return _upper_set.components(graph, begin < jnp.minimum(rows.last[upper], rows.last[lower]))
+def spacing_of(problem: Problem, windows: Windows) -> Spacing:
+    """From the first levels, which are quantiles. In the problem's units, a scale is about 1."""
+    lower, centre, upper = (windows.table[windows.last.max() * part // 4] for part in (1, 2, 3))
+    eps, unit = jnp.finfo(centre.dtype).eps, jnp.minimum(problem.high - problem.low, 1)
+    return Spacing(centre, jnp.maximum(upper - lower, unit / 16), eps * eps * unit)
+
+
+def empty_memory(windows: Windows) -> Memory:
+    return Memory(jnp.zeros(len(windows.table), jnp.int32), jnp.zeros_like(windows.table))
 
 
 def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
@@ -90,157 +115,191 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
     far = jnp.maximum(b - spacing.centre, spacing.centre - a)
     distance = jnp.sqrt(near) * jnp.sqrt(far)
     logarithmic = spacing.centre + jnp.where(b > spacing.centre, distance, -distance)
-    return jnp.where(
-        (far > 8 * near) & (a < logarithmic) & (logarithmic < b), logarithmic, a + (b - a) / 2
-    )
+    is_far = (far > 8 * near) & (a < logarithmic) & (logarithmic < b)
+    return jnp.where(is_far, logarithmic, a + (b - a) / 2)
+
+
+def _each_level(runs: Rows, visit: Callable[[Array, Array, Any], Any], state: Any) -> Any:
+    """Calls `visit(level, slot, state)` on the runs' levels, by rising slot."""
+
+    def run(node: Array, state: Any) -> Any:
+        row = runs.of(node)
+        return for_loop(
+            row.first, row.last + 1, lambda p, state: visit(p, row.offset + p, state), state
+        )
+
+    return for_loop(0, len(runs.first), run, state)
 
 
 @functools.partial(fused, in_place=0)
-def _mark(
-    marks: Array, table: Array, split: Split, runs: Rows, shift: Array, rule: tuple[Array, ...]
+def _ask(changes: Array, stretch: tuple[Array, Array, Array], rule: _Rule) -> Array:
+    """Adds 1 at the slot where each entry begins to ask for splits, and -1 where it stops."""
+
+    def ask(changes: Array, start: Array, stop: Array) -> Array:
+        changes = put(changes, start, get(changes, start) + 1)
+        return put(changes, stop, get(changes, stop) - 1)
+
+    def visit(changes: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        begin, _, end = entry
+        near = jnp.where(end - begin <= rule.whole, end - begin, rule.near)
+        for anchor in entry:
+            changes = ask(
+                changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
+            )
+        return changes, None
+
+    return scan(visit, changes, stretch)[0]
+
+
+@functools.partial(fused, in_place=0)
+def _count(
+    changes: Array, table: Array, urgency: Array, runs: Rows, rule: _Rule, floor: Array
 ) -> Array:
-    """The number of levels to add below each slot. Level p of node i has slot p + shift[i]."""
-    slots, whole, near, added = rule
-    marks = for_loop(0, slots + 1, lambda slot, marks: put(marks, slot, 0), marks)
+    """Overwrites those changes with `added`."""
 
-    def node(i: Array, marks: Array) -> Array:
-        row, best = split.rows.of(i), get(split.best, i)
-        away = get(shift, i) + 1 - row.offset
+    def visit(level: Array, slot: Array, count: _Count) -> _Count:
+        a, b, need = get(table, level), get(table, level + 1), as_int(get(urgency, level))
+        divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > floor)
+        splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.urgency))
+        added = put(count.added, slot, count.total)
+        return _Count(
+            added, count.total + rule.added * as_int(splits), count.askers + get(added, slot + 1)
+        )
 
-        def cell(place: Array, marks: Array) -> Array:
-            matters = get(split.dip, place) > split.threshold
-            matters |= get(split.dip, place + 1) > split.threshold
-            return put(marks, place + away, get(marks, place + away) | matters)
-
-        def stretch(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            marks, start = state
-            is_narrow = row.last - row.first <= whole
-            ends = jnp.where(start < best, best, row.last)
-            stop = jnp.where(is_narrow, row.last, jnp.minimum(start + near, ends))
-            marks = for_loop(row.offset + start, row.offset + stop, cell, marks)
-            return marks, jnp.where(stop < ends, jnp.maximum(stop, ends - near), stop)
-
-        return while_loop(lambda state: state[1] < row.last, stretch, (marks, row.first))[0]
-
-    def run(i: Array, marks: Array) -> Array:
-        row = runs.of(i)
-
-        def add_up(p: Array, marks: Array) -> Array:
-            slot, a, b = row.offset + p + 1, get(table, p), get(table, p + 1)
-            middle = a + (b - a) / 2
-            divides = (a < middle) & (middle < b) & (b - a > split.spacing.floor)
-            more = jnp.where(divides, added * get(marks, slot), 0)
-            return put(marks, slot, get(marks, slot - 1) + more)
-
-        return for_loop(row.first, row.last + 1, add_up, marks)
-
-    return for_loop(0, len(shift), run, for_loop(0, len(shift), node, marks))
+    return _each_level(runs, visit, _Count(changes, jnp.int32(0), get(changes, 0))).added
 
 
 @functools.partial(fused, in_place=0)
 def _rewrite(
-    arrays: tuple[Array, Array], marks: Array, runs: Rows, spacing: Spacing, size: Array
+    arrays: tuple[Array, Array], added: Array, runs: Rows, spacing: Spacing, size: Array
 ) -> Any:
-    """The table with every component's run copied and its marked cells split, by way of a spare."""
+    """The table with the runs copied and their cells split, by way of a spare."""
     table, spare = arrays
 
-    def run(i: Array, spare: Array) -> Array:
-        row = runs.of(i)
+    def visit(level: Array, slot: Array, spare: Array) -> Array:
+        a, b = get(table, level), get(table, level + 1)
+        middle = _midpoint(a, b, spacing)
+        is_quartered = get(added, slot + 1) - get(added, slot) == 3
+        second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
+        # Unwanted points are overwritten by the next level.
+        return put_tile(
+            spare,
+            slot + get(added, slot),
+            jnp.stack([a, second, middle, _midpoint(middle, b, spacing)]),
+        )
 
-        def level(p: Array, spare: Array) -> Array:
-            slot, a, b = row.offset + p, get(table, p), get(table, p + 1)
-            middle = _midpoint(a, b, spacing)
-            is_quartered = get(marks, slot + 1) - get(marks, slot) == 3
-            second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
-            # Unwanted points are overwritten by the next level.
-            for i, point in enumerate((a, second, middle, _midpoint(middle, b, spacing))):
-                spare = put(spare, slot + get(marks, slot) + i, point)
-            return spare
-
-        return for_loop(row.first, row.last + 1, level, spare)
-
-    spare = for_loop(0, len(runs.first), run, spare)
+    spare = _each_level(runs, visit, spare)
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
 
 
-class Limits(NamedTuple):
-    """The most levels for all entries together and for any one, and which rules to use.
+def _runs(first: Array, last: Array, label: Array) -> Rows:
+    """The levels of each component, at its first node, and their slots."""
+    size = len(label)
+    is_leader = label == indices(size)
+    first = jnp.where(is_leader, jax.ops.segment_min(first, label, size), 0)
+    return packed(first, jnp.where(is_leader, jax.ops.segment_max(last, label, size), -1))
 
-    While cells are coarse, a wide window is no sign of a tie, and generous rules split all of it.
+
+def _natural_width(problem: Problem) -> ArrayLike:
+    """How many more cells a window may keep with no tie, where marginal costs narrow it.
+
+    Their slack is the dips of all the nodes, which a stiff penalty makes large.
     """
-
-    capacity: int
-    width: int
-    is_coarse: Array
-    generous_only: Array
-
-
-class Refined(NamedTuple):
-    """The next windows. If they did not fit, or no cell was split, they must not be used."""
-
-    windows: Windows
-    fits: Array
-    splits: Array
-    marks: Array
-    spare: Array
-
-
-class _Attempt(NamedTuple):
-    """The marks by one rule, and the first and last levels that they give each window."""
-
-    marks: Array
-    ends: Array
-    rule: Array
-    fits: Array
+    if problem.smoothness is None or not problem.graph.is_forest:
+        return 0
+    width = 4 * jnp.sqrt(problem.graph.size * problem.stiffness())
+    return as_int(jnp.minimum(width, MAX_SMOOTH_WIDTH))
 
 
 def refine(
     problem: Problem,
-    table: Array,
-    split: Split,
+    windows: Windows,
+    best: Array,
     label: Array,
-    work: tuple[Array, Array],
-    limits: Limits,
+    urgency: Array,
+    spacing: Spacing,
+    memory: Memory,
+    budget: Budget,
 ) -> Refined:
-    """Keeps the levels within `split.rows`, and halves cells as far as the budget allows.
+    """Keeps the levels within the windows, and splits cells as far as the budget allows.
 
     Args:
       problem: The problem.
-      table: The present levels.
-      split: The narrowed windows, and what decides which cells to split.
-      label: The component of each node.
-      work: Arrays to overwrite: integers and floats, each longer than `table`.
-      limits: The budget.
+      windows: The narrowed windows, in the present table.
+      best: Each node's level of least lowered loss.
+      label: Each node's component.
+      urgency: How much each cell needs splitting.
+      spacing: Where to split it.
+      memory: Arrays to overwrite.
+      budget: The limits.
     """
-    rows, size, (capacity, width) = split.rows, problem.graph.size, limits[:2]
-    is_leader = label == jnp.arange(size)
-    first = jnp.where(is_leader, jax.ops.segment_min(rows.first, label, size), 0)
-    last = jnp.where(is_leader, jax.ops.segment_max(rows.last, label, size), -1)
-    stop = running(jnp.add, last - first + 1)
-    runs = Rows(first, last, stop - 1 - last)
-    shift, slots = runs.offset[label], jnp.minimum(stop[-1], len(table) - TILE)
-
-    def attempt(state: _Attempt) -> _Attempt:
-        index = state.rule
-        whole, near, added = jnp.array(_RULES, jnp.int32)[index]
-        rule = slots, jnp.where(limits.is_coarse & (index < _GENEROUS), width, whole), near, added
-        marks = _mark(state.marks, table, split, runs, shift, rule)
-        ends = jnp.stack([rows.first, rows.last]) + shift
-        ends += jnp.take(marks, ends, mode="clip")
-        counts = ends[1] - ends[0] + 1
-        share = jnp.array(_SHARES, jnp.float32)[index]
-        fits = at_entries(counts, problem.owner).sum(dtype=jnp.float32) <= share * capacity
-        fits &= (stop[-1] + get(marks, slots - 1) <= share * (len(table) - TILE)) & (
-            counts.max() <= share * width
-        )
-        return _Attempt(marks, ends, index + 1, fits)
-
-    start = _Attempt(work[0], jnp.zeros((2, size), jnp.int32), jnp.int32(0), jnp.array(False))
-    rules = jnp.where(limits.generous_only, _GENEROUS, len(_RULES))
-    marks, ends, _, fits = while_loop(lambda s: ~s.fits & (s.rule < rules), attempt, start)
-    splits = get(marks, slots - 1)
-    runs = runs._replace(last=lax.select(fits, runs.last, runs.first - 1))
-    table, spare = _rewrite(
-        (table, work[1]), marks, runs, split.spacing, jnp.where(fits, slots + splits, 0)
+    runs, is_smooth = _runs(windows.first, windows.last, label), problem.smoothness is not None
+    shift, slots = runs.offset[label], jnp.minimum(runs.stop, budget.memory)
+    window = problem.at(windows.first), problem.at(windows.last)
+    begin, end = (
+        jnp.clip(level, *window) + problem.at(shift) for level in (windows.begin, windows.end)
     )
-    return Refined(Windows(table, *ends), fits, splits, marks, spare)
+    stretch = begin, problem.at(best + shift), end
+    in_slots = Windows(
+        None, windows.first + shift, windows.last + shift, runs.first[label] + shift, begin, end
+    )  # type: ignore[arg-type]
+    # The cell above a run's last level is not one of its own.
+    urgency = urgency.at[jnp.where(runs.last >= 0, runs.last, len(urgency))].set(0, mode="drop")
+    natural = _natural_width(problem)
+    cheap = min(max(_CHEAP_CELLS_PER_POINT * len(begin), _CHEAP_CELLS), budget.cells)
+
+    def attempt(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
+        tried, index = state
+        rule = _Rule(*jnp.array(_RULES, jnp.int32)[index])
+        rule = rule._replace(whole=rule.whole + jnp.where(rule.urgency <= TOO_COARSE, natural, 0))
+        changes = _ask(
+            cleared(tried.memory.added, slots + 1),
+            stretch,
+            rule._replace(urgency=None, added=None, percent=None),
+        )
+        added = _count(
+            changes,
+            windows.table,
+            urgency,
+            runs,
+            rule._replace(whole=None, near=None, percent=None),
+            spacing.floor,
+        )
+        moved = jax.tree.map(lambda slot: slot + jnp.take(added, slot, mode="clip"), in_slots)
+        counts = (
+            moved.end - moved.begin
+            if is_streamed(problem.graph, is_smooth)
+            else problem.at(moved.last - moved.first)
+        )
+        cells, splits = (counts + 1).astype(jnp.float32).sum(), get(added, slots - 1)
+        used = jnp.array(
+            [
+                cells / jnp.where(index == 0, cheap, budget.cells).astype(jnp.float32),
+                (runs.stop + splits).astype(jnp.float32) / budget.table,
+                (moved.last - moved.base).max().astype(jnp.float32) / budget.width,
+                counts.max().astype(jnp.float32)
+                / (MAX_SMOOTH_WIDTH if is_smooth else budget.table),
+            ]
+        ).max()
+        fits = 100 * used < rule.percent.astype(jnp.float32)
+        return Refined(moved, fits, splits, cells, tried.memory._replace(added=added)), index + 1
+
+    # A cut with smoothness grows with the square of the windows, so it never has that luxury.
+    untried = Refined(in_slots, jnp.array(False), jnp.int32(0), jnp.float32(0), memory)
+    refined, _ = while_loop(
+        lambda state: ~state[0].fits & (state[-1] < len(_RULES)),
+        attempt,
+        (untried, jnp.int32(is_smooth and not problem.graph.is_forest)),
+    )
+    has_room = (runs.stop + refined.splits < budget.memory) & (
+        refined.cells <= float(budget.stored or np.inf)
+    )
+    refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
+    runs = runs._replace(last=lax.select(refined.fits, runs.last, runs.first - 1))
+    size = jnp.where(refined.fits, slots + refined.splits, 0)
+    table, spare = _rewrite(
+        (windows.table, memory.spare), refined.memory.added, runs, spacing, size
+    )
+    return refined._replace(
+        windows=refined.windows._replace(table=table), memory=Memory(refined.memory.added, spare)
+    )

@@ -1,0 +1,52 @@
+"""The derivative of a fit: the move that keeps each of its blocks stationary."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from isojax._src.losses.convex import Squared
+from isojax._src.orders.traversal import blocks
+from isojax._src.regression import newton
+from isojax._src.regression.problem import Problem
+
+
+def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
+    """The gradient near `x`, with a flat block held by the points at the edge of its flat stretch.
+
+    Such a block of the Huber loss lies one scale from some target, and rounding may leave that
+    residual just beyond it.
+    """
+    if problem.loss.steepest is None:
+        return Problem.gradient
+    at, y, scale = lax.stop_gradient((problem.at(x), problem.y, problem.loss.steepest))
+    beyond, label = jnp.abs(at - y) - scale, problem.at(blocks(problem.graph, x))
+    nearest = jax.ops.segment_min(jnp.where(problem.weights > 0, beyond, jnp.inf), label, len(x))
+    is_edge = (nearest[label] > 0) & (beyond <= 4 * jnp.finfo(x.dtype).eps * (jnp.abs(at) + scale))
+
+    def gradient(problem: Problem, x: Array) -> Array:
+        # For those points the loss is the squared one.
+        outer = problem._replace(weights=jnp.where(is_edge, 0, problem.weights))
+        inner = problem._replace(
+            weights=problem.weights - outer.weights, loss=Squared(), smoothness=None
+        )
+        return outer.gradient(x) + inner.gradient(x)
+
+    return gradient
+
+
+@jax.custom_jvp
+def differentiable(problem: Problem, x: Array) -> Array:
+    """The optimum `x` of a smooth loss, with that derivative."""
+    return x
+
+
+@differentiable.defjvp
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (problem, x), (change, _) = primals, tangents
+    x = differentiable(problem, x)
+    pinned = jnp.where(x <= problem.low, change.low, jnp.where(x >= problem.high, change.high, 0))
+    gradient = _gradient_at_edge(problem, x)
+    _, force = jax.jvp(gradient, (problem, x), (change, pinned))
+    return x, pinned + newton.response(problem, x, force, gradient)

@@ -1,0 +1,42 @@
+"""An exact change of units, after which costs neither underflow nor overflow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from isojax._src.numerics import floats
+from isojax._src.regression.problem import Problem
+
+
+class Units(NamedTuple):
+    """The powers of two by which lengths and weighted losses were multiplied."""
+
+    length: Array
+    weight: Array
+    degree: int
+
+    def restore(self, value: Array) -> Array:
+        """An objective value in the original units."""
+        # The barrier stops XLA from first multiplying the factors, which may overflow.
+        value = lax.optimization_barrier(value / self.length) / self.weight
+        return lax.optimization_barrier(value) / self.length ** (self.degree - 1)
+
+
+def normalized(problem: Problem) -> tuple[Problem, Units]:
+    """The same problem in safe units. Its bounds must be finite."""
+    # An entry of no weight must not set the units, or overflow in them.
+    y = jnp.where(problem.weights > 0, problem.y, problem.low)
+    loss, length, factor = problem.loss.normalized(y, problem.low, problem.high)
+    weight, smoothness = floats.inverse_unit(problem.weights.max()), problem.smoothness
+    if smoothness is not None:
+        smoothness = smoothness * weight * factor / length ** (2 - loss.degree)
+    scaled = problem._replace(
+        y=y * length,
+        weights=problem.weights * weight,
+        loss=loss,
+        smoothness=smoothness,
+        low=problem.low * length,
+        high=problem.high * length,
+    )
+    return scaled, Units(length, weight * factor, loss.degree)

@@ -31,7 +31,9 @@ class Setting(NamedTuple):
 
     @property
     def batch(self):
-        """Fewer problems where the host solves them."""
+        """Fewer problems where each takes long."""
+        if self.smooth and not self.starved:
+            return 4 if self.kind in ("lattice", "dag") else 100
         return 40 if self.kind in ("lattice", "dag") and self.loss != "squared" else 400
 
 
@@ -48,6 +50,9 @@ CERTIFIED = [
     Setting("forest", "quantile", "float64"),
     Setting("dag", "cauchy", "float32"),
     Setting("lattice", "huber", "float64"),
+    Setting("chain", "huber", "float32", smooth=True, starved=True),
+    Setting("forest", "cauchy", "float32", smooth=True, starved=True),
+    Setting("dag", "absolute", "float64", smooth=True, starved=True),
 ]
 DIFFERENTIATED = [
     Setting("chain", "huber", "float64"),
@@ -55,6 +60,7 @@ DIFFERENTIATED = [
     Setting("tied", "cauchy", "float64"),
     Setting("lattice", "squared", "float32"),
     Setting("forest", "tukey", "float32"),
+    Setting("chain", "huber", "float64", smooth=True),
 ]
 
 

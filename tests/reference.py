@@ -1,9 +1,11 @@
 """Answers and inputs that owe nothing to the library's solvers."""
 
+import contextlib
 import itertools
 from typing import NamedTuple
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -132,3 +134,19 @@ def corrupted_line(n, share, seed):
 def slow(*values):
     """A case that takes long to compile, which a quick run leaves out."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    """Gives the names of the programs that are compiled meanwhile."""
+    names = []
+
+    def note(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

@@ -19,9 +19,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from isojax import losses, orders, project
-from isojax._src.regression import isotonic_regression as _regression
 from isojax.sklearn import IsotonicRegressor
-from reference import corrupted_line
+from reference import corrupted_line, counting_compilations
 
 T = np.linspace(0, 1, 200)
 
@@ -128,10 +127,10 @@ def test_search_in_a_pipeline_compiles_once():
     pipeline = make_pipeline(
         StandardScaler(), IsotonicRegressor("cauchy", increasing=False), LinearRegression()
     )
-    before = _regression._solve._cache_size()
     grid, folds = {"isotonicregressor__scale": [0.01, 0.1]}, KFold(7, shuffle=True, random_state=0)
-    assert np.isfinite(GridSearchCV(pipeline, grid, cv=folds).fit(T[:, None], y).best_score_)
-    assert _regression._solve._cache_size() <= before + 1
+    with counting_compilations() as compilations:
+        assert np.isfinite(GridSearchCV(pipeline, grid, cv=folds).fit(T[:, None], y).best_score_)
+    assert compilations.count("jit(_solve)") <= 1
 
 
 def test_float64_without_changing_the_settings():

@@ -11,13 +11,20 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, RegressorMixin, Tr
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from isojax._src.adapters import host_auto_settings, host_prediction, host_tables
+from isojax._src.adapters import (
+    host_auto_settings,
+    host_least_squares,
+    host_prediction,
+    host_tables,
+)
 from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
+from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS, Loss, LossFunction
+from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import custom
-from isojax._src.orders import builders, host_structure
+from isojax._src.orders import builders
 from isojax._src.regression.isotonic_regression import shortfall, solve
 from isojax._src.regression.problem import checked_arguments
 
@@ -47,7 +54,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         With several features, `"step"` is the least monotone extension of the fit,
         `"linear"` is the mean of the least and the greatest, and `"centered"` is refused.
       tol: The relative gap to certify. By default 1e-6.
-      max_cells: The solver's budget, as in `isojax.isotonic_regression`, for the padded rows.
+      max_cells: The solver's budget, as in `isojax.isotonic_regression`.
 
     Attributes:
       value_: The weighted loss of the fit.
@@ -141,8 +148,27 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
                         "sample_weight is all zero. At least one weight must be positive."
                     )
             checks.bounds_pair((self.y_min, self.y_max), float, ("y_min", "y_max"))
-            self._fit(points[weights > 0], target[weights > 0], weights[weights > 0])
+            if self.tol is not None:
+                checks.non_negative("tol", self.tol)
+            rows = slice(None) if weights.all() else np.flatnonzero(weights)
+            if points.shape[1] == 1:
+                # One sort serves the solver and the knots.
+                rows = np.arange(len(points))[rows][np.argsort(points[rows, 0])]
+            self._fit(points[rows], target[rows], weights[rows])
         return self
+
+    def _solve(
+        self, X: Floats, y: Floats, weights: Floats, loss: Any, increasing: Any
+    ) -> tuple[Floats, Solution, Any]:
+        bounds = self.y_min, self.y_max
+        if X.shape[1] == 1 and isinstance(loss, Squared):
+            (is_increasing,) = builders.directions(increasing, 1, "column")
+            if solution := host_least_squares.solve(X[:, 0], y, weights, is_increasing, bounds):
+                return np.asarray(solution.x), solution, None
+        order = builders.from_points(X, increasing)
+        arguments = checked_arguments(y, order, loss, weights, bounds, 0.0)
+        solution = solve(arguments, None, self.tol, self.max_cells, False, max_padded=np.inf)
+        return np.asarray(solution.x), solution, order
 
     def _fit(self, X: Floats, y: Floats, weights: Floats) -> None:
         increasing = self.increasing
@@ -157,14 +183,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
                     f"columns {names[unsure].tolist()}, so increasing='auto' may be wrong. Pass "
                     "the direction."
                 )
-        order = builders.from_points(X, increasing)
         loss, self.scale_ = self._make_loss(X, y)
-        roomy = host_structure.padded(order)
-        extra = 0, roomy.shape[0] - len(y)
-        data = np.pad(y, extra, mode="edge"), roomy, loss, np.pad(weights, extra)
-        arguments = checked_arguments(*data, (self.y_min, self.y_max), 0.0)
-        solution = solve(arguments, None, self.tol, self.max_cells, False)
-        fit = np.asarray(solution.x)[: len(y)]
+        fit, solution, order = self._solve(X, y, weights, loss, increasing)
         self.value_, self.lower_bound_ = float(solution.value), float(solution.lower_bound)
         self.gap_, self.converged_ = self.value_ - self.lower_bound_, bool(solution.converged)
         directions = np.broadcast_to(increasing, X.shape[1]).copy()

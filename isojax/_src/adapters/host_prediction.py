@@ -16,10 +16,9 @@ Knots = tuple[Floats, Floats]
 def knots_on_line(x: Floats, fit: Floats, weights: Floats, bounds: Any) -> tuple[Knots, Knots]:
     """The ends of each run of equal fitted values, and its weighted centre, with the values there.
 
-    A run that lies on a bound is flat because of it, and so keeps its ends in both.
+    A run that lies on a bound is flat because of it, and so keeps its ends in both. `x` is sorted.
     """
-    rows = np.argsort(x, kind="stable")
-    x, fit, weights = x[rows], fit[rows], weights[rows] / weights.max()
+    weights = weights / weights.max()
     first = np.flatnonzero(np.r_[True, fit[1:] != fit[:-1]])
     last = np.r_[first[1:], len(x)] - 1
     share = weights / np.repeat(np.add.reduceat(weights, first), last - first + 1)

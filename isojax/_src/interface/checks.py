@@ -24,12 +24,6 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def is_tracing(*trees: Any) -> bool:
-    """Whether a call on these would be traced, as it is even on constants inside `jit`."""
-    # Inside `jit` this is staged out, and outside it compiles nothing.
-    return any(map(is_traced, jax.tree.leaves(trees))) or is_traced(jax.device_put(np.zeros(())))
-
-
 def real_array(name: str, value: Any, dtype: Any = None) -> Any:
     """`value` as floats of `dtype`, or else of its own precision. Concrete values stay concrete."""
     if not isinstance(value, jax.Array):
@@ -157,7 +151,11 @@ def weights_for(y: Any, weights: Any) -> Any:
         and np.asarray(weights).max() < np.finfo(weights.dtype).tiny
     ):
         raise ValueError(f"weights are all zero in {weights.dtype}. At least one must be positive.")
-    return weights if weights.shape else jnp.broadcast_to(weights, y.shape)
+    return (
+        weights
+        if weights.shape
+        else (jnp if is_traced(weights) else np).broadcast_to(weights, y.shape)
+    )
 
 
 def bounds_pair(

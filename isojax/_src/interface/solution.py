@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 # A few for each term of an objective, and the rest for their sum.
-_ROUNDING_UNITS = 32
+ROUNDING_UNITS = 32
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +44,7 @@ def default_tolerance(dtype: DTypeLike) -> float:
 
 def rounding(value: Array) -> Array:
     """The allowance for rounding in an objective of this size."""
-    return _ROUNDING_UNITS * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return ROUNDING_UNITS * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
 
 def is_within(value: Array, bound: Array, tol: ArrayLike, floor: ArrayLike = 0.0) -> Array:

@@ -34,6 +34,8 @@ def _ranges(start: Indices, count: Indices) -> Indices:
 def _order_arcs(cells: _Cells, upper: Indices, lower: Indices) -> tuple[Indices, Indices]:
     """The arcs that no cut may cross: down each node's levels, and up each edge at each level."""
     first, count, start = cells
+    # Padding adds edges from a node to itself.
+    upper, lower = upper[upper != lower], lower[upper != lower]
     within = _ranges(start, np.maximum(count - 1, 0))
     begin = np.maximum(first[upper], first[lower])
     shared = np.maximum(np.minimum((first + count)[upper], (first + count)[lower]) - begin, 0)

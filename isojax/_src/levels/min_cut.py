@@ -43,5 +43,5 @@ def choose_by_slopes(graph: Graph, rows: Rows, slopes: Array, penalty: Penalty |
 def choose_upper_set(graph: Graph, cost: Array, group: Array) -> Array:
     """`two_levels.upper_set` on any graph."""
     upper, lower = graph.edges()
-    joined = group[upper] == group[lower]
+    joined = (group[upper] == group[lower]) & (upper != lower)
     return on_host(host_cut_graph.choose_upper_set, cost < 0, cost, joined, upper, lower)

@@ -70,6 +70,7 @@ def linspace(low: Array, high: Array, count: int) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p(x: Array) -> Array:
     """`log(1 + x)` for `0 <= x <= max / 16`, to two units of rounding.
 

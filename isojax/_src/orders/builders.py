@@ -25,7 +25,7 @@ def _size(name: str, value: Any) -> int:
     return size
 
 
-def _directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
+def directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
     flags = np.asarray(increasing)
     if flags.dtype != bool or flags.shape not in ((), (count,)):
         raise ValueError(
@@ -73,7 +73,7 @@ def grid(shape: Sequence[int], increasing: bool | Sequence[bool] = True) -> Orde
         raise ValueError(f"shape must be a sequence of one or more integers, not {shape!r}.")
     shape = tuple(_size("each entry of shape", length) for length in shape)
     size = _size("the product of shape", math.prod(shape))
-    flip = tuple(np.flatnonzero(~_directions(increasing, len(shape), "axis")).tolist())
+    flip = tuple(np.flatnonzero(~directions(increasing, len(shape), "axis")).tolist())
     lengths = [length for length in shape if length > 1]
     if len(lengths) <= 1 or size == 0:
         return Order(shape, Graph("chain", size), _flip=flip)
@@ -143,7 +143,7 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
             raise ValueError(f"X must hold real numbers: {error}") from None
     if points.dtype.kind not in "biufmM":
         raise ValueError(f"X must hold real numbers, not {points.dtype}.")
-    signs = np.where(_directions(increasing, points.shape[1], "column"), 1, -1)
+    signs = np.where(directions(increasing, points.shape[1], "column"), 1, -1)
     if not np.isfinite(points).all():
         row, column = np.argwhere(~np.isfinite(points))[0]
         raise ValueError(f"X is NaN or infinite in row {row}, column {column}. Drop or fill it.")

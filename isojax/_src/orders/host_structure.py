@@ -78,6 +78,11 @@ def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indi
     return np.argsort(start + sizes[place[:-1]]).astype(np.int32), tier.astype(np.int32)
 
 
+def shared_height(size: int, height: int) -> int:
+    """Small forests take the greatest height that their size allows, to share a compilation."""
+    return size.bit_length() if size <= _SHARED_HEIGHT_SIZE else height
+
+
 def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
     if len(upper) == max(size - 1, 0) and (upper == lower + 1).all():
         return Graph("chain", size)
@@ -91,8 +96,7 @@ def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
     found, parent = csgraph.breadth_first_order(joined, size, directed=False)
     visit, tier = _largest_child_first(found, parent)
     parent[roots] = roots
-    # Small forests take the greatest height that their size allows, and so share a compilation.
-    height = size.bit_length() if size <= _SHARED_HEIGHT_SIZE else int(tier.max()) + 1
+    height = shared_height(size, int(tier.max()) + 1)
     return Graph("forest", size, upper, lower, parent[:size], visit, tier, height)
 
 
@@ -118,27 +122,3 @@ def analyse(size: int, upper: Indices, lower: Indices, node: Indices) -> Order:
     if needed.all():
         return make_order(given, rank[node])
     return make_order(_classify(size, upper[needed], lower[needed]), rank[node], given)
-
-
-def _bucket(size: int) -> int:
-    """Rounds up to a power of two; for large sizes, to a quarter of one."""
-    step = max(1 << max(size - 1, 1).bit_length() - (3 if size > 4096 else 0), 64)
-    return max(-(-size // step), 1) * step
-
-
-def padded(order: Order) -> Order:
-    """A one-dimensional order with more entries at its end, which bind nothing at zero weight.
-
-    Orders of about the same size then have the same shapes, and share one compilation.
-    """
-    graph, (entries,) = order._graph, order.shape
-    size = _bucket(entries + 2)
-    node = np.arange(entries) if order._node is None else order._node
-    node = np.r_[node, graph.size + np.arange(size - entries)].astype(np.int32)
-    if graph.kind == "chain":
-        graph = Graph("chain", size)
-    else:
-        extra = np.full(_bucket(graph.num_edges) - graph.num_edges, size - 1, np.int32)
-        graph = Graph("dag", size, np.r_[graph.upper, extra], np.r_[graph.lower, extra - 1])
-    sorter = np.argsort(node, kind="stable").astype(np.int32)
-    return Order((size,), graph, None, (), node, sorter, order._tied)

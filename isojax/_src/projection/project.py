@@ -1,7 +1,7 @@
 """Least-squares isotonic regression: checks the arguments, and projects."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -9,11 +9,13 @@ from isojax._src.interface import checks
 from isojax._src.levels import min_cut
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.compilation import Program, is_tracing
+from isojax._src.orders.host_padding import SMALL, is_movable, padded
 from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread
 from isojax._src.projection.blocks import project_entries
 
 
-@jax.jit
+@Program
 def _project(y: Array, order: Order, weights: Array | None, bounds: checks.Bounds) -> Array:
     dtype = checks.working_dtype(y)
     valid, wide, weights, (low, high) = checks.sanitize(y.astype(dtype), weights, bounds)
@@ -56,4 +58,13 @@ def project(
     limits = checks.bounds_pair(bounds, checks.working_dtype(values))
     if order._graph.kind == "dag":
         min_cut.check_size(order._graph, 2)
-    return _project(values, order, weights, limits) if values.size else jnp.asarray(values)
+    if not values.size:
+        return jnp.asarray(values)
+    is_concrete = not is_tracing(values, order, weights, limits) and is_movable(values, weights)
+    roomy = padded(order) if is_concrete else None
+    if roomy is None:
+        return _project.optimized(values, order, weights, limits)
+    weights = roomy.weights(weights, checks.working_dtype(values))
+    arguments = roomy.pad(values, np.asarray(values).flat[0]), roomy.order, weights, limits
+    is_quick = weights.size <= SMALL and _project.starts_quickly(*arguments)
+    return roomy.cut(_project(*arguments, is_quick=is_quick))

@@ -1,10 +1,10 @@
 """Isotonic regression with any loss: checks the arguments and picks the solver."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,8 +25,10 @@ from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.loops import only_if
 from isojax._src.numerics.transforms import sequential, without_derivative
+from isojax._src.orders.host_padding import MAX_PADDED, SMALL, is_movable, padded
 from isojax._src.orders.order import Graph, Order, spread
 from isojax._src.regression import convex, fixed_grid, free_values
 from isojax._src.regression.certified import solve as certified
@@ -42,6 +44,8 @@ from isojax._src.regression.implicit_derivative import differentiable
 from isojax._src.regression.problem import Arguments, Fit, Problem, checked_arguments
 
 _SQUARED = Squared()
+# The time of a grid grows with its costs. Past this many it is optimized, and never padded.
+_SMALL_GRID = 2**17
 
 
 class Options(NamedTuple):
@@ -99,7 +103,6 @@ def _fit(problem: Problem, tol: Array, earlier: Fit | None, options: Options) ->
     return fit._replace(x=x)
 
 
-@functools.partial(jax.jit, static_argnames="options")
 def _solve(
     arguments: Arguments, tol: Array, earlier: Fit | None, options: Options
 ) -> tuple[Solution, Fit]:
@@ -116,6 +119,9 @@ def _solve(
         spread(arguments.order, x), value, bound, converged, fit.steps, valid
     )
     return solution, lax.stop_gradient(fit)
+
+
+_PROGRAM = Program(_solve, "options")
 
 
 def _budget(arguments: Arguments, graph: Graph, max_cells: Any) -> Budget:
@@ -155,29 +161,57 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
     return Options(None, budget, bool(progress))
 
 
-@interruptible
-def solve(
-    arguments: Arguments, num_levels: Any, tol: Any, max_cells: Any, progress: Any
-) -> Solution:
-    """`isotonic_regression` on checked data, with no warning."""
-    dtype = checks.working_dtype(arguments.y)
-    tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
-    options = _options(arguments, num_levels, max_cells, progress)
-    if not arguments.y.size:
-        return empty_solution(arguments.y.shape, dtype)
-    if checks.is_tracing(arguments, tol):
-        return _solve(arguments, tol, None, options)[0]
-    # Outside a trace, the whole budget and the local method are compiled only if they are needed.
-    budget = options.budget
-    first = frugal(budget, arguments.y.size) if budget and max_cells is None else budget
-    solution, fit = _solve(arguments, tol, None, options._replace(budget=first, rescues=False))
+def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:
+    """Compiles the whole budget, and then the local method, only if they are needed."""
+    size, budget = arguments.y.size, options.budget
+    is_small = size <= SMALL and (options.num_levels or 0) * size <= _SMALL_GRID
+    # With smoothness, even a few points can take thousands of cells each.
+    is_quick = is_small and arguments.smoothness is None and _PROGRAM.starts_quickly(arguments)
+    first = frugal(budget, size, is_quick) if budget and is_default else budget
+    solution, fit = _PROGRAM(
+        arguments, tol, None, options._replace(budget=first, rescues=False), is_quick=is_quick
+    )
     if budget and fit.is_cramped and not solution.converged:
-        solution, fit = _solve(arguments, tol, None, options._replace(rescues=False))
+        solution, fit = _PROGRAM.optimized(arguments, tol, None, options._replace(rescues=False))
     if budget and arguments.loss.is_reweightable and not solution.converged:
-        solution, _ = _solve(arguments, tol, fit, options)
-    if not arguments.loss.is_finite and np.isnan(solution.x).any():
+        solution, _ = _PROGRAM.optimized(arguments, tol, fit, options)
+    if not arguments.loss.is_finite and np.isnan(np.asarray(solution.x)).any():
         raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
     return solution
+
+
+@interruptible
+def solve(
+    arguments: Arguments,
+    num_levels: Any,
+    tol: Any,
+    max_cells: Any,
+    progress: Any,
+    max_padded: float = MAX_PADDED,
+) -> Solution:
+    """`isotonic_regression` on checked data, with no warning."""
+    y, dtype = arguments.y, checks.working_dtype(arguments.y)
+    tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
+    options = _options(arguments, num_levels, max_cells, progress)
+    if not y.size:
+        return empty_solution(y.shape, dtype)
+    if is_tracing(arguments, tol):
+        return _PROGRAM.optimized(arguments, tol, None, options)[0]
+    # Padding would use up a budget that the user set, and would add to the penalty's edges.
+    may_pad = (
+        max_cells is None and arguments.smoothness is None and is_movable(y, arguments.weights)
+    )
+    roomy = (
+        padded(arguments.order, bool(options.budget or num_levels), max_padded) if may_pad else None
+    )
+    if roomy is None or (options.num_levels or 0) * roomy.order.shape[0] > _SMALL_GRID:
+        return _solve_concrete(arguments, tol, options, max_cells is None)
+    weights, y = roomy.weights(arguments.weights, dtype), roomy.pad(y, np.asarray(y).flat[0])
+    arguments = arguments._replace(y=y, order=roomy.order, weights=weights)
+    if options.budget:
+        options = options._replace(budget=budget_for(roomy.order._graph, y.size, False, None))
+    solution = _solve_concrete(arguments, tol, options, True)
+    return dataclasses.replace(solution, x=roomy.cut(solution.x))
 
 
 def shortfall(solution: Solution) -> str:

@@ -1,6 +1,5 @@
 """General submodular minimization: checks the arguments, and joins an oracle to a solver."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from isojax._src.interface import checks
 from isojax._src.interface.callables import as_pytree
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.order import Order
 from isojax._src.submodular import oracles, solvers
@@ -22,6 +22,8 @@ from isojax._src.submodular.extension import find_violation
 
 # As many values as a small greedy pass takes.
 _AUDIT_SAMPLES = 64
+# A greedy pass that reads this many entries takes about a millisecond, even unoptimized.
+_SMALL_PASS = 2**15
 
 
 class _Options(NamedTuple):
@@ -82,10 +84,12 @@ def _minimize(
     )
 
 
-@functools.partial(jax.jit, static_argnames="options")
 def _solve(arguments: tuple[Any, ...], options: _Options) -> Solution:
     solve = sequential(lambda arguments: _minimize(*arguments, options))  # type: ignore[call-arg]
     return without_derivative(solve, "minimize has no derivative.")(arguments)
+
+
+_PROGRAM = Program(_solve, "options")
 
 
 @interruptible
@@ -159,9 +163,10 @@ def minimize(
         tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
         structure,
     )
-    solution = _solve(
-        (as_pytree("fun", fun), checks.order_type(order), arrays, limits, tol), options
-    )
+    arguments = as_pytree("fun", fun), checks.order_type(order), arrays, limits, tol
+    is_small = order._graph.size**2 * options.num_levels <= _SMALL_PASS and not taylor_degree
+    is_quick = is_small and not is_tracing(arguments) and _PROGRAM.starts_quickly(arguments)
+    solution = _PROGRAM(arguments, options, is_quick=is_quick)
     if not checks.is_traced(solution.x) and np.isnan(solution.x).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
     return solution

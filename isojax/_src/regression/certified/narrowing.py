@@ -165,7 +165,7 @@ def _in_turn(
     first: Any = 0
     if problem.smoothness is not None:
         # The tilted minimizers lie about this many cells apart, so a narrower window skips them.
-        stiffness = problem.stiffness()
+        stiffness = 4 * problem.stiffness()
         first = 2 * as_int((rows.last - rows.first).max().astype(stiffness.dtype) < stiffness)
     return for_loop(first, 3, solve, _Nested(rows, rows.first, stored.costs, jnp.array(True)))
 

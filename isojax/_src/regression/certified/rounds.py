@@ -195,13 +195,15 @@ def _round(
     # At the spacing of the floats, the latest point can miss a heavy target and yet be the nearest.
     box = jax.tree.map(functools.partial(jnp.where, exact), state.box, progress.box)
     x = jnp.where(memory.is_defined, progress.x, jnp.nan)
+    work = state.work + refined.cells + narrowing.pairs_of_cells(problem, refined.windows)
+    is_cramped = refined.is_cramped | (work > float(budget.patience))
     return state._replace(
         windows=refined.windows,
-        progress=progress._replace(x=x, box=box, exact=exact, is_cramped=refined.is_cramped),
+        progress=progress._replace(x=x, box=box, exact=exact, is_cramped=is_cramped),
         fixed=fixed,
         resolution=following,
-        work=state.work + refined.cells + narrowing.pairs_of_cells(problem, refined.windows),
-        is_active=is_sound & changes,
+        work=work,
+        is_active=is_sound & changes & ~is_cramped,
         narrowing_memory=memory,
         splitting_memory=refined.memory,
     )

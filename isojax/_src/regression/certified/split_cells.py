@@ -246,7 +246,8 @@ def refine(
     # The cell above a run's last level is not one of its own.
     urgency = urgency.at[jnp.where(runs.last >= 0, runs.last, len(urgency))].set(0, mode="drop")
     natural = _natural_width(problem)
-    cheap = min(max(_CHEAP_CELLS_PER_POINT * len(begin), _CHEAP_CELLS), budget.cells)
+    cheap = _CHEAP_CELLS_PER_POINT * (problem.weights > 0).astype(jnp.float32).sum()
+    cheap = jnp.clip(cheap, _CHEAP_CELLS, budget.cells)
 
     def attempt(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         tried, index = state

@@ -4,6 +4,7 @@ Nodes whose windows overlap along edges form a component. A component has one so
 table, so its nodes agree on the levels between their ends, as the proof needs.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ FIRST_CELLS = 8
 MAX_BUDGET = 2**29
 # The first windows, and their first split, must fit.
 LEAST_CELLS_PER_POINT = 16
+# Unoptimized code takes about as long for this many cells as it takes to compile optimized code.
+_UNOPTIMIZED_CELLS = 2**23
 
 
 class Budget(NamedTuple):
@@ -36,6 +39,7 @@ class Budget(NamedTuple):
       memory: In the arrays that hold the table. If this is less than `table`, a search that needs
         more ends at once.
       stored: The same for `cells`, where their slopes are stored.
+      patience: The same for `work`.
     """
 
     cells: int
@@ -44,6 +48,7 @@ class Budget(NamedTuple):
     work: int
     memory: int
     stored: int
+    patience: float = math.inf
 
 
 def is_streamed(graph: Graph, smooth: bool) -> bool:
@@ -70,16 +75,21 @@ def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) 
     # A forest has balances for a whole run on each tier, and a gigabyte for them all.
     width = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
     # This many cells take as long as 300 grids of 1,000 levels. With smoothness those are slower.
-    work = max((100_000 if smooth else 30_000) * entries, 2**24, 8 * (max_cells or 0))
+    work = max((150_000 if smooth else 30_000) * entries, 2**24, 8 * (max_cells or 0))
     if is_streamed(graph, smooth):
         return Budget(cells, table, width, work, table, 0)
     return Budget(cells, table, table, work, table, cells)
 
 
-def frugal(budget: Budget, entries: int) -> Budget:
-    """The same rules, in the memory that most data need. Touching it all would slow them."""
+def frugal(budget: Budget, entries: int, is_quick: bool) -> Budget:
+    """The same rules, within the memory and the work that most data need.
+
+    Touching all the memory would slow those, and unoptimized code must not run for long.
+    """
+    if is_quick:
+        budget = budget._replace(patience=_UNOPTIMIZED_CELLS)
     if budget.stored:
-        stored = min(max(64 * entries, 2**20), budget.stored)
+        stored = min(max(64 * entries, 2**21), budget.stored)
         return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
     # A small problem's memory costs less than a second compilation would.
     return budget._replace(memory=min(4 * entries, budget.memory)) if entries > 2**15 else budget

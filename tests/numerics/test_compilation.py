@@ -1,0 +1,56 @@
+"""Concrete calls share a few compilations, and their padding shows in no result."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from isojax import isotonic_regression, losses, project
+from isojax._src.numerics import compilation
+from isojax._src.projection import pav
+from reference import KINDS, counting_compilations, random_case
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sizes_share_a_compilation_and_give_the_unpadded_answer(kind):
+    def fits(y, w, order):
+        robust = isotonic_regression(y, order, loss=losses.cauchy(0.3), weights=w)
+        return project(y, order), project(y, order, weights=w), robust.x, robust.value
+
+    rng = np.random.default_rng(0)
+    for n in (12, 20, 48):
+        order = random_case(kind, n, rng).order
+        y, w = rng.normal(size=order.shape), rng.uniform(0.5, 2, order.shape)
+        with counting_compilations() as compilations:
+            padded = fits(y, w, order)
+        assert n == 12 or compilations == []
+    for ours, traced in zip(padded, jax.jit(fits)(y, w, order), strict=True):
+        assert_allclose(ours, traced, rtol=1e-11, atol=1e-13)
+
+
+def test_an_option_that_xla_does_not_know_breaks_nothing(monkeypatch):
+    monkeypatch.setitem(compilation._QUICK_OPTIONS, "xla_no_such_option", True)
+    compilation._known_options.cache_clear()
+    assert compilation.Program(lambda x: x + 1)(1, is_quick=True) == 2
+    assert "xla_backend_optimization_level" in compilation._known_options()
+
+
+def test_a_call_that_keeps_coming_is_optimized():
+    program = compilation.Program(lambda x: x)
+    assert [program.starts_quickly(np.zeros(3)) for _ in range(130)] == [True] * 128 + [False] * 2
+    assert program.starts_quickly(np.zeros(4))
+
+
+def test_xla_still_compiles_a_fused_loop_as_one_function(tmp_path):
+    """Without `xla_cpu_small_call` every kernel stays right, and gets tens of times slower."""
+
+    def kernels(function, folder):
+        lowered = jax.jit(lambda y: function(pav._Items(y, None, None))).lower(np.zeros(100_000))
+        lowered.compile({"xla_dump_to": str(folder)})
+        sources = [path.read_text() for path in folder.glob("*ir-no-opt.ll")]
+        return len(re.findall(r"^define (?!internal)", "".join(sources), re.MULTILINE))
+
+    assert kernels(pav._pool_all, tmp_path / "hinted") <= 5
+    assert kernels(pav._pool_all.__wrapped__, tmp_path / "plain") > 15

@@ -42,6 +42,11 @@ def peak_memory() -> str:
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"
 
 
+def ratio(mine: float, theirs: float) -> str:
+    factor = f"{theirs / mine:.3g}× faster" if mine <= theirs else f"{mine / theirs:.3g}× its time"
+    return f"{shown(mine)} against {shown(theirs)}: {factor}"
+
+
 def compare(
     ours: Callable[[], Any], peer: Callable[[], Any], check: Callable[[Any, Any], Any]
 ) -> str:
@@ -49,6 +54,4 @@ def compare(
     first, answer = once(ours)
     if not check(answer, peer()):
         raise AssertionError("The answers differ.")
-    mine, theirs = warm(ours, peer)
-    ratio = f"{theirs / mine:.3g}× faster" if mine <= theirs else f"{mine / theirs:.3g}× its time"
-    return f"{shown(mine)} against {shown(theirs)}: {ratio}; first call {shown(first)}"
+    return f"{ratio(*warm(ours, peer))}; first call {shown(first)}"

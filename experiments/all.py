@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from experiments import (
     adaptive,
+    adversarial,
     discretization,
     dykstra,
     measures,
@@ -17,7 +18,16 @@ from experiments import (
 )
 from experiments._support import configuration, plotting, runner
 
-_MODULES = (measures, robust, discretization, dykstra, nonseparable, quadratic, adaptive)
+_MODULES = (
+    measures,
+    robust,
+    discretization,
+    dykstra,
+    nonseparable,
+    quadratic,
+    adaptive,
+    adversarial,
+)
 
 
 def run(directory: Path, smoke: bool) -> None:

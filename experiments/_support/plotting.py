@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 ORANGE, BLUE, BLACK, GREEN, PINK = "#D55E00", "#0072B2", "#000000", "#009E73", "#CC79A7"
-COLOURS = (ORANGE, BLUE, BLACK, GREEN, "#E69F00", "#56B4E9")
+COLOURS = (ORANGE, BLUE, BLACK, GREEN, "#E69F00", "#56B4E9", PINK)
 
 
 def colour(index: int) -> str:

@@ -41,6 +41,10 @@ def test_the_robust_command_shows_the_papers_result(tmp_path):
 
 
 CHECKS = {
+    "adversarial": lambda r: (
+        r["unproven"] == 0
+        and r["log10_error"]["codes"]["tukey"][1] < r["log10_error"]["codes"]["squared"][1] - 2
+    ),
     "discretization": lambda r: (
         abs(data.slope(r["num_levels"], r["log10_error"]["log, κ=0.1"]) + 2) < 0.3
     ),

@@ -1,4 +1,4 @@
-"""Far outliers and ranges of many scales, where the certified solver needs its fallbacks."""
+"""Far outliers and ranges of many scales."""
 
 import numpy as np
 import pytest
@@ -16,8 +16,8 @@ def on_the_data(y, order, scale):
 
 
 @pytest.mark.parametrize("kind", ["chain", slow("tied"), slow("forest")])
-def test_a_band_around_the_medians_never_gives_a_false_bound(kind):
-    """The budget cannot hold fine cells over the whole range, and the medians often mislead."""
+def test_a_small_budget_never_gives_a_false_bound(kind):
+    """The budget cannot hold fine cells over the whole range."""
     rng, converged = np.random.default_rng(0), 0
     for trial in range(120):
         case, share = random_case(kind, 60, rng), [0, 0.1, 0.35, 0.6][trial % 4]

@@ -1,0 +1,121 @@
+"""First calls, each in a new process with no cache on disk, beside the first release's."""
+
+import functools
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks import timing
+
+_RELEASE = "55b4a6f"
+_ROOT = Path(__file__).resolve().parent.parent
+# Programs run under either tree, so they use only what the release offered.
+_PRELUDE = """
+import time, jax, numpy as np, isojax
+from isojax import losses, orders
+jax.config.update("jax_enable_x64", True)
+jax.devices()
+
+def paper(n, share=0.5):
+    rng, signal = np.random.default_rng(0), np.linspace(0.1, 0.9, n)
+    return np.where(rng.random(n) < share, 1 - signal, signal) + 0.03 * rng.normal(size=n)
+
+def seconds(work):
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+def fit(y):
+    return isojax.isotonic_regression(y, loss=losses.cauchy(0.01), bounds=(0, 1))
+
+def smoothed(x, y):
+    return losses.cauchy(0.1)(x, y).mean() + 0.01 * (jax.numpy.diff(x) ** 2).sum()
+"""
+_LENGTHS = """
+def maps():
+    return len(open("/proc/self/maps").readlines()) if sys.platform == "linux" else 0
+
+def both(n):
+    return isojax.isotonic_regression(paper(n), loss=losses.tukey(0.1)), isojax.project(paper(n))
+
+import sys
+before, times = maps(), [seconds(lambda: both(n)) for n in np.linspace(20, 2000, 200).astype(int)]
+print(times[0], sum(times), maps() - before)
+"""
+_ESTIMATOR = """
+from isojax.sklearn import IsotonicRegressor
+from sklearn.isotonic import IsotonicRegression
+for n in (300, 3000, 30_000, 400_000):
+    x = np.random.default_rng(n).random(n)
+    y = x + paper(n)
+    print(seconds(lambda: {}().fit(x, y).predict(x)))
+"""
+
+
+def _python(tree: Path, *arguments: str) -> str:
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    return subprocess.run(
+        [sys.executable, *arguments],
+        cwd=tree,
+        env=environment | {"PYTHONPATH": str(tree)},
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
+
+
+def _numbers(tree: Path, program: str) -> list[float]:
+    return [float(word) for word in _python(tree, "-c", _PRELUDE + program).split()]
+
+
+def _beside_release(measure: Callable[[Path], float], repeats: int = 3) -> str:
+    archive = subprocess.run(
+        ["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True, check=True
+    )
+    with tempfile.TemporaryDirectory() as release:
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(release, filter="data")  # noqa: SIM115
+        pairs = [(measure(_ROOT), measure(Path(release))) for _ in range(repeats)]
+    return timing.ratio(*map(statistics.median, zip(*pairs, strict=True)))
+
+
+def _first(call: str) -> str:
+    return _beside_release(lambda tree: _numbers(tree, f"print(seconds(lambda: {call}))")[0])
+
+
+def _lengths() -> str:
+    first, total, maps = _numbers(_ROOT, _LENGTHS)
+    return f"{timing.shown(total)}: {total / first:.1f}× the first call; {maps:.0f} new maps"
+
+
+def _estimator() -> str:
+    def times(name: str) -> list[float]:
+        runs = [_numbers(_ROOT, _ESTIMATOR.format(name)) for _ in range(5)]
+        return list(map(statistics.median, zip(*runs, strict=True)))
+
+    return "; ".join(map(timing.ratio, times("IsotonicRegressor"), times("IsotonicRegression")))
+
+
+def _smoke(tree: Path) -> float:
+    with tempfile.TemporaryDirectory() as output:
+        start = time.perf_counter()
+        _python(tree, "-m", "experiments.all", "--smoke", f"--output_dir={output}")
+        return time.perf_counter() - start
+
+
+ROWS: dict[str, Callable[[], str]] = {
+    "first_call": functools.partial(_first, "fit(paper(1000))"),
+    "first_call_jit": functools.partial(_first, "jax.jit(fit)(paper(1000))"),
+    "first_minimize": functools.partial(
+        _first, "isojax.minimize(smoothed, orders.chain(25), args=(paper(25, 0.25),))"
+    ),
+    "many_lengths": _lengths,
+    "estimator": _estimator,
+    "smoke": functools.partial(_beside_release, _smoke, 1),
+}

@@ -1,0 +1,242 @@
+"""Warm times, against other libraries and against ourselves."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import isotonic_regression as scipy_fit
+
+import isojax
+from benchmarks import peers, timing
+from experiments._support import data
+from isojax import losses, oracles, orders, solvers
+from isojax._src.orders import order as _order
+from isojax._src.projection.cone import onto_cone
+from isojax._src.submodular import greedy_pass
+
+ROWS: dict[str, Callable[[], str]] = {}
+
+
+def _row(function: Callable[[], str]) -> Callable[[], str]:
+    ROWS[function.__name__] = function
+    return function
+
+
+def _paper(n: int, corruption: float = 0.5) -> jax.Array:
+    return jnp.asarray(data.observations(n, corruption, 0.03, 0, 1)[0])
+
+
+def _chain_fit(n: int, **options: Any) -> Callable[[], isojax.Solution]:
+    options = {"loss": losses.cauchy(0.01), "bounds": (0, 1), **options}
+    return functools.partial(
+        isojax.isotonic_regression, _paper(n), orders.chain(n, False), **options
+    )
+
+
+def _noisy(trend: np.ndarray, outliers: float) -> np.ndarray:
+    rng = np.random.default_rng(1)
+    clean = trend + 0.05 * rng.normal(size=trend.shape)
+    return np.where(rng.random(trend.shape) < outliers, rng.random(trend.shape), clean)
+
+
+def _against_cut(
+    y: Any, order: orders.Order, edges: np.ndarray, scale: float, k: int, on_grid: bool
+) -> str:
+    def check(fit: isojax.Solution, value: float) -> Any:
+        # The grid's optimum exceeds the continuous one by at most n h² / 8.
+        return fit.converged and -1e-10 <= value - fit.value <= (
+            1e-10 if on_grid else len(y) / 8 / (k - 1) ** 2
+        )
+
+    options: dict[str, Any] = {
+        "loss": losses.cauchy(scale),
+        "bounds": (0, 1),
+        "num_levels": k if on_grid else None,
+    }
+    peer = functools.partial(peers.boykov_kolmogorov, np.asarray(y), edges, scale, k)
+    return timing.compare(lambda: isojax.isotonic_regression(y, order, **options), peer, check)
+
+
+def _in_plane(n: int, k: int, on_grid: bool) -> str:
+    points = np.random.default_rng(0).random((n, 2))
+    y, edges = _noisy(points.mean(axis=1), 0.3), peers.planar_neighbours(points)
+    return _against_cut(y, orders.from_points(points), edges, 0.05, k, on_grid)
+
+
+def _scaling(n: int, **options: Any) -> str:
+    result = timing.compare(
+        _chain_fit(n, **options),
+        _chain_fit(n // 10, **options),
+        lambda a, b: a.converged & b.converged,
+    )
+    return f"{result}; {timing.peak_memory()}"
+
+
+def _rising(*shape: int) -> np.ndarray:
+    return _noisy(np.broadcast_to(np.linspace(0, 1, shape[-1]), shape), 0)
+
+
+@_row
+def grid_chain() -> str:
+    return _against_cut(_paper(200), orders.chain(200, False), np.c_[:199, 1:200], 0.01, 1000, True)
+
+
+@_row
+def grid_scaling() -> str:
+    return _scaling(100_000, num_levels=1000)
+
+
+@_row
+def project() -> str:
+    y = _rising(10**6)
+    return timing.compare(
+        functools.partial(isojax.project, jnp.asarray(y)), lambda: scipy_fit(y).x, np.allclose
+    )
+
+
+@_row
+def project_weighted() -> str:
+    y, weights = _rising(10**6), np.random.default_rng(2).uniform(0.5, 2, 10**6)
+    ours = functools.partial(isojax.project, jnp.asarray(y), weights=jnp.asarray(weights))
+    return timing.compare(ours, lambda: scipy_fit(y, weights=weights).x, np.allclose)
+
+
+@_row
+def project_batch() -> str:
+    y = _rising(200, 1000)
+    ours = functools.partial(jax.jit(jax.vmap(isojax.project)), jnp.asarray(y))
+    return timing.compare(ours, lambda: [scipy_fit(row).x for row in y], np.allclose)
+
+
+@_row
+def project_gradient() -> str:
+    y = jnp.asarray(_rising(10**6))
+    # The gradient of half the squared norm of a projection is the projection.
+    gradient = jax.jit(jax.grad(lambda y: (isojax.project(y) ** 2).sum() / 2))
+    return timing.compare(lambda: gradient(y), lambda: isojax.project(y), np.allclose)
+
+
+@_row
+def grid_plane() -> str:
+    return _in_plane(1000, 128, True)
+
+
+@_row
+def grid_tree() -> str:
+    n = 10_000
+    edges = np.c_[1:n, np.random.default_rng(0).integers(0, np.arange(1, n))]
+    y = _noisy(0.1 + 0.8 * np.log1p(np.arange(n)) / np.log(n), 0.3)
+    return _against_cut(y, orders.from_edges(n, edges), edges, 0.05, 256, True)
+
+
+@_row
+def project_lattice() -> str:
+    at = np.arange(10_000).reshape(100, 100)
+    y, order = _noisy((at // 100 + at % 100) / 200, 0.3), orders.grid((100, 100))
+    edges = np.r_[
+        np.c_[at[1:].ravel(), at[:-1].ravel()], np.c_[at[:, 1:].ravel(), at[:, :-1].ravel()]
+    ]
+    peer = functools.partial(peers.quadratic_program, y.ravel(), edges)
+    return timing.compare(
+        lambda: isojax.project(y, order), peer, lambda a, b: np.allclose(a.ravel(), b, atol=1e-3)
+    )
+
+
+@_row
+def from_points() -> str:
+    seconds, _ = timing.once(
+        lambda: orders.from_points(np.random.default_rng(0).random((20_000, 2)))
+    )
+    return f"{timing.shown(seconds)}; {timing.peak_memory()}"
+
+
+def _smoothed(x: jax.Array, y: jax.Array) -> jax.Array:
+    return losses.cauchy(0.1)(x, y).mean() + 0.01 * (jnp.diff(x) ** 2).sum()
+
+
+def _minimize(n: int, k: int) -> str:
+    y, order = _paper(n, 0.25), orders.chain(n, False)
+    solve = functools.partial(isojax.minimize, _smoothed, order, args=(y,), num_levels=k)
+    first, fit = timing.once(solve)
+    exact = isojax.isotonic_regression(
+        y,
+        order,
+        loss=losses.cauchy(0.1),
+        weights=1 / n,
+        smoothness=0.02,
+        bounds=(0, 1),
+        num_levels=k,
+    )
+    if not np.isclose(fit.value, exact.value, rtol=1e-12, atol=0):
+        raise AssertionError("minimize missed the dynamic program's optimum.")
+
+    oracle = oracles.discretize(lambda x: _smoothed(x, y), order, num_levels=k)
+    solver, graph = solvers.frank_wolfe(oracle), _order.graph_of(order)
+    state, _ = solvers.run(solver, max_steps=5)
+    parts = (
+        (solver.step, state),
+        (
+            lambda raised: greedy_pass.evaluate(lambda z: oracle.value(z[::-1]), raised, n),
+            greedy_pass.sort(state.survival)[0],
+        ),
+        (greedy_pass.sort, state.survival),
+        (lambda dual: onto_cone(graph, -dual), jnp.tensordot(state.weights, state.atoms, 1)),
+    )
+    step, *shares = timing.warm(
+        *(functools.partial(jax.jit(part), argument) for part, argument in parts)
+    )
+    split = ", ".join(
+        f"{name} {share / step:.0%}"
+        for name, share in zip(("oracle", "sort", "one projection"), shares, strict=True)
+    )
+    return (
+        f"{timing.shown(timing.warm(solve)[0])}, {fit.num_steps} steps, "
+        f"relative gap {fit.gap / fit.value:.1e}; a step of {timing.shown(step)} is {split}; "
+        f"first call {timing.shown(first)}; {timing.peak_memory()}"
+    )
+
+
+@_row
+def minimize() -> str:
+    return _minimize(25, 32)
+
+
+@_row
+def minimize_large() -> str:
+    return _minimize(200, 100)
+
+
+@_row
+def certified_chain() -> str:
+    grid = _chain_fit(100_000, num_levels=1000)
+    return timing.compare(
+        _chain_fit(100_000),
+        grid,
+        lambda a, b: a.converged and 0 <= b.value - a.value <= 1e5 / 8 / 999**2,
+    )
+
+
+@_row
+def certified_scaling() -> str:
+    return _scaling(10**6)
+
+
+@_row
+def certified_plane() -> str:
+    return _in_plane(2000, 1000, False)
+
+
+@_row
+def median() -> str:
+    # Imported here, so that it does not count in the other rows' memory.
+    from model_diagnostics._utils.isotonic import isotonic_regression as median_fit
+
+    y = np.asarray(_paper(100_000))
+    return timing.compare(
+        _chain_fit(100_000, loss=losses.absolute(), bounds=None),
+        lambda: median_fit(y, increasing=False, functional="median")[0],
+        lambda fit, x: np.isclose(fit.value, np.abs(x - y).sum(), rtol=1e-12),
+    )

@@ -4,8 +4,20 @@ from isojax._src.submodular.measures import (
     Measure,
     dirac,
     dominates,
+    extension,
+    from_survival,
     inverse_reversed_cdf,
     reversed_cdf,
+    to_survival,
 )
 
-__all__ = ["Measure", "dirac", "dominates", "inverse_reversed_cdf", "reversed_cdf"]
+__all__ = [
+    "Measure",
+    "dirac",
+    "dominates",
+    "extension",
+    "from_survival",
+    "inverse_reversed_cdf",
+    "reversed_cdf",
+    "to_survival",
+]

@@ -1,10 +1,24 @@
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
-from isojax.measures import Measure, dirac, dominates, inverse_reversed_cdf, reversed_cdf
+from isojax import oracles, orders, solvers
+from isojax.measures import (
+    Measure,
+    dirac,
+    dominates,
+    extension,
+    from_survival,
+    inverse_reversed_cdf,
+    reversed_cdf,
+    to_survival,
+)
 
 MEASURE = Measure(np.array([0.5, 0.1, 0.2, 0.9]), np.array([1.0, 0, 2, 1]))
 
@@ -38,3 +52,47 @@ def test_bad_measures():
     with pytest.raises(ValueError, match="masses must be non-negative"):
         reversed_cdf(bad, 0.5)
     assert np.isnan(jax.jit(reversed_cdf)(bad, 0.5))
+
+
+def coupled(x):
+    return jnp.sin(5 * x).sum() + (jnp.diff(x) ** 2).sum() + jnp.sqrt(1 + x.sum())
+
+
+def test_the_extension_is_the_papers_integral_with_its_derivatives():
+    atoms, masses = np.random.default_rng(1).random((2, 3, 4))
+    t = (np.arange(200_000) + 0.5) / 200_000
+    points = jax.vmap(inverse_reversed_cdf, (0, None))(Measure(atoms, masses), t)
+    extend = jax.jit(lambda *parts: extension(coupled, Measure(*parts)))
+    assert_allclose(extend(atoms, masses), jax.vmap(coupled, 1)(points).mean(), atol=2e-5)
+    assert_allclose(extend(atoms[:, :1], masses[:, :1]), coupled(atoms[:, 0]))
+    check_grads(extend, (atoms, masses), order=1, eps=1e-7)
+
+
+def test_the_three_properties_and_proposition_one():
+    rng, levels = np.random.default_rng(2), np.linspace(0, 1, 4)
+    extend = jax.jit(jax.vmap(lambda survival: extension(coupled, from_survival(survival, levels))))
+    every = np.array(list(itertools.product(range(4), repeat=3)))
+    values = jax.vmap(coupled)(levels[every])
+    assert_allclose(extend((every[..., None] > np.arange(3)) * 1.0), values)
+
+    one, other = -np.sort(-rng.random((2, 300, 3, 3)))
+    assert (extend((one + other) / 2) <= (extend(one) + extend(other)) / 2 + 1e-12).all()
+    assert extend(one).min() > values.min()
+    # Among measures that dominate one another, the least is that of the ordered points.
+    ordered = values[(np.diff(every) >= 0).all(axis=1)].min()
+    near = np.sort(one**8, axis=1)
+    assert ordered - 1e-12 <= extend(near).min() < ordered + 1
+    state, _ = solvers.run(
+        solvers.subgradient(oracles.discretize(coupled, orders.chain(3), num_levels=4)),
+        max_steps=200,
+    )
+    assert_allclose(extend(state.survival[None]), ordered, atol=1e-9)
+
+
+def test_conversions_to_the_solvers_matrices():
+    measure = Measure(np.array([[0.5, 0.0], [1.0, 0.7]]), np.array([[1.0, 3], [1, 1]]))
+    survival = to_survival(measure, [0, 0.5, 1])
+    assert_allclose(survival, [[0.25, 0], [1, 0.5]])
+    assert_allclose(from_survival(survival, [0, 0.5, 1]).masses, [[0.75, 0.25, 0], [0, 0.5, 0.5]])
+    with pytest.raises(ValueError, match="fall along each row"):
+        from_survival([[0.2, 0.5]], [0, 0.5, 1])

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from isojax import isotonic_regression, losses, minimize, oracles, orders, solvers
+from isojax import cone, isotonic_regression, losses, minimize, oracles, orders, solvers, submodular
 from reference import corrupted_line, random_case, slow
 
 ORDER, LOSS = orders.chain(25, False), losses.cauchy(0.1)
@@ -125,3 +127,37 @@ def test_an_undefined_value_is_an_error_or_nan():
 def test_bad_options_are_refused(fun, options, message):
     with pytest.raises(ValueError, match=message):
         minimize(fun, orders.chain(2), **options)
+
+
+@pytest.mark.slow
+def test_the_plain_methods_take_the_papers_steps():
+    oracle = oracles.discretize(lambda x: smoothed(x, DATA[0]), ORDER, num_levels=8)
+    one_pass = jax.jit(lambda survival: submodular.greedy(oracle.value, survival, ORDER))
+    solver, dual, best = solvers.frank_wolfe(oracle, plain=True), np.zeros((25, 7)), np.inf
+    state, step = solver.init(), jax.jit(solver.step)
+    for t in range(4):
+        dual += 2 / (t + 2) * (one_pass(cone.project(-dual, ORDER)).subgradient - dual)
+        state = step(state)
+    assert_allclose(state.dual.average[::-1], dual, atol=1e-12)
+
+    solver = solvers.subgradient(oracle, plain=True)
+    state, step = solver.init(), jax.jit(solver.step)
+    for _ in range(4):
+        best, state = min(best, one_pass(state.survival[::-1]).best_value), step(state)
+        assert_allclose(state.certificate.value, best)
+    fit = minimize(smoothed, ORDER, args=(DATA[0],), num_levels=8, method="plain_frank_wolfe")
+    assert_allclose(fit.value, exact(DATA[0], 8).value)
+
+
+def test_the_papers_choices_of_k_and_t():
+    assert solvers.guarantee(5, 0.1, 2) == (200, 40_000)
+    assert solvers.guarantee(5, 0.01, 2, higher_bound=4) == (100, 4_000_000)
+    # With q = 3, the expansion's error (n L₃ / 2k)³ / 6 is then half the accuracy.
+    assert solvers.guarantee(4, 1e-3, 2, higher_bound=3, taylor_degree=2) == (20, 16 * 8000**2)
+
+
+@pytest.mark.slow
+def test_progress_shows_the_steps(capfd):
+    fit = minimize(smoothed, ORDER, args=(DATA[0],), num_levels=4, progress=True)
+    jax.effects_barrier()
+    assert re.search(rf"{fit.num_steps} steps.*relative gap", capfd.readouterr().err)

@@ -99,3 +99,13 @@ def test_the_sampled_check_finds_a_true_violation_and_no_false_one():
     assert found
     assert (np.diff([x, y]) >= 0).all()
     assert fun(np.minimum(x, y), 1) + fun(np.maximum(x, y), 1) > fun(x, 1) + fun(y, 1)
+
+
+def test_appendix_b_can_be_off_by_more_than_twice_the_error():
+    """The pass is sorted by the iterate, so its errors do not telescope over the optimum."""
+
+    def error(z):
+        return -((-1.0) ** z.sum().astype(float))
+
+    iterate, optimum = np.array([[0.8], [0.6], [0.4], [0.2]]), np.array([1, 0, 1, 0])
+    assert_allclose(submodular.greedy(error, iterate).subgradient[:, 0] @ optimum, 4)

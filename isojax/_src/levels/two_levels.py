@@ -76,11 +76,19 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
     def joined(node: Array, other: Array) -> Array:
         return (other >= 0) & (other < size) & (get(group, node) == get(group, other))
 
+    def beside(node: Array, row: Array, side: int) -> Array:
+        """The node that it meets in the next row or the one before, or -1 if there is none."""
+        if graph.slant is None:
+            return node + side * width
+        column = node - row * width + side * get(graph.slant, row + max(side, 0))
+        return jnp.where((column >= 0) & (column < width), (row + side) * width + column, -1)
+
     def gather_row(row: Array, balance: Array) -> Array:
         def gather(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             balance, right = state
             node = (row + 1) * width - 1 - step
-            gain = jnp.where(joined(node, node - width), positive(-get(balance, node - width)), 0)
+            below = beside(node, row, -1)
+            gain = jnp.where(joined(node, below), positive(-get(balance, below)), 0)
             unpaid = jnp.where(joined(node, node + 1), positive(right), 0)
             balance = put(balance, node, get(balance, node) - gain + unpaid)
             return balance, get(balance, node)
@@ -93,7 +101,8 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
         def decide(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             chosen, left = state
             node = size - (step + 1) * width + column
-            allowed = get(chosen, node + width) | ~joined(node, node + width)
+            above = beside(node, size // width - 1 - step, 1)
+            allowed = get(chosen, above) | ~joined(node, above)
             rises = (left & joined(node, node - 1)) | (allowed & (get(balance, node) < 0))
             chosen = put(chosen, node, rises)
             return chosen, get(chosen, node)

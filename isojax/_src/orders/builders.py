@@ -1,4 +1,4 @@
-"""Partial orders. Build one once, on the host, then pass it to or close over it in `jit`."""
+"""The public builders of orders. They run on the host."""
 
 import math
 import operator
@@ -55,7 +55,11 @@ def chain(n: int, increasing: bool = True) -> Order:
 
 
 def unordered(n: int) -> Order:
-    """No constraint on any of `n` values."""
+    """No constraint on any of `n` values.
+
+    >>> unordered(3)
+    Order(shape=(3,), forest of 3 nodes)
+    """
     return from_edges(n, [])
 
 

@@ -30,6 +30,7 @@ class Graph:
         along `visit` can keep a node's message at that place on a stack.
       height: More than any tier, and at most log2(size) + 1.
       columns: The width of a lattice.
+      slant: In a slanted lattice, how many columns further on each row meets the row before it.
     """
 
     kind: Literal["chain", "forest", "lattice", "dag"] = dataclasses.field(metadata=_STATIC)
@@ -41,6 +42,7 @@ class Graph:
     tier: Any = None
     height: int = dataclasses.field(default=1, metadata=_STATIC)
     columns: int = dataclasses.field(default=0, metadata=_STATIC)
+    slant: Any = None
 
     @property
     def is_forest(self) -> bool:

@@ -1,11 +1,13 @@
 """Matrices with one row for each node, whose rows do not increase and whose columns are ordered."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels import min_cut
-from isojax._src.numerics.loops import running
+from isojax._src.numerics.loops import indices, running
 from isojax._src.orders.order import Graph
 from isojax._src.projection.blocks import project_entries
 
@@ -51,3 +53,24 @@ def onto_cone(graph: Graph, matrix: Array, weights: Array | None = None) -> tupl
 def falling(matrix: Array) -> Array:
     """The greatest matrix below this one whose rows do not increase. Ordered columns stay so."""
     return running(jnp.minimum, matrix.T).T
+
+
+def onto_shifted_cone(
+    graph: Graph, first: Array, weights: Array, matrix: Array
+) -> tuple[Array, Array]:
+    """`onto_cone` where row i begins at the level `first[i]`, with a weight for each entry."""
+    (size, width), (upper, lower) = matrix.shape, graph.edges()
+    entry = indices(matrix.size).reshape(size, width)
+    # The columns are reversed. One that is below the upper row's first level meets only itself.
+    column = indices(width)[None] + (first[upper] - first[lower])[:, None]
+    above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])
+    high, low = (
+        jnp.concatenate([a.ravel(), b.ravel()])
+        for a, b in ((above, entry[:, 1:]), (entry[lower], entry[:, :-1]))
+    )
+    product = Graph("dag", entry.size, high, low)
+    if graph.kind == "chain" or not graph.num_edges:
+        slant = jnp.diff(first, prepend=0) if graph.kind == "chain" else jnp.full_like(first, width)
+        product = dataclasses.replace(product, kind="lattice", columns=width, slant=slant)
+    results = project_entries(product, None, matrix[:, ::-1].ravel(), weights[:, ::-1].ravel())
+    return jax.tree.map(lambda flat: flat.reshape(size, width)[:, ::-1], results)

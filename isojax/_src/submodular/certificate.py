@@ -50,29 +50,41 @@ def blank_certificate(oracle: Oracle) -> Certificate:
     return Certificate(levels, zero + jnp.inf, zero - jnp.inf, zero, jnp.array(False), jnp.int32(0))
 
 
-def certify(oracle: Oracle, old: Certificate, path: Pass, average: Array) -> Certificate:
+def along(path: Pass, matrix: Array) -> Array:
+    """The sum of a matrix over the entries that the path has raised, after each step."""
+    return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[path.position].set(matrix))
+
+
+def audit(path: Pass, average: Array) -> tuple[Array, Array]:
+    """The rounding of a bound from this average, and the most by which the path passes under it."""
+    # Each of the terms of the bound is a difference of two rounded values.
+    eps = jnp.finfo(average.dtype).eps
+    noise = 2 * eps * (average.size + 16) ** 0.5 * jnp.abs(path.values).max()
+    return noise, (path.values[0] + along(path, average) - path.values[1:]).max()
+
+
+def certify(
+    oracle: Oracle, old: Certificate, path: Pass, average: Array, candidate: Array | None = None
+) -> Certificate:
     """Takes in a greedy pass, and the bound from an `average` of greedy subgradients.
 
     The average's sums along each row are a separable minorant of the oracle, so their least
-    total over ordered levels is a lower bound.
+    total over ordered levels is a lower bound. Those levels are tried too, unless a `candidate`
+    is given.
     """
     minorant = jnp.pad(running(jnp.add, average.T).T, ((0, 0), (1, 0)))
     levels = choose.in_table(graph_of(oracle.order), minorant)
     bound = path.values[0] + jnp.take_along_axis(minorant, levels[:, None], axis=1).sum()
 
+    levels = levels if candidate is None else candidate
     candidates = old.levels, spread(oracle.order, path.best_levels), spread(oracle.order, levels)
     values = jnp.stack([old.value, path.values.min(), oracle.value(candidates[2])])
     defined = jnp.isfinite(path.values).all() & jnp.isfinite(values[2]) & ~jnp.isnan(old.value)
     value = jnp.where(defined, values.min(), jnp.nan)
 
-    # Each of the terms of the bound is a difference of two rounded values.
-    noise = 2 * jnp.finfo(value.dtype).eps * (average.size + 16) ** 0.5 * jnp.abs(path.values).max()
+    noise, excess = audit(path, average)
     rounding = jnp.maximum(old.rounding, noise)
-    along = running(jnp.add, jnp.zeros(average.size, average.dtype).at[path.position].set(average))
-    excess = jnp.maximum(
-        (path.values[0] + along - path.values[1:]).max(),
-        jnp.maximum(bound, old.lower_bound) - value,
-    )
+    excess = jnp.maximum(excess, jnp.maximum(bound, old.lower_bound) - value)
     refuted = old.refuted | (excess > 16 * rounding)
     bound = jnp.minimum(jnp.maximum(bound - rounding, old.lower_bound), value - rounding)
     return Certificate(

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.bounds import finite_bounds
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.transforms import sequential
@@ -88,6 +89,9 @@ def extension(
 
     It equals `fun` on Dirac measures, and if `fun` is submodular it is convex and has the same
     minimum. Its `jax.grad` is the greedy subgradient. The arguments are those of `greedy`.
+
+    >>> print(extension(lambda z: z.max().astype(float), [[0.5], [0.25]]))
+    0.5
     """
     return greedy(fun, survival, order).value
 
@@ -132,7 +136,8 @@ def find_violation(
     True
     """
     graph = graph_of(checks.order_type(order))
-    low, high = checks.finite_bounds(bounds)
+    low, high = finite_bounds(bounds, order)
+    checks.scalar("bounds[0]", low)
     count = checks.integer("num_samples", num_samples, 1)
     checks.integer("the size of order", graph.size, 1)
     scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))

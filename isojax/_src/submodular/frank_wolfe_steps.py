@@ -1,9 +1,11 @@
-"""Corrective Frank-Wolfe steps on the dual of the strongly convex problem.
+"""Frank-Wolfe steps on the dual of the strongly convex problem.
 
 The dual minimizes `|P(-w)|² / 2` over averages `w` of greedy subgradients, where `P` projects onto
 the cone; the primal point is `P(-w)`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from jax import Array
 
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import while_loop
-from isojax._src.orders.order import Graph, graph_of
+from isojax._src.orders.order import graph_of
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular.certificate import (
     Certificate,
@@ -29,16 +31,25 @@ _MAX_ATOMS = 64
 _ATOM_ENTRIES = 2**23
 # Each costs a projection, and shortens the move to a twentieth at best.
 _MAX_TRIALS = 6
+_Projection = Callable[[Array], tuple[Array, Array]]
 
 
-class State(NamedTuple):
+class Dual(NamedTuple):
     """Kept subgradients with their weights; the primal point, and the labels of its blocks."""
 
-    certificate: Certificate
     atoms: Array
     weights: Array
     survival: Array
     labels: Array
+
+    @property
+    def average(self) -> Array:
+        return jnp.tensordot(self.weights, self.atoms, 1)
+
+
+class State(NamedTuple):
+    certificate: Certificate
+    dual: Dual
 
 
 class _Cycle(NamedTuple):
@@ -48,17 +59,25 @@ class _Cycle(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    state: State
+    state: Dual
     length: Array
     number: Array
 
 
-def init(oracle: Oracle) -> State:
-    certificate = blank_certificate(oracle)
-    zeros = jnp.zeros((oracle.order._graph.size, oracle.num_levels - 1), certificate.value.dtype)
-    count = min(_MAX_ATOMS, max(_ATOM_ENTRIES // zeros.size, 4))
+def start(like: Array, count: int | None = None) -> Dual:
+    """No subgradient yet, and room for this many."""
+    zeros, count = (
+        jnp.zeros_like(like),
+        count or min(_MAX_ATOMS, max(_ATOM_ENTRIES // like.size, 4)),
+    )
     atoms, weights = jnp.zeros((count, *zeros.shape), zeros.dtype), jnp.zeros(count, zeros.dtype)
-    return State(certificate, atoms, weights, zeros, zeros.astype(jnp.int32))
+    return Dual(atoms, weights, zeros, zeros.astype(jnp.int32))
+
+
+def init(oracle: Oracle, plain: bool) -> State:
+    certificate = blank_certificate(oracle)
+    like = jnp.zeros((oracle.order._graph.size, oracle.num_levels - 1), certificate.value.dtype)
+    return State(certificate, start(like, 1 if plain else None))
 
 
 def _admit(atoms: Array, weights: Array, atom: Array) -> tuple[Array, Array, Array]:
@@ -101,15 +120,15 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
     return best / best.sum()
 
 
-def _correct(state: State, slot: Array) -> Array:
+def _correct(state: Dual, slot: Array, metric: Array) -> Array:
     """The best weights if the blocks stay as they are, which makes the projection an average."""
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
     unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
-    sizes = jax.ops.segment_sum(jnp.ones_like(atoms[0]), labels, len(labels))
+    sizes = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
     pooled = (
         jax.ops.segment_sum(centred.T, labels, len(labels))
-        * jax.lax.rsqrt(jnp.maximum(sizes, 1))[:, None]
+        * jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
     )
     slopes = -centred @ (state.survival.ravel() * unit)
     return _least_norm(
@@ -117,7 +136,7 @@ def _correct(state: State, slot: Array) -> Array:
     )
 
 
-def _search(graph: Graph, state: State, goal: Array) -> State:
+def _search(state: Dual, goal: Array, project: _Projection, metric: Array) -> Dual:
     """Moves the weights towards `goal`, as far as the dual improves."""
     start, end = jnp.tensordot(jnp.stack([state.weights, goal]), state.atoms, 1)
     unit = floats.inverse_unit(jnp.abs(start).max())
@@ -127,7 +146,7 @@ def _search(graph: Graph, state: State, goal: Array) -> State:
 
     def attempt(trial: _Trial) -> _Trial:
         _, length, count = trial
-        survival, labels = onto_cone(graph, -(start + length * (end - start)))
+        survival, labels = project(-(start + length * (end - start)) / metric)
         weights = (1 - length) * state.weights + length * goal
         # The next length is where the slope, taken as linear, would vanish.
         shrink = slope(state.survival) / (slope(state.survival) - slope(survival))
@@ -136,7 +155,7 @@ def _search(graph: Graph, state: State, goal: Array) -> State:
 
     def overshoots(trial: _Trial) -> Array:
         new, old = trial.state.survival * unit, state.survival * unit
-        is_worse = (jnp.vdot(new - old, new + old) > 0) & (slope(state.survival) < 0)
+        is_worse = (jnp.vdot(metric * (new - old), new + old) > 0) & (slope(state.survival) < 0)
         return (trial.number == 0) | (is_worse & (trial.number < _MAX_TRIALS))
 
     return while_loop(
@@ -144,11 +163,27 @@ def _search(graph: Graph, state: State, goal: Array) -> State:
     ).state
 
 
-def step(oracle: Oracle, state: State) -> State:
-    path = oracle_pass(oracle, state.survival)
-    atoms, weights, slot = _admit(state.atoms, state.weights, finite_subgradient(path))
-    weights = weights.at[slot].set(jnp.where(state.certificate.num_steps == 0, 1, weights[slot]))
-    state = state._replace(atoms=atoms, weights=weights)
-    state = _search(graph_of(oracle.order), state, _correct(state, slot))
-    average = jnp.tensordot(state.weights, state.atoms, 1)
-    return state._replace(certificate=certify(oracle, state.certificate, path, average))
+def corrected(dual: Dual, subgradient: Array, project: _Projection, metric: Array) -> Dual:
+    """Takes in a subgradient. `project` is in the norm that weighs each entry by `metric`."""
+    atoms, weights, slot = _admit(dual.atoms, dual.weights, subgradient)
+    weights = weights.at[slot].set(jnp.where(weights.any(), 0, 1).astype(weights.dtype))
+    dual = dual._replace(atoms=atoms, weights=weights)
+    return _search(dual, _correct(dual, slot, metric), project, metric)
+
+
+def step(oracle: Oracle, plain: bool, state: State) -> State:
+    path, project = (
+        oracle_pass(oracle, state.dual.survival),
+        functools.partial(onto_cone, graph_of(oracle.order)),
+    )
+    if not plain:
+        dual = corrected(
+            state.dual, finite_subgradient(path), project, jnp.ones_like(state.dual.survival)
+        )
+        return State(certify(oracle, state.certificate, path, dual.average), dual)
+    # The paper's method: the step 2 / (t + 2), and the levels at which the primal is not negative.
+    length = 2 / (state.certificate.num_steps + 2).astype(path.values.dtype)
+    average = (1 - length) * state.dual.average + length * finite_subgradient(path)
+    dual = Dual(average[None], jnp.ones_like(state.dual.weights), *project(-average))
+    levels = (dual.survival >= 0).sum(axis=1, dtype=jnp.int32)
+    return State(certify(oracle, state.certificate, path, average, levels), dual)

@@ -1,21 +1,25 @@
-"""Probability measures on an interval, and their order. Use `vmap` for several at once.
+"""Probability measures on an interval, their order, and the extension to them."""
 
->>> coin = Measure(atoms=jnp.array([0.25, 0.75]), masses=jnp.array([0.5, 0.5]))
->>> print(reversed_cdf(coin, 0.5), inverse_reversed_cdf(coin, 0.5), dominates(dirac(0.75), coin))
-0.5 0.75 True
-"""
-
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.callables import scalar_result
+from isojax._src.numerics.loops import indices
+from isojax._src.submodular import greedy_pass
 
 
 class Measure(NamedTuple):
-    """Atoms of shape (m,), in any sequence, and their masses, which are scaled to a sum of 1."""
+    """Atoms of shape (m,), in any sequence, and their masses, which are scaled to a sum of 1.
+
+    For several variables, both have one row for each.
+    """
 
     atoms: Array
     masses: Array
@@ -32,14 +36,38 @@ def _tails(measure: Measure) -> tuple[Array, Array]:
     checks.require("masses", masses, lambda m: (m >= 0) & m.any(), "non-negative, and not all zero")
     sorter = jnp.argsort(atoms)
     tails = jnp.cumsum(jnp.asarray(masses)[sorter][::-1])[::-1]
+    scaled = tails / tails[0]
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
     return jnp.asarray(atoms)[sorter], jnp.where(
-        valid, jnp.where(tails == tails[0], 1, tails / tails[0]), jnp.nan
+        valid,
+        jnp.where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled),
+        jnp.nan,
     )
 
 
+def _search(ordered: Array, values: Array, side: str) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.searchsorted(ordered, values, side=side)
+
+
+def _rows(measure: Measure) -> Measure:
+    """Checks one measure for each variable."""
+    atoms, masses = (checks.finite_array(*pair) for pair in measure._asdict().items())
+    if atoms.ndim != 2 or not atoms.size or masses.shape != atoms.shape:
+        raise ValueError(
+            f"atoms and masses must share a shape (n, m), not {atoms.shape} and {masses.shape}."
+        )
+    demand = "non-negative, and not all zero in a row"
+    checks.require("masses", masses, lambda m: (m >= 0) & m.any(axis=1, keepdims=True), demand)
+    return Measure(jnp.asarray(atoms), jnp.asarray(masses, atoms.dtype))
+
+
 def dirac(x: ArrayLike) -> Measure:
-    """All the mass at the scalar `x`."""
+    """All the mass at the scalar `x`.
+
+    >>> print(dirac(0.5).atoms)
+    [0.5]
+    """
     atoms = jnp.asarray(checks.scalar("x", x))[None]
     return Measure(atoms, jnp.ones_like(atoms))
 
@@ -48,22 +76,109 @@ def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
     """`F(x)`, the mass at or above each `x`. It is non-increasing and left-continuous.
 
     At the levels of a grid above the lowest, it gives a row of the matrices in `isojax.cone`.
+
+    >>> coin = Measure(atoms=jnp.array([0.25, 0.75]), masses=jnp.array([0.5, 0.5]))
+    >>> print(reversed_cdf(coin, [0.25, 0.5, 1.0]))
+    [1.  0.5 0. ]
     """
     atoms, tails = _tails(measure)
     x = jnp.asarray(checks.real_array("x", x))
-    return jnp.where(jnp.isnan(x), x, jnp.append(tails, 0 * tails[0])[jnp.searchsorted(atoms, x)])
+    return jnp.where(
+        jnp.isnan(x), jnp.nan, jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")]
+    )
 
 
 def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.0) -> Array:
-    """`sup {x : F(x) >= t}` for each `t` in [0, 1]. At 0 it is `high`, the interval's upper end."""
+    """`sup {x : F(x) >= t}` for each `t` in [0, 1]. At 0 it is `high`, the interval's upper end.
+
+    >>> coin = Measure(atoms=jnp.array([0.25, 0.75]), masses=jnp.array([0.5, 0.5]))
+    >>> print(inverse_reversed_cdf(coin, [0.5, 1.0]))
+    [0.75 0.25]
+    """
     atoms, tails = _tails(measure)
     t = checks.real_array("t", t)
     checks.require("t", t, lambda t: (t >= 0) & (t <= 1), "between 0 and 1")
-    x = jnp.where(t > 0, atoms[jnp.searchsorted(-tails, -jnp.asarray(t), side="right") - 1], high)
-    return jnp.where((t >= 0) & (t <= tails[0]), x, jnp.nan)
+    x = jnp.where(t > 0, atoms[_search(-tails, -jnp.asarray(t), "right") - 1], high)
+    return jnp.where((t >= 0) & (t <= 1) & ~jnp.isnan(tails[0]), x, jnp.nan)
 
 
 def dominates(first: Measure, second: Measure) -> Array:
-    """First-order stochastic dominance: whether `F_first >= F_second` everywhere, to rounding."""
+    """First-order stochastic dominance: whether `F_first >= F_second` everywhere, to rounding.
+
+    >>> coin = Measure(atoms=jnp.array([0.25, 0.75]), masses=jnp.array([0.5, 0.5]))
+    >>> print(dominates(dirac(0.75), coin), dominates(dirac(0.5), coin))
+    True False
+    """
     atoms, tails = _tails(second)
     return (reversed_cdf(first, atoms) >= tails * (1 - 16 * jnp.finfo(tails.dtype).eps)).all()
+
+
+def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
+    """The paper's h(μ): the mean of `fun` over one uniform threshold on all the variables.
+
+    It is exact, from a sort and `n (m - 1) + 1` values of `fun`. It works under `jit` and `vmap`.
+    It has derivatives in the atoms, the masses and what `fun` closes over; where it has a kink in
+    the masses, a subgradient.
+
+    Args:
+      fun: A scalar function of shape (n,).
+      measure: Atoms and masses of shape (n, m), with one measure in each row.
+
+    >>> coins = Measure(atoms=jnp.array([[0.0, 1], [0, 1]]), masses=jnp.array([[1.0, 1], [3, 1]]))
+    >>> print(extension(jnp.prod, coins))
+    0.25
+    """
+    atoms, tails = jax.vmap(_tails)(_rows(measure))
+    scalar_result("fun", fun, jax.ShapeDtypeStruct(atoms.shape[:1], atoms.dtype))
+    # A last atom of no mass gives the pass a step to take, even if there is only one.
+    atoms, survival = (
+        jnp.pad(atoms, ((0, 0), (0, 1)), "edge"),
+        jnp.pad(tails[:, 1:], ((0, 0), (0, 1))),
+    )
+    path = greedy_pass.greedy(
+        lambda z: jnp.asarray(fun(atoms[indices(len(z)), z]), atoms.dtype), survival
+    )
+    thresholds = jnp.zeros(survival.size, atoms.dtype).at[path.position].set(survival)
+    shares = -jnp.diff(thresholds, prepend=1.0, append=0.0)
+    # A point that no threshold reaches counts for nothing, even if `fun` is undefined there.
+    return (
+        shares
+        @ jnp.where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
+        * tails[:, 0].prod()
+    )
+
+
+def to_survival(measure: Measure, levels: ArrayLike) -> Array:
+    """The solvers' matrix for measures of shape (n, m): the mass at or above each of `levels[1:]`.
+
+    >>> print(to_survival(Measure([[0.0, 1.0]], [[3.0, 1.0]]), [0.0, 0.5, 1.0]))
+    [[0.25 0.25]]
+    """
+    return jax.vmap(reversed_cdf, (0, None))(_rows(measure), _levels(levels)[1:])
+
+
+def from_survival(survival: ArrayLike, levels: ArrayLike) -> Measure:
+    """The measures on these k levels, from a matrix of shape (n, k - 1) as a solver has it.
+
+    >>> print(from_survival([[0.25, 0.25]], [0.0, 0.5, 1.0]).masses)
+    [[0.75 0.   0.25]]
+    """
+    matrix, atoms = checks.finite_array("survival", survival), _levels(levels)
+    if matrix.ndim != 2 or matrix.shape[1] != len(atoms) - 1:
+        raise ValueError(f"survival must have shape (n, {len(atoms) - 1}), not {matrix.shape}.")
+    checks.require(
+        "survival",
+        matrix,
+        lambda m: (m >= 0) & (np.diff(m, prepend=1) <= 0),
+        "in [0, 1], and fall along each row",
+    )
+    masses = -jnp.diff(matrix, prepend=1.0, append=0.0)
+    return Measure(jnp.broadcast_to(atoms, masses.shape), masses)
+
+
+def _levels(levels: ArrayLike) -> Array:
+    values = checks.finite_array("levels", levels)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"levels must have shape (k,), not {values.shape}.")
+    checks.require("levels", values, lambda v: np.diff(v, prepend=-np.inf) > 0, "increasing")
+    return jnp.asarray(values)

@@ -11,19 +11,30 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.bounds import by_node, finite_bounds, split_bounds, tightened
 from isojax._src.interface.callables import as_pytree
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.transforms import sequential, without_derivative
-from isojax._src.orders.order import Order
-from isojax._src.submodular import oracles, solvers
+from isojax._src.orders.order import Order, collect, graph_of, spread
+from isojax._src.submodular import adaptive, oracles, solvers
+from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.extension import find_violation
 
 # As many values as a small greedy pass takes.
 _AUDIT_SAMPLES = 64
 # A greedy pass that reads this many entries takes about a millisecond, even unoptimized.
 _SMALL_PASS = 2**15
+
+
+class _Arguments(NamedTuple):
+    fun: Callable[..., Array]
+    order: Order
+    arrays: list[Any]
+    bounds: Any
+    tol: Any
+    curvature: Any
 
 
 class _Options(NamedTuple):
@@ -33,37 +44,77 @@ class _Options(NamedTuple):
     method: str
     step_rule: optax.GradientTransformation | None
     max_steps: int
+    progress: bool
     # The arguments that are not arrays, with None in the place of each that is, and their layout.
     constants: tuple[Any, ...]
     structure: Any
 
 
-def _minimize(
-    fun: Callable[..., Array],
-    order: Order,
-    arrays: list[Any],
-    bounds: Any,
-    tol: Array,
-    options: _Options,
-) -> Solution:
-    leaves = [a if c is None else c for a, c in zip(arrays, options.constants, strict=True)]
-    args = jax.tree.unflatten(options.structure, leaves)
-    valid = jnp.isfinite(jnp.stack(bounds)).all() & (bounds[0] <= bounds[1]) & (tol >= 0)
+def _on_grid(
+    oracle: oracles.Oracle, tol: Array, options: _Options
+) -> tuple[Array, Certificate, Array]:
+    """The point, the certificate, and whether it converged."""
+    plain = options.method.startswith("plain_")
+    if options.method.endswith("frank_wolfe"):
+        solver = solvers.frank_wolfe(oracle, plain=plain)
+    else:
+        solver = solvers.subgradient(oracle, options.step_rule, plain=plain)
+    state, _ = solvers.run(solver, max_steps=options.max_steps, tol=tol, progress=options.progress)
+    return (
+        oracle.point(state.certificate.levels),
+        state.certificate,
+        solvers.is_converged(state.certificate, tol),
+    )
+
+
+def _without_grid(
+    fun: Callable[[Array], Array], arguments: _Arguments, bounds: Any, options: _Options
+) -> tuple[Array, Certificate, Array]:
+    order, graph = arguments.order, graph_of(arguments.order)
+    # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
+    curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
+    found = adaptive.solve(
+        lambda x: fun(spread(order, x)).astype(x.dtype),
+        graph,
+        curvature,
+        tightened(graph, by_node(order, bounds)) if bounds[0].ndim else bounds,
+        options.num_levels,
+        arguments.tol,
+        options.max_steps,
+        options.progress,
+    )
+    bound = jnp.where(found.refuted, -jnp.inf, found.bound)
+    proof = Certificate(found.first, found.value, bound, found.rounding, found.refuted, found.steps)
+    return spread(order, found.x), proof, adaptive.is_closed(found, arguments.tol)
+
+
+def _minimize(arguments: _Arguments, options: _Options) -> Solution:
+    leaves = [
+        a if c is None else c for a, c in zip(arguments.arrays, options.constants, strict=True)
+    ]
+    args, order = jax.tree.unflatten(options.structure, leaves), arguments.order
+    (low, high), _ = split_bounds(order, arguments.bounds)
+    valid = jnp.isfinite(jnp.stack(arguments.bounds)).all() & (low <= high) & (arguments.tol >= 0)
+    bounds = jax.tree.map(lambda end: jnp.where(valid, end, 0), arguments.bounds)
+
+    def fun(x: Array) -> Array:
+        return jnp.asarray(arguments.fun(x, *args))
+
     oracle = oracles.discretize(
-        lambda x: fun(x, *args),
+        fun,
         order,
-        bounds=(jnp.where(valid, bounds[0], 0), jnp.where(valid, bounds[1], 0)),
+        bounds=bounds,
         num_levels=options.num_levels,
         taylor_degree=options.taylor_degree,
         cell_solver=options.cell_solver,
     )
-    if options.method == "frank_wolfe":
-        solver = solvers.frank_wolfe(oracle)
+    if arguments.curvature is None:
+        x, certificate, converged = _on_grid(oracle, arguments.tol, options)
     else:
-        solver = solvers.subgradient(oracle, options.step_rule)
-    certificate = solvers.run(solver, max_steps=options.max_steps, tol=tol)[0].certificate
-    x = oracle.point(certificate.levels)
-    value = jnp.asarray(fun(x, *args)).astype(x.dtype)
+        valid &= jnp.isfinite(arguments.curvature).all()
+        arguments = arguments._replace(curvature=jnp.where(valid, arguments.curvature, 0))
+        x, certificate, converged = _without_grid(fun, arguments, bounds, options)
+    value = fun(x).astype(x.dtype)
 
     # A Taylor oracle is not exactly submodular, so its bound proves nothing. The others' bounds
     # rest on `fun`, and a solver that stops early has seen too little of it to refute them.
@@ -79,13 +130,11 @@ def _minimize(
         refuted = audit.found & (audit.excess > 16 * certificate.rounding)
         bound = jnp.where(refuted, bound, jnp.minimum(certificate.lower_bound, value))
     valid &= ~jnp.isnan(certificate.value)
-    return checked_solution(
-        x, value, bound, solvers.is_converged(certificate, tol), certificate.num_steps, valid
-    )
+    return checked_solution(x, value, bound, converged, certificate.num_steps, valid)
 
 
-def _solve(arguments: tuple[Any, ...], options: _Options) -> Solution:
-    solve = sequential(lambda arguments: _minimize(*arguments, options))  # type: ignore[call-arg]
+def _solve(arguments: _Arguments, options: _Options) -> Solution:
+    solve = sequential(lambda arguments: _minimize(arguments, options))
     return without_derivative(solve, "minimize has no derivative.")(arguments)
 
 
@@ -106,8 +155,10 @@ def minimize(
     tol: ArrayLike | None = None,
     step_rule: optax.GradientTransformation | None = None,
     cell_solver: str = "local",
+    max_curvature: ArrayLike | None = None,
+    progress: bool = False,
 ) -> Solution:
-    """Minimizes a submodular `fun(x, *args)` over the ordered points of a grid.
+    """Minimizes a submodular `fun(x, *args)` over the ordered points of a grid, or of a box.
 
     A step costs `n * num_levels` values of `fun`. The bound holds for the grid problem if `fun` is
     submodular; if any value seen refutes that, it is `-inf` and `converged` is False. It works
@@ -117,18 +168,23 @@ def minimize(
       fun: A scalar JAX function, finite on the ordered points of the box. It is called only there.
       order: The order, which gives `x` its shape. For none, `orders.unordered(n)`.
       args: More arguments of `fun`. Arrays and floats are traced; anything else is static.
-      bounds: Finite scalars `(low, high)`. `x` has the widest precision among the arrays in these
-        and `args`, or else JAX's default.
+      bounds: Finite `(low, high)`, each a scalar or in the order's shape. `x` has the widest
+        precision among the arrays in these and `args`, or else JAX's default.
       num_levels: The number of levels of each variable. Static, like the other options.
       taylor_degree: None for the grid `linspace(low, high, num_levels)`, and 0 for the midpoints of
         as many cells. From 1 on, `x` minimizes that Taylor expansion within the best cell; no
         bound is then proven. See `oracles.discretize`.
-      method: `"frank_wolfe"` or `"subgradient"`.
-      max_steps: The most steps to take.
+      method: `"frank_wolfe"` or `"subgradient"`; or the paper's own forms of them,
+        `"plain_frank_wolfe"` and `"plain_subgradient"`.
+      max_steps: The most steps to take; with `max_curvature`, on each lattice.
       tol: Stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in float64 and 1e-4
         in float32.
       step_rule: For `"subgradient"`, an optax transformation in place of the default rule.
       cell_solver: For degree 2, `"local"` or `"sdp"`.
+      max_curvature: A scalar, or an array in the order's shape, that bounds each ∂²fun/∂xᵢ² from
+        above on the box. With it the continuous problem is solved to `tol`, and `num_levels` is
+        only where that starts. If a value seen refutes it, the bound is `-inf`.
+      progress: Whether to show the steps and the gap on the standard error.
 
     >>> from isojax import orders
     >>> def fun(x):
@@ -137,9 +193,11 @@ def minimize(
     >>> print(result.x, result.value, result.converged)
     [0.5 1. ] -1.25 True
     """
-    checks.choice("method", method, ("frank_wolfe", "subgradient"))
+    checks.choice(
+        "method", method, ("frank_wolfe", "subgradient", "plain_frank_wolfe", "plain_subgradient")
+    )
     checks.choice("cell_solver", cell_solver, ("local", "sdp"))
-    if step_rule is not None and method != "subgradient":
+    if step_rule is not None and not method.endswith("subgradient"):
         raise ValueError("step_rule applies only to method='subgradient'.")
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple, such as (y,), not a {type(args).__name__}.")
@@ -151,7 +209,15 @@ def minimize(
     for array in arrays:
         if isinstance(array, np.ndarray) and array.dtype == np.float64:
             checks.real_array("An array in args", array)
-    limits = checks.finite_bounds(bounds, arrays)
+    limits = finite_bounds(bounds, checks.order_type(order), arrays)
+    if max_curvature is not None:
+        max_curvature = checks.finite_array("max_curvature", max_curvature, limits[0].dtype)
+        if max_curvature.shape not in ((), order.shape):
+            raise ValueError(
+                f"max_curvature has shape {max_curvature.shape}, not () or {order.shape}."
+            )
+        if taylor_degree is not None or method != "frank_wolfe":
+            raise ValueError("max_curvature needs the default method, and no taylor_degree.")
     tol = checks.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
     options = _Options(
         checks.integer("num_levels", num_levels, 2),
@@ -160,13 +226,15 @@ def minimize(
         method,
         step_rule,
         checks.integer("max_steps", max_steps, 1),
+        bool(progress),
         tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
         structure,
     )
-    arguments = as_pytree("fun", fun), checks.order_type(order), arrays, limits, tol
+    arguments = _Arguments(as_pytree("fun", fun), order, arrays, limits, tol, max_curvature)
     is_small = order._graph.size**2 * options.num_levels <= _SMALL_PASS and not taylor_degree
+    is_small &= max_curvature is None and method == "frank_wolfe"
     is_quick = is_small and not is_tracing(arguments) and _PROGRAM.starts_quickly(arguments)
     solution = _PROGRAM(arguments, options, is_quick=is_quick)
-    if not checks.is_traced(solution.x) and np.isnan(solution.x).any():
+    if not checks.is_traced(solution.x) and np.isnan(np.asarray(solution.x)).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
     return solution

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.bounds import finite_bounds, split_bounds, tightened
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics import floats
 from isojax._src.numerics.transforms import varying_like
@@ -22,7 +23,7 @@ from isojax._src.quadratic.host_sdp import Quadratic
 # Spectral steps reach rounding in about twenty, on the paper's problems.
 _LOCAL_STEPS = 30
 # A greedy pass costs this many values of the function, each of which reads every variable.
-_MAX_ENTRIES = 2**21
+MAX_LATTICE = 2**21
 _Function = Callable[[Array], Array]
 
 
@@ -127,7 +128,8 @@ def discretize(
     Args:
       fun: A scalar function of an array in the order's shape.
       order: The order.
-      bounds: Finite scalars `(low, high)`.
+      bounds: Finite `(low, high)`, each a scalar or in the order's shape. The levels span the least
+        low to the greatest high, and one outside an entry's own bounds stands for the nearer bound.
       num_levels: k, at least 2.
       taylor_degree: None for the grid `linspace(low, high, k)`, or the expansion's degree.
       cell_solver: `"local"`, projected gradient steps in JAX; or for degree 2, `"sdp"`, the paper's
@@ -140,26 +142,35 @@ def discretize(
     """
     order, count = checks.order_type(order), checks.integer("num_levels", num_levels, 2)
     size = checks.integer("the size of order", order._graph.size, 1)
-    if size * count > _MAX_ENTRIES:
+    if size * count > MAX_LATTICE:
         raise ValueError(
-            f"{size:,} variables times {count:,} levels is past the limit of {_MAX_ENTRIES:,}. "
+            f"{size:,} variables times {count:,} levels is past the limit of {MAX_LATTICE:,}. "
             "Reduce num_levels or the number of variables."
         )
-    low, high = map(jnp.asarray, checks.finite_bounds(bounds))
+    (low, high), own = split_bounds(order, jax.tree.map(jnp.asarray, finite_bounds(bounds, order)))
+    limits = (
+        None if own is None else [spread(order, end) for end in tightened(graph_of(order), own)]
+    )
     scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
     checks.choice("cell_solver", cell_solver, ("local", "sdp"))
     degree = None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0)
     if cell_solver == "sdp" and degree != 2:
         raise ValueError(f"cell_solver='sdp' needs taylor_degree=2, not {degree}.")
 
+    def within(x: Array) -> Array:
+        return x if limits is None else floats.clip(x, *limits)
+
     def value_at(x: Array) -> Array:
-        return jnp.asarray(fun(x)).astype(low.dtype)
+        return jnp.asarray(fun(within(x))).astype(low.dtype)
 
     walls = floats.linspace(low, high, count + (degree is not None))
     if not degree:
         table = walls if degree is None else walls[:-1] / 2 + walls[1:] / 2
         return Oracle(
-            lambda levels: value_at(table[levels]), lambda levels: table[levels], order, count
+            lambda levels: value_at(table[levels]),
+            lambda levels: within(table[levels]),
+            order,
+            count,
         )
 
     def minimum(levels: Array) -> tuple[Array, Array]:
@@ -178,7 +189,7 @@ def discretize(
             degree,
             cell_solver,
         )
-        return value, spread(order, jnp.clip(place(point), left, right))
+        return value, within(spread(order, jnp.clip(place(point), left, right)))
 
     return Oracle(
         lambda levels: minimum(levels)[0], lambda levels: minimum(levels)[1], order, count

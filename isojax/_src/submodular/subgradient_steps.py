@@ -35,7 +35,9 @@ def init(oracle: Oracle, rule: optax.GradientTransformation | None) -> State:
     return State(certificate, survival, 0 * survival, () if rule is None else rule.init(survival))
 
 
-def step(oracle: Oracle, rule: optax.GradientTransformation | None, state: State) -> State:
+def step(
+    oracle: Oracle, rule: optax.GradientTransformation | None, plain: bool, state: State
+) -> State:
     path = oracle_pass(oracle, state.survival)
     slopes, steps = (
         finite_subgradient(path),
@@ -52,4 +54,9 @@ def step(oracle: Oracle, rule: optax.GradientTransformation | None, state: State
     survival = jnp.clip(onto_cone(graph_of(oracle.order), target)[0], 0, 1)
     # Later subgradients count for more, as they come from nearer the optimum.
     average = state.average + 3 / (steps + 2) * (slopes - state.average)
-    return State(certify(oracle, state.certificate, path, average), survival, average, rule_state)
+    return State(
+        certify(oracle, state.certificate, path, average, path.best_levels if plain else None),
+        survival,
+        average,
+        rule_state,
+    )

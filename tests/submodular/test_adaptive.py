@@ -1,0 +1,86 @@
+"""`minimize` with `max_curvature`: the continuous optimum of a black box."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from isojax import isotonic_regression, losses, minimize, minimize_quadratic, orders
+from reference import corrupted_line, local_minimum, random_case, slow
+
+
+def smoothed(x, y):
+    return losses.cauchy(0.1)(x, y).mean() + 0.01 * (jnp.diff(x) ** 2).sum()
+
+
+def test_it_agrees_with_regression_and_notices_a_false_promise():
+    order, data = (
+        orders.chain(25, False),
+        np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)]),
+    )
+    solve = jax.jit(
+        jax.vmap(lambda y, bound: minimize(smoothed, order, args=(y,), max_curvature=bound))
+    )
+    fits = solve(data, np.array([0.08, 0.08, 0.07]))
+    for row in (0, 1):
+        exact = isotonic_regression(
+            data[row],
+            order,
+            loss=losses.cauchy(0.1),
+            weights=1 / 25,
+            smoothness=0.02,
+            bounds=(0, 1),
+        )
+        assert fits.converged[row]
+        assert fits.lower_bound[row] <= exact.value
+        assert_allclose(fits.value[row], exact.value, rtol=1e-6)
+    assert (fits.lower_bound[2], fits.converged[2]) == (-np.inf, False)
+
+
+def families(x, y, mix, xp=jnp):
+    """Wells, a concave function of a positive sum, and convex functions of differences."""
+    x = x.ravel()
+    return (
+        -xp.cos(9 * (x - y)).sum() / 81
+        + xp.sqrt(0.1 + mix @ x) / 9
+        + xp.cosh(xp.diff(x)).sum() / 20
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "max_steps"), [("chain", 1000), ("tied", 2), ("forest", 1000)])
+def test_the_bound_lies_below_many_local_minima(kind, max_steps):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        case, args = random_case(kind, 6, rng), tuple(rng.random((2, 6)))
+        fit = minimize(
+            families, case.order, args=args, max_curvature=np.full(6, 1.16), max_steps=max_steps
+        )
+        value = functools.partial(families, y=args[0], mix=args[1], xp=np)
+        least = min(
+            value(local_minimum(case, start, value, (0, 1))) for start in rng.random((20, 6))
+        )
+        assert case.holds(fit.x)
+        assert -np.inf < fit.lower_bound <= least
+        assert max_steps == 2 or (fit.converged and fit.value <= least + 1e-6 * abs(least))
+
+
+def quadratic(x, A, c):
+    return x @ A @ x / 2 + c @ x
+
+
+@pytest.mark.parametrize("dtype", [slow(np.float64), slow(np.float32)])
+def test_quadratics_match_their_relaxation(dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        couplings = np.triu(rng.random((5, 5)), 1)
+        A = np.diag(rng.normal(2, 2, 5)) - couplings - couplings.T
+        A, c = A.astype(dtype), (-A @ rng.random(5)).astype(dtype)
+        fit = minimize(quadratic, orders.unordered(5), args=(A, c), max_curvature=np.diag(A))
+        relaxed = minimize_quadratic(A.astype(float), c.astype(float), relaxation="full")
+        assert fit.converged
+        assert float(fit.lower_bound) <= relaxed.value
+        assert_allclose(fit.value, relaxed.value, rtol=1e-6 if dtype == np.float64 else 3e-4)

@@ -5,16 +5,20 @@ so a new scale needs no new compilation. `Loss` is the type of any such callable
 """
 
 from isojax._src.losses.base import LossFunction as Loss
-from isojax._src.losses.convex import absolute, huber, quantile, squared
+from isojax._src.losses.convex import absolute, expectile, huber, quantile, squared
 from isojax._src.losses.custom import custom
+from isojax._src.losses.deviances import bernoulli, poisson
 from isojax._src.losses.robust import cauchy, truncated, tukey, welsch
 
 __all__ = [
     "Loss",
     "absolute",
+    "bernoulli",
     "cauchy",
     "custom",
+    "expectile",
     "huber",
+    "poisson",
     "quantile",
     "squared",
     "truncated",

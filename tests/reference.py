@@ -115,7 +115,7 @@ def local_minimum(case, start, value, bounds):
         value,
         start,
         method="SLSQP",
-        bounds=[bounds] * len(start),
+        bounds=optimize.Bounds(*bounds),
         constraints=constraints,
         tol=1e-14,
     ).x

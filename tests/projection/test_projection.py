@@ -156,7 +156,7 @@ def test_bad_values_raise_or_give_nan_under_a_trace(y, options, message):
         ([1, 2], {"order": [(0, 1)]}, "isojax.orders"),
         ([1, 2], {"weights": [1]}, "shape of y"),
         ([1, 2], {"bounds": 1}, "a pair"),
-        ([1, 2], {"bounds": ([0, 0], 1)}, "scalar"),
+        ([1, 2], {"bounds": ([0, 0, 0], 1)}, "scalar or have shape"),
         ([1j, 2], {}, "real numbers"),
         (np.ma.array([1, 2], mask=[0, 1]), {}, "masked"),
     ],

@@ -158,6 +158,28 @@ def weights_for(y: Any, weights: Any) -> Any:
     )
 
 
+def masked(y: Any, weights: Any) -> Any:
+    """`y` with zeros for what is not finite and has no weight. Concrete values stay concrete."""
+    if weights is None:
+        return y
+    if is_traced(y) or is_traced(weights):
+        return jnp.where((weights == 0) & ~jnp.isfinite(y), 0, y)
+    is_masked = ~np.isfinite(np.asarray(y))
+    return (
+        np.where(is_masked & (np.asarray(weights) == 0), np.zeros((), y.dtype), y)
+        if is_masked.any()
+        else y
+    )
+
+
+def observations(y: Any, weights: Any) -> tuple[Any, Any]:
+    """`y`, which must be finite wherever it has weight, and its weights."""
+    y = real_array("y", y)
+    weights = weights_for(y, weights)
+    require("y", masked(y, weights), np.isfinite, "finite")
+    return y, weights
+
+
 def bounds_pair(
     bounds: Any, dtype: Any, names: tuple[str, str] = ("bounds[0]", "bounds[1]")
 ) -> Bounds:
@@ -193,18 +215,6 @@ def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Ar
 def spoiled(valid: Array, y: Array) -> Array:
     """Zeros to add to a result. If the input is bad they are NaN, and so is their derivative."""
     return jnp.where(valid, 0, jnp.nan).astype(y.dtype) * y
-
-
-def finite_bounds(bounds: Any, others: Any = ()) -> Bounds:
-    """Two finite scalars, in the widest precision of any array among them and `others`."""
-    typed = [
-        leaf.dtype
-        for leaf in jax.tree.leaves((bounds, others))
-        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-        if not getattr(leaf, "weak_type", False)
-    ]
-    low, high = bounds_pair(bounds, np.float32 if typed and np.float64 not in typed else float)
-    return finite_array("bounds[0]", low), finite_array("bounds[1]", high)
 
 
 def rows_for(name: str, matrix: Any, order: Order | None) -> tuple[Any, Order]:

@@ -52,7 +52,7 @@ def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> 
     return while_loop(lambda state: state.bit > 0, climb, start).tree
 
 
-def following(tree: Array, sets: ArrayLike, start: Array, last: Array, stride: Any) -> Array:
+def following(tree: Array, sets: Array | int, start: Array, last: Array, stride: Any) -> Array:
     """The first member from `start` towards `last` by a stride of 1 or -1, or else one beyond it.
 
     It looks in the sets whose bits are set in the integer `sets`.

@@ -44,9 +44,7 @@ def _order_arcs(cells: _Cells, upper: Indices, lower: Indices) -> tuple[Indices,
     return np.concatenate([within + 1, tails]), np.concatenate([within, heads])
 
 
-def _penalty_terms(
-    cells: _Cells, edges: _Edges, penalty: Penalty
-) -> tuple[Floats, Indices, Indices, Floats]:
+def _penalty_terms(cells: _Cells, edges: _Edges, penalty: Penalty) -> tuple[Any, ...]:
     """The cell costs and the arcs whose cut is the penalty, plus a constant.
 
     An edge's cost is a function of its upper end with the lower one at its last level, plus one of

@@ -48,6 +48,8 @@ class Penalty(NamedTuple):
     fine: Array | None = None
     first: Array | None = None
     last: Array | None = None
+    # Otherwise, ordered bounds to which each node's value may be clipped.
+    box: tuple[Array, Array] | None = None
 
     def between(self, one: Array, other: Array) -> Callable[[Array, Array], Array]:
         """The cost of the edge between these nodes, at one level for each that the order allows."""
@@ -63,7 +65,13 @@ class Penalty(NamedTuple):
             return take(self.table, level)
 
         if self.fine is None:
-            return self.smoothness / 2 * xp.maximum(value(upper) - value(lower), 0) ** 2
+            values = [value(upper), value(lower)]
+            if self.box is not None:
+                values = [
+                    xp.clip(v, *(take(end, node) for end in self.box))
+                    for v, node in zip(values, edge, strict=True)
+                ]
+            return self.smoothness / 2 * xp.maximum(values[0] - values[1], 0) ** 2
         # The square is expanded, so that nothing cancels.
         bottom = xp.where(upper > lower, value(lower + 1) - value(lower), 0)
         top = xp.where(upper > lower + 1, value(upper) - value(upper - 1), 0)

@@ -139,7 +139,7 @@ def _pay_cells(
     def visit(mirrored: Array, state: _Paying) -> _Paying:
         sweep, cell = state.sweep, _mirrored(mirrored, stride)
         totals = tuple(map(jnp.add, state.own, sweep.debts))
-        owing = sum(as_int(total > 0) << table for table, total in enumerate(totals))
+        owing: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
         gains = (-sign * positive(-total) for total in totals)
         sweep = sweep._replace(

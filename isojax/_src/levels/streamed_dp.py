@@ -39,10 +39,10 @@ class _Role(NamedTuple):
 
     # Until a node's last row, the next row must take the same level.
     closes: Array | None
-    is_below: Array | None = None
+    is_below: Any = None
     # The places on the stack of messages that the row reads, and that it adds to.
-    source: Array | None = None
-    target: Array | None = None
+    source: Any = None
+    target: Any = None
 
 
 class _Descent(NamedTuple):

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
@@ -57,6 +58,8 @@ class Loss(abc.ABC):
     convex = True
     # It never falls as the prediction moves away from the target.
     centered = True
+    # The least and the greatest target and prediction.
+    domain = (-math.inf, math.inf)
     # It is known never to be below this.
     least = 0.0
     # It is finite, and far below the largest float, wherever its arguments are.
@@ -127,7 +130,7 @@ class Loss(abc.ABC):
 
     def gain(self, x: Array, y: Array, step: Array) -> Array:
         """The most that a move of `step` could save."""
-        return jnp.abs(self.value(x, y) - self.value(jnp.clip(y, x - step, x + step), y))
+        return jnp.abs(self.derivative(x, y)) * step
 
     def miss(self, x: Array, y: Array, step: Array) -> Array:
         """The most by which it lies above its tangent at a distance of `step`."""
@@ -139,11 +142,17 @@ class Loss(abc.ABC):
         for parameter in jax.tree.leaves(self):
             rounded = checks.finite_array(name, parameter, dtype)
             checks.require(name, rounded, lambda v: v >= tiny, "positive in the precision of y")
+        low, high = self.domain
+        if self.domain != Loss.domain:
+            demand = f"between {low:g} and {high:g} for the {self.recipe()[0]} loss"
+            checks.require("y", y, lambda v: (v >= low) & (v <= high), demand)
 
     def sanitized(self, y: Array) -> tuple[Any, "Loss"]:
         """Whether traced values suit it; and itself in their precision, harmless if they do not."""
         loss = jax.tree.map(lambda parameter: jnp.asarray(parameter, y.dtype), self)
         valid = loss.is_valid(y)
+        if self.domain != Loss.domain:
+            valid &= ((y >= self.domain[0]) & (y <= self.domain[1])).all()
         return valid, jax.tree.map(lambda parameter: jnp.where(valid, parameter, 0.5), loss)
 
     def is_valid(self, y: Array) -> Any:
@@ -154,5 +163,6 @@ class Loss(abc.ABC):
         return self, jnp.ones((), y.dtype), jnp.ones((), y.dtype)
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
-        """The name of its public builder, and the arguments."""
-        return type(self).__name__.lower(), dict(vars(self))
+        """The name of its public builder, which is the class's in snake case, and the arguments."""
+        kind = type(self).__name__.lower()
+        return next(name for name in BUILDERS if name.replace("_", "") == kind), dict(vars(self))

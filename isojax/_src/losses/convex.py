@@ -112,3 +112,27 @@ def huber(scale: ArrayLike) -> LossFunction:
     2.5
     """
     return Huber(checks.parameter("scale", scale))
+
+
+@pytree
+class Expectile(Residual):
+    level: Any
+
+    def of(self, residual: Array) -> Array:
+        return residual * (self.slope(residual) / 2)
+
+    def slope(self, residual: Array) -> Array:
+        return 2 * jnp.where(residual < 0, self.level, 1 - self.level) * residual
+
+    def is_valid(self, y: Array) -> Any:
+        return (self.level > 0) & (self.level < 1)
+
+
+@named
+def expectile(level: ArrayLike) -> LossFunction:
+    """`level·r²` where `r < 0`, else `(1 - level)·r²`. Convex; fits that expectile.
+
+    >>> print(expectile(0.75)(0.0, 2.0), expectile(0.75)(2.0, 0.0))
+    3.0 1.0
+    """
+    return Expectile(checks.parameter("level", level, 1.0))

@@ -60,6 +60,11 @@ class Custom(Loss):
         own, further, least = (self.value(at, y) for at in (x, 2 * x - y, y))
         return (own == further) & (own > least)
 
+    def gain(self, x: Array, y: Array, step: Array) -> Array:
+        if self.convex:
+            return super().gain(x, y, step)
+        return jnp.abs(self.value(x, y) - self.value(jnp.clip(y, x - step, x + step), y))
+
     def miss(self, x: Array, y: Array, step: Array) -> Array:
         return super().miss(x, y, step) if self.convex else self.curvature * step * step
 
@@ -101,7 +106,11 @@ class Custom(Loss):
 
 
 def custom(
-    function: LossFunction, *, max_curvature: ArrayLike, centered: bool = False
+    function: LossFunction,
+    *,
+    max_curvature: ArrayLike | None = None,
+    centered: bool = False,
+    convex: bool = False,
 ) -> LossFunction:
     """Your own loss, with the facts that a proof of its continuous optimum needs.
 
@@ -113,16 +122,20 @@ def custom(
       max_curvature: An upper bound on the second derivative in `prediction`, between the bounds.
         Concave kinks are allowed and convex ones are not.
       centered: A promise that the loss never falls as the prediction moves away from the target,
-        so that an optimum lies within the range of `y`. Without it, a fit needs both bounds.
+        so that an optimum lies within the range of `y`. Without it, a fit with
+        `max_curvature` needs both bounds.
+      convex: A promise that the loss is convex in `prediction`, kinks and all, and that JAX can
+        differentiate it. It then gets the exact solver, and needs neither of the others.
 
     >>> import isojax, optax
     >>> loss = custom(optax.losses.log_cosh, max_curvature=1.0, centered=True)
     >>> print(isojax.isotonic_regression([1.0, 3.0, 2.0], loss=loss).converged)
     True
     """
-    bound = checks.non_negative("max_curvature", max_curvature)
-    bound = bound if checks.is_traced(bound) else float(np.asarray(max_curvature))
-    return Custom(as_pytree("function", function), bound, bool(centered))
+    bound = None if max_curvature is None else checks.non_negative("max_curvature", max_curvature)
+    if bound is not None and not checks.is_traced(bound):
+        bound = float(np.asarray(max_curvature))
+    return Custom(as_pytree("function", function), bound, bool(centered), bool(convex))
 
 
 def as_loss(function: Any) -> Loss:

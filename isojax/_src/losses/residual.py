@@ -43,7 +43,6 @@ class Residual(Loss):
         return chord_bounds.of_well(x, y, values, inner, materialized(self.slope(inner)), excess)
 
     def gain(self, x: Array, y: Array, step: Array) -> Array:
-        # A difference of two values would be lost in their rounding.
         nearer = (x - y) - jnp.clip(x - y, -step, step)
         steepest = jnp.maximum(jnp.abs(self.slope(x - y)), jnp.abs(self.slope(nearer)))
         return jnp.minimum(steepest * step, self.value(x, y))

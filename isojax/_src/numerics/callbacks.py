@@ -119,7 +119,7 @@ def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
 
     @np.errstate(all="ignore")
     def quiet(*arrays: np.ndarray) -> Any:
-        return function(*structure.unflatten(arrays))
+        return function(*jax.tree.unflatten(structure, arrays))
 
     shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
     answer = lax.platform_dependent(

@@ -9,7 +9,10 @@ import jax
 import numpy as np
 
 # They cut compilation to about a third, and make small problems a few times slower.
-_QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 # By then a small problem has lost about the time that optimizing takes.

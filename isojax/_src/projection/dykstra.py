@@ -1,9 +1,4 @@
-"""Projections onto the paper's cone S ∩ T.
-
-A matrix has one row for each variable and one column for each level above the lowest. It is in S
-if its rows do not increase, and in T if each column respects the order. Within the box [0, 1], its
-rows are the reversed cumulative functions of measures that dominate one another.
-"""
+"""The public projections onto the cone: the exact one, and Dykstra's."""
 
 import functools
 from collections.abc import Callable

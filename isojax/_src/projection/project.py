@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.bounds import checked_bounds, split_bounds
 from isojax._src.levels import min_cut
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
@@ -13,15 +14,21 @@ from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.orders.host_padding import SMALL, is_movable, padded
 from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread
 from isojax._src.projection.blocks import project_entries
+from isojax._src.projection.bounded import project_within
 
 
 @Program
 def _project(y: Array, order: Order, weights: Array | None, bounds: checks.Bounds) -> Array:
-    dtype = checks.working_dtype(y)
+    dtype, y = checks.working_dtype(y), checks.masked(y, weights)
+    bounds, own = split_bounds(order, bounds)
     valid, wide, weights, (low, high) = checks.sanitize(y.astype(dtype), weights, bounds)
     weights = None if weights is None else arrange(order, weights)
-    x, _ = project_entries(graph_of(order), owner_of(order), arrange(order, wide), weights)
-    x = spread(order, floats.clip(x, low, high))
+    data = graph_of(order), owner_of(order), arrange(order, wide)
+    if own is None:
+        x = floats.clip(project_entries(*data, weights)[0], low, high)
+    else:
+        x = project_within(*data, jnp.ones(y.size, dtype) if weights is None else weights, own)
+    x = spread(order, x)
     return (x + checks.spoiled(valid, y.astype(dtype))).astype(y.dtype)
 
 
@@ -43,8 +50,10 @@ def project(
     Args:
       y: The values, in the order's shape.
       order: By default, the increasing chain.
-      weights: Non-negative, and not all zero. An entry of zero weight takes another's value.
-      bounds: Scalars `(low, high)`, either of which may be None.
+      weights: Non-negative, and not all zero. An entry of zero weight may be NaN, and takes
+        another's value.
+      bounds: `(low, high)`, each None, a scalar, or in the order's shape and infinite for none.
+        Bounds for each entry take up to 64 cuts, on a chain too.
 
     Returns:
       The projection, in the shape and precision of `y`. Bad values under a trace give all NaN.
@@ -52,16 +61,15 @@ def project(
     >>> print(project([4.0, 2.0, 7.0]))
     [3. 3. 7.]
     """
-    values = checks.finite_array("y", y)
+    values, weights = checks.observations(y, weights)
     order = checks.order_for("y", values.shape, order)
-    weights = checks.weights_for(values, weights)
-    limits = checks.bounds_pair(bounds, checks.working_dtype(values))
+    limits = checked_bounds(bounds, checks.working_dtype(values), order)
     if order._graph.kind == "dag":
         min_cut.check_size(order._graph, 2)
     if not values.size:
         return jnp.asarray(values)
     is_concrete = not is_tracing(values, order, weights, limits) and is_movable(values, weights)
-    roomy = padded(order) if is_concrete else None
+    roomy = padded(order) if is_concrete and not limits[0].ndim else None
     if roomy is None:
         return _project.optimized(values, order, weights, limits)
     weights = roomy.weights(weights, checks.working_dtype(values))

@@ -23,6 +23,10 @@ def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
 
 def solve_for_means(problem: Problem) -> Fit:
     """The projection, with its derivatives."""
+    if problem.own is not None:
+        return _fit_near(
+            problem, problem.project(problem.owner, problem.y, problem.weights), jnp.int32(1)
+        )
     graph, owner, y, weights = problem.graph, problem.owner, problem.y, problem.weights
     x, labels = project_entries(graph, owner, y, weights)
     if graph.kind == "chain" and (x.dtype == jnp.float64 or owner is not None):
@@ -56,12 +60,22 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
 
 def solve(problem: Problem) -> Fit:
     """The least optimum, by bisection."""
-    problem = problem.with_search_bounds()
-    graph, low, high = problem.graph, problem.low, problem.high
+    given, problem = problem, problem.with_search_bounds()
+    graph, (low, high) = problem.graph, problem.limits()
     if problem.loss.is_piecewise_linear:
         # An optimum lies among the kinks and the bounds. Integers sort faster than floats.
-        kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(jnp.clip(problem.y, low, high))))
+        kinks = jnp.clip(problem.y, problem.low, problem.high)
+        kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])
+        kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(kinks)))
         return _fit_near(problem, *bisect(graph, _biased_slope(problem), low, high, kinks))
     scaled, units = normalized(problem)
-    x, rounds = bisect(graph, _biased_slope(scaled), scaled.low, scaled.high)
-    return _fit_near(problem, jnp.clip(x / units.length, low, high), rounds)
+    x, rounds = bisect(graph, _biased_slope(scaled), *scaled.limits())
+    fit = _fit_near(problem, jnp.clip(x / units.length, low, high), rounds)
+    if problem.loss.centered:
+        return fit
+    # A fit that has run to the end of a search far beyond the data may have no optimum.
+    data = given.with_finite_bounds()
+    escapes = ((fit.x == problem.low) & (fit.x < data.low)) | (
+        (fit.x == problem.high) & (fit.x > data.high)
+    )
+    return fit._replace(bound=jnp.where(escapes.any(), -jnp.inf, fit.bound))

@@ -1,5 +1,8 @@
 """Regression on a fixed grid of values, solved exactly."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,16 +20,17 @@ def solve(problem: Problem, count: int) -> Fit:
     scaled, units = normalized(problem)
     table = values * units.length
 
-    def costs_of(rows: tuple[Array, Array], levels: Array) -> Array:
-        y, weights = (row[:, None] for row in rows)
-        return weighted(
-            weights, scaled.loss.within(table[levels][None], y, scaled.low, scaled.high)
-        )
+    def costs_of(rows: Any, levels: Array) -> Array:
+        y, weights, box = jax.tree.map(lambda row: row[:, None], rows)
+        x = table[levels][None] if box is None else jnp.clip(table[levels][None], *box)
+        return weighted(weights, scaled.loss.within(x, y, scaled.low, scaled.high))
 
-    penalty = None if scaled.smoothness is None else Penalty(table, scaled.smoothness)
-    rows = scaled.y, scaled.weights
+    penalty = (
+        None if scaled.smoothness is None else Penalty(table, scaled.smoothness, box=scaled.box)
+    )
+    rows = scaled.y, scaled.weights, jax.tree.map(scaled.at, scaled.box)
     levels, defined = choose.least_levels(
         scaled.graph, costs_of, rows, scaled.owner, count, penalty
     )
-    x = jnp.where(defined, values[levels], jnp.nan)
+    x = jnp.where(defined, problem.clip(values[levels]), jnp.nan)
     return Fit(x, problem.objective(x), jnp.array(True), jnp.int32(1))

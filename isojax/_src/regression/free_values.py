@@ -37,6 +37,7 @@ def settle(problem: Problem, x: Array) -> tuple[Array, Array]:
     settled = lowered
     if graph.kind != "chain":
         settled = envelope(graph, jnp.where(is_adrift, least, lowered), above=True)
+    settled = settled if problem.box is None else jnp.clip(settled, *problem.box)
     moves = determined.any() & ~jnp.isnan(x).any()
     if not problem.loss.is_finite:
         # A user's loss may only seem to reject a point.

@@ -46,7 +46,8 @@ def differentiable(problem: Problem, x: Array) -> Array:
 def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem, x), (change, _) = primals, tangents
     x = differentiable(problem, x)
-    pinned = jnp.where(x <= problem.low, change.low, jnp.where(x >= problem.high, change.high, 0))
+    _, pinned, rests = jax.jvp(lambda p: p.resting(x)[::-1], (problem,), (change,), has_aux=True)
+    pinned = jnp.where(rests, pinned, 0)
     gradient = _gradient_at_edge(problem, x)
     _, force = jax.jvp(gradient, (problem, x), (change, pinned))
     return x, pinned + newton.response(problem, x, force, gradient)

@@ -21,7 +21,7 @@ from isojax._src.interface.solution import (
     rounding,
 )
 from isojax._src.levels import choose, min_cut
-from isojax._src.losses.base import LossFunction
+from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
@@ -109,7 +109,7 @@ def _solve(
     problem, valid = arguments.build()
     valid &= tol >= 0
     fit = _fit(problem, tol, earlier, options)
-    x = fit.x + checks.spoiled(valid, arguments.y.astype(fit.x.dtype)).sum()
+    x = fit.x + checks.spoiled(valid, arguments.masked_y()).sum()
     converged, bound = _converged(*lax.stop_gradient((problem, fit, tol)))
     value = problem.objective(x)
     # The bound moves with the optimum.
@@ -146,7 +146,7 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
         num_levels = checks.integer("num_levels", num_levels, 1)
         choose.check_size(graph, arguments.y.size, num_levels, smooth)
         return Options(num_levels, None, False)
-    if loss.is_proven and not loss.centered:
+    if loss.is_proven and not loss.centered and (smooth or not loss.convex):
         for side, bound in enumerate(arguments.bounds):
             checks.require(
                 f"bounds[{side}]",
@@ -199,7 +199,10 @@ def solve(
         return _PROGRAM.optimized(arguments, tol, None, options)[0]
     # Padding would use up a budget that the user set, and would add to the penalty's edges.
     may_pad = (
-        max_cells is None and arguments.smoothness is None and is_movable(y, arguments.weights)
+        max_cells is None
+        and arguments.smoothness is None
+        and not arguments.bounds[0].ndim
+        and is_movable(y, arguments.weights)
     )
     roomy = (
         padded(arguments.order, bool(options.budget or num_levels), max_padded) if may_pad else None
@@ -225,6 +228,12 @@ def shortfall(solution: Solution) -> str:
     return f"The fit is not certified optimal: its gap is {gap:.3g}, of {value:.6g}. {remedy}."
 
 
+def warn_unless_converged(solution: Solution, loss: Loss) -> None:
+    """Nothing is promised of a loss that has no proof, and nothing is known under a trace."""
+    if loss.is_proven and not checks.is_traced(solution.converged) and not solution.converged:
+        warn(shortfall(solution), RuntimeWarning)
+
+
 def isotonic_regression(
     y: ArrayLike,
     order: Order | None = None,
@@ -248,17 +257,18 @@ def isotonic_regression(
     for every built-in loss but `absolute` and `quantile`. Asking for another raises `TypeError`.
 
     Args:
-      y: The observations, in the order's shape.
+      y: The observations, in the order's shape. One of zero weight may be NaN.
       order: By default, the increasing chain.
       loss: One from `isojax.losses`, or any elementwise `loss(prediction, target)`. Without a grid,
         your own has `lower_bound = -inf` unless you wrap it in `losses.custom`.
       weights: Non-negative, and not all zero.
-      bounds: Scalars `(low, high)`. Either may be None, and the search then ends at the least or
-        greatest `y` of positive weight.
+      bounds: `(low, high)`, each None, a scalar, or in the order's shape and infinite for none.
+        With none, the search ends at the least or greatest `y` of positive weight.
       smoothness: The weight of the penalty on the edges that were given, or else on the pairs of
         immediate neighbours.
       num_levels: Restricts `x` to `linspace(low, high, num_levels)` and solves that problem
-        exactly, in O(n * num_levels) on chains and forests.
+        exactly, in O(n * num_levels) on chains and forests. A level outside an entry's own
+        bounds stands for the nearer bound.
       tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
         float64 and 1e-4 in float32.
       max_cells: Without a grid, the most cells that one round may hold over all entries, at about
@@ -276,9 +286,6 @@ def isotonic_regression(
     """
     arguments = checked_arguments(y, order, loss, weights, bounds, smoothness)
     solution = solve(arguments, num_levels, tol, max_cells, progress)
-    is_searched = (
-        num_levels is None and arguments.loss.is_proven and not checks.is_traced(solution.converged)
-    )
-    if is_searched and not solution.converged:
-        warn(shortfall(solution), RuntimeWarning)
+    if num_levels is None:
+        warn_unless_converged(solution, arguments.loss)
     return solution

@@ -15,7 +15,6 @@ from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.order import Order, spread
-from isojax._src.projection.blocks import project_entries
 from isojax._src.regression import free_values
 from isojax._src.regression.problem import Arguments, Problem, checked_arguments
 
@@ -37,8 +36,7 @@ def reweighted(problem: Problem, start: Array, max_steps: int) -> tuple[Array, A
         # Any larger curvature still majorizes, so a floor keeps the weights from all vanishing.
         curvature = jnp.maximum(jnp.where(residual == 0, 1, slope / residual), eps * eps)
         weights = problem.weights * curvature
-        x, _ = project_entries(problem.graph, problem.owner, at - slope / curvature, weights)
-        return jnp.clip(x, problem.low, problem.high)
+        return problem.project(problem.owner, at - slope / curvature, weights)
 
     def step(state: _Iterate) -> _Iterate:
         x = improve(problem.at(state.x))

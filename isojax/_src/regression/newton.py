@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from isojax._src.numerics.loops import while_loop
 from isojax._src.orders.traversal import blocks
-from isojax._src.projection.blocks import project_entries
 from isojax._src.regression.problem import Problem
 
 _MAX_STEPS = 400
@@ -44,7 +43,7 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
     separable = problem._replace(smoothness=None)
     _, curvature = jax.jvp(lambda v: gradient(separable, v), (x,), (jnp.ones_like(x),))
     curvature, force = (jax.ops.segment_sum(v, labels, size) for v in (curvature, force))
-    inside = (problem.low < x) & (x < problem.high)
+    inside = ~problem.resting(x)[0]
     if problem.smoothness is None:
         free = inside & (curvature > 0)
         return jnp.where(free, -force / jnp.where(free, curvature, 1), 0)[labels]
@@ -90,8 +89,7 @@ def local_minimum(problem: Problem, x: Array) -> Array:
         move = jnp.where(jnp.isfinite(move), move, 0)
 
         def attempt(trial: _Trial) -> _Trial:
-            moved, _ = project_entries(problem.graph, None, state.x + trial.length * move, metric)
-            moved = jnp.clip(moved, problem.low, problem.high)
+            moved = problem.project(None, state.x + trial.length * move, metric)
             return _Trial(moved, problem.objective(moved), trial.length / 4)
 
         def is_worse(trial: _Trial) -> Array:

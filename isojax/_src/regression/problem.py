@@ -4,14 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from isojax._src.interface import checks
+from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
+from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._src.orders.traversal import blocks
+from isojax._src.projection.blocks import project_entries
+from isojax._src.projection.bounded import pinned, project_within, weighted_range
 
 # Quantiles only guide a search, so a sample of this size will do.
 _SAMPLE_SIZE = 512
@@ -25,7 +30,8 @@ def weighted(weights: Array, values: Array) -> Array:
 class Problem(NamedTuple):
     """Minimize `sum(weights * loss(x[owner], y)) + smoothness / 2 * sum_edges (x[i] - x[j])²`.
 
-    `x` has one value for each node of the graph, between `low` and `high`.
+    `x` has one value for each node of the graph, between `low` and `high`. If nodes have bounds of
+    their own, those are in `own`, and `box` has them with all that the order implies.
     """
 
     graph: Graph
@@ -33,9 +39,39 @@ class Problem(NamedTuple):
     y: Array
     weights: Array
     loss: Loss
-    smoothness: Array | None
+    # A scalar, or None for no penalty.
+    smoothness: Any
     low: Array
     high: Array
+    own: tuple[Array, Array] | None = None
+    box: tuple[Array, Array] | None = None
+
+    def limits(self) -> tuple[Array, Array]:
+        """The bounds in force: scalars, or ordered ones for each node."""
+        if self.box is None:
+            return self.low, self.high
+        return jnp.clip(self.low, *self.box), jnp.clip(self.high, *self.box)
+
+    def clip(self, x: Array) -> Array:
+        """Ordered values stay so."""
+        return jnp.clip(x, *self.limits())
+
+    def resting(self, x: Array) -> tuple[Array, Array]:
+        """Whether each node is held by a bound, and that bound."""
+        if self.own is None:
+            return (x <= self.low) | (x >= self.high), jnp.where(x <= self.low, self.low, self.high)
+        label = blocks(self.graph, x)
+        return pinned(
+            self.graph, x, self.own, jax.ops.segment_sum(self.gradient(x), label, len(x))[label] > 0
+        )
+
+    def project(self, owner: Array | None, values: Array, weights: Array) -> Array:
+        """The nearest feasible point, with its derivatives."""
+        if self.own is None:
+            return floats.clip(
+                project_entries(self.graph, owner, values, weights)[0], self.low, self.high
+            )
+        return project_within(self.graph, owner, values, weights, self.own)
 
     def at(self, values: Array) -> Array:
         """Each node's value, repeated for its entries."""
@@ -114,13 +150,28 @@ class Problem(NamedTuple):
     def with_search_bounds(self) -> "Problem":
         """Finite bounds, which for a centered loss are no wider than the range of `y`."""
         if not self.loss.centered:
-            return self.with_finite_bounds()
+            return self._around_convex_optima() if self.loss.convex else self.with_finite_bounds()
         low, high = (jnp.clip(end, self.low, self.high) for end in self._data_range())
         return self._replace(low=low, high=high)
 
+    def _around_convex_optima(self) -> "Problem":
+        """A missing bound is the end of the data if no loss falls beyond it, and else far out."""
+        data, far = self.with_finite_bounds(), jnp.finfo(self.y.dtype).max ** 0.4
+
+        def end(given: Array, near: Array, side: int) -> Array:
+            beyond = near + side * (2 * jnp.finfo(near.dtype).eps * jnp.abs(near) + 1 / far)
+            slopes = self.loss.derivative(jnp.broadcast_to(beyond, self.y.shape), self.y)
+            falls = ((side * slopes < 0) & (self.weights > 0)).any()
+            return jnp.where(jnp.isinf(given) & falls, near + side * far, near)
+
+        return self._replace(low=end(self.low, data.low, -1), high=end(self.high, data.high, 1))
+
     def _data_range(self) -> tuple[Array, Array]:
-        present = self.weights > 0
-        return jnp.where(present, self.y, jnp.inf).min(), jnp.where(present, self.y, -jnp.inf).max()
+        """The range of `y`, widened to where the nodes' own bounds force them."""
+        least, greatest = weighted_range(self.y, self.weights)
+        if self.box is None:
+            return least, greatest
+        return jnp.clip(least, *self.box).min(), jnp.clip(greatest, *self.box).max()
 
 
 class Fit(NamedTuple):
@@ -144,11 +195,21 @@ class Arguments(NamedTuple):
     bounds: Any
     smoothness: Any
 
+    def masked_y(self) -> Any:
+        """`y` in the working precision. Where it has no weight, it is within the loss's domain."""
+        y = checks.masked(self.y.astype(checks.working_dtype(self.y)), self.weights)
+        if self.weights is None or self.loss.domain == Loss.domain:
+            return y
+        return (jnp if checks.is_traced(y) else np).where(self.weights == 0, self.loss.domain[0], y)
+
     def build(self) -> tuple[Problem, Array]:
         """The problem, and whether its traced values are valid."""
         y, smoothness = self.y.astype(checks.working_dtype(self.y)), self.smoothness
         weights = jnp.ones_like(y) if self.weights is None else self.weights
-        valid, y, weights, (low, high) = checks.sanitize(y, weights, self.bounds)
+        (low, high), own = split_bounds(self.order, self.bounds)
+        least, greatest = self.loss.domain
+        bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
+        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), weights, bounds)
         suits, loss = self.loss.sanitized(y)
         valid &= suits
         if smoothness is not None:
@@ -156,17 +217,26 @@ class Arguments(NamedTuple):
             smoothness = jnp.where(valid, smoothness, 0)
         graph = graph_of(self.order, as_given=smoothness is not None)
         y, weights = arrange(self.order, y), arrange(self.order, weights)
-        return Problem(graph, owner_of(self.order), y, weights, loss, smoothness, low, high), valid
+        limits = low, high, own, None if own is None else tightened(graph, own)
+        return Problem(graph, owner_of(self.order), y, weights, loss, smoothness, *limits), valid
 
 
 def checked_arguments(
     y: Any, order: Any, loss: Any, weights: Any, bounds: Any, smoothness: Any
 ) -> Arguments:
-    values = checks.finite_array("y", y)
-    dtype = checks.working_dtype(values)
-    order, loss = checks.order_for("y", values.shape, order), as_loss(loss)
-    loss.check(values, dtype)
-    weights, bounds = checks.weights_for(values, weights), checks.bounds_pair(bounds, dtype)
+    values, weights = checks.observations(y, weights)
+    dtype, order = checks.working_dtype(values), checks.order_for("y", values.shape, order)
     penalty = checks.non_negative("smoothness", smoothness, dtype)
     penalty = penalty if checks.is_traced(penalty) or float(penalty) > 0 else None
-    return Arguments(values, order, loss, weights, bounds, penalty)
+    arguments = Arguments(
+        values, order, as_loss(loss), weights, checked_bounds(bounds, dtype, order), penalty
+    )
+    arguments.loss.check(arguments.masked_y(), dtype)
+    least, greatest = arguments.loss.domain
+    checks.require(
+        "bounds[0]", arguments.bounds[0], lambda v: v <= greatest, "within the loss's domain"
+    )
+    checks.require(
+        "bounds[1]", arguments.bounds[1], lambda v: v >= least, "within the loss's domain"
+    )
+    return arguments

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,5 +39,7 @@ def normalized(problem: Problem) -> tuple[Problem, Units]:
         smoothness=smoothness,
         low=problem.low * length,
         high=problem.high * length,
+        own=jax.tree.map(lambda end: end * length, problem.own),
+        box=jax.tree.map(lambda end: end * length, problem.box),
     )
     return scaled, Units(length, weight * factor, loss.degree)

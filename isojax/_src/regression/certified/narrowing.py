@@ -20,7 +20,13 @@ from isojax._src.regression.certified.tabulate import (
     chunk_size,
     tabulate,
 )
-from isojax._src.regression.certified.windows import TILE, Budget, Windows, is_streamed
+from isojax._src.regression.certified.windows import (
+    TILE,
+    Budget,
+    Windows,
+    is_streamed,
+    varying_range,
+)
 from isojax._src.regression.problem import Problem
 
 # The log takes a few lines a node on most data, and this gives it dozens.
@@ -79,7 +85,7 @@ def _by_sweep(
     )
     rows, is_sparse = (
         _active_rows(windows, sequence),
-        problem.loss.rejection_radius(problem.y.dtype) is not None,
+        varying_range(problem) is not None,
     )
     layout = slope_dp.Layout(
         graph, Rows(windows.first, windows.last, materialized(offset)), rows, step

@@ -136,7 +136,7 @@ def _lower_bound(problem: Problem, state: _State, narrowed: Narrowed, lowered: A
 def _record(problem: Problem, state: _State, narrowed: Narrowed, bound: Array) -> _State:
     def value_at(distance: int) -> Array:
         level = jnp.clip(narrowed.best + distance, narrowed.first, narrowed.last)
-        return jnp.take(state.windows.table, level, mode="clip")
+        return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
 
     x, before, box = value_at(0), state.progress, Box(value_at(-_BOX_CELLS), value_at(_BOX_CELLS))
     box = jax.tree.map(functools.partial(jnp.where, state.fixed.nodes), state.box, box)
@@ -178,7 +178,7 @@ def _round(
     slack = progress.value - bound + rounding(progress.value)
     narrowed, memory = narrowing.by_marginals(problem, windows, resolution, narrowed, memory, slack)
 
-    x = jnp.take(windows.table, narrowed.best, mode="clip")
+    x = problem.clip(jnp.take(windows.table, narrowed.best, mode="clip"))
     fixed, narrowed, label = _fix(problem, state, narrowed, problem.entry_losses(x) - lowered, tol)
 
     kept = windows._replace(first=narrowed.first, last=narrowed.last)
@@ -189,7 +189,7 @@ def _round(
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
-    changes = (refined.splits + dropped > 0) | (following.threshold < resolution.threshold)
+    changes = (refined.splits != 0) | (dropped > 0) | (following.threshold < resolution.threshold)
     is_sound = narrowed.is_solved & memory.is_defined & refined.fits
     exact = is_sound & ~changes
     # At the spacing of the floats, the latest point can miss a heavy target and yet be the nearest.
@@ -224,7 +224,7 @@ def refine(
         work=jnp.float32(0),
         is_active=jnp.array(True),
         narrowing_memory=narrowing.empty_memory(problem, budget),
-        splitting_memory=split_cells.empty_memory(windows),
+        splitting_memory=split_cells.empty_memory(problem, windows),
     )
 
     def goes_on(state: _State) -> Array:

@@ -32,9 +32,7 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     """Newton's minimum of a convex problem, bounded by replacing the penalty with its tangent."""
     x, separable = newton.local_minimum(problem, x), problem._replace(smoothness=None)
     pull = problem.tension(x)
-    free, _ = bisect(
-        problem.graph, lambda *at: separable.gradient(*at) + pull, problem.low, problem.high
-    )
+    free, _ = bisect(problem.graph, lambda *at: separable.gradient(*at) + pull, *problem.limits())
     upper, lower = problem.graph.edges()
     span = x[upper] - x[lower]
     tangents = problem.smoothness * span * ((free[upper] - free[lower]) - span / 2)
@@ -83,12 +81,12 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
     """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere."""
     problem, loss, is_whole = problem.with_search_bounds(), problem.loss, jnp.array(True)
     scaled, units = normalized(problem)
-    x = jnp.broadcast_to(scaled.quantiles(2), scaled.graph.size)
+    x = scaled.clip(jnp.broadcast_to(scaled.quantiles(2), scaled.graph.size))
     if problem.smoothness is not None and loss.least == 0 and not loss.convex:
         scaled = search_range.around_optima(scaled, x)
     if problem.smoothness is not None or not loss.is_finite:
         scaled, is_whole = search_range.without_overflow(scaled)
-    x = jnp.clip(x, scaled.low, scaled.high)
+    x = scaled.clip(x)
 
     refine = functools.partial(rounds.refine, scaled, tol=tol, budget=budget, shows=shows)
     # A smooth convex problem seldom needs any cell, as Newton's method solves it.
@@ -104,7 +102,7 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
 
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
     exact = is_whole & _is_only_rounding(scaled, progress, x)
-    x = jnp.clip(x / units.length, problem.low, problem.high)
+    x = problem.clip(x / units.length)
     return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped)
 
 

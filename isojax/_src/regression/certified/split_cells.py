@@ -1,7 +1,7 @@
 """Builds the next table: the levels within the narrowed windows, and more in the cells that matter.
 
 Each component's run of levels is copied to consecutive slots. `added[slot]` counts the new levels
-below that slot, so the slot's level moves to `slot + added[slot]`.
+below that slot, less those that are dropped, so its level moves to `slot + added[slot]`.
 """
 
 import functools
@@ -29,7 +29,7 @@ from isojax._src.numerics.loops import (
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
 from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
-from isojax._src.regression.certified.windows import Budget, Windows, is_streamed
+from isojax._src.regression.certified.windows import Budget, Windows, is_streamed, varying_range
 from isojax._src.regression.problem import Problem
 
 
@@ -77,6 +77,8 @@ class Memory(NamedTuple):
 
     added: Array
     spare: Array
+    # The changes in how many entries and nodes need each slot's level, where not all are kept.
+    needs: Array | None
 
 
 class Refined(NamedTuple):
@@ -91,11 +93,12 @@ class Refined(NamedTuple):
 
 
 class _Count(NamedTuple):
-    """The counts so far, with how many entries ask for the next cell to be split."""
+    """The counts so far; and how many ask for the next cell's split, or use its level."""
 
     added: Array
     total: Array
     askers: Array
+    users: Array
 
 
 def spacing_of(problem: Problem, windows: Windows) -> Spacing:
@@ -105,8 +108,11 @@ def spacing_of(problem: Problem, windows: Windows) -> Spacing:
     return Spacing(centre, jnp.maximum(upper - lower, unit / 16), eps * eps * unit)
 
 
-def empty_memory(windows: Windows) -> Memory:
-    return Memory(jnp.zeros(len(windows.table), jnp.int32), jnp.zeros_like(windows.table))
+def empty_memory(problem: Problem, windows: Windows) -> Memory:
+    # Off a chain, components copy the same levels, and most would hold those of others' targets.
+    prunes = problem.graph.kind != "chain" and varying_range(problem) is not None
+    zeros = jnp.zeros(len(windows.table), jnp.int32)
+    return Memory(zeros, jnp.zeros_like(windows.table), zeros if prunes else None)
 
 
 def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
@@ -153,20 +159,39 @@ def _ask(changes: Array, stretch: tuple[Array, Array, Array], rule: _Rule) -> Ar
 
 @functools.partial(fused, in_place=0)
 def _count(
-    changes: Array, table: Array, urgency: Array, runs: Rows, rule: _Rule, floor: Array
+    changes: Array,
+    needs: Array | None,
+    levels: tuple[Array, Array],
+    runs: Rows,
+    rule: _Rule,
+    floor: Array,
 ) -> Array:
-    """Overwrites those changes with `added`."""
+    """Overwrites those changes with `added`. `levels` holds the table and the urgencies."""
+    table, urgency = levels
 
     def visit(level: Array, slot: Array, count: _Count) -> _Count:
         a, b, need = get(table, level), get(table, level + 1), as_int(get(urgency, level))
         divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > floor)
         splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.urgency))
-        added = put(count.added, slot, count.total)
-        return _Count(
-            added, count.total + rule.added * as_int(splits), count.askers + get(added, slot + 1)
+        users = count.users + (1 if needs is None else get(needs, slot))
+        added, more = (
+            put(count.added, slot, count.total),
+            jnp.where(users > 0, rule.added * as_int(splits), -1),
         )
+        return _Count(added, count.total + more, count.askers + get(added, slot + 1), users)
 
-    return _each_level(runs, visit, _Count(changes, jnp.int32(0), get(changes, 0))).added
+    return _each_level(
+        runs, visit, _Count(changes, jnp.int32(0), get(changes, 0), jnp.int32(0))
+    ).added
+
+
+def _needs(spent: Array, slots: Array, windows: Windows) -> Array:
+    """A level is needed where a window ends, or where an entry's loss varies."""
+    start = jnp.concatenate([windows.first, windows.last, windows.begin])
+    stop = jnp.concatenate(
+        [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]
+    )
+    return cleared(spent, slots + 1).at[start].add(1, mode="drop").at[stop].add(-1, mode="drop")
 
 
 @functools.partial(fused, in_place=0)
@@ -233,6 +258,12 @@ def refine(
       memory: Arrays to overwrite.
       budget: The limits.
     """
+    if problem.graph.kind != "chain":
+        # Components whose wide windows overlap share one run, if copies would crowd the table.
+        apart = _runs(windows.first, windows.last, label)
+        copies = (apart.last - apart.first + 1).astype(jnp.float32).sum()
+        room = jnp.maximum(budget.table // 4, 2 * windows.last.max())
+        label = jnp.where(copies > room.astype(jnp.float32), 0, label)
     runs, is_smooth = _runs(windows.first, windows.last, label), problem.smoothness is not None
     shift, slots = runs.offset[label], jnp.minimum(runs.stop, budget.memory)
     window = problem.at(windows.first), problem.at(windows.last)
@@ -242,9 +273,10 @@ def refine(
     stretch = begin, problem.at(best + shift), end
     in_slots = Windows(
         None, windows.first + shift, windows.last + shift, runs.first[label] + shift, begin, end
-    )  # type: ignore[arg-type]
+    )
     # The cell above a run's last level is not one of its own.
     urgency = urgency.at[jnp.where(runs.last >= 0, runs.last, len(urgency))].set(0, mode="drop")
+    needs = None if memory.needs is None else _needs(memory.needs, slots, in_slots)
     natural = _natural_width(problem)
     cheap = _CHEAP_CELLS_PER_POINT * (problem.weights > 0).astype(jnp.float32).sum()
     cheap = jnp.clip(cheap, _CHEAP_CELLS, budget.cells)
@@ -260,8 +292,8 @@ def refine(
         )
         added = _count(
             changes,
-            windows.table,
-            urgency,
+            needs,
+            (windows.table, urgency),
             runs,
             rule._replace(whole=None, near=None, percent=None),
             spacing.floor,
@@ -276,7 +308,7 @@ def refine(
         used = jnp.array(
             [
                 cells / jnp.where(index == 0, cheap, budget.cells).astype(jnp.float32),
-                (runs.stop + splits).astype(jnp.float32) / budget.table,
+                (runs.stop + jnp.maximum(splits, 0)).astype(jnp.float32) / budget.table,
                 (moved.last - moved.base).max().astype(jnp.float32) / budget.width,
                 counts.max().astype(jnp.float32)
                 / (MAX_SMOOTH_WIDTH if is_smooth else budget.table),
@@ -286,13 +318,15 @@ def refine(
         return Refined(moved, fits, splits, cells, tried.memory._replace(added=added)), index + 1
 
     # A cut with smoothness grows with the square of the windows, so it never has that luxury.
-    untried = Refined(in_slots, jnp.array(False), jnp.int32(0), jnp.float32(0), memory)
+    untried = Refined(
+        in_slots, jnp.array(False), jnp.int32(0), jnp.float32(0), memory._replace(needs=None)
+    )
     refined, _ = while_loop(
         lambda state: ~state[0].fits & (state[-1] < len(_RULES)),
         attempt,
         (untried, jnp.int32(is_smooth and not problem.graph.is_forest)),
     )
-    has_room = (runs.stop + refined.splits < budget.memory) & (
+    has_room = (runs.stop + jnp.maximum(refined.splits, 0) < budget.memory) & (
         refined.cells <= float(budget.stored or np.inf)
     )
     refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
@@ -302,5 +336,6 @@ def refine(
         (windows.table, memory.spare), refined.memory.added, runs, spacing, size
     )
     return refined._replace(
-        windows=refined.windows._replace(table=table), memory=Memory(refined.memory.added, spare)
+        windows=refined.windows._replace(table=table),
+        memory=Memory(refined.memory.added, spare, needs),
     )

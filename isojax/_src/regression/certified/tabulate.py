@@ -63,6 +63,7 @@ class Levels(NamedTuple):
     y: Array
     weights: Array
     curvature: Array | None
+    box: tuple[Array, Array] | None
 
 
 class Cells(NamedTuple):
@@ -79,17 +80,38 @@ def chunk_size(budget: Budget) -> int:
     return min(2**12, max(budget.table // 256, 4) * 16)
 
 
-def entry_data(problem: Problem) -> tuple[Array, Array, Array | None]:
-    """Each entry's target and weight, and its share of its node's curvature from the penalty."""
-    if problem.smoothness is None:
-        return problem.y, problem.weights, None
-    ties = problem.by_node(jnp.ones_like(problem.y))
-    return problem.y, problem.weights, problem.at(problem.edge_curvature() / ties)
+def entry_data(problem: Problem) -> tuple[Any, ...]:
+    """Each entry's target and weight, its share of the penalty's curvature, and its own bounds."""
+    curvature = None
+    if problem.smoothness is not None:
+        curvature = problem.at(problem.edge_curvature() / problem.by_node(jnp.ones_like(problem.y)))
+    return problem.y, problem.weights, curvature, jax.tree.map(problem.at, problem.box)
+
+
+def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled: bool) -> Chords:
+    """The chords on whole cells, from those on the parts within an entry's own bounds.
+
+    Beyond its bounds the loss is taken to stay as it is, since clipping keeps any fit ordered and
+    changes no loss. It would change a smoothness penalty, so then the tilted problems meet a wall.
+    """
+    (a, b), (low, high), inside = ends(x), (ends(end)[0] for end in box), steps(jnp.clip(x, *box))
+    stretch = jnp.where(inside > 0, (b - a) / inside, 0)
+    up = jnp.where(chords.up > 0, chords.up * stretch, jnp.where(high < b, 0, chords.up))
+    down = jnp.where(chords.down < 0, chords.down * stretch, jnp.where(low > a, 0, chords.down))
+    if is_walled:
+        wall = floats.ceiling(x.dtype)
+        up = jnp.where(high < b, wall, jnp.where(low >= b, -wall, up))
+        down = jnp.where(low > a, -wall, jnp.where(high <= a, wall, down))
+    least, is_cut = jnp.minimum(chords.left, chords.right), (low > a) | (high < b)
+    return Chords(
+        up, down, jnp.where(is_cut, least, chords.left), jnp.where(is_cut, least, chords.right)
+    )
 
 
 def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
     """The cells at all but a margin of the levels. Those of row -1 are unused."""
-    row, _, x, y, weights, curvature = levels
+    row, _, whole, y, weights, curvature, box = levels
+    x = whole if box is None else jnp.clip(whole, *box)
     limit = floats.ceiling(x.dtype)
     values = loss.value(x, y)
     # An infinite loss forbids a level, and slopes must be finite.
@@ -104,6 +126,10 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
         lambda part: jnp.where(share > 0, share * part, 0),
         (jax.tree.map(functools.partial(jnp.where, is_cell), chords, plain), plain),
     )
+    if box is not None:
+        is_cell = is_joined & jnp.less(*ends(whole))
+        across = _across_bounds(chords, whole, box, curvature is not None)
+        chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
     chords = materialized(chords)
     dip = jnp.maximum(plain.left - chords.left, plain.right - chords.right)
     if loss.least == 0:
@@ -113,8 +139,8 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
     else:
         is_low = is_coarse = resolution.is_coarse
     if curvature is not None:
-        bend = chord_bounds.of_curvature(x, 0 * x, jnp.where(is_cell, ends(curvature)[0], 0))
-        dip, own = dip - bend.left, jnp.where(steps(x) > resolution.fine, 0, bend.left)
+        bend = chord_bounds.of_curvature(whole, 0 * x, jnp.where(is_cell, ends(curvature)[0], 0))
+        dip, own = dip - bend.left, jnp.where(steps(whole) > resolution.fine, 0, bend.left)
         chords = jax.tree.map(jnp.add, chords, bend._replace(left=own, right=own))
 
     urgency = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
@@ -122,6 +148,15 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
     lowered = materialized(jnp.minimum(from_below, ends(chords.left)[1]))
     slopes = chords.up[1:-3], chords.down[1:-3], jnp.where(is_joined[1:-3], steps(lowered), 0)
+    if box is not None and curvature is not None:
+        # Cells wholly out of bounds are walls for all three. The penalty's error in one that a
+        # bound cuts shows in no dip.
+        (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
+        is_out = (is_cell & ((b <= low) | (a >= high)))[1:-3]
+        slopes = *slopes[:2], jnp.where(is_out, chords.up[1:-3], slopes[2])
+        urgency = jnp.where(
+            is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, urgency
+        )
     is_defined = jnp.array(True)
     if not loss.is_finite:
         is_defined = ((values > -jnp.inf) | (row < 0) | (weights == 0)).all()

@@ -101,7 +101,7 @@ class Windows(NamedTuple):
     Entry `e` has a loss that is constant outside the levels from `begin[e]` to `end[e]`.
     """
 
-    table: Array
+    table: Any
     first: Array
     last: Array
     base: Array
@@ -151,12 +151,23 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
     return scan(trim, None, (begin, end, low, high))[1]
 
 
-def without_flat_cells(problem: Problem, windows: Windows) -> Windows:
-    """Leaves each entry only the cells in which a bounded loss varies."""
+def varying_range(problem: Problem) -> tuple[Array, Array] | None:
+    """The values outside which each entry's loss is flat, if that can be made use of."""
     radius = problem.loss.rejection_radius(problem.y.dtype)
-    if radius is None or problem.smoothness is not None:
-        return windows
+    if problem.smoothness is not None or (radius is None and problem.box is None):
+        return None
+    radius = jnp.inf if radius is None else radius
     well = problem.y - radius, problem.y + radius
+    if problem.box is None:
+        return well
+    low, high = map(problem.at, problem.box)
+    return jnp.clip(well[0], low, high), jnp.clip(well[1], low, high)
+
+
+def without_flat_cells(problem: Problem, windows: Windows) -> Windows:
+    """Leaves each entry only the cells in which its loss varies."""
+    if (well := varying_range(problem)) is None:
+        return windows
     begin, end = _near_targets(windows.table, windows.begin, windows.end, *well)
     return windows._replace(begin=begin, end=end)
 

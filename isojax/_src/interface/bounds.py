@@ -1,0 +1,106 @@
+"""Bounds for each entry: their checks, and their form for each node."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from isojax._src.interface import checks
+from isojax._src.interface.checks import Bounds
+from isojax._src.numerics.transforms import sequential
+from isojax._src.orders.order import Graph, Order, arrange, graph_of, owner_of, spread
+from isojax._src.orders.traversal import envelope
+
+
+def checked_bounds(bounds: Any, dtype: DTypeLike, order: Order) -> Bounds:
+    """`(low, high)` as two scalars, or as two arrays in the order's shape."""
+    is_pair = (isinstance(bounds, tuple | list) or getattr(bounds, "shape", ()) != ()) and len(
+        bounds
+    ) == 2
+    missing = -np.inf, np.inf
+    ends = [
+        checks.real_array(f"bounds[{side}]", missing[side] if end is None else end, dtype)
+        for side, end in enumerate(bounds if is_pair else ())
+    ]
+    if not any(end.ndim for end in ends):
+        return checks.bounds_pair(bounds, dtype)
+    for side, end in enumerate(ends):
+        if end.shape not in ((), order.shape):
+            raise ValueError(
+                f"bounds[{side}] must be a scalar or have shape {order.shape}, not {end.shape}."
+            )
+    checks.require("bounds[0]", ends[0], lambda v: v < np.inf, "numbers, or -inf for none")
+    checks.require("bounds[1]", ends[1], lambda v: v > -np.inf, "numbers, or inf for none")
+    low, high = (
+        (jnp if checks.is_traced(end) else np).broadcast_to(end, order.shape) for end in ends
+    )
+    if low.size and not any(map(checks.is_traced, jax.tree.leaves((low, high, order)))):
+        _check_consistent(low, high, order)
+    return low, high
+
+
+@jax.jit
+def _greatest_below(order: Order, ranks: Array) -> Array:
+    graph = graph_of(order)
+    return spread(order, envelope(graph, by_node(order, (ranks, ranks))[0], above=True))
+
+
+def _check_consistent(low: Any, high: Any, order: Order) -> None:
+    sorter = np.argsort(low.ravel()).astype(np.int32)
+    with jax.core.eval_context():
+        source = sorter[np.asarray(_greatest_below(order, np.argsort(sorter).reshape(low.shape)))]
+    clashes = low.ravel()[source] > high
+    if clashes.any():
+        upper = np.unravel_index(clashes.argmax(), low.shape)
+        lower = np.unravel_index(source[upper], low.shape)
+        one, other = (f"x[{', '.join(map(str, index))}]" for index in (lower, upper))
+        raise ValueError(
+            f"bounds must have low <= high along the order, but {one} must be at least "
+            f"{low[lower]}, and {other}, which cannot be below it, at most {high[upper]}."
+        )
+
+
+def by_node(order: Order, bounds: Bounds) -> Bounds:
+    """The tightest of each node's bounds."""
+    (low, high), owner = (arrange(order, end) for end in bounds), owner_of(order)
+    if owner is None:
+        return low, high
+    return jax.ops.segment_max(low, owner, order._graph.size), jax.ops.segment_min(
+        high, owner, order._graph.size
+    )
+
+
+def tightened(graph: Graph, bounds: Bounds) -> Bounds:
+    """The nodes' bounds with all that the order implies, as constants."""
+    low, high = lax.stop_gradient(bounds)
+    return sequential(lambda g, a, b: (envelope(g, a, above=True), envelope(g, b)))(
+        graph, low, high
+    )
+
+
+def split_bounds(order: Order, bounds: Bounds) -> tuple[Bounds, Bounds | None]:
+    """Scalar bounds around them all, crossed if they clash; and the nodes' own, if any."""
+    if not bounds[0].ndim:
+        return bounds, None
+    own = by_node(order, bounds)
+    low, high = tightened(graph_of(order), own)
+    valid = ((low <= high) & (low < jnp.inf) & (high > -jnp.inf)).all()
+    outer = jnp.where(valid, low.min(), 1), jnp.where(valid, high.max(), 0)
+    return outer, (jnp.where(valid, own[0], 0), jnp.where(valid, own[1], 0))
+
+
+def finite_bounds(bounds: Any, order: Order, others: Any = ()) -> Bounds:
+    """Finite bounds, in the widest precision of any array among them and `others`."""
+    typed = [
+        leaf.dtype
+        for leaf in jax.tree.leaves((bounds, others))
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        if not getattr(leaf, "weak_type", False)
+    ]
+    low, high = checked_bounds(
+        bounds, np.float32 if typed and np.float64 not in typed else float, order
+    )
+    return checks.finite_array("bounds[0]", low), checks.finite_array("bounds[1]", high)

@@ -6,6 +6,8 @@ from types import ModuleType
 from isojax import cone, local, losses, measures, oracles, orders, separable, solvers, submodular
 from isojax._src import old_pickles
 from isojax._src.adapters.keep_ordered import keep_ordered
+from isojax._src.curves.curve import Curve
+from isojax._src.curves.fit_curve import fit_curve
 from isojax._src.interface.solution import Solution
 from isojax._src.projection.project import project
 from isojax._src.quadratic.minimize_quadratic import minimize_quadratic
@@ -13,10 +15,14 @@ from isojax._src.regression.isotonic_regression import isotonic_regression
 from isojax._src.submodular.minimize import minimize
 
 old_pickles.register()
+# Pickles name these classes by their public paths.
+Curve.__module__ = Solution.__module__ = __name__
 
 __all__ = [
+    "Curve",
     "Solution",
     "cone",
+    "fit_curve",
     "isotonic_regression",
     "keep_ordered",
     "local",

@@ -1,6 +1,7 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
 try:
+    from isojax._src.adapters.display import IsotonicDisplay
     from isojax._src.adapters.estimator import IsotonicRegressor
 except ImportError as error:
     raise ImportError(
@@ -8,7 +9,7 @@ except ImportError as error:
         "isojax with its extra, isojax[sklearn]."
     ) from error
 
-__all__ = ["IsotonicRegressor"]
+__all__ = ["IsotonicDisplay", "IsotonicRegressor"]
 
 # Pickles name the class by this path.
 IsotonicRegressor.__module__ = __name__

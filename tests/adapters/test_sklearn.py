@@ -182,9 +182,21 @@ def test_format_one_opens_and_a_later_format_is_refused():
     }
     model = IsotonicRegressor()
     added = model.fit([2, 4], [1, 3]).__getstate__().keys() - state.keys()
-    assert added == {"_is_centered", "_other_knots"}
+    assert added == {
+        "_is_centered",
+        "_noise",
+        "_other_knots",
+        "_parts",
+        "_reach",
+        "outliers_",
+        "smoothness",
+        "verbose",
+    }
+    model = IsotonicRegressor.__new__(IsotonicRegressor)
     model.__setstate__(state)
     assert (model.predict([3]), model.loss) == (2, losses.cauchy(0.5))
+    with pytest.raises(AttributeError, match=r"outliers_. Call fit again"):
+        _ = model.outliers_
     with pytest.raises(ValueError, match="Call fit again"):
         model.set_params(interpolation="centered").predict([3])
     with pytest.raises(ValueError, match="format 99"):

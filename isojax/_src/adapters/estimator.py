@@ -1,47 +1,56 @@
-"""A scikit-learn estimator. It needs the `sklearn` extra."""
+"""The scikit-learn estimator."""
 
-import inspect
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, RegressorMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    OneToOneFeatureMixin,
+    RegressorMixin,
+    TransformerMixin,
+    clone,
+)
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import d2_pinball_score
 from sklearn.utils.validation import check_is_fitted
 
 from isojax._src.adapters import (
+    fitting,
     host_auto_settings,
-    host_least_squares,
     host_prediction,
     host_tables,
 )
 from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.curves.curve import Curve, Surface, uncrossed
+from isojax._src.curves.interpolation import inverse_on_line
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS, Loss, LossFunction
-from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import custom
-from isojax._src.orders import builders
-from isojax._src.regression.isotonic_regression import shortfall, solve
-from isojax._src.regression.problem import checked_arguments
+from isojax._src.regression.isotonic_regression import shortfall
 
 _FORMAT_VERSION = 2
+_OUTLIER_DEVIATIONS = 3
 
 
 class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     """Monotone regression with any loss, in one feature or several, solved to global optimality.
 
     It computes in float64, whatever JAX's settings, and returns NumPy arrays. Rows of zero weight
-    are ignored.
+    are ignored, and their `y` may be NaN.
 
     Args:
       loss: The name of a function in `isojax.losses`, or any `loss(prediction, target)`.
       scale: For a loss that is named and has a scale. `"auto"` is a multiple of a robust estimate
-        of the noise, from the differences between neighbouring rows.
-      quantile: The level of `loss="quantile"`.
+        of the noise, from the differences between neighbouring rows, and withstands half the data
+        being corrupted. `"cv"` chooses among larger ones too, by robust cross-validation.
+      quantile: The level of `loss="quantile"` or `"expectile"`. With several, there is a column of
+        predictions for each, and they never cross.
       increasing: A bool, one for each feature, or `"auto"` for the sign of each feature's weighted
         Spearman correlation with `y`.
       y_min: A lower bound on the fit.
@@ -55,6 +64,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         `"linear"` is the mean of the least and the greatest, and `"centered"` is refused.
       tol: The relative gap to certify. By default 1e-6.
       max_cells: The solver's budget, as in `isojax.isotonic_regression`.
+      smoothness: The weight of a penalty on the steps between neighbouring rows.
+      verbose: Whether to show the certified solver's rounds and gap.
 
     Attributes:
       value_: The weighted loss of the fit.
@@ -67,17 +78,24 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
       X_max_: The greatest.
       X_thresholds_: The points between which `predict` interpolates.
       y_thresholds_: The fit at those points.
+      outliers_: Whether each training row's residual is beyond both the scale and three robust
+        standard deviations of the noise. With several levels, that from the band counts.
+
+    With several levels, the certificate's attributes are arrays and the thresholds are lists.
 
     >>> model = IsotonicRegressor().fit([1, 2, 3, 4], [0, 6, 2, 9])
     >>> print(model.predict([2.5, 3.5, 99]))
     [4.  6.5 9. ]
     """
 
+    _parts: list[Self]
+    increasing_: Any
+
     def __init__(
         self,
         loss: str | LossFunction = "squared",
         scale: float | str = "auto",
-        quantile: float = 0.5,
+        quantile: Any = 0.5,
         increasing: Any = True,
         y_min: float | None = None,
         y_max: float | None = None,
@@ -86,6 +104,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         *,
         tol: float | None = None,
         max_cells: int | None = None,
+        smoothness: float = 0.0,
+        verbose: bool = False,
     ):
         self.loss = loss
         self.scale = scale
@@ -97,32 +117,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.interpolation = interpolation
         self.tol = tol
         self.max_cells = max_cells
-
-    def _make_loss(self, X: Floats, y: Floats) -> tuple[LossFunction, float | None]:
-        """The loss, and its scale if it is named and has one."""
-        if callable(self.loss):
-            self._warn_of_idle_options("a loss that is a callable", ())
-            return self.loss, None
-        checks.choice("loss", self.loss, BUILDERS)
-        build = BUILDERS[self.loss]
-        takes = inspect.signature(build).parameters
-        self._warn_of_idle_options(f"loss={self.loss!r}", takes)
-        if "level" in takes:
-            return build(checks.parameter("quantile", self.quantile, 1.0)), None
-        if "scale" not in takes:
-            return build(), None
-        scale = self.scale
-        if scale is None or isinstance(scale, str):
-            checks.choice("scale, unless it is a number,", scale, ("auto",))
-            scale = build(1.0).automatic_scale * host_auto_settings.noise_level(X, y)
-        return build(scale), float(scale)
-
-    def _warn_of_idle_options(self, shown: str, takes: Collection[str]) -> None:
-        """No error, as a grid search passes every option with every loss."""
-        if "level" not in takes and not np.array_equal(self.quantile, 0.5):
-            warn(f"quantile={self.quantile} has no effect with {shown}. Use loss='quantile'.")
-        if "scale" not in takes and not (self.scale is None or isinstance(self.scale, str)):
-            warn(f"scale={self.scale} has no effect with {shown}. Name a loss that has a scale.")
+        self.smoothness = smoothness
+        self.verbose = verbose
 
     def _check_options(self) -> None:
         checks.choice("out_of_bounds", self.out_of_bounds, ("clip", "nan", "raise"))
@@ -139,117 +135,202 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         points = host_tables.features(self, X, reset=True)
         self._check_options()
         with jax.enable_x64(True):
-            target, weights = host_tables.column("y", y, len(points)), np.ones(len(points))
-            if sample_weight is not None:
-                weights = host_tables.column("sample_weight", sample_weight, len(points))
-                checks.require("sample_weight", weights, lambda w: w >= 0, "non-negative")
-                if not weights.any():
-                    raise ValueError(
-                        "sample_weight is all zero. At least one weight must be positive."
-                    )
+            weights = host_tables.weights(sample_weight, len(points))
+            target = host_tables.column("y", y, len(points), weights == 0)
             checks.bounds_pair((self.y_min, self.y_max), float, ("y_min", "y_max"))
-            if self.tol is not None:
-                checks.non_negative("tol", self.tol)
-            rows = slice(None) if weights.all() else np.flatnonzero(weights)
-            if points.shape[1] == 1:
-                # One sort serves the solver and the knots.
-                rows = np.arange(len(points))[rows][np.argsort(points[rows, 0])]
-            self._fit(points[rows], target[rows], weights[rows])
+            checks.non_negative("smoothness", self.smoothness)
+            checks.non_negative("tol", 0.0 if self.tol is None else self.tol)
+            # With one feature, one sort serves the solver and the knots.
+            kept = np.argsort(points[:, 0]) if points.shape[1] == 1 else np.arange(len(points))
+            kept = kept if weights.all() else kept[weights[kept] > 0]
+            rows = fitting.Rows(points[kept], target[kept], weights[kept])
+            self.outliers_ = np.zeros(len(points), bool)
+            self.outliers_[kept] = self._fit(rows, fitting.options_of(self))
         return self
 
-    def _solve(
-        self, X: Floats, y: Floats, weights: Floats, loss: Any, increasing: Any
-    ) -> tuple[Floats, Solution, Any]:
-        bounds = self.y_min, self.y_max
-        if X.shape[1] == 1 and isinstance(loss, Squared):
-            (is_increasing,) = builders.directions(increasing, 1, "column")
-            if solution := host_least_squares.solve(X[:, 0], y, weights, is_increasing, bounds):
-                return np.asarray(solution.x), solution, None
-        order = builders.from_points(X, increasing)
-        arguments = checked_arguments(y, order, loss, weights, bounds, 0.0)
-        solution = solve(arguments, None, self.tol, self.max_cells, False, max_padded=np.inf)
-        return np.asarray(solution.x), solution, order
+    def _fit(self, rows: fitting.Rows, takes: Collection[str]) -> Any:
+        """Sets the fitted attributes, and gives the outliers among the rows."""
+        X, increasing = rows.X, fitting.directions_for(self, rows)
+        self._noise, self._parts = host_auto_settings.noise_level(X, rows.y), []
+        ranges = increasing, X.min(axis=0), X.max(axis=0)
+        self.increasing_, self.X_min_, self.X_max_ = ranges
+        if X.shape[1] == 1:
+            self.increasing_, self.X_min_, self.X_max_ = (value.item() for value in ranges)
+        if "level" in takes and np.ndim(self.quantile):
+            self._fit_levels(rows, takes)
+            return self._is_outlier(X, rows.y)
 
-    def _fit(self, X: Floats, y: Floats, weights: Floats) -> None:
-        increasing = self.increasing
-        if isinstance(increasing, str):
-            checks.choice("increasing, unless it is a bool,", increasing, ("auto",))
-            correlation = host_auto_settings.rank_correlation(X, y, weights)
-            increasing, unsure = correlation >= 0, host_auto_settings.is_unsure(correlation, len(y))
-            if unsure.any():
-                names = np.asarray(getattr(self, "feature_names_in_", range(X.shape[1])))
-                warn(
-                    "Confidence interval of the Spearman correlation coefficient spans zero in "
-                    f"columns {names[unsure].tolist()}, so increasing='auto' may be wrong. Pass "
-                    "the direction."
-                )
-        loss, self.scale_ = self._make_loss(X, y)
-        fit, solution, order = self._solve(X, y, weights, loss, increasing)
+        loss, self.scale_ = fitting.loss_for(self, takes, rows, increasing, self._noise)
+        solution, order = fitting.fit_rows(self, rows, loss, increasing)
         self.value_, self.lower_bound_ = float(solution.value), float(solution.lower_bound)
         self.gap_, self.converged_ = self.value_ - self.lower_bound_, bool(solution.converged)
-        directions = np.broadcast_to(increasing, X.shape[1]).copy()
-        if X.shape[1] == 1:
-            self.increasing_, self.X_min_, self.X_max_ = bool(directions[0]), X.min(), X.max()
+        fit = np.asarray(solution.x)
+        if order is None or X.shape[1] == 1:
             knots, centres = host_prediction.knots_on_line(
-                X[:, 0], fit, weights, (self.y_min, self.y_max)
+                X[:, 0], fit, rows.weights, (self.y_min, self.y_max)
             )
         else:
-            self.increasing_, self.X_min_, self.X_max_ = directions, X.min(axis=0), X.max(axis=0)  # type: ignore[assignment]
-            rows = host_prediction.corner_rows(order, fit)
-            knots = centres = X[rows], fit[rows]
+            corners = host_prediction.corner_rows(order, fit)
+            knots = centres = X[corners], fit[corners]
         # Both kinds are kept, so that `interpolation` may change without another fit.
         self._is_centered = self.interpolation == "centered"
         knots, self._other_knots = (centres, knots) if self._is_centered else (knots, centres)
         self.X_thresholds_, self.y_thresholds_ = knots
+        self._reach = max(getattr(loss, "scale", 0), _OUTLIER_DEVIATIONS * self._noise)
         if not self.converged_:
             warn(shortfall(solution), ConvergenceWarning)
+        return np.abs(rows.y / 2 - fit / 2) > self._reach / 2
 
-    def _knots(self) -> host_prediction.Knots:
-        if self._is_centered == (self.interpolation == "centered"):
+    def _fit_levels(self, rows: fitting.Rows, takes: Collection[str]) -> None:
+        if np.ndim(self.quantile) > 1 or not len(self.quantile):
+            raise ValueError(
+                f"quantile must be a level or a sequence of some, not {self.quantile!r}."
+            )
+        parts = [
+            clone(self).set_params(quantile=level, increasing=self.increasing_)
+            for level in self.quantile
+        ]
+        for part in parts:
+            part._fit(rows, takes)
+        self._parts, self._reach, self.scale_ = parts, parts[0]._reach, None
+        for name in ("value_", "lower_bound_", "gap_", "converged_"):
+            setattr(self, name, np.array([getattr(part, name) for part in parts]))
+        for name in ("X_thresholds_", "y_thresholds_"):
+            setattr(self, name, [getattr(part, name) for part in parts])
+
+    def _knots(self, interpolation: str) -> host_prediction.Knots:
+        if self._is_centered == (interpolation == "centered"):
             return self.X_thresholds_, self.y_thresholds_
         if self._other_knots is None:
             raise ValueError(
-                f"This estimator was stored without the knots for interpolation="
-                f"{self.interpolation!r}. Call fit again."
+                f"This estimator was stored without {interpolation} knots. Call fit again."
             )
         return self._other_knots
+
+    def _ranks(self) -> Any:
+        """Each level's place among them. Sorting the columns keeps each of them monotone."""
+        return np.argsort(np.argsort([part.quantile for part in self._parts]))
+
+    def _values(self, X: Floats) -> Floats:
+        """The predictions, with the rows clipped to the training range."""
+        X, step = np.clip(X, self.X_min_, self.X_max_), self.interpolation == "step"
+        columns = [
+            host_prediction.at_rows(*part._knots(self.interpolation), self.increasing_, X, step)
+            for part in self._parts or [self]
+        ]
+        return np.sort(columns, axis=0)[self._ranks()].T if self._parts else columns[0]
+
+    def _is_outlier(self, X: Floats, y: Floats) -> Any:
+        fit = self._values(X).reshape(len(X), -1)
+        return np.maximum(fit.min(axis=1) - y, y - fit.max(axis=1)) > self._reach
 
     def predict(self, X: ArrayLike) -> Floats:
         """The monotone function at each row of `X`, in bounded memory."""
         check_is_fitted(self)
         points = host_tables.features(self, X, reset=False)
         self._check_options()
-        clipped = np.clip(points, self.X_min_, self.X_max_)
-        outside = clipped != points
+        if self.out_of_bounds == "clip":
+            return self._values(points)
+        outside = (points < self.X_min_) | (points > self.X_max_)
         if self.out_of_bounds == "raise" and outside.any():
             row, column = np.argwhere(outside)[0]
             raise ValueError(
                 f"X is {points[row, column]} in row {row}, column {column}, outside the training "
                 "range. Use out_of_bounds='clip' or 'nan' to allow that."
             )
-        (knots, values), step = self._knots(), self.interpolation == "step"
-        if points.shape[1] == 1:
-            result = host_prediction.on_line(knots, values, clipped[:, 0], step)
-        else:
-            signs = np.where(self.increasing_, 1, -1)
-            result = host_prediction.in_space(knots * signs, values, clipped * signs, step)
-        return (
-            np.where(outside.any(axis=1), np.nan, result) if self.out_of_bounds == "nan" else result
+        return np.where(outside.any(axis=1), np.nan, self._values(points).T).T
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R². With several levels, the mean of their shares of the pinball loss explained."""
+        check_is_fitted(self)
+        if not self._parts:
+            return super().score(X, y, sample_weight)
+        pairs = zip(self.predict(X).T, self._parts, strict=True)
+        return float(
+            np.mean(
+                [
+                    d2_pinball_score(y, fit, sample_weight=sample_weight, alpha=part.quantile)
+                    for fit, part in pairs
+                ]
+            )
         )
 
     def transform(self, X: ArrayLike) -> Floats:
-        """`predict`, as one column if `X` is a table, so that another estimator can follow."""
-        return self.predict(X) if host_tables.is_vector(X) else self.predict(X)[:, None]
+        """`predict`, as a table if `X` is one, so that another estimator can follow."""
+        values = self.predict(X)
+        return values if host_tables.is_vector(X) else values.reshape(len(values), -1)
+
+    def inverse_transform(self, y: ArrayLike) -> Floats:
+        """For one feature, the least `X` at which the fit reaches each value; NaN if it never does.
+
+        >>> print(IsotonicRegressor().fit([2, 4], [0, 1]).inverse_transform([0.5, 2]))
+        [ 3. nan]
+        """
+        check_is_fitted(self)
+        self._check_options()
+        if self.n_features_in_ > 1 or self._parts:
+            raise ValueError("inverse_transform needs one feature, and one level.")
+        with jax.enable_x64(True):
+            levels = np.asarray(checks.real_array("y", y, float))
+        knots, step = self._knots(self.interpolation), self.interpolation == "step"
+        return inverse_on_line(*knots, self.X_min_, levels, step, np)
+
+    def to_jax(self) -> Callable[[ArrayLike], Any]:
+        """`predict` as a pytree, in JAX's precision, which clips to the training range.
+
+        For one feature and one level it is an `isojax.Curve`, which takes values of any shape. With
+        several features, those are the last axis. With several levels, the result gains one.
+
+        >>> print(jax.grad(IsotonicRegressor().fit([2, 4], [0, 1]).to_jax())(3.0))
+        0.5
+        """
+        check_is_fitted(self)
+        self._check_options()
+        functions = [part._function(self.interpolation) for part in self._parts or [self]]
+        return (
+            jax.tree_util.Partial(uncrossed, functions, self._ranks())
+            if self._parts
+            else functions[0]
+        )
+
+    def _function(self, interpolation: str) -> Any:
+        named = zip(("X", "y"), self._knots(interpolation), strict=True)
+        knots, values = (jnp.asarray(checks.real_array(*pair)) for pair in named)
+        low, high, step = (
+            jnp.asarray(self.X_min_, knots.dtype),
+            jnp.asarray(self.X_max_, knots.dtype),
+            interpolation == "step",
+        )
+        if knots.ndim > 1:
+            return Surface(
+                knots,
+                values,
+                jnp.where(self.increasing_, 1, -jnp.ones_like(low)),
+                (low, high),
+                step,
+            )
+        proof = map(jnp.asarray, (self.value_, self.lower_bound_, self.converged_, 1))
+        return Curve(knots, values, low, Solution(values, *proof), step)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The name of the one column of `transform`."""
+        """The names of the columns of `transform`."""
         check_is_fitted(self)
         # This checks the names against those seen in `fit`, with scikit-learn's own messages.
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        return np.array([f"{type(self).__name__.lower()}0"], dtype=object)
+        return np.array(
+            [f"{type(self).__name__.lower()}{i}" for i in range(len(self._parts) or 1)],
+            dtype=object,
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "y_thresholds_")
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("outliers_", "_reach") and "y_thresholds_" in vars(self):
+            raise AttributeError(
+                "This estimator was stored by a release without outliers_. Call fit again."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain values and arrays. A loss object is stored as the public call that builds it."""
@@ -266,8 +347,12 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
                 f"This estimator was stored in format {version}, and this release of isojax reads "
                 f"formats 1 to {_FORMAT_VERSION}. Upgrade isojax."
             )
+        if version == 1:
+            state.update(smoothness=0.0, verbose=False)
         if version == 1 and "y_thresholds_" in state:
-            state.update(_is_centered=state["interpolation"] == "centered", _other_knots=None)
+            state.update(
+                _is_centered=state["interpolation"] == "centered", _other_knots=None, _parts=[]
+            )
         if isinstance(state["loss"], tuple):
             name, arguments = state["loss"]
             state["loss"] = (BUILDERS | {"custom": custom})[name](**arguments)

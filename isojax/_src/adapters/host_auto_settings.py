@@ -38,11 +38,25 @@ def _without_copies(X: Floats, y: Floats) -> tuple[Floats, Floats]:
 
     A copy of a row says nothing of the noise, but a value that recurs among others does.
     """
-    rows, counts = np.unique(np.c_[X[:, ::-1], y], axis=0, return_counts=True)
-    is_first = np.r_[True, (rows[1:, :-1] != rows[:-1, :-1]).any(axis=1)]
-    common = np.gcd.reduceat(counts, np.flatnonzero(is_first))[is_first.cumsum() - 1]
-    rows = np.repeat(rows, counts // common, axis=0)
-    return rows[:, -2::-1], rows[:, -1]
+    sequence = np.lexsort((y, *X.T))
+    X, y = X[sequence], y[sequence]
+    is_new = np.r_[True, (X[1:] != X[:-1]).any(axis=1)]
+    starts = np.flatnonzero(is_new | np.r_[True, y[1:] != y[:-1]])
+    counts, is_new = np.diff(starts, append=len(y)), is_new[starts]
+    common = np.gcd.reduceat(counts, np.flatnonzero(is_new))[is_new.cumsum() - 1]
+    rows = np.repeat(starts, counts // common)
+    return X[rows], y[rows]
+
+
+def _neighbours_gaps(X: Floats, y: Floats) -> Floats:
+    if X.shape[1] == 1 and (X[1:] > X[:-1]).all():
+        return np.abs(np.diff(y))
+    # Ties in X are broken at random, but in a way that the sequence of the rows does not affect.
+    X, y = _without_copies(X, y)
+    ranks = stats.rankdata(X, axis=0) + np.random.default_rng(0).uniform(0, 0.01, X.shape)
+    if X.shape[1] == 1 or len(y) == 1:
+        return np.abs(np.diff(y[np.argsort(ranks[:, 0])]))
+    return np.abs(y - y[spatial.KDTree(ranks).query(ranks, k=2)[1][:, 1]])
 
 
 def noise_level(X: Floats, y: Floats) -> float:
@@ -51,14 +65,8 @@ def noise_level(X: Floats, y: Floats) -> float:
     It takes their lower quartile, as with half the data corrupted most pairs hold an outlier. Zero
     differences shrink the estimate in proportion, and if there are only those it is 1.
     """
-    # Ties in X are broken at random, but in a way that the sequence of the rows does not affect.
-    X, y = _without_copies(X, y)
-    ranks = stats.rankdata(X, axis=0)
-    ranks += np.random.default_rng(0).uniform(0, 0.01, ranks.shape)
-    if X.shape[1] == 1 or len(y) == 1:
-        gaps = np.abs(np.diff(y[np.argsort(ranks[:, 0])]))
-    else:
-        gaps = np.abs(y - y[spatial.KDTree(ranks).query(ranks, k=2)[1][:, 1]])
-    if not gaps.any():
-        return float(np.ptp(y)) / len(y) or 1.0
-    return float(np.quantile(gaps[gaps > 0], 0.25) * (gaps > 0).mean() / _QUARTILE)
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps = _neighbours_gaps(X, y)
+        if not gaps.any():
+            return float(np.ptp(y)) / (len(gaps) + (X.shape[1] == 1) or 1) or 1.0
+        return float(np.quantile(gaps[gaps > 0], 0.25) * (gaps > 0).mean() / _QUARTILE)

@@ -1,4 +1,4 @@
-"""Host code that extends a fit at the training points to a monotone function."""
+"""Host code that keeps the knots of a fit, and predicts from them."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.curves import interpolation
+from isojax._src.curves.curve import PAIRS
 from isojax._src.orders.order import Order
 
-# The most pairs of a query and a knot that are compared at once.
-_PAIRS = 2**22
+_BLOCK_ROWS = 2**13
 Knots = tuple[Floats, Floats]
 
 
@@ -33,18 +34,6 @@ def knots_on_line(x: Floats, fit: Floats, weights: Floats, bounds: Any) -> tuple
     return knots(ends), knots(np.where(is_pinned[:, None], ends, centre[:, None]))
 
 
-def on_line(knots: Floats, values: Floats, x: Floats, step: bool) -> Floats:
-    left = np.maximum(np.searchsorted(knots, x, side="right") - 1, 0)
-    if step:
-        return values[left]
-    right = np.minimum(left + 1, len(knots) - 1)
-    # Halves cannot overflow, and the clip keeps rounding from breaking monotonicity at a knot.
-    width = knots[right] / 2 - knots[left] / 2
-    share = np.clip((x / 2 - knots[left] / 2) / np.where(width > 0, width, np.inf), 0, 1)
-    a, b = values[left], values[right]
-    return np.clip(2 * (a / 2 + share * (b / 2 - a / 2)), np.minimum(a, b), np.maximum(a, b))
-
-
 def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:
     """One row for each point that lacks an equally fitted neighbour below it, or one above it."""
     node = np.arange(len(fit)) if order._node is None else order._node
@@ -56,24 +45,13 @@ def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:
     return rows[~(np.isin(nodes, upper[level]) & np.isin(nodes, lower[level]))]
 
 
-def _greatest_below(knots: Floats, values: Floats, X: Floats) -> Floats:
-    """The greatest value at a knot that each row dominates, or else the least of all."""
-    rows = np.argsort(-values)
-    columns, values = knots[rows].T.copy(), values[rows]
-
-    def lookup(block: Floats) -> Floats:
-        below = np.ones((len(block), len(values)), bool)
-        for feature, column in zip(block.T, columns, strict=True):
-            below &= column <= feature[:, None]
-        below[:, -1] = True
-        return values[below.argmax(axis=1)]
-
+def at_rows(knots: Floats, values: Floats, increasing: Any, X: Floats, step: bool) -> Floats:
+    """The function at each row. Blocks of rows bound the memory, and stay in the cache."""
+    if X.shape[1] == 1:
+        blocks = np.array_split(X[:, 0], len(X) // _BLOCK_ROWS + 1)
+        return np.concatenate([interpolation.on_line(knots, values, x, step, np) for x in blocks])
+    signs = np.where(increasing, 1, -1)
+    blocks, signed = np.array_split(X * signs, len(X) * len(values) // PAIRS + 1), knots * signs
     return np.concatenate(
-        [lookup(block) for block in np.array_split(X, len(X) * len(values) // _PAIRS + 1)]
+        [interpolation.in_space(signed, values, block, step, np) for block in blocks]
     )
-
-
-def in_space(knots: Floats, values: Floats, X: Floats, step: bool) -> Floats:
-    """The least increasing extension, or the mean of the least and the greatest."""
-    least = _greatest_below(knots, values, X)
-    return least if step else least / 2 - _greatest_below(-knots, -values, -X) / 2

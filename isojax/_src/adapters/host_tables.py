@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.interface import checks
 
 _AS_FLOATS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": False}
 
@@ -32,7 +33,8 @@ def _check_numeric(name: str, values: Any) -> None:
             )
 
 
-def column(name: str, values: Any, length: int) -> Floats:
+def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats:
+    """One value for each row, which is finite unless the row `may_lack` it."""
     _check_numeric(name, values)
     label = getattr(values, "name", None)
     if np.ndim(np.asarray(values)) == 0 and name == "sample_weight":
@@ -43,11 +45,11 @@ def column(name: str, values: Any, length: int) -> Floats:
             f"{name} should be a 1d array of {length} values, like X, not of shape {values.shape}."
         )
     values = column_or_1d(values, warn=name == "y")
-    if not np.isfinite(values).all():
+    is_known = np.isfinite(values) | may_lack
+    if not is_known.all():
         where = "" if label is None else f"column {label!r}, "
         raise ValueError(
-            f"{name} contains NaN or infinity in {where}row {np.isfinite(values).argmin()}. "
-            "Drop or fill it."
+            f"{name} contains NaN or infinity in {where}row {is_known.argmin()}. Drop or fill it."
         )
     return values
 
@@ -71,3 +73,13 @@ def features(model: Any, X: Any, reset: bool) -> Floats:
             f"X contains NaN or infinity in column {name!r}, row {row}. Drop or fill it."
         )
     return X
+
+
+def weights(sample_weight: Any, length: int) -> Floats:
+    if sample_weight is None:
+        return np.ones(length)
+    values = column("sample_weight", sample_weight, length)
+    checks.require("sample_weight", values, lambda w: w >= 0, "non-negative")
+    if not values.any():
+        raise ValueError("sample_weight is all zero. At least one weight must be positive.")
+    return values

@@ -1,0 +1,1 @@
+"""Functions of the features, from fitted values. Read `fit_curve` first."""

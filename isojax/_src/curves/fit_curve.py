@@ -1,0 +1,130 @@
+"""Fits a curve to one feature, which may be traced."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from isojax._src.curves.curve import Curve
+from isojax._src.interface import checks
+from isojax._src.interface.notices import check_digits
+from isojax._src.losses.base import LossFunction
+from isojax._src.losses.convex import Squared
+from isojax._src.numerics import floats
+from isojax._src.numerics.loops import as_int, indices, running
+from isojax._src.orders.order import Graph, Order
+from isojax._src.orders.traversal import blocks
+from isojax._src.projection.divide_and_conquer import shares
+from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
+from isojax._src.regression.problem import checked_arguments
+
+_SQUARED = Squared()
+
+
+@jax.jit
+def _sorted(x: Array, present: Array) -> tuple[Array, Array]:
+    """The entries by rising `x`, with the absent ones last; and the node of each of those."""
+    x, sorter = lax.sort(
+        (floats.to_ordinal(jnp.where(present, x, jnp.inf)), indices(len(x))),
+        num_keys=1,
+        is_stable=False,
+    )
+    is_new = jnp.pad(x[1:] != x[:-1], (1, 0)) & present[sorter]
+    return sorter, running(jnp.add, as_int(is_new))
+
+
+@functools.partial(jax.jit, static_argnames="centered")
+def _knots(
+    x: Array, fit: Array, weights: Array, bounds: Any, centered: bool
+) -> tuple[Array, Array, Array]:
+    """The knots, the values there and the least `x`, from sorted entries."""
+    if not centered:
+        return x, fit, x[0]
+    label = blocks(Graph("chain", len(x)), fit)
+    share, _ = shares(weights * floats.inverse_unit(weights.max()), label, len(x))
+    # An offset from the block's first point keeps a single point's place exact.
+    offset = jax.ops.segment_sum(share * (x - x[label]), label, len(x))
+    centre = jnp.minimum((x + offset)[label], jax.ops.segment_max(x, label, len(x))[label])
+    # A block on a bound is flat because of it, and so keeps its ends.
+    return jnp.where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
+
+
+def fit_curve(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    increasing: bool = True,
+    loss: LossFunction = _SQUARED,
+    weights: ArrayLike | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    interpolation: str = "linear",
+    tol: ArrayLike | None = None,
+) -> Curve:
+    """The monotone function of `x` that fits `y` best, with the usual certificate.
+
+    It is pure JAX, and works under `jit`, `vmap` and `shard_map`. The curve has derivatives in its
+    query and in `x`; and in `y` and `weights` wherever `isotonic_regression` has them.
+
+    Args:
+      x: One feature, of shape (n,), in any sequence. Equal values get one fitted value.
+      y: The observations, of shape (n,). The curve has their precision.
+      increasing: The direction. Static.
+      loss: As in `isotonic_regression`.
+      weights: Non-negative, and not all zero. An entry of zero weight is ignored, and may be NaN.
+      bounds: Scalars `(low, high)`, either of which may be None.
+      interpolation: `"linear"` between the points; `"step"`, the value at the last one; or
+        `"centered"`, linear between the centres of the flat blocks. Static.
+      tol: As in `isotonic_regression`.
+
+    Returns:
+      The curve. Bad values under a trace give one that is NaN throughout, and not converged.
+
+    >>> curve = fit_curve([3.0, 1.0, 2.0, 4.0], [2.0, 0.0, 6.0, 9.0])
+    >>> print(curve([2.5, 3.5]), curve.inverse(2.0), curve.solution.converged)
+    [4.  6.5] 1.5 True
+    """
+    checks.choice("interpolation", interpolation, ("linear", "step", "centered"))
+    if not isinstance(increasing, bool | np.bool_):
+        raise ValueError(f"increasing must be a bool, static under jit, not {increasing!r}.")
+    y, x = checks.real_array("y", y), checks.real_array("x", x)
+    if x.ndim != 1 or not x.size or x.shape != y.shape:
+        raise ValueError(
+            f"x and y must share a shape (n,) with n >= 1, not {x.shape} and {y.shape}."
+        )
+    dtype = checks.working_dtype(y)
+    arguments = checked_arguments(y, None, loss, weights, checks.bounds_pair(bounds, dtype), 0.0)
+    checks.require("x", checks.masked(x, arguments.weights), np.isfinite, "finite")
+    if x.dtype.itemsize > dtype.itemsize:
+        check_digits("x", x, dtype)
+
+    weights = jnp.ones(y.shape, dtype) if weights is None else jnp.asarray(arguments.weights)
+    present, x = weights > 0, jnp.asarray(x)
+    key = lax.stop_gradient(x.astype(checks.working_dtype(x)))
+    sorter, owner = _sorted(key if increasing else -key, present)
+    order = Order(
+        y.shape,
+        Graph("chain", y.size),
+        None,
+        (),
+        jnp.zeros_like(owner).at[sorter].set(owner),
+        sorter,
+        True,
+    )
+    # A bad `x` spoils the fit as a bad `y` does.
+    y = jnp.where(jnp.isfinite(x) | ~present, y, jnp.nan)
+    solution = solve(arguments._replace(y=y, order=order), None, tol, None, False, max_padded=0)
+    warn_unless_converged(solution, arguments.loss)
+
+    # The absent entries become copies of the last one, with no weight.
+    count, place = present.sum(dtype=jnp.int32), indices(y.size)
+    nearest = jnp.minimum(place, count - 1)
+    rows = sorter[nearest if increasing else count - 1 - nearest]
+    own = jnp.where(place < count, weights[rows], 0)
+    knots, values, start = _knots(
+        x.astype(dtype)[rows], solution.x[rows], own, arguments.bounds, interpolation == "centered"
+    )
+    return Curve(knots, values, start, solution, interpolation == "step")

@@ -1,0 +1,84 @@
+"""The estimator's quantile bands, its cross-validated scale, and what it shows of a fit."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+from isojax import isotonic_regression
+from isojax.sklearn import IsotonicDisplay, IsotonicRegressor
+from reference import corrupted_line
+
+T = np.linspace(0, 1, 200)
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "step", "centered"])
+def test_several_quantiles_never_cross(interpolation):
+    x, y, queries = [1, 1, 2, 2, 3, 3], [0, 0, 0, 1, 10, 10], np.linspace(0, 4, 81)
+    model = IsotonicRegressor("quantile", quantile=[0.9, 0.1], interpolation=interpolation)
+    model = pickle.loads(pickle.dumps(model.fit(x, y)))
+    high, low = model.predict(queries).T
+    assert (low <= high).all()
+    assert (np.diff([low, high]) >= 0).all()
+    assert_allclose(jax.jit(lambda f: f(queries))(model.to_jax()).T, [high, low])
+    assert model.converged_.tolist() == [True, True]
+    assert model.transform([[2]]).shape == (1, len(model.get_feature_names_out())) == (1, 2)
+    if interpolation != "centered":
+        assert_array_equal(model.predict([2]), [[1, 0]])
+        assert model.score(x, y) > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["cauchy", "tukey"])
+def test_the_cross_validated_scale_is_efficient_and_robust(loss):
+    def error(model, share):
+        data = [corrupted_line(200, share, seed) for seed in range(20)]
+        return np.mean([(model.fit(T, y).predict(T) - signal) ** 2 for signal, y in data])
+
+    model = IsotonicRegressor(loss, scale="cv", increasing=False)
+    print(error(model, 0) / error(IsotonicRegressor(increasing=False), 0), error(model, 0.5))
+    assert error(model, 0) < 1.2 * error(IsotonicRegressor(increasing=False), 0)
+    assert error(model, 0.5) < 2e-3
+
+
+def test_outliers_are_marked_and_drawn():
+    y, weights = T + 0.02 * np.sin(np.arange(200.0) ** 2), np.arange(200) != 7
+    y[[7, 30, 90]] = np.nan, 9, -9
+    model = IsotonicRegressor("tukey").fit(T[::-1], y[::-1], weights[::-1])
+    assert np.flatnonzero(model.outliers_[::-1]).tolist() == [30, 90]
+    lines = IsotonicDisplay.from_estimator(model, T, y, Figure().gca()).ax_.lines
+    drawn = {line.get_label(): line.get_data() for line in lines}
+    assert_array_equal(drawn["outliers"], [T[[30, 90]], [9, -9]])
+    assert_allclose(drawn["fit"][1], model.predict(drawn["fit"][0]))
+
+
+def test_two_features_in_jax_and_as_a_surface():
+    rng = np.random.default_rng(0)
+    X, queries = rng.random((50, 2)), rng.uniform(-0.2, 1.2, (300, 2))
+    y = X @ [1, -1] + 0.1 * rng.normal(size=50)
+    model = IsotonicRegressor(increasing=[True, False]).fit(X, y)
+    assert_allclose(jax.jit(jax.vmap(model.to_jax()))(queries), model.predict(queries))
+    surface = IsotonicDisplay.from_estimator(model, X, y, Figure().gca()).ax_.collections[0]
+    assert surface.get_array()[0, -1] == model.predict([[1, 0]])
+    with pytest.raises(ValueError, match="needs one feature"):
+        model.inverse_transform([0])
+
+
+def test_smoothness_reaches_the_solver():
+    y = corrupted_line(200, 1, 0)[1]
+    assert_allclose(
+        IsotonicRegressor(smoothness=5).fit(T, y).predict(T), isotonic_regression(y, smoothness=5).x
+    )
+
+
+def test_outcomes_warn_under_a_non_convex_loss_and_fit_by_name():
+    y = np.random.default_rng(0).random(200) < T
+    with pytest.warns(UserWarning, match="loss='bernoulli'"):
+        IsotonicRegressor("tukey", scale=0.3).fit(T, y)
+    assert_allclose(
+        IsotonicRegressor("bernoulli").fit(T, y).predict(T),
+        IsotonicRegressor().fit(T, y).predict(T),
+    )

@@ -180,10 +180,10 @@ def _minimize(n: int, k: int) -> str:
         (solver.step, state),
         (
             lambda raised: greedy_pass.evaluate(lambda z: oracle.value(z[::-1]), raised, n),
-            greedy_pass.sort(state.survival)[0],
+            greedy_pass.sort(state.dual.survival)[0],
         ),
-        (greedy_pass.sort, state.survival),
-        (lambda dual: onto_cone(graph, -dual), jnp.tensordot(state.weights, state.atoms, 1)),
+        (greedy_pass.sort, state.dual.survival),
+        (lambda dual: onto_cone(graph, -dual), state.dual.average),
     )
     step, *shares = timing.warm(
         *(functools.partial(jax.jit(part), argument) for part, argument in parts)
@@ -239,4 +239,85 @@ def median() -> str:
         _chain_fit(100_000, loss=losses.absolute(), bounds=None),
         lambda: median_fit(y, increasing=False, functional="median")[0],
         lambda fit, x: np.isclose(fit.value, np.abs(x - y).sum(), rtol=1e-12),
+    )
+
+
+@_row
+def curve_batch() -> str:
+    from sklearn.isotonic import IsotonicRegression
+
+    rng, queries = np.random.default_rng(0), np.linspace(0.1, 0.9, 100)
+    x, rows = rng.random(1000), rng.integers(0, 1000, (1000, 1000))
+    resamples = x[rows], _noisy(x, 0)[rows]
+    ours = jax.jit(jax.vmap(lambda x, y: isojax.fit_curve(x, y)(queries)))
+    return timing.compare(
+        functools.partial(ours, *map(jnp.asarray, resamples)),
+        lambda: [
+            IsotonicRegression().fit(*pair).predict(queries)
+            for pair in zip(*resamples, strict=True)
+        ],
+        np.allclose,
+    )
+
+
+@_row
+def predict() -> str:
+    from sklearn.isotonic import IsotonicRegression
+
+    x, queries = np.split(np.random.default_rng(0).random(1_010_000), [10_000])
+    models = isojax.sklearn.IsotonicRegressor(), IsotonicRegression(out_of_bounds="clip")
+    ours, peer = (
+        functools.partial(model.fit(x, _noisy(x, 0)).predict, queries) for model in models
+    )
+    return timing.compare(ours, peer, np.allclose)
+
+
+def _continuous(n: int, tol: float) -> Callable[[], isojax.Solution]:
+    options: dict[str, Any] = {
+        "args": (_paper(n, 0.25),),
+        "max_curvature": 1 / n + 0.04,
+        "tol": tol,
+    }
+    return functools.partial(isojax.minimize, _smoothed, orders.chain(n, False), **options)
+
+
+def _agrees(fit: isojax.Solution, tol: float) -> Any:
+    n, loss = len(fit.x), losses.cauchy(0.1)
+    exact = isojax.isotonic_regression(
+        _paper(n, 0.25),
+        orders.chain(n, False),
+        loss=loss,
+        weights=1 / n,
+        smoothness=0.02,
+        bounds=(0, 1),
+    )
+    return fit.converged and fit.lower_bound <= exact.value and fit.value <= exact.value * (1 + tol)
+
+
+@_row
+def minimize_continuous() -> str:
+    grid = jax.jit(lambda y: isojax.minimize(_smoothed, orders.chain(25, False), args=(y,)))
+    return timing.compare(
+        _continuous(25, 1e-6),
+        functools.partial(grid, _paper(25, 0.25)),
+        lambda fit, _: _agrees(fit, 1e-6),
+    )
+
+
+@_row
+def minimize_continuous_large() -> str:
+    seconds, fit = timing.once(_continuous(100, 1e-4))
+    report = f"first call {timing.shown(seconds)}, {fit.num_steps} steps; {timing.peak_memory()}"
+    if not _agrees(fit, 1e-4):
+        raise AssertionError("minimize missed the continuous optimum.")
+    return report
+
+
+@_row
+def smoothness() -> str:
+    grid = _chain_fit(1000, smoothness=1.0, num_levels=1000)
+    return timing.compare(
+        _chain_fit(1000, smoothness=1.0),
+        grid,
+        lambda a, b: a.converged and a.lower_bound <= b.value,
     )

@@ -13,7 +13,7 @@ FULL = {
     "scales": (0.01, 0.001),
     "corruptions": tuple(step / 20 for step in range(20)),
     "example_corruption": 0.5,
-    "panel_corruptions": (0.25, 0.5, 0.75, 0.9),
+    "panel_corruptions": (0.25, 0.4, 0.5, 0.6, 0.75, 0.9),
     "max_local_steps": 1_000_000,
 }
 SMOKE = {"replications": 3, "num_levels": 200, "corruptions": (0.0,)}

@@ -1,18 +1,20 @@
 """The certified continuous solver against the fixed grid, in loss evaluations and in time."""
 
 import functools
+import itertools
 import timeit
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from ml_collections import ConfigDict
 from tqdm import tqdm
 
 import isojax
-from experiments._support import data, plotting, runner
+from experiments._support import black_box, data, plotting, runner
 from experiments._support.runner import Results
 from isojax import losses, orders
 
@@ -68,17 +70,60 @@ def compute(config: ConfigDict) -> Results:
         ],
         "timed": [measure(tol=tol) for tol in tqdm(config.tolerances, desc="adaptive")],
         "counted": [count(tol) for tol in tqdm(config.tolerances, desc="counting")],
+        "black_box": black_box.compute(
+            config.noise, config.seed, config.box_degrees, config.box_levels, config.tolerances
+        ),
         "reference_gap": best.gap / best.value,
     }
 
 
+def _draw_black_box(axes: Axes, results: Results) -> None:
+    colours = plotting.ORANGE, plotting.BLACK, plotting.GREEN, plotting.PINK
+    curves = [
+        (runs, "error", ".-", colour, f"Taylor {name}: error")
+        for (name, runs), colour in zip(results["taylor"].items(), itertools.cycle(colours))
+    ]
+    curves += [
+        (results["adaptive"], "gap", ".--", plotting.BLUE, "adaptive: certified gap"),
+        (results["adaptive"], "error", ".-", plotting.BLUE, "adaptive: error"),
+    ]
+    for runs, key, style, colour, label in curves:
+        axes.loglog(
+            *np.transpose([(run["evaluations"], run[key]) for run in runs]),
+            style,
+            color=colour,
+            label=label,
+        )
+    plotting.finish(
+        axes,
+        "Any submodular function",
+        "evaluations of H, or of its expansion",
+        "relative error of the objective",
+    )
+
+
+def _black_box_claims(results: Results) -> list[tuple[str, str]]:
+    last, plain, promised = results["adaptive"][-1], results["plain"], results["promised"]
+    return [
+        (
+            "Ours: any submodular function has an adaptive scheme.",
+            f"gap {last['gap']:.1e} at {last['evaluations']:,} evaluations",
+        ),
+        (
+            "The paper's k and t suffice for a wanted error.",
+            f"k = {plain['num_levels']} and t = {plain['num_steps']} gave {plain['accuracy']:.1e}, "
+            f"for which it asks k = {promised['num_levels']:,} and t = {promised['num_steps']:.1e}",
+        ),
+    ]
+
+
 def draw(results: Results) -> dict[str, Figure]:
-    figure, panels = plotting.panels(2)
+    figure, panels = plotting.panels(2 + ("black_box" in results))
     views = (
         ("evaluations", "counted", "loss evaluations per point", "Through losses.custom"),
         ("seconds", "timed", "seconds, warm", "With the built-in loss"),
     )
-    for axes, (cost, runs, label, title) in zip(panels, views, strict=True):
+    for axes, (cost, runs, label, title) in zip(panels, views, strict=False):
         for source, key, style, colour, name in (
             ("grid", "error", ".-", plotting.ORANGE, "fixed grid: error"),
             (runs, "gap", ".--", plotting.BLUE, "adaptive: certified gap"),
@@ -91,6 +136,8 @@ def draw(results: Results) -> dict[str, Figure]:
                 label=name,
             )
         plotting.finish(axes, title, label, "relative error of the objective")
+    if "black_box" in results:
+        _draw_black_box(panels[-1], results["black_box"])
     return {"adaptive": figure}
 
 
@@ -107,6 +154,7 @@ def claims(results: Results) -> list[tuple[str, str]]:
             f"grid: {grid['seconds']:.3f} s; "
             f"adaptive: gap {timed['gap']:.1e} in {timed['seconds']:.3f} s",
         ),
+        *(_black_box_claims(results["black_box"]) if "black_box" in results else ()),
     ]
 
 

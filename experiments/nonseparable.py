@@ -2,8 +2,9 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from matplotlib.axes import Axes
@@ -16,7 +17,12 @@ from experiments._support import data, plotting, runner
 from experiments._support.runner import Results
 from isojax import losses, oracles, orders, solvers
 
-_SOLVERS = {"subgradient": solvers.subgradient, "Frank-Wolfe": solvers.frank_wolfe}
+# The paper's algorithm, and ours.
+_SOLVERS: dict[str, Callable[[oracles.Oracle], solvers.Solver]] = {
+    "subgradient": functools.partial(solvers.subgradient, plain=True),
+    "Frank-Wolfe": solvers.frank_wolfe,
+}
+_LABELS = {"subgradient": "the paper's subgradient", "Frank-Wolfe": "our Frank-Wolfe"}
 
 
 def _certified(scale: float, smoothness: float, tol: float, y: Array) -> isojax.Solution:
@@ -28,13 +34,7 @@ def _certified(scale: float, smoothness: float, tol: float, y: Array) -> isojax.
 
 def _trace(config: ConfigDict, method: str, degree: int, num_levels: int, y: Array) -> Array:
     """The true objective at the best point after each step."""
-
-    def objective(x: Array) -> Array:
-        return (
-            losses.cauchy(config.scale)(x, y).mean()
-            + config.smoothness / 2 * (jnp.diff(x) ** 2).sum()
-        )
-
+    objective = functools.partial(data.smoothed, config.scale, config.smoothness, y)
     oracle = oracles.discretize(
         objective, orders.chain(len(y), False), num_levels=num_levels, taylor_degree=degree
     )
@@ -45,6 +45,23 @@ def _trace(config: ConfigDict, method: str, degree: int, num_levels: int, y: Arr
         trace=lambda state: objective(oracle.point(state.certificate.levels)),
     )
     return values
+
+
+def _sdp_error(config: ConfigDict, y: np.ndarray, x: np.ndarray) -> float:
+    """How far the paper's relaxation is from the local solver, in the cells of these points."""
+    objective = functools.partial(data.smoothed, config.scale, config.smoothness, y)
+    count = config.trace_levels[0]
+    cells, values = np.minimum(x * count, count - 1).astype(np.int32), []
+    for solver in ("local", "sdp"):
+        oracle = oracles.discretize(
+            objective,
+            orders.chain(len(y), False),
+            num_levels=count,
+            taylor_degree=2,
+            cell_solver=solver,
+        )
+        values.append(jax.jit(jax.vmap(oracle.value))(cells))
+    return float(np.abs(values[1] / values[0] - 1).max())
 
 
 def _prior(config: ConfigDict) -> Results:
@@ -79,7 +96,12 @@ def compute(config: ConfigDict) -> Results:
         values = data.replicated(functools.partial(_trace, config, method, degree, k))(y)
         errors = data.mean_log(values - best.lower_bound[:, None])
         runs.append({"method": method, "degree": degree, "num_levels": k, "log10_error": errors})
-    return {"runs": runs, "reference_gap": best.gap.max(), "prior": _prior(config)}
+    return {
+        "runs": runs,
+        "sdp_error": _sdp_error(config, y[0], best.x),
+        "reference_gap": best.gap.max(),
+        "prior": _prior(config),
+    }
 
 
 def _final(results: Results, method: str, degree: int) -> tuple[list[int], list[float]]:
@@ -92,12 +114,12 @@ def _style(method: str, degree: int) -> Results:
     return {
         "color": plotting.colour(degree),
         "linestyle": line,
-        "label": f"degree {degree}, {method}",
+        "label": f"degree {degree}, {_LABELS[method]}",
     }
 
 
 def draw_panel(axes: Axes, results: Results) -> None:
-    for degree, method in itertools.product(results["config"]["degrees"], _SOLVERS):
+    for method, degree in itertools.product(_SOLVERS, results["config"]["degrees"]):
         axes.semilogx(*_final(results, method, degree), marker=".", **_style(method, degree))
     title = f"Non-separable, after {results['config']['num_steps']} steps"
     plotting.finish(axes, title, "number of levels k", "log10 of the objective's error")
@@ -139,6 +161,13 @@ def claims(results: Results) -> list[tuple[str, str]]:
             )
             for method in _SOLVERS
         ),
+        *[
+            (
+                "The relaxation agrees with the local cell solver.",
+                f"to {results[key]:.1e} of the value",
+            )
+            for key in {"sdp_error"} & set(results)
+        ],
         (
             "The reference optimum is certified.",
             f"its gap is at most {results['reference_gap']:.1e}",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,7 +13,7 @@ from tqdm import tqdm
 import isojax
 from experiments._support import data, plotting, runner
 from experiments._support.runner import Results
-from isojax import local, losses, orders
+from isojax import local, losses, orders, separable
 
 
 def _methods(config: ConfigDict) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
@@ -44,6 +45,17 @@ def _methods(config: ConfigDict) -> Callable[[np.ndarray], dict[str, np.ndarray]
     return fit
 
 
+def _cut_error(config: ConfigDict, y: np.ndarray) -> float:
+    """How far the paper's minimum cut is from the dynamic program's value, relatively."""
+    order, loss = orders.chain(config.n, False), losses.cauchy(config.scales[0])
+    costs = np.asarray(loss(jnp.linspace(0, 1, config.num_levels)[None], jnp.asarray(y)[:, None]))
+    by_cut = costs[np.arange(config.n), separable.choose_levels(costs, order, method="cut")].sum()
+    fit = isojax.isotonic_regression(
+        y, order, loss=loss, bounds=(0, 1), num_levels=config.num_levels
+    )
+    return abs(by_cut / float(fit.value) - 1)
+
+
 def compute(config: ConfigDict) -> Results:
     fit, errors, examples = _methods(config), {}, {}
     shown = {config.example_corruption, *config.panel_corruptions}
@@ -65,6 +77,7 @@ def compute(config: ConfigDict) -> Results:
         "corruptions": list(errors),
         "log10_error": {name: [row[name] for row in errors.values()] for name in fits},
         "example": examples[config.example_corruption],
+        "cut_error": _cut_error(config, examples[config.example_corruption]["y"]),
         "panels": [examples[share] for share in config.panel_corruptions],
     }
 
@@ -77,6 +90,7 @@ def _style(name: str, names: list[str]) -> dict[str, Any]:
 
 def _draw_fits(axes: Axes, example: Results) -> None:
     t, names = plotting.observed(axes, example["y"]), list(example["fits"])
+    axes.plot(t, data.signal(len(t)), ":", color=plotting.GREEN, linewidth=2, label="true signal")
     for name in names[:4]:
         axes.plot(t, example["fits"][name], **_style(name, names))
     plotting.finish(
@@ -92,7 +106,7 @@ def draw(results: Results) -> dict[str, Figure]:
     title = f"Mean of {results['config']['replications']} replications"
     plotting.finish(right, title, "share of corrupted data", "log10 of the mean squared error")
     count = len(results["panels"])
-    fourth, panels = plotting.panels(min(count, 2), -(-count // 2))
+    fourth, panels = plotting.panels(min(count, 3), -(-count // 3))
     for axes, example in zip(panels, results["panels"], strict=False):
         _draw_fits(axes, example)
     for axes in panels[count:]:
@@ -123,6 +137,13 @@ def claims(results: Results) -> list[tuple[str, str]]:
         ("Majorization-minimization does worse than the global optimum.", errors(0.5, names[2:])),
         ("The global optimum is still reasonable at 75%.", errors(0.75, exact)),
         ("It is not at 90%.", errors(0.9, exact)),
+        *[
+            (
+                "One minimum cut gives the dynamic program's value.",
+                f"they differ by {results[key]:.1e} of it",
+            )
+            for key in {"cut_error"} & set(results)
+        ],
     ]
 
 

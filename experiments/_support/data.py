@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+from isojax import losses
 
 
 def signal(n: int) -> np.ndarray:
@@ -21,6 +24,11 @@ def observations(n: int, corruption: float, noise: float, seed: int, count: int)
     places, errors = np.random.default_rng(seed).spawn(2)
     corrupted = places.random((count, n)).argsort(axis=1) < round(corruption * n)
     return np.where(corrupted, 1 - signal(n), signal(n)) + noise * errors.normal(size=(count, n))
+
+
+def smoothed(scale: float, smoothness: float, y: Any, x: jax.Array) -> jax.Array:
+    """The objective of Figure 3, right."""
+    return losses.cauchy(scale)(x, y).mean() + smoothness / 2 * (jnp.diff(x) ** 2).sum()
 
 
 def replicated(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -37,7 +37,9 @@ def test_the_robust_command_shows_the_papers_result(tmp_path):
     assert {path.name for path in tmp_path.glob("figure*")} == {
         f"figure{i}.{kind}" for i in (2, 4) for kind in ("png", "pdf")
     }
-    assert output.count(b"Measured:") == 5
+    assert output.count(b"Measured:") == 6
+    assert results["cut_error"] < 1e-12
+    assert len(results["panels"]) == 6
 
 
 CHECKS = {
@@ -51,7 +53,10 @@ CHECKS = {
     "dykstra": lambda r: np.allclose(
         np.array(r["log10_error"]["accelerated"])[:, -1:], r["log10_error"]["exact"]
     ),
-    "nonseparable": lambda r: r["runs"][1]["log10_error"][-1] < r["runs"][0]["log10_error"][-1] - 1,
+    "nonseparable": lambda r: (
+        r["runs"][1]["log10_error"][-1] < r["runs"][0]["log10_error"][-1] - 1
+        and r["sdp_error"] < 1e-6
+    ),
     "quadratic": lambda r: min(r["tight_share"]["full, chain"]) > 0.9,
     "adaptive": lambda r: (
         r["counted"][-1]["gap"] < r["grid"][-1]["error"]

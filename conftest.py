@@ -9,11 +9,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 _KERNELS = (
     "continuous",
+    "dirty_data",
     "experiments",
     "hard_data",
     "losses",
     "optax",
     "projection",
+    "properties",
     "regression",
     "separable",
 )
@@ -30,5 +32,6 @@ def _compilation(request):
     is_kernel = request.path.stem.removeprefix("test_") in _KERNELS
     jax.config.update("jax_disable_most_optimizations", not is_kernel)
     yield
-    # Each compiled function holds memory maps, of which a process has a limited number.
+    # The tests compile hundreds of programs under `jit`, and each holds memory maps, of which a
+    # process has a limited number.
     jax.clear_caches()

@@ -1,43 +1,67 @@
 """The manual's code runs, its links resolve, and its reference is complete."""
 
 import importlib
+import inspect
 import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jax
 import pytest
 
-import isojax
 from reference import slow
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs_and_links_resolve(page):
+def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "__main__"})
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    modules = [
-        importlib.import_module(f"isojax.{path.stem}")
-        for path in (ROOT / "isojax").glob("[a-z]*.py")
-    ]
-    names = {name for module in (isojax, *modules) for name in module.__all__}
-    code = " ".join(re.findall(r"```text.*?```|`[^`\n]+`", text, re.DOTALL))
-    assert names - set(re.findall(r"\w+", code)) == set()
+def public():
+    names = ["isojax", *(f"isojax.{path.stem}" for path in (ROOT / "isojax").glob("[a-z]*.py"))]
+    modules = map(importlib.import_module, names)
+    found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    return {
+        name: value
+        for name, value in found.items()
+        if inspect.isroutine(value) or inspect.isclass(value)
+    }
 
 
-@pytest.mark.parametrize("name", [slow("curves"), slow("surface"), "layer"])
+def test_the_manual_builds_strictly_and_documents_everything_public(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    anchors = re.findall(
+        r'<h\d id="([\w.]+)"', (tmp_path / "reference/index.html").read_text("utf-8")
+    )
+    assert set(public()) - set(anchors) == set()
+
+
+def test_every_public_function_has_an_example():
+    functions = {name: value for name, value in public().items() if inspect.isroutine(value)}
+    assert [name for name, value in functions.items() if ">>> " not in value.__doc__] == []
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    files = [*ROOT.glob("isojax/**/__init__.py"), *ROOT.glob("experiments/**/__init__.py")]
+    assert {".".join(file.parent.relative_to(ROOT).parts) for file in files} <= set(listed)
+
+
+@pytest.mark.parametrize(
+    "name", [slow("curves"), slow("surface"), "layer", "calibration", "dose_response"]
+)
 def test_examples_draw_their_plots(name, tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "plot.png")])

@@ -53,4 +53,10 @@ def run(directory: Path, smoke: bool) -> None:
 
 if __name__ == "__main__":
     _SMOKE = flags.DEFINE_bool("smoke", False, "Use each experiment's quick config.")
-    runner.launch(lambda directory: run(directory, _SMOKE.value), "results/all", _SMOKE)
+
+    def _main(directory: Path) -> None:
+        # A smoke run is nearly all compilation.
+        jax.config.update("jax_disable_most_optimizations", _SMOKE.value)
+        run(directory, _SMOKE.value)
+
+    runner.launch(_main, "results/all", _SMOKE)

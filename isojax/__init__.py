@@ -1,4 +1,4 @@
-"""Isotonic regression with any loss, solved globally and certified, in JAX."""
+"""Isotonic regression with robust losses, solved globally and certified, in JAX."""
 
 import importlib
 from types import ModuleType

@@ -39,7 +39,6 @@ def test_the_cross_validated_scale_is_efficient_and_robust(loss):
         return np.mean([(model.fit(T, y).predict(T) - signal) ** 2 for signal, y in data])
 
     model = IsotonicRegressor(loss, scale="cv", increasing=False)
-    print(error(model, 0) / error(IsotonicRegressor(increasing=False), 0), error(model, 0.5))
     assert error(model, 0) < 1.2 * error(IsotonicRegressor(increasing=False), 0)
     assert error(model, 0.5) < 2e-3
 

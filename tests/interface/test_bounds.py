@@ -32,7 +32,8 @@ def fit(case, y, w, low, high, **options):
 
 
 def test_clipping_the_free_fit_would_be_wrong():
-    assert_array_equal(project([5, 0], bounds=([-np.inf, 4], None)), [4, 4])
+    clipped = functools.partial(project, bounds=([-np.inf, 4], None))
+    assert_array_equal([clipped([5, 0]), jax.jit(clipped)(np.array([5, 0]))], 4)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The manual's code runs, its links resolve, and its reference is complete."""
 
+import doctest
 import importlib
 import inspect
 import re
@@ -73,3 +74,15 @@ def test_the_example_runs_across_two_processes():
     command = [sys.executable, ROOT / "examples/distributed.py"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)
     assert result.stdout.count("holds 4 of 8 fits, equal to its own") == 2
+
+
+@pytest.mark.parametrize("name", ["isojax.Curve", "isojax.sklearn.IsotonicRegressor"])
+def test_the_examples_of_methods_run(name):
+    """pytest passes over them, as the class names another module than its methods do."""
+    jax.config.update("jax_enable_x64", False)
+    cls, runner = public()[name], doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(
+        cls, module=False, globs={cls.__name__: cls, "jax": jax}
+    ):
+        runner.run(example)
+    assert runner.failures == 0 < runner.tries

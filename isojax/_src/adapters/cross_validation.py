@@ -17,8 +17,9 @@ from isojax._src.regression.problem import Arguments
 _FOLDS = 5
 # The candidates, as multiples of the automatic scale. The last is least squares in all but name.
 _MULTIPLES = 2.0 ** np.arange(-1, 8)
-# A held-out error counts up to this many standard deviations of the noise.
-_REACH = 3.0
+# A held-out error counts up to this many standard deviations of the noise. A longer reach lets a
+# fit between two lines score nearly as well as one that follows either.
+_REACH = 1.5
 # Comparing predictions needs far less than the final fit's accuracy.
 _TOL = 1e-4
 

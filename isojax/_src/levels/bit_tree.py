@@ -49,7 +49,12 @@ def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> 
         return _Climb(tree, word, get(tree, word) != 0)
 
     start = _Climb(tree, jnp.where(does, _size(tree) + member, 0), flags)
-    return while_loop(lambda state: state.bit > 0, climb, start).tree
+
+    def differs(state: _Climb) -> Array:
+        is_set = (get(state.tree, state.bit >> 5) >> (state.bit & 31)) & 1 == 1
+        return (state.bit > 0) & functools.reduce(operator.or_, is_set != state.flags)
+
+    return while_loop(differs, climb, start).tree
 
 
 def following(tree: Array, sets: Array | int, start: Array, last: Array, stride: Any) -> Array:

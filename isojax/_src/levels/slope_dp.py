@@ -276,7 +276,7 @@ def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
 def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
     """`_add_row` on a chain with no ties, where a row is all that is fresh, and is paid at once.
 
-    The benchmark's `certified_chain` takes twice as long without it.
+    The sweep in the benchmark's `certified_chain` takes over twice as long without it.
     """
     sweep = _pay_cells(
         sweep, piece.start, piece.stop, 1, lambda p: [get(s, piece.offset + p) for s in slopes]
@@ -287,9 +287,10 @@ def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
             return bit_tree.assign(marks, block, indices(_TABLES + 1) < _TABLES)
 
         sweep = sweep._replace(marks=for_loop(*_blocks(piece.start, piece.stop), mark, sweep.marks))
-        goes_on = piece.is_last & (sweep.owing != 0)
-        sweep = _pay(
-            sweep, piece.stop, jnp.where(goes_on, get(layout.windows.last, sweep.row), 0), 1
+        last = get(layout.windows.last, sweep.row)
+        goes_on = piece.is_last & (sweep.owing != 0) & (piece.stop < last)
+        sweep = for_loop(
+            0, as_int(goes_on), lambda _, sweep: _pay(sweep, piece.stop, last, 1), sweep
         )
     return _finished(sweep, sweep.row, piece.is_last)
 

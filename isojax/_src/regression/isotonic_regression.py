@@ -167,7 +167,11 @@ def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default
     is_small = size <= SMALL and (options.num_levels or 0) * size <= _SMALL_GRID
     # With smoothness, even a few points can take thousands of cells each.
     is_quick = is_small and arguments.smoothness is None and _PROGRAM.starts_quickly(arguments)
-    first = frugal(budget, size, is_quick) if budget and is_default else budget
+    first = (
+        frugal(budget, size, arguments.smoothness is not None, is_quick)
+        if budget and is_default
+        else budget
+    )
     solution, fit = _PROGRAM(
         arguments, tol, None, options._replace(budget=first, rescues=False), is_quick=is_quick
     )

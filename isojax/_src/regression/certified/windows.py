@@ -81,7 +81,7 @@ def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) 
     return Budget(cells, table, table, work, table, cells)
 
 
-def frugal(budget: Budget, entries: int, is_quick: bool) -> Budget:
+def frugal(budget: Budget, entries: int, smooth: bool, is_quick: bool) -> Budget:
     """The same rules, within the memory and the work that most data need.
 
     Touching all the memory would slow those, and unoptimized code must not run for long.
@@ -89,7 +89,7 @@ def frugal(budget: Budget, entries: int, is_quick: bool) -> Budget:
     if is_quick:
         budget = budget._replace(patience=_UNOPTIMIZED_CELLS)
     if budget.stored:
-        stored = min(max(64 * entries, 2**21), budget.stored)
+        stored = min(max(128 * entries, 2**21 if smooth else 2**18), budget.stored)
         return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
     # A small problem's memory costs less than a second compilation would.
     return budget._replace(memory=min(4 * entries, budget.memory)) if entries > 2**15 else budget

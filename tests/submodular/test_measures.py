@@ -80,8 +80,7 @@ def test_the_three_properties_and_proposition_one():
     assert extend(one).min() > values.min()
     # Among measures that dominate one another, the least is that of the ordered points.
     ordered = values[(np.diff(every) >= 0).all(axis=1)].min()
-    near = np.sort(one**8, axis=1)
-    assert ordered - 1e-12 <= extend(near).min() < ordered + 1
+    assert extend(np.sort(one, axis=1)).min() >= ordered
     state, _ = solvers.run(
         solvers.subgradient(oracles.discretize(coupled, orders.chain(3), num_levels=4)),
         max_steps=200,

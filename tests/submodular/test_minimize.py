@@ -58,7 +58,7 @@ def test_other_orders_and_float32(kind, dtype):
     )
     assert fit.x.dtype == dtype
     assert fit.converged
-    assert fit.lower_bound <= expected.value
+    assert float(fit.lower_bound) <= expected.value
     assert_allclose(fit.x, expected.x, atol=1e-6)
 
 

@@ -107,5 +107,5 @@ def test_appendix_b_can_be_off_by_more_than_twice_the_error():
     def error(z):
         return -((-1.0) ** z.sum().astype(float))
 
-    iterate, optimum = np.array([[0.8], [0.6], [0.4], [0.2]]), np.array([1, 0, 1, 0])
+    iterate, optimum = np.array([[0.8], [0.6], [0.4], [0.2]]), np.array([1.0, 0, 1, 0])
     assert_allclose(submodular.greedy(error, iterate).subgradient[:, 0] @ optimum, 4)

@@ -29,6 +29,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from isojax._src.levels import bit_tree
 from isojax._src.levels.ragged_table import Rows
+from isojax._src.levels.slope_log import TABLES, Tables, stride_of, trace_back
 from isojax._src.numerics.floats import positive
 from isojax._src.numerics.loops import (
     as_int,
@@ -45,13 +46,10 @@ from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
+# Cells are marked in blocks: few enough to sweep idly, and enough to make a search rare.
 BLOCK = 16
-# A line of the log is a cell, shifted past one bit for each table's debt.
-_TABLES = 3
 # The marks are a set of blocks for each table, where it holds a message; and one of fresh blocks.
 _HELD, _FRESH = 0b0111, 0b1000
-
-Tables = tuple[Array, ...]
 
 
 class Sweep(NamedTuple):
@@ -104,10 +102,6 @@ class _AtBlock(NamedTuple):
     block: Array
 
 
-def _stride(graph: Graph, node: Array, parent: Array) -> Any:
-    return 1 if graph.kind == "chain" else 2 * as_int(parent >= node) - 1
-
-
 def _mirrored(cell: Array, stride: Any) -> Array:
     return jnp.where(stride > 0, cell, -1 - cell)
 
@@ -117,7 +111,7 @@ def _add_block(sweep: Sweep, block: Array, tiles: Tables, does: ArrayLike = True
         put_tile(balance, block * BLOCK, get_tile(balance, block * BLOCK, BLOCK) + tile)
         for balance, tile in zip(sweep.balances, tiles, strict=True)
     )
-    marks = bit_tree.assign(sweep.marks, block, jnp.ones(_TABLES + 1, bool), does)
+    marks = bit_tree.assign(sweep.marks, block, jnp.ones(TABLES + 1, bool), does)
     return sweep._replace(balances=balances, marks=marks)
 
 
@@ -146,7 +140,7 @@ def _pay_cells(
             balances=tuple(
                 put(old, cell, gain) for old, gain in zip(sweep.balances, gains, strict=True)
             ),
-            log=put(sweep.log, sweep.length, (mirrored << _TABLES) | owing),
+            log=put(sweep.log, sweep.length, (mirrored << TABLES) | owing),
             length=sweep.length + as_int(owing != sweep.owing),
             debts=tuple(map(positive, totals)),
             owing=owing,
@@ -176,7 +170,7 @@ def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
         sweep, _, holds = _pay_cells(state.sweep, *cells, stride)
         # The block's cells before the start may hold a message too.
         holds |= jnp.where(state.block * BLOCK < start, _HELD, 0)
-        marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(_TABLES + 1)) & 1 == 1)
+        marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(TABLES + 1)) & 1 == 1)
         block = bit_tree.following(marks, _FRESH | sweep.owing, state.block + stride, last, stride)
         return _AtBlock(sweep._replace(marks=marks), block)
 
@@ -193,7 +187,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
     stop = jnp.where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
     distance = jnp.where(start < stop, (other.offset - own.offset) // BLOCK, 0)
     # On one tier, a message that the parent would pass on as it is needs no visit.
-    turns = _stride(graph, node, parent) != _stride(graph, parent, get(graph.parent, parent))
+    turns = stride_of(graph, node, parent) != stride_of(graph, parent, get(graph.parent, parent))
     rests, last = (distance == 0) & ~turns, (own.offset + own.last) // BLOCK
 
     def visit(state: _AtBlock) -> _AtBlock:
@@ -212,7 +206,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
             map(lambda b, tile: put_tile(b, block * BLOCK, tile), sweep.balances, kept)
         )
         marks = bit_tree.assign(
-            sweep.marks, block, jnp.zeros(_TABLES + 1, bool), ~meets | (distance != 0)
+            sweep.marks, block, jnp.zeros(TABLES + 1, bool), ~meets | (distance != 0)
         )
         block = jnp.where(rests & meets, jnp.maximum(block + 1, stop // BLOCK), block + 1)
         block = bit_tree.following(marks, _HELD, block, last, 1)
@@ -234,7 +228,7 @@ def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
     """Turns a node's balances into its message."""
     graph, (node, parent) = layout.graph, link(layout.graph, step)
     first, last, offset = layout.windows.of(node)
-    sweep = _pay(sweep, offset + first, offset + last, _stride(graph, node, parent))
+    sweep = _pay(sweep, offset + first, offset + last, stride_of(graph, node, parent))
     # On a chain, no later window reaches what an earlier one leaves below it.
     if graph.kind != "chain":
         sweep = _hand_over(sweep, graph, layout.windows, node, parent)
@@ -284,7 +278,7 @@ def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
     if layout.windows.last is not None:
 
         def mark(block: Array, marks: Array) -> Array:
-            return bit_tree.assign(marks, block, indices(_TABLES + 1) < _TABLES)
+            return bit_tree.assign(marks, block, indices(TABLES + 1) < TABLES)
 
         sweep = sweep._replace(marks=for_loop(*_blocks(piece.start, piece.stop), mark, sweep.marks))
         last = get(layout.windows.last, sweep.row)
@@ -311,51 +305,18 @@ def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Swee
     return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
 
 
-@fused
-def _trace_back(graph: Graph, windows: Rows, log: Array, lengths: Array) -> Tables:
-    def decide(back: Array, state: tuple[Tables, Tables]) -> tuple[Tables, Tables]:
-        (levels, given), step = state, graph.size - 1 - back
-        node, parent = link(graph, step)
-        own, other, stride = windows.of(node), windows.of(parent), _stride(graph, node, parent)
-        binds = (node != parent) & (own.first <= other.last) & (other.first <= own.last)
-        free, stop = jnp.where(stride > 0, own.last, own.first), get(lengths, step + 1)
-
-        def fall(lines: Array, state: tuple[Tables, Array]) -> tuple[Tables, Array]:
-            # A line holds from its own cell up to that of the next line.
-            (places, end), line = state, get(log, stop - 1 - lines)
-            cell = line >> _TABLES
-            return tuple(
-                jnp.where(((line >> table) & 1 == 1) & (cell < place) & (place <= end), cell, place)
-                for table, place in enumerate(places)
-            ), cell
-
-        starts = (jnp.where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
-        places = tuple(stride * (own.offset + level) for level in starts)
-        places, _ = for_loop(
-            0, stop - get(lengths, step), fall, (places, stride * (own.offset + free))
-        )
-        levels = tuple(
-            put(old, node, stride * place - own.offset)
-            for old, place in zip(levels, places, strict=True)
-        )
-        return levels, tuple(get(level, link(graph, step - 1)[1]) for level in levels)
-
-    start = (jnp.zeros_like(windows.first),) * _TABLES, (jnp.int32(0),) * _TABLES
-    return for_loop(0, graph.size, decide, start)[0]
-
-
 def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
     """The memory for balances at this many places, and for a log of this many lines."""
     balance, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
     log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
     return Sweep(
-        (balance,) * _TABLES,
-        bit_tree.empty(len(balance) // BLOCK, _TABLES + 1),
+        (balance,) * TABLES,
+        bit_tree.empty(len(balance) // BLOCK, TABLES + 1),
         log,
         zero,
         lengths,
         zero,
-        (jnp.zeros((), dtype),) * _TABLES,
+        (jnp.zeros((), dtype),) * TABLES,
         zero,
     )
 
@@ -390,5 +351,5 @@ def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_spars
 
 def minimizers(sweep: Sweep, layout: Layout) -> tuple[Tables, Array]:
     """Each node's level in a minimizer of each table, and whether the log was long enough."""
-    levels = _trace_back(layout.graph.walk(), layout.windows, sweep.log, sweep.lengths)
+    levels = trace_back(layout.graph.walk(), layout.windows, sweep.log, sweep.lengths)
     return levels, sweep.length < len(sweep.log)

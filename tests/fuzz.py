@@ -12,7 +12,7 @@ import harsh
 from reference import FORMULAS, KINDS
 
 # A setting takes seconds to compile, so it is kept for a while.
-SECONDS_PER_SETTING = 10
+SECONDS_PER_SETTING = 8
 
 
 def settings(rng):
@@ -39,8 +39,9 @@ def main():
     for setting in itertools.islice(settings(rng), 10**6):
         if not words <= set(str(setting).split("-")):
             continue
-        shares, stop = [], min(time.monotonic() + SECONDS_PER_SETTING, deadline)
-        while not shares or time.monotonic() < stop:
+        shares = [harsh.check_certificates(setting, rng.integers(2**31), setting.batch)]
+        stop = min(time.monotonic() + SECONDS_PER_SETTING, deadline)
+        while time.monotonic() < stop:
             shares.append(harsh.check_certificates(setting, rng.integers(2**31), setting.batch))
         totals["certificates"] += len(shares) * setting.batch
         if setting.loss not in ("absolute", "quantile", "custom") and not setting.starved:

@@ -177,7 +177,8 @@ def least_levels(
         floors = costs.min(axis=-1)
         costs = materialized(costs).reshape(block, _DEPTH, lanes)
         stack, improves = _advance(stack, costs, floors, roles)
-        return stack, (improves, (floors > -jnp.inf).all())
+        # A minimum need not keep a NaN, so the floors would not show one.
+        return stack, (improves, (costs > -jnp.inf).all())
 
     height = 1 if graph.kind == "chain" else graph.height + 1
     stack = jnp.zeros((height, _DEPTH, lanes), jax.eval_shape(costs_of, rows, levels).dtype)

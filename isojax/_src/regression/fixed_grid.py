@@ -32,5 +32,5 @@ def solve(problem: Problem, count: int) -> Fit:
     levels, defined = choose.least_levels(
         scaled.graph, costs_of, rows, scaled.owner, count, penalty
     )
-    x = jnp.where(defined, problem.clip(values[levels]), jnp.nan)
+    x = jnp.where(problem.loss.is_finite or defined, problem.clip(values[levels]), jnp.nan)
     return Fit(x, problem.objective(x), jnp.array(True), jnp.int32(1))

@@ -85,3 +85,14 @@ def test_heavy_points_do_not_excuse_the_gap_of_light_ones():
     )
     assert fit.lower_bound <= 4.285e-6
     assert fit.value <= 4.285e-6 or not fit.converged
+
+
+def test_heavy_points_do_not_round_away_light_ones_under_smoothness():
+    y = np.float32([-9.6853e-4, 0.020057, 0.036525, 0.056893, 0.072655, 0.096708, 0.115441, 1000])
+    weights = np.float32([1023.2, 8.687e-4, 3.772e-4, 160.9, 1.15e-3, 525271, 6.66e-6, 1.2789e-3])
+    fit = isotonic_regression(y, weights=weights, loss=losses.absolute(), smoothness=0.8)
+    # The heavy points stay, and the light ones lie about evenly between them.
+    x = np.float64([y[0], 0.0189, 0.0377, y[3], 0.0761, y[5], 0.0983, 0.0999])
+    feasible = weights @ np.abs(x - y) + 0.4 * np.sum(np.diff(x) ** 2)
+    assert fit.lower_bound <= feasible
+    assert fit.converged

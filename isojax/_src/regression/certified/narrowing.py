@@ -33,6 +33,8 @@ from isojax._src.regression.problem import Problem
 _LOG_LINES_PER_SLOT, _LEAST_LOG_LINES = 2, 2**18
 # With smoothness, the most levels in one window.
 MAX_SMOOTH_WIDTH = 2**15
+# With smoothness on a forest, the widest ratio of weights for which the tilted problems are used.
+_MAX_TILTED_RATIO = 64
 
 
 class Narrowed(NamedTuple):
@@ -172,7 +174,13 @@ def _in_turn(
     if problem.smoothness is not None:
         # The tilted minimizers lie about this many cells apart, so a narrower window skips them.
         stiffness = 4 * problem.stiffness()
-        first = 2 * as_int((rows.last - rows.first).max().astype(stiffness.dtype) < stiffness)
+        skips = (rows.last - rows.first).max().astype(stiffness.dtype) < stiffness
+        if stored.costs is not None:
+            # A heavy node's tilted cost can dwarf the objective, and in a sum of costs it would
+            # round away what decides the light nodes' levels. The marginals narrow those windows.
+            lightest = jnp.where(problem.weights > 0, problem.weights, jnp.inf).min()
+            skips |= problem.weights.max() > _MAX_TILTED_RATIO * lightest
+        first = 2 * as_int(skips)
     return for_loop(first, 3, solve, _Nested(rows, rows.first, stored.costs, jnp.array(True)))
 
 

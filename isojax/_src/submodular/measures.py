@@ -172,7 +172,8 @@ def from_survival(survival: ArrayLike, levels: ArrayLike) -> Measure:
         lambda m: (m >= 0) & (np.diff(m, prepend=1) <= 0),
         "in [0, 1], and fall along each row",
     )
-    masses = -jnp.diff(matrix, prepend=1.0, append=0.0)
+    padded = jnp.pad(matrix, ((0, 0), (1, 1)), constant_values=(1, 0))
+    masses = padded[:, :-1] - padded[:, 1:]
     return Measure(jnp.broadcast_to(atoms, masses.shape), masses)
 
 

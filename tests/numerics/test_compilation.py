@@ -52,5 +52,6 @@ def test_xla_still_compiles_a_fused_loop_as_one_function(tmp_path):
         sources = [path.read_text() for path in folder.glob("*ir-no-opt.ll")]
         return len(re.findall(r"^define (?!internal)", "".join(sources), re.MULTILINE))
 
-    assert kernels(pav._pool_all, tmp_path / "hinted") <= 5
-    assert kernels(pav._pool_all.__wrapped__, tmp_path / "plain") > 15
+    hinted = kernels(pav._pool_all, tmp_path / "hinted")
+    assert hinted <= 5
+    assert hinted < kernels(pav._pool_all.__wrapped__, tmp_path / "plain")

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.isotonic import IsotonicRegression
@@ -307,3 +308,18 @@ def test_an_unsure_direction_warns_where_scikit_learn_does():
             seen.append(any("spans zero" in str(warning.message) for warning in caught))
     assert seen[::2] == seen[1::2]
     assert 0 < sum(seen) < len(seen)
+
+
+@pytest.mark.parametrize("offset, noise", [(1.7e15, 3.0), (1.7e9, 1e-5)])
+def test_the_bound_of_least_squares_holds_far_from_zero(offset, noise):
+    x = np.linspace(0, 1, 3000)
+    y = offset + noise * (x + np.random.default_rng(0).normal(size=len(x)))
+    centered = y - offset
+    optimum = np.sum((scipy.optimize.isotonic_regression(centered).x - centered) ** 2) / 2
+    assert IsotonicRegressor().fit(x, y).lower_bound_ <= optimum
+
+
+def test_the_bound_is_rounded_down_to_float32():
+    jax.config.update("jax_enable_x64", False)
+    model = IsotonicRegressor().fit([0, 1], [0.3, 0])
+    assert 0.0224 < float(model.to_jax().solution.lower_bound) <= 0.0225

@@ -309,7 +309,10 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
                 (low, high),
                 step,
             )
-        proof = map(jnp.asarray, (self.value_, self.lower_bound_, self.converged_, 1))
+        bound = np.asarray(jnp.asarray(self.lower_bound_))
+        if float(bound) > self.lower_bound_:
+            bound = np.nextafter(bound, bound.dtype.type(-np.inf))
+        proof = map(jnp.asarray, (self.value_, bound, self.converged_, 1))
         return Curve(knots, values, low, Solution(values, *proof), step)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

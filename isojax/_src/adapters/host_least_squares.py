@@ -13,7 +13,7 @@ _SAFE = 1e100
 
 
 def solve(x: Floats, y: Floats, weights: Floats, increasing: bool, bounds: Any) -> Solution | None:
-    """The certified fit for sorted `x` and positive weights; or None if sums could overflow."""
+    """The certified fit for sorted `x` and positive weights; or None if SciPy's sums are unsafe."""
     if not (
         1 / _SAFE < np.abs(y).max() < _SAFE and 1 / _SAFE < weights.min() <= weights.max() < _SAFE
     ):
@@ -37,7 +37,9 @@ def solve(x: Floats, y: Floats, weights: Floats, increasing: bool, bounds: Any) 
     means = (np.maximum if increasing else np.minimum).accumulate(means + error_of(means))
     fit = np.repeat(np.clip(means, *bounds) if bounds != (None, None) else means, lengths)
     error, value = error_of(means), float(np.sum(weights * (fit - y) ** 2) / 2)
-    bound = max(
-        value - np.sum(mass * error**2) / 2 - ROUNDING_UNITS * np.finfo(float).eps * value, 0
-    )
+    eps = np.finfo(float).eps
+    # Where the residuals are tiny beside the values, that drift can pool the wrong blocks.
+    if 0 < value < eps * np.sum(lengths * mass * means**2):
+        return None
+    bound = max(value - np.sum(mass * error**2) / 2 - ROUNDING_UNITS * eps * value, 0)
     return Solution(fit, value, bound, True, 1)  # type: ignore[arg-type]

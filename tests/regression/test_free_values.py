@@ -67,3 +67,11 @@ def test_a_point_related_to_no_other_follows_the_least_with_its_derivative():
     y = jnp.array([1.0, -99, 2, 7])
     assert_array_equal(fit(y), [1, 1, 2, 1])
     assert_array_equal(jax.jacfwd(fit)(y), np.eye(4)[[0, 0, 2, 0]])
+
+
+def test_rejected_points_stay_smooth_between_their_bounds():
+    low, high = np.array([0.0, 0, 0, 0, 10]), np.array([10.0, 10, 0, 10, 10])
+    order = orders.from_edges(5, [(1, 0), (3, 2), (4, 3)])
+    options = {"loss": losses.tukey(1.0), "smoothness": 1.0, "bounds": (low, high)}
+    fit = isotonic_regression([0, 0, 100, 100, 100], order, num_levels=21, **options)
+    assert fit.x.tolist() == [0, 0, 0, 5, 10]

@@ -94,5 +94,5 @@ def test_heavy_points_do_not_round_away_light_ones_under_smoothness():
     # The heavy points stay, and the light ones lie about evenly between them.
     x = np.float64([y[0], 0.0189, 0.0377, y[3], 0.0761, y[5], 0.0983, 0.0999])
     feasible = weights @ np.abs(x - y) + 0.4 * np.sum(np.diff(x) ** 2)
-    assert fit.lower_bound <= feasible
+    assert float(fit.lower_bound) <= feasible
     assert fit.converged

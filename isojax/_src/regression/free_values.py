@@ -39,8 +39,8 @@ def settle(problem: Problem, x: Array) -> tuple[Array, Array]:
         settled = envelope(graph, jnp.where(is_adrift, least, lowered), above=True)
     settled = settled if problem.box is None else jnp.clip(settled, *problem.box)
     moves = determined.any() & ~jnp.isnan(x).any()
-    if not problem.loss.is_finite:
-        # A user's loss may only seem to reject a point.
+    if not problem.loss.is_finite or (problem.smoothness is not None and problem.box is not None):
+        # A user's loss may only seem to reject a point, and bounds can bend a smooth component.
         value = problem.objective(x)
         moves &= problem.objective(settled) <= value + rounding(value) / 4
     return jnp.where(moves, settled, x), moves & is_adrift & (settled == least)

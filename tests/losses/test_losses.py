@@ -30,7 +30,7 @@ def test_cauchy_is_right_to_rounding_at_every_magnitude():
 
 def test_jit_can_tell_every_loss_apart():
     structures = [jax.tree.structure(make_loss(name, 0.5)) for name in FORMULAS]
-    assert [structures.count(structure) for structure in structures] == [1] * 8
+    assert [structures.count(structure) for structure in structures] == [1] * len(structures)
 
 
 def test_integers_do_not_wrap():

@@ -1,6 +1,7 @@
 """Losses that depend on the residual alone."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -62,7 +63,10 @@ def safe_length(size: Array, y: Array, low: Array, high: Array) -> Array:
 
 @pytree
 class Scaled(Residual):
-    """A loss that is `r²/2` to second order at zero, curves no more elsewhere, and has a scale."""
+    """A loss that is `r²/2` to second order at zero, curves no more elsewhere, and has a scale.
+
+    It is even, and concave in r². Any further field has no units.
+    """
 
     scale: Any
     is_reweightable = True
@@ -74,7 +78,7 @@ class Scaled(Residual):
         length = safe_length(jnp.minimum(high / 2 - low / 2, self.scale), y, low, high)
         info = jnp.finfo(y.dtype)
         scale = jnp.clip(self.scale * length, info.tiny, info.max / 8)
-        return type(self)(scale), length, jnp.ones((), y.dtype)
+        return dataclasses.replace(self, scale=scale), length, jnp.ones((), y.dtype)
 
     def relative(self, residual: Array) -> Array:
         # One division, where `residual / scale` would be one for each entry.

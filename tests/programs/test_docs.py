@@ -19,6 +19,14 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.fixture
+def default_promotion():
+    """The manual and the examples train with Optax, whose Adam fails under strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.mark.usefixtures("default_promotion")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -60,6 +68,7 @@ def test_the_wheel_lists_every_package():
     assert {".".join(file.parent.relative_to(ROOT).parts) for file in files} <= set(listed)
 
 
+@pytest.mark.usefixtures("default_promotion")
 @pytest.mark.parametrize(
     "name", [slow("curves"), slow("surface"), "layer", "calibration", "dose_response"]
 )

@@ -189,7 +189,7 @@ def _round(
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
-    changes = (refined.splits != 0) | (dropped > 0) | (following.threshold < resolution.threshold)
+    changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
     is_sound = narrowed.is_solved & memory.is_defined & refined.fits
     exact = is_sound & ~changes
     # At the spacing of the floats, the latest point can miss a heavy target and yet be the nearest.

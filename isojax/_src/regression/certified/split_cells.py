@@ -87,6 +87,8 @@ class Refined(NamedTuple):
     windows: Windows
     fits: Array
     splits: Array
+    # `splits` is the levels added less those dropped, so it can be zero though the table changed.
+    is_altered: Array
     cells: Array
     memory: Memory
     is_cramped: Any = None
@@ -99,6 +101,7 @@ class _Count(NamedTuple):
     total: Array
     askers: Array
     users: Array
+    altered: Array
 
 
 def spacing_of(problem: Problem, windows: Windows) -> Spacing:
@@ -165,7 +168,7 @@ def _count(
     runs: Rows,
     rule: _Rule,
     floor: Array,
-) -> Array:
+) -> _Count:
     """Overwrites those changes with `added`. `levels` holds the table and the urgencies."""
     table, urgency = levels
 
@@ -178,11 +181,11 @@ def _count(
             put(count.added, slot, count.total),
             jnp.where(users > 0, rule.added * as_int(splits), -1),
         )
-        return _Count(added, count.total + more, count.askers + get(added, slot + 1), users)
+        askers, altered = count.askers + get(added, slot + 1), count.altered + as_int(more != 0)
+        return _Count(added, count.total + more, askers, users, altered)
 
-    return _each_level(
-        runs, visit, _Count(changes, jnp.int32(0), get(changes, 0), jnp.int32(0))
-    ).added
+    zero = jnp.int32(0)
+    return _each_level(runs, visit, _Count(changes, zero, get(changes, 0), zero, zero))
 
 
 def _needs(spent: Array, slots: Array, windows: Windows) -> Array:
@@ -290,7 +293,7 @@ def refine(
             stretch,
             rule._replace(urgency=None, added=None, percent=None),
         )
-        added = _count(
+        count = _count(
             changes,
             needs,
             (windows.table, urgency),
@@ -298,6 +301,7 @@ def refine(
             rule._replace(whole=None, near=None, percent=None),
             spacing.floor,
         )
+        added = count.added
         moved = jax.tree.map(lambda slot: slot + jnp.take(added, slot, mode="clip"), in_slots)
         counts = (
             moved.end - moved.begin
@@ -315,12 +319,12 @@ def refine(
             ]
         ).max()
         fits = 100 * used < rule.percent.astype(jnp.float32)
-        return Refined(moved, fits, splits, cells, tried.memory._replace(added=added)), index + 1
+        spent = tried.memory._replace(added=added)
+        return Refined(moved, fits, splits, count.altered > 0, cells, spent), index + 1
 
     # A cut with smoothness grows with the square of the windows, so it never has that luxury.
-    untried = Refined(
-        in_slots, jnp.array(False), jnp.int32(0), jnp.float32(0), memory._replace(needs=None)
-    )
+    no = jnp.array(False)
+    untried = Refined(in_slots, no, jnp.int32(0), no, jnp.float32(0), memory._replace(needs=None))
     refined, _ = while_loop(
         lambda state: ~state[0].fits & (state[-1] < len(_RULES)),
         attempt,

@@ -46,6 +46,22 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     return rounds.start(problem, x, separable.objective(free) + tangents.sum() - error)
 
 
+def _least_shift(problem: Problem, x: Array) -> Array:
+    """Lowers each component of a smooth Huber optimum as far as that costs nothing.
+
+    A shift leaves the penalty as it is, and so it does the losses while all are straight.
+    """
+    label, residual = components(problem.graph), problem.at(x) - problem.y
+    is_above = (residual > 0) & (problem.weights > 0)
+    room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
+    room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
+    room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
+    slopes = problem.loss.derivative(problem.at(x - room / 2), problem.y)
+    slopes = weighted(problem.weights, slopes)
+    slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
+    return jnp.where(problem.by_label(slopes, label)[label] > 0, problem.clip(x - room), x)
+
+
 def _polish(problem: Problem, x: Array, box: rounds.Box) -> Array:
     """Moves from the levels to a stationary point, wherever that is no worse."""
     if problem.smoothness is not None:
@@ -99,6 +115,8 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(scaled, x)):
         is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])
         x = only_if(is_due, lambda x: _polish(scaled, x, progress.box), x)
+    if loss.steepest is not None:
+        x = _least_shift(scaled, x)
 
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
     exact = is_whole & _is_only_rounding(scaled, progress, x)

@@ -81,10 +81,9 @@ def test_the_three_properties_and_proposition_one():
     # Among measures that dominate one another, the least is that of the ordered points.
     ordered = values[(np.diff(every) >= 0).all(axis=1)].min()
     assert extend(np.sort(one, axis=1)).min() >= ordered
-    state, _ = solvers.run(
-        solvers.subgradient(oracles.discretize(coupled, orders.chain(3), num_levels=4)),
-        max_steps=200,
-    )
+    solver = solvers.subgradient(oracles.discretize(coupled, orders.chain(3), num_levels=4))
+    # `run` would stop at the certificate, before the measures have concentrated.
+    state = jax.lax.fori_loop(0, 200, lambda _, state: solver.step(state), solver.init())
     assert_allclose(extend(state.survival[None]), ordered, atol=1e-9)
 
 

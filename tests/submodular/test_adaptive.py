@@ -84,3 +84,16 @@ def test_quadratics_match_their_relaxation(dtype):
         assert fit.converged
         assert float(fit.lower_bound) <= relaxed.value
         assert_allclose(fit.value, relaxed.value, rtol=1e-6 if dtype == np.float64 else 3e-4)
+
+
+def test_rounding_far_from_the_optimum_does_not_end_the_search():
+    def steep(x):
+        return 1e4 * x[0] + (x[1] - 0.3) ** 2 + 0.001
+
+    fit = minimize(steep, orders.unordered(2), bounds=np.float32([0, 1]), max_curvature=2.0)
+    assert fit.converged
+    assert 0.001 * (1 - 2e-4) <= fit.lower_bound <= 0.001
+    # Where the windows cannot narrow, as every point of the diagonal is optimal, it does.
+    fit = minimize(lambda x: x[1] - x[0], orders.chain(2), max_curvature=0.0)
+    assert fit.converged
+    assert fit.value == 0

@@ -50,6 +50,8 @@ class Search(NamedTuple):
     value: Array
     bound: Array
     rounding: Array
+    # Rounding is that of the largest value in the windows, so it may still fall as they narrow.
+    is_settled: Array
     refuted: Array
     steps: Array
     first: Array
@@ -120,6 +122,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
             value=jnp.minimum(least, old.value),
             bound=jnp.maximum(bounds[1] - dip - noise, old.bound),
             rounding=noise,
+            is_settled=(search.halvings > 0) & (2 * noise >= search.rounding),
             refuted=old.refuted | (excess > 16 * noise),
             steps=old.steps + 1,
         )
@@ -152,7 +155,8 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
 
 
 def is_closed(search: Search, tol: Array) -> Array:
-    return is_within(search.value, search.bound, tol, 4 * search.rounding)
+    allowance = jnp.where(search.is_settled, 4 * search.rounding, 0)
+    return is_within(search.value, search.bound, tol, allowance)
 
 
 def _is_open(search: Search, tol: Array) -> Array:
@@ -197,17 +201,9 @@ def solve(
             show_progress("step", search.steps, search.value, search.bound, ~goes_on(search))
         return search
 
-    zero = jnp.int32(0)
+    zero, no = jnp.int32(0), jnp.array(False)
     start = Search(
-        knots[first],
-        infinity,
-        -infinity,
-        jnp.zeros_like(infinity),
-        jnp.array(False),
-        zero,
-        first,
-        last,
-        zero,
+        knots[first], infinity, -infinity, jnp.zeros_like(infinity), no, no, zero, first, last, zero
     )
     # Under `shard_map`, every round must give results that vary alike.
     start = jax.tree.map(lambda part: varying_like(part, fun(start.x).astype(part.dtype)), start)

@@ -165,4 +165,7 @@ class Loss(abc.ABC):
     def recipe(self) -> tuple[str, dict[str, Any]]:
         """The name of its public builder, which is the class's in snake case, and the arguments."""
         kind = type(self).__name__.lower()
-        return next(name for name in BUILDERS if name.replace("_", "") == kind), dict(vars(self))
+        name = next((name for name in BUILDERS if name.replace("_", "") == kind), None)
+        if name is None:
+            raise TypeError(f"{type(self).__name__} has no `@named` builder of the same name.")
+        return name, dict(vars(self))

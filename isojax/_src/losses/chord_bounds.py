@@ -77,7 +77,9 @@ def of_well(
     """For a loss that is zero at `y`, convex around it, and concave beyond on each side.
 
     It is the sum of its middle, continued along its tangents, and a concave rest. The first lies
-    above its tangents, and the second above its chords.
+    above its tangents, and the second above its chords. So a rise is the middle's slope at that
+    end times the width, plus the step of the rest, which is `excess - slopes * outer`. Here `outer`
+    is the part of the residual beyond the middle; the terms are grouped so that none is large.
 
     Args:
       x: The levels.

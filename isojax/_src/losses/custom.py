@@ -125,7 +125,8 @@ def custom(
         so that an optimum lies within the range of `y`. Without it, a fit with
         `max_curvature` needs both bounds.
       convex: A promise that the loss is convex in `prediction`, kinks and all, and that JAX can
-        differentiate it. It then gets the exact solver, and needs neither of the others.
+        differentiate it. It then gets the exact solver, and needs neither of the others. With
+        `smoothness`, it needs `centered` or both bounds.
 
     >>> import isojax, optax
     >>> loss = custom(optax.losses.log_cosh, max_curvature=1.0, centered=True)

@@ -19,6 +19,7 @@ class Residual(Loss):
     """A function of the residual that is zero at zero and does not fall away from it.
 
     It is convex for residuals up to `convex_radius` in size, and concave on each side beyond.
+    Unless it is convex throughout, it is even.
     """
 
     @abc.abstractmethod

@@ -254,8 +254,9 @@ def isotonic_regression(
     """The global optimum of isotonic regression, with a lower bound that proves it.
 
     Minimizes `sum(weights * loss(x, y)) + smoothness / 2 * sum_edges (x[i] - x[j])²` over ordered
-    `x`. Where the absolute, quantile or Huber loss has several optima, or a grid does, it returns
-    the least. It works under `jit` and `vmap`, with `num_levels` and `max_cells` static.
+    `x`. Where a grid or the Huber loss has several optima, it returns the least; so it does for
+    the absolute and quantile losses with no smoothness. It works under `jit` and `vmap`, with
+    `num_levels` and `max_cells` static.
 
     Without a grid, the fit has derivatives in `y`, `weights`, `bounds`, `smoothness` and the scale
     for every built-in loss but `absolute` and `quantile`. Asking for another raises `TypeError`.

@@ -170,7 +170,7 @@ def _in_turn(
         )
         return _Nested(Rows(first, last, rows.offset), best, costs, is_solved)
 
-    first: Any = 0
+    first_table: Any = 0
     if problem.smoothness is not None:
         # The tilted minimizers lie about this many cells apart, so a narrower window skips them.
         stiffness = 4 * problem.stiffness()
@@ -180,8 +180,9 @@ def _in_turn(
             # round away what decides the light nodes' levels. The marginals narrow those windows.
             lightest = jnp.where(problem.weights > 0, problem.weights, jnp.inf).min()
             skips |= problem.weights.max() > _MAX_TILTED_RATIO * lightest
-        first = 2 * as_int(skips)
-    return for_loop(first, 3, solve, _Nested(rows, rows.first, stored.costs, jnp.array(True)))
+        first_table = 2 * as_int(skips)
+    whole = _Nested(rows, rows.first, stored.costs, jnp.array(True))
+    return for_loop(first_table, 3, solve, whole)
 
 
 def narrow(

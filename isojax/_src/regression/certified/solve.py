@@ -51,6 +51,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
 
     A shift leaves the penalty as it is, and so it does the losses while all are straight.
     """
+    assert problem.loss.steepest is not None
     label, residual = components(problem.graph), problem.at(x) - problem.y
     is_above = (residual > 0) & (problem.weights > 0)
     room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)

@@ -36,6 +36,8 @@ MATTERS, AT_BOTTOM, TOO_COARSE = 1, 2, 3
 # A level's lowered loss depends on both its cells, so a chunk has a margin: one level before it,
 # and enough after it for `ends` to be taken three times.
 _MARGIN = 6
+# The chunk's own cells, among all that `ends` gives.
+_OWN = slice(1, 3 - _MARGIN)
 # For a parabola, this takes in the cells within two of its least point.
 _BOTTOM = 8
 
@@ -147,20 +149,20 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
     urgency = jnp.where(is_cell & (dip > resolution.threshold), urgency, 0).astype(jnp.int8)
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
     lowered = materialized(jnp.minimum(from_below, ends(chords.left)[1]))
-    slopes = chords.up[1:-3], chords.down[1:-3], jnp.where(is_joined[1:-3], steps(lowered), 0)
+    slopes = chords.up[_OWN], chords.down[_OWN], jnp.where(is_joined[_OWN], steps(lowered), 0)
     if box is not None and curvature is not None:
         # Cells wholly out of bounds are walls for all three. The penalty's error in one that a
         # bound cuts shows in no dip.
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
-        is_out = (is_cell & ((b <= low) | (a >= high)))[1:-3]
-        slopes = *slopes[:2], jnp.where(is_out, chords.up[1:-3], slopes[2])
+        is_out = (is_cell & ((b <= low) | (a >= high)))[_OWN]
+        slopes = *slopes[:2], jnp.where(is_out, chords.up[_OWN], slopes[2])
         urgency = jnp.where(
             is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, urgency
         )
     is_defined = jnp.array(True)
     if not loss.is_finite:
         is_defined = ((values > -jnp.inf) | (row < 0) | (weights == 0)).all()
-    return Cells(ends(lowered)[0], slopes, urgency[1:-3], is_defined)
+    return Cells(ends(lowered)[0], slopes, urgency[_OWN], is_defined)
 
 
 class _Copying(NamedTuple):
@@ -247,7 +249,7 @@ def tabulate(
 
 
 def lowered_at(problem: Problem, windows: Windows, level: Array, resolution: Resolution) -> Array:
-    """Each entry's lowered loss at its node's level."""
+    """Each entry's lowered loss at its node's level, from a row of that and its two neighbours."""
     first, last, level = (
         problem.at(array)[:, None] for array in (windows.first, windows.last, level)
     )

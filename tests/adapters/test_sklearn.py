@@ -323,3 +323,15 @@ def test_the_bound_is_rounded_down_to_float32():
     jax.config.update("jax_enable_x64", False)
     model = IsotonicRegressor().fit([0, 1], [0.3, 0])
     assert 0.0224 < float(model.to_jax().solution.lower_bound) <= 0.0225
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "step"])
+@pytest.mark.parametrize("unit", [1.0, 1e-310, 1e307, 0.0])
+def test_many_rows_are_predicted_as_few_are(interpolation, unit):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=500)
+    model = IsotonicRegressor(interpolation=interpolation).fit(unit * x, x + rng.normal(size=500))
+    knots = model.X_thresholds_
+    queries = np.r_[knots, np.nextafter(knots, -np.inf), unit * rng.normal(size=20_000)]
+    few = np.concatenate([model.predict(part) for part in np.array_split(queries, 20)])
+    assert_array_equal(model.predict(queries), few)

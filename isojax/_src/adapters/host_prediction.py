@@ -1,5 +1,6 @@
 """Host code that keeps the knots of a fit, and predicts from them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from isojax._src.curves.curve import PAIRS
 from isojax._src.orders.order import Order
 
 _BLOCK_ROWS = 2**13
+# Enough that few of them hold a knot, and few enough for the cache.
+_BUCKETS = 2**14
 Knots = tuple[Floats, Floats]
 
 
@@ -45,11 +48,39 @@ def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:
     return rows[~(np.isin(nodes, upper[level]) & np.isin(nodes, lower[level]))]
 
 
+def _counter(knots: Floats) -> Callable[[Floats], NDArray[np.intp]]:
+    """Counts the knots up to each value, by a table of equal buckets.
+
+    Only a value that shares its bucket with a knot needs a binary search, whose branches would
+    otherwise take half the time of the benchmark's `predict`.
+    """
+    low, high = knots[0], knots[-1]
+    width = max((high / 2 - low / 2) / _BUCKETS, np.finfo(knots.dtype).tiny)
+
+    def bucket(x: Floats) -> NDArray[np.intp]:
+        return ((np.clip(x, low, high) / 2 - low / 2) / width).astype(np.intp)
+
+    held = np.bincount(bucket(knots))
+    table = np.where(held > 0, -1, np.cumsum(held))
+
+    def count(x: Floats) -> NDArray[np.intp]:
+        passed = table[bucket(x)]
+        unsure = np.flatnonzero(passed < 0)
+        passed[unsure] = np.searchsorted(knots, x[unsure], side="right")
+        return passed
+
+    return count
+
+
 def at_rows(knots: Floats, values: Floats, increasing: Any, X: Floats, step: bool) -> Floats:
     """The function at each row. Blocks of rows bound the memory, and stay in the cache."""
     if X.shape[1] == 1:
-        blocks = np.array_split(X[:, 0], len(X) // _BLOCK_ROWS + 1)
-        return np.concatenate([interpolation.on_line(knots, values, x, step, np) for x in blocks])
+        if len(X) < _BLOCK_ROWS:
+            return interpolation.on_line(knots, values, X[:, 0], step, np)
+        blocks, count = np.array_split(X[:, 0], len(X) // _BLOCK_ROWS), _counter(knots)
+        return np.concatenate(
+            [interpolation.on_line(knots, values, x, step, np, count(x)) for x in blocks]
+        )
     signs = np.where(increasing, 1, -1)
     blocks, signed = np.array_split(X * signs, len(X) * len(values) // PAIRS + 1), knots * signs
     return np.concatenate(

@@ -29,9 +29,13 @@ def _between(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: Any) ->
     return inside if xp is np else lax.stop_gradient(inside) + (line - lax.stop_gradient(line))
 
 
-def on_line(knots: Any, values: Any, x: Any, step: bool, xp: Any) -> Any:
-    """The value at the last knot up to each `x`, or the line to the next; flat beyond the ends."""
-    left = xp.maximum(xp.searchsorted(knots, x, side="right") - 1, 0)
+def on_line(knots: Any, values: Any, x: Any, step: bool, xp: Any, passed: Any = None) -> Any:
+    """The value at the last knot up to each `x`, or the line to the next; flat beyond the ends.
+
+    `passed` is the number of knots up to each `x`, if that is known.
+    """
+    passed = xp.searchsorted(knots, x, side="right") if passed is None else passed
+    left = xp.maximum(passed - 1, 0)
     if step:
         return values[left]
     right, x = xp.minimum(left + 1, len(knots) - 1), _clip(x, knots[0], knots[-1], xp)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 # They cut compilation to about a third, and make small problems a few times slower.
 _QUICK_OPTIONS: dict[str, Any] = {
@@ -17,6 +18,8 @@ _QUICK_OPTIONS: dict[str, Any] = {
 
 # By then a small problem has lost about the time that optimizing takes.
 _QUICK_CALLS = 128
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 @functools.cache
@@ -36,8 +39,10 @@ def _known_options() -> dict[str, Any]:
 
 def is_tracing(*trees: Any) -> bool:
     """Whether a call on these would be traced, as it is even on constants inside `jit`."""
-    # Inside `jit` this is staged out, and outside it compiles nothing.
-    leaves = [*jax.tree.leaves(trees), jax.device_put(np.zeros(()))]
+    leaves = jax.tree.leaves(trees)
+    if get_opaque_trace_state() != _NO_TRACE:
+        # Inside `jit` this is staged out, and under a bare `vmap` or `grad` it is not.
+        leaves.append(jax.device_put(np.zeros(())))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

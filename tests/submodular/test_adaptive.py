@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from experiments._support import data
 from isojax import isotonic_regression, losses, minimize, minimize_quadratic, orders
 from reference import corrupted_line, local_minimum, random_case, slow
 
@@ -17,17 +18,17 @@ def smoothed(x, y):
 
 
 def test_it_agrees_with_regression_and_notices_a_false_promise():
-    order, data = (
+    order, rows = (
         orders.chain(25, False),
         np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)]),
     )
     solve = jax.jit(
         jax.vmap(lambda y, bound: minimize(smoothed, order, args=(y,), max_curvature=bound))
     )
-    fits = solve(data, np.array([0.08, 0.08, 0.07]))
+    fits = solve(rows, np.array([0.08, 0.08, 0.07]))
     for row in (0, 1):
         exact = isotonic_regression(
-            data[row],
+            rows[row],
             order,
             loss=losses.cauchy(0.1),
             weights=1 / 25,
@@ -97,3 +98,14 @@ def test_rounding_far_from_the_optimum_does_not_end_the_search():
     fit = minimize(lambda x: x[1] - x[0], orders.chain(2), max_curvature=0.0)
     assert fit.converged
     assert fit.value == 0
+
+
+def test_the_rounding_of_many_tilts_leaves_the_optimum_in_the_windows():
+    # A tilted problem is then solved exactly, and its gap is all rounding.
+    order, y = orders.chain(100, False), data.observations(100, 0.25, 0.03, 0, 1)[0]
+    fit = minimize(smoothed, order, args=(np.asarray(y),), max_curvature=0.05, tol=0.02)
+    exact = isotonic_regression(
+        y, order, loss=losses.cauchy(0.1), weights=0.01, smoothness=0.02, bounds=(0, 1)
+    )
+    assert fit.converged
+    assert fit.lower_bound <= exact.value

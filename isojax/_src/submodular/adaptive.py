@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.interface.progress import show_progress
-from isojax._src.interface.solution import is_within
+from isojax._src.interface.solution import is_within, rounding
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, while_loop
 from isojax._src.numerics.transforms import varying_like
@@ -77,7 +77,7 @@ def _levels(box: Box, search: Search, width: int) -> Array:
 
 
 def _curves_too_much(
-    box: Box, oracle: Callable[[Array], Array], table: Array, rounding: Array
+    box: Box, oracle: Callable[[Array], Array], table: Array, noise: Array
 ) -> Array:
     """Whether a second difference refutes a curvature. Each node crosses its window in turn."""
     size, width = len(table), table.shape[1] - 1
@@ -86,7 +86,7 @@ def _curves_too_much(
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
     excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b) - box.curvature[:, None] * a * b / 2
-    return (excess > 16 * rounding).any()
+    return (excess > 16 * noise).any()
 
 
 def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> Search:
@@ -94,7 +94,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     tilts = box.curvature[:, None] * jnp.diff(table) ** 2 / 2
     tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4
     metric = jnp.maximum(jnp.where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
-    signs = jnp.array([1, 0, -1], table.dtype)
+    signs, tilts_noise = jnp.array([1, 0, -1], table.dtype), rounding(tilt * metric.sum())
     project = functools.partial(onto_shifted_cone, box.graph, search.first, metric)
 
     def point(levels: Array) -> Array:
@@ -107,13 +107,15 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
         """What each tilted minorant gains by climbing each cell."""
         return metric[None] * (dual.survival[None] - tilt * signs[:, None, None])
 
+    def least_tilted(path: greedy_pass.Pass, sign: Array) -> Array:
+        """The least tilted value on the path. A running sum drifts, so it only finds the place."""
+        best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(along(path, metric), (1, 0))))
+        return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
+
     def step(inner: _Inner) -> _Inner:
         path, old = greedy_pass.greedy(oracle, inner.dual.survival), inner.search
         dual = frank_wolfe_steps.corrected(inner.dual, finite_subgradient(path), project, metric)
-        climbed = jnp.pad(along(path, tilt * metric), (1, 0))
-        values = jnp.minimum(
-            inner.values, (path.values[None] + signs[:, None] * climbed[None]).min(axis=1)
-        )
+        values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
         noise, excess = audit(path, dual.average)
         least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
@@ -126,10 +128,11 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
             refuted=old.refuted | (excess > 16 * noise),
             steps=old.steps + 1,
         )
-        return _Inner(dual, values, values - bounds + noise, new)
+        return _Inner(dual, values, jnp.maximum(values - bounds, 0) + noise + tilts_noise, new)
 
     def goes_on(inner: _Inner) -> Array:
-        enough = jnp.maximum(tilt * max(size / _VARIABLES_PER_TILT, 1), 2 * inner.search.rounding)
+        noise = inner.search.rounding + tilts_noise
+        enough = jnp.maximum(tilt * max(size / _VARIABLES_PER_TILT, 1), 2 * noise)
         has_time = inner.search.steps < search.steps + max_steps
         return (inner.gaps.max() > enough) & has_time & _is_open(inner.search, tol)
 

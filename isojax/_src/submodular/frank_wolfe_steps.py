@@ -1,7 +1,9 @@
 """Frank-Wolfe steps on the dual of the strongly convex problem.
 
 The dual minimizes `|P(-w)|² / 2` over averages `w` of greedy subgradients, where `P` projects onto
-the cone; the primal point is `P(-w)`.
+the cone; the primal point is `P(-w)`. Only its signs decide the minimizer, so the corrective steps
+confine the primal to a small box around zero. The dual's squares then become Huber's function, and
+the few subgradients that are kept need fit only the entries whose sign is in doubt.
 """
 
 import functools
@@ -31,6 +33,8 @@ _MAX_ATOMS = 64
 _ATOM_ENTRIES = 2**23
 # Each costs a projection, and shortens the move to a twentieth at best.
 _MAX_TRIALS = 6
+# The box's radius, in gaps for each variable. From 1 to 16 the number of steps changes little.
+_RADIUS = 4
 _Projection = Callable[[Array], tuple[Array, Array]]
 
 
@@ -120,29 +124,41 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
     return best / best.sum()
 
 
-def _correct(state: Dual, slot: Array, metric: Array) -> Array:
+def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> Array:
     """The best weights if the blocks stay as they are, which makes the projection an average."""
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
     unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
     sizes = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
+    # Beyond the radius the dual is straight. A little curvature there keeps the move short.
+    primal = jnp.clip(state.survival, -radius, radius).ravel()
+    size = jnp.abs(state.survival).ravel()
+    softness = jnp.where(size > radius, radius / size, 1)
     pooled = (
-        jax.ops.segment_sum(centred.T, labels, len(labels))
+        jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
         * jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
     )
-    slopes = -centred @ (state.survival.ravel() * unit)
+    slopes = -centred @ (primal * unit)
     return _least_norm(
         pooled.T @ pooled, slopes, state.weights, (state.weights > 0).at[slot].set(True)
     )
 
 
-def _search(state: Dual, goal: Array, project: _Projection, metric: Array) -> Dual:
+def _search(
+    state: Dual, goal: Array, project: _Projection, metric: Array, radius: Array | float
+) -> Dual:
     """Moves the weights towards `goal`, as far as the dual improves."""
     start, end = jnp.tensordot(jnp.stack([state.weights, goal]), state.atoms, 1)
     unit = floats.inverse_unit(jnp.abs(start).max())
 
     def slope(survival: Array) -> Array:
-        return -jnp.vdot(survival * unit, (end - start) * unit)
+        return -jnp.vdot(jnp.clip(survival, -radius, radius) * unit, (end - start) * unit)
+
+    def rise(survival: Array) -> Array:
+        """Twice the change in the dual, taken entry by entry so that little cancels."""
+        new, old = jnp.abs(survival) * unit, jnp.abs(state.survival) * unit
+        a, b = jnp.minimum(new, radius * unit), jnp.minimum(old, radius * unit)
+        return jnp.vdot(metric, (a - b) * (a + b) + 2 * (a * (new - a) - b * (old - b)))
 
     def attempt(trial: _Trial) -> _Trial:
         _, length, count = trial
@@ -154,8 +170,7 @@ def _search(state: Dual, goal: Array, project: _Projection, metric: Array) -> Du
         return _Trial(moved, length * jnp.clip(jnp.nan_to_num(shrink), 0.05, 0.9), count + 1)
 
     def overshoots(trial: _Trial) -> Array:
-        new, old = trial.state.survival * unit, state.survival * unit
-        is_worse = (jnp.vdot(metric * (new - old), new + old) > 0) & (slope(state.survival) < 0)
+        is_worse = (rise(trial.state.survival) > 0) & (slope(state.survival) < 0)
         return (trial.number == 0) | (is_worse & (trial.number < _MAX_TRIALS))
 
     return while_loop(
@@ -163,12 +178,21 @@ def _search(state: Dual, goal: Array, project: _Projection, metric: Array) -> Du
     ).state
 
 
-def corrected(dual: Dual, subgradient: Array, project: _Projection, metric: Array) -> Dual:
-    """Takes in a subgradient. `project` is in the norm that weighs each entry by `metric`."""
+def corrected(
+    dual: Dual,
+    subgradient: Array,
+    project: _Projection,
+    metric: Array,
+    radius: Array | float = jnp.inf,
+) -> Dual:
+    """Takes in a subgradient. `project` is in the norm that weighs each entry by `metric`.
+
+    The primal is only sought within `radius` of zero.
+    """
     atoms, weights, slot = _admit(dual.atoms, dual.weights, subgradient)
     weights = weights.at[slot].set(jnp.where(weights.any(), 0, 1).astype(weights.dtype))
     dual = dual._replace(atoms=atoms, weights=weights)
-    return _search(dual, _correct(dual, slot, metric), project, metric)
+    return _search(dual, _correct(dual, slot, metric, radius), project, metric, radius)
 
 
 def step(oracle: Oracle, plain: bool, state: State) -> State:
@@ -177,9 +201,9 @@ def step(oracle: Oracle, plain: bool, state: State) -> State:
         functools.partial(onto_cone, graph_of(oracle.order)),
     )
     if not plain:
-        dual = corrected(
-            state.dual, finite_subgradient(path), project, jnp.ones_like(state.dual.survival)
-        )
+        proof, ones = state.certificate, jnp.ones_like(state.dual.survival)
+        radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(ones)
+        dual = corrected(state.dual, finite_subgradient(path), project, ones, radius)
         return State(certify(oracle, state.certificate, path, dual.average), dual)
     # The paper's method: the step 2 / (t + 2), and the levels at which the primal is not negative.
     length = 2 / (state.certificate.num_steps + 2).astype(path.values.dtype)

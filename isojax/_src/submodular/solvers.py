@@ -46,7 +46,8 @@ def frank_wolfe(oracle: Oracle, *, plain: bool = False) -> Solver:
     """Frank-Wolfe on the dual of the strongly convex problem, with corrective steps.
 
     A step makes one greedy pass, weighs up to 64 kept subgradients again by Wolfe's method, and
-    checks the move with one exact projection or a few.
+    checks the move with one exact projection or a few. It aims only at the signs of the primal
+    point, which are all that the minimizer needs.
 
     Args:
       oracle: The function.

@@ -3,20 +3,65 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.levels import two_levels
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import for_loop
+from isojax._src.numerics.loops import as_int, for_loop, while_loop
 from isojax._src.orders.order import Graph
+from isojax._src.orders.traversal import blocks
+
+# Most fits need under twenty. Plain halving follows, which bounds the worst case.
+_GUIDED_CUTS = 32
 
 
 class _Brackets(NamedTuple):
-    """Ranges of positions. Any two are equal or disjoint."""
+    """Ranges of positions. Those at the ends of an edge are equal or disjoint."""
 
     low: Array
     high: Array
+
+    @property
+    def middle(self) -> Array:
+        return floats.ordinal_midpoint(self.low, self.high)
+
+    def divided(self, position: Array, rises: Array) -> "_Brackets":
+        return _Brackets(
+            jnp.where(rises, position + 1, self.low), jnp.where(rises, self.high, position)
+        )
+
+
+class _Pulls(NamedTuple):
+    """What each node's bounds say of a threshold, and its slope there if they leave it free."""
+
+    must_rise: Array
+    may_rise: Array
+    cost: Array
+
+
+def _balance_point(
+    graph: Graph, pulls: Callable[[_Brackets, Array], _Pulls], brackets: _Brackets, rounds: Array
+) -> Array:
+    """Where each connected group would lie if it moved as one; with no rounds, its middle.
+
+    A cut there either splits the group or confirms its value, and so does the work of many
+    halvings. That pays where cuts are made on the host.
+    """
+    label = blocks(graph, brackets.low)
+
+    def halve(_: Array, trial: _Brackets) -> _Brackets:
+        must_rise, may_rise, cost = pulls(trial, trial.middle)
+        votes, total = (
+            jax.ops.segment_sum(part, label, graph.size)
+            for part in (as_int(must_rise) - as_int(~may_rise), cost)
+        )
+        rises = jnp.where(votes == 0, total < 0, votes > 0)[label]
+        return trial.divided(trial.middle, rises & (trial.low < trial.high))
+
+    found = for_loop(0, rounds, halve, brackets).middle
+    return jnp.maximum(jnp.minimum(found, brackets.high - 1), brackets.low)
 
 
 def bisect(
@@ -29,7 +74,8 @@ def bisect(
     """The least ordered minimizer of a sum of convex functions, and the number of rounds.
 
     The nodes whose values exceed a threshold are the least upper set of least total slope there.
-    Halving the range of all floats, not of their values, ends in 64 rounds at any scale.
+    Halving the range of all floats, not of their values, ends in 64 rounds at any scale. Where
+    the host makes the cuts, the first thresholds are the groups' balance points, and fewer do.
 
     Args:
       graph: The order.
@@ -48,20 +94,30 @@ def bisect(
     else:
         value_at, ends = candidates.__getitem__, jnp.array([0, len(candidates) - 1], jnp.int32)
 
-    def halve(_: Array, state: _Brackets) -> _Brackets:
-        middle = floats.ordinal_midpoint(state.low, state.high)
-        threshold = value_at(middle)
+    def pulls(brackets: _Brackets, position: Array) -> _Pulls:
+        threshold = value_at(position)
         must_rise = threshold < low
-        may_rise = (threshold < high) & (state.low < state.high)
+        may_rise = (threshold < high) & (brackets.low < brackets.high)
         shift = (floats.from_ordinal(floats.to_ordinal(threshold) + 1) - threshold) / 2
         cost = jnp.where(may_rise & ~must_rise, slope(threshold, shift), 0)
-        rises = must_rise | (may_rise & two_levels.upper_set(graph, cost, state.low))
-        return _Brackets(
-            jnp.where(rises, middle + 1, state.low),
-            jnp.where(rises, state.high, middle),
-        )
+        return _Pulls(must_rise, may_rise, cost)
+
+    def cut(brackets: _Brackets, position: Array) -> _Brackets:
+        must_rise, may_rise, cost = pulls(brackets, position)
+        rises = must_rise | (may_rise & two_levels.upper_set(graph, cost, brackets.low))
+        return brackets.divided(position, rises)
 
     # The difference may overflow into the sign bit, which then counts as a digit.
     rounds = (jnp.iinfo(ends.dtype).bits - lax.clz(ends[1] - ends[0])).astype(jnp.int32)
     whole = _Brackets(jnp.full(graph.size, ends[0]), jnp.full(graph.size, ends[1]))
-    return value_at(for_loop(0, rounds, halve, whole).low), rounds
+    if graph.kind != "dag" or candidates is not None:
+        halved = for_loop(0, rounds, lambda _, state: cut(state, state.middle), whole)
+        return value_at(halved.low), rounds
+
+    def guided(state: tuple[_Brackets, Array]) -> tuple[_Brackets, Array]:
+        brackets, count = state
+        trials = jnp.where(count < _GUIDED_CUTS, rounds, 0)
+        return cut(brackets, _balance_point(graph, pulls, brackets, trials)), count + 1
+
+    done, count = while_loop(lambda state: jnp.less(*state[0]).any(), guided, (whole, jnp.int32(0)))
+    return value_at(done.low), count

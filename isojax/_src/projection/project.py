@@ -53,7 +53,7 @@ def project(
       weights: Non-negative, and not all zero. An entry of zero weight may be NaN, and takes
         another's value.
       bounds: `(low, high)`, each None, a scalar, or in the order's shape and infinite for none.
-        Bounds for each entry take up to 64 cuts, on a chain too.
+        Bounds for each entry take a bisection of some 64 cuts, on a chain too.
 
     Returns:
       The projection, in the shape and precision of `y`. Bad values under a trace give all NaN.

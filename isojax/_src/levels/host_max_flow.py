@@ -17,29 +17,35 @@ def _network(size: int, tails: Indices, heads: Indices, capacity: NDArray) -> sp
     return sparse.csr_array((capacity, ends), shape=(size, size))
 
 
-def _reachable(arcs: sparse.sparray, start: int) -> NDArray[np.bool_]:
-    reached = np.zeros(arcs.shape[0], bool)
-    reached[csgraph.breadth_first_order(arcs, start, return_predecessors=False)] = True
-    return reached
-
-
 def _contract(residual: sparse.csr_array, remaining: float) -> tuple[sparse.csr_array, Indices]:
     """Merges nodes that no cut of capacity `remaining` can separate. Terminals stay 0 and 1."""
-    wide = residual > remaining
-    _, label = csgraph.connected_components(wide, connection="strong")
-    label = np.where(_reachable(wide, 0), 0, np.where(_reachable(wide.T, 1), 1, label + 2))
-    distinct, label = np.unique(label, return_inverse=True)
-    arcs = residual.tocoo()
-    tails, heads = label[arcs.row], label[arcs.col]
+    size, heads = residual.shape[0], residual.indices
+    nodes = np.arange(size, dtype=np.int32)
+    tails, is_wide = np.repeat(nodes, np.diff(residual.indptr)), residual.data > remaining
+    # No cut is crossed by an arc into the source or out of the sink, so all those count as wide.
+    wide = (
+        np.concatenate([tails[is_wide], nodes, np.ones_like(nodes)]),
+        np.concatenate([heads[is_wide], np.zeros_like(nodes), nodes]),
+    )
+    count, label = csgraph.connected_components(
+        _network(size, *wide, np.ones(len(wide[0]))), connection="strong"
+    )
+    label = np.where(label == label[0], 0, np.where(label == label[1], 1, label + 2))
+    tails, heads = label[tails], label[heads]
     keep = (tails != heads) & (heads != 0) & (tails != 1) & (tails + heads != 1)
-    return _network(len(distinct), tails[keep], heads[keep], arcs.data[keep]), label
+    return _network(count + 2, tails[keep], heads[keep], residual.data[keep]), label
+
+
+def _terminal_capacity(network: sparse.csr_array) -> float:
+    """A bound on the flow: what can leave the source, or what can enter the sink."""
+    return min(network.data[: network.indptr[1]].sum(), network.data[network.indices == 1].sum())
 
 
 def least_cut(cost: Floats, tails: Indices, heads: Indices, capacity: Floats) -> NDArray[np.bool_]:
     """The least set of nodes that minimizes its cost plus the capacity of the arcs that leave it.
 
-    Each pass rounds the capacities down to integers and pushes a maximum flow. The residual
-    capacity of its cut bounds the flow that remains, so the next pass can use a finer unit, on a
+    Each pass rounds the capacities down to integers and pushes a maximum flow. What rounding left
+    of the full arcs bounds the flow that remains, so the next pass can use a finer unit, on a
     graph in which wider arcs are contracted. It ends when no flow remains.
     """
     gains, pays = np.flatnonzero(cost < 0), np.flatnonzero(cost > 0)
@@ -50,19 +56,17 @@ def least_cut(cost: Floats, tails: Indices, heads: Indices, capacity: Floats) ->
         np.concatenate([capacity, -cost[gains], cost[pays]]),
     )
     node: Indices = np.arange(len(cost)) + 2
-    remaining = min(-cost[gains].sum(), cost[pays].sum())
+    remaining = _terminal_capacity(network)
     while remaining > 0:
         exponent = int(np.frexp(remaining)[1]) - _BITS
-        rounded = network.copy()
-        rounded.data = np.ldexp(np.minimum(network.data, 2 * remaining), -exponent).astype(np.int32)
-        rounded.data = np.minimum(rounded.data, 2**30 - 1)
-        flow = csgraph.maximum_flow(rounded, 0, 1).flow
-        chosen = _reachable(rounded > flow, 0)
-        flow.data = np.ldexp(flow.data.astype(float), exponent)
-        network = network - flow
-        leaving = np.repeat(chosen, np.diff(network.indptr)) & ~chosen[network.indices]
-        remaining = network.data[leaving].sum()
-        if remaining > 0:
-            network, label = _contract(network, remaining)
-            node = label[node]
-    return _reachable(network > 0, 0)[node]
+        capacity = network.data
+        network.data = np.minimum(np.ldexp(capacity, -exponent), 2**30 - 1).astype(np.int32)
+        flow = csgraph.maximum_flow(network, 0, 1).flow
+        network.data, flow.data = capacity, np.ldexp(flow.data.astype(float), exponent)
+        residual = network - flow
+        remaining = residual.data[residual.data < np.ldexp(1.0, exponent)].sum()
+        network, label = _contract(residual, remaining)
+        node, remaining = label[node], min(remaining, _terminal_capacity(network))
+    is_reached = np.zeros(network.shape[0], bool)
+    is_reached[csgraph.breadth_first_order(network > 0, 0, return_predecessors=False)] = True
+    return is_reached[node]

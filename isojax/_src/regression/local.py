@@ -39,12 +39,13 @@ def reweighted(problem: Problem, start: Array, max_steps: int) -> tuple[Array, A
         return problem.project(problem.owner, at - slope / curvature, weights)
 
     def step(state: _Iterate) -> _Iterate:
-        x = improve(problem.at(state.x))
-        return _Iterate(
-            x, jnp.abs(x - state.x).max() > 64 * eps * jnp.abs(x).max(), state.steps + 1
-        )
+        is_first = state.steps == 0
+        x = improve(jnp.where(is_first, start, problem.at(state.x)))
+        is_moving = jnp.abs(x - state.x).max() > 64 * eps * jnp.abs(x).max()
+        return _Iterate(x, is_first | is_moving, state.steps + 1)
 
-    first = _Iterate(improve(start), jnp.array(True), jnp.int32(1))
+    # The first step is within the loop, so that the projection is compiled once.
+    first = _Iterate(jnp.zeros(problem.graph.size, start.dtype), jnp.array(True), jnp.int32(0))
     x, _, steps = while_loop(lambda s: s.is_moving & (s.steps < max_steps), step, first)
     return x, steps
 

@@ -88,6 +88,11 @@ class Layout(NamedTuple):
     def is_plain_chain(self) -> bool:
         return self.graph.kind == "chain" and self.step is None
 
+    @property
+    def margin(self) -> int:
+        """The room on each side of a chunk's slopes, which `_add_row` reads by whole blocks."""
+        return 0 if self.is_plain_chain else BLOCK
+
 
 class _Paying(NamedTuple):
     """The loop of the docstring, with the next cell's balances, and the tables that kept a gain."""
@@ -291,14 +296,14 @@ def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
 
 @functools.partial(fused, in_place=0)
 def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Sweep:
-    count, end = len(layout.rows.first), begin + len(slopes[0]) - 2 * BLOCK
+    count, end = len(layout.rows.first), begin + len(slopes[0]) - 2 * layout.margin
     take = _pay_row if layout.is_plain_chain else _add_row
 
     def visit(state: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
         sweep, _ = state
         first, last, offset = layout.rows.of(sweep.row)
         ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
-        piece = _Piece(*ends, offset - begin + BLOCK, offset + last < end)
+        piece = _Piece(*ends, offset - begin + layout.margin, offset + last < end)
         row = sweep.row + as_int(piece.is_last)
         return take(layout, slopes, piece, sweep)._replace(row=row), piece.is_last & (row < count)
 
@@ -337,10 +342,8 @@ def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_spars
     Unless they are sparse, each row has no cell or all those of its window.
     """
     chex.assert_equal_shape(slopes)
-    layout, padded = (
-        layout._replace(graph=layout.graph.walk()),
-        tuple(jnp.pad(s, BLOCK) for s in slopes),
-    )
+    layout = layout._replace(graph=layout.graph.walk())
+    padded = tuple(jnp.pad(table, layout.margin) for table in slopes)
     if not layout.is_plain_chain:
         return _advance(sweep, layout, padded, begin)
     # A fused function must read all that it is given.

@@ -89,7 +89,7 @@ def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[A
             return message[None], bits
 
         def facing(values: Array) -> Array:
-            return lax.cond(role.is_below, lambda: values, lambda: values[::-1, ::-1])
+            return jnp.where(role.is_below, values, values[::-1, ::-1])
 
         stack = put(stack, role.source, get(stack, role.source) + (own - floor))
         message, bits = _running_minimum(

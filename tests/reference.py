@@ -12,6 +12,12 @@ from scipy import optimize, sparse
 
 from isojax import losses, orders
 
+
+def _one_less_cube(u):
+    """`1 - (1 - u)³`, factored so that it does not cancel near zero."""
+    return u * (1 + (1 - u) + (1 - u) ** 2)
+
+
 FORMULAS = {
     "squared": lambda r, s: r**2 / 2,
     "absolute": lambda r, s: abs(r),
@@ -19,7 +25,7 @@ FORMULAS = {
     "huber": lambda r, s: np.where(abs(r) <= s, r**2 / 2, s * (abs(r) - s / 2)),
     "cauchy": lambda r, s: s**2 / 2 * np.log1p((r / s) ** 2),
     "welsch": lambda r, s: -(s**2) / 2 * np.expm1(-((r / s) ** 2)),
-    "tukey": lambda r, s: s**2 / 6 * (1 - (1 - np.minimum((r / s) ** 2, 1)) ** 3),
+    "tukey": lambda r, s: s**2 / 6 * _one_less_cube(np.minimum((r / s) ** 2, 1)),
     "truncated": lambda r, s: np.minimum(r**2, s**2) / 2,
 }
 KINDS = ("chain", "tied", "forest", "lattice", "dag")

@@ -96,3 +96,15 @@ def test_heavy_points_do_not_round_away_light_ones_under_smoothness():
     feasible = weights @ np.abs(x - y) + 0.4 * np.sum(np.diff(x) ** 2)
     assert float(fit.lower_bound) <= feasible
     assert fit.converged
+
+
+def test_wide_cells_do_not_round_away_narrow_ones_under_smoothness():
+    y = np.float32([201.536, 6.672e-6, 4.396e-6, -1.520e-5, 1.733e-6, 6.238e-6, 1000, -1.399e-7])
+    scale, smoothness = 4.351e-7, 8.815e-4
+    fit = isotonic_regression(y, loss=losses.welsch(scale), smoothness=smoothness)
+    # Two points are followed, and the fit climbs evenly between them.
+    x = np.interp(range(8), [2, 5], y[[2, 5]])
+    feasible = -(scale**2) / 2 * np.expm1(-(((x - y) / scale) ** 2)).sum()
+    feasible += smoothness / 2 * np.sum(np.diff(x) ** 2)
+    assert float(fit.lower_bound) <= feasible
+    assert fit.converged

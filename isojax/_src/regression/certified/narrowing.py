@@ -1,6 +1,7 @@
 """Narrows each node's window, by solving the tilted problems and the lowered one."""
 
 import functools
+import sys
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -33,8 +34,6 @@ from isojax._src.regression.problem import Problem
 _LOG_LINES_PER_SLOT, _LEAST_LOG_LINES = 2, 2**18
 # With smoothness, the most levels in one window.
 MAX_SMOOTH_WIDTH = 2**15
-# With smoothness on a forest, the widest ratio of weights for which the tilted problems are used.
-_MAX_TILTED_RATIO = 64
 
 
 class Narrowed(NamedTuple):
@@ -45,6 +44,8 @@ class Narrowed(NamedTuple):
     best: Array
     # Whether the problems were small enough to solve. If not, the windows mean nothing.
     is_solved: Array
+    # With smoothness, the most that rounding in the tilted problems may have cost that optimum.
+    error: Array | float = 0.0
 
 
 class _Stored(NamedTuple):
@@ -136,6 +137,23 @@ class _Nested(NamedTuple):
     best: Array
     costs: Array | None
     is_solved: Array
+    error: Array
+
+
+def _rounding_of(
+    problem: Problem, rows: Rows, levels: Array, costs: Array | None, penalty: Penalty
+) -> Array:
+    """How far rounding may have left these levels from the minimum, in a sum of costs.
+
+    Wide cells and heavy nodes can make the tilted costs dwarf the objective, and their sum then
+    loses what decides the other nodes' levels.
+    """
+    upper, lower = problem.graph.edges()
+    size = penalty.of_edges((upper, lower), levels[upper], levels[lower]).sum()
+    if costs is None:
+        # A cut is made in float64, and takes the nodes' own costs as slopes.
+        return sys.float_info.epsilon * size
+    return jnp.finfo(size.dtype).eps * (size + costs[rows.offset + levels].sum())
 
 
 def _in_turn(
@@ -163,25 +181,23 @@ def _in_turn(
             costs = marginals.integrate(costs, stored.slopes, rows, table * length)
             best, costs = smooth_dp.least_levels(graph, rows, costs, MAX_SMOOTH_WIDTH, penalty)
         is_solved = state.is_solved & (best[0] >= 0)
-        best = jnp.where(is_solved, best, rows.last)
-        first, last = (
-            jnp.where(table == 0, best, rows.first),
-            jnp.where(table == 1, best, rows.last),
-        )
-        return _Nested(Rows(first, last, rows.offset), best, costs, is_solved)
+        best, narrows, error = jnp.where(is_solved, best, rows.last), table < 2, state.error
+        if penalty is not None:
+            missed = _rounding_of(problem, rows, best, costs, penalty)
+            narrows &= missed <= resolution.affordable
+            error += jnp.where(narrows, missed, 0)
+        first = jnp.where(narrows & (table == 0), best, rows.first)
+        last = jnp.where(narrows & (table == 1), best, rows.last)
+        return _Nested(Rows(first, last, rows.offset), best, costs, is_solved, error)
 
     first_table: Any = 0
     if problem.smoothness is not None:
         # The tilted minimizers lie about this many cells apart, so a narrower window skips them.
         stiffness = 4 * problem.stiffness()
         skips = (rows.last - rows.first).max().astype(stiffness.dtype) < stiffness
-        if stored.costs is not None:
-            # A heavy node's tilted cost can dwarf the objective, and in a sum of costs it would
-            # round away what decides the light nodes' levels. The marginals narrow those windows.
-            lightest = jnp.where(problem.weights > 0, problem.weights, jnp.inf).min()
-            skips |= problem.weights.max() > _MAX_TILTED_RATIO * lightest
         first_table = 2 * as_int(skips)
-    whole = _Nested(rows, rows.first, stored.costs, jnp.array(True))
+    no_error = jnp.zeros((), problem.y.dtype)
+    whole = _Nested(rows, rows.first, stored.costs, jnp.array(True), no_error)
     return for_loop(first_table, 3, solve, whole)
 
 
@@ -193,10 +209,9 @@ def narrow(
     if is_streamed(problem.graph, problem.smoothness is not None):
         return _by_sweep(problem, windows, resolution, memory, budget)
     rows, memory = _store(problem, windows, resolution, memory, budget)
-    rows, best, costs, is_solved = _in_turn(problem, windows, resolution, rows, memory.sink)
-    return Narrowed(rows.first, rows.last, best, is_solved), memory._replace(
-        sink=memory.sink._replace(costs=costs)
-    )
+    rows, best, costs, is_solved, error = _in_turn(problem, windows, resolution, rows, memory.sink)
+    memory = memory._replace(sink=memory.sink._replace(costs=costs))
+    return Narrowed(rows.first, rows.last, best, is_solved, error), memory
 
 
 def by_marginals(

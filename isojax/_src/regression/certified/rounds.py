@@ -40,6 +40,8 @@ _BOX_CELLS = 16
 _LEAD = 1024
 # While the gap is this share of the value, a wide window is no sign of a tie.
 _COARSE_GAP = 0.1
+# A tilted problem's rounding may take one part in this many of the tolerance.
+_ROUNDING_PARTS = 1024
 
 
 class Box(NamedTuple):
@@ -62,7 +64,7 @@ class Progress(NamedTuple):
 
 
 class _Fixed(NamedTuple):
-    """The nodes that have left the search, and their share of the gap."""
+    """The nodes that have left the search, and the share of the gap that is lost for good."""
 
     nodes: Array
     gap: Array
@@ -92,10 +94,20 @@ def is_finished(progress: Progress, tol: Array) -> Array:
     return is_within(progress.value, progress.bound - 2 * rounding(progress.value), tol)
 
 
+def _least_size(progress: Progress) -> Array:
+    """The least magnitude that the optimum can have."""
+    return jnp.maximum(jnp.maximum(progress.bound, -progress.value), 0)
+
+
 def _allowance(progress: Progress, tol: Array) -> Array:
     """Half the gap that is allowed, whichever value between the bounds is the optimum."""
-    size = jnp.maximum(jnp.maximum(progress.bound, -progress.value), 0)
+    size = _least_size(progress)
     return jnp.maximum(tol * size - 2 * rounding(size), rounding(size) / 8) / 2
+
+
+def _ordinary_error(progress: Progress) -> Array:
+    """The rounding of a sum like the objective, for which the reported bound allows anyway."""
+    return rounding(_least_size(progress)) / 8
 
 
 def _resolution(
@@ -105,21 +117,25 @@ def _resolution(
     count, whole = (problem.weights > 0).sum().astype(gap.dtype), progress.value - progress.bound
     lead = jnp.where(jnp.isfinite(gap), gap / _LEAD, 0)
     threshold = jnp.maximum(_allowance(progress, tol), lead) / count
-    fine = jnp.full_like(gap, jnp.inf)
+    fine = affordable = jnp.full_like(gap, jnp.inf)
     if problem.smoothness is not None:
         # Dips must not add up to more than the gap. And in cells much wider than the fit's steps,
         # they lose more than leaving out the cells' squares does.
         upper, lower = problem.graph.edges()
         fine = jnp.sqrt(8 * whole / problem.edge_curvature().sum())
         fine = jnp.fmin(fine, 2 * (x[upper] - x[lower]).mean())
-    return Resolution(threshold, whole > _COARSE_GAP * jnp.abs(progress.value), fine)
+        # The bound starts at zero, but the optimum is seldom far smaller than the value.
+        guess = jnp.nan_to_num(jnp.abs(progress.value), posinf=0) / _ROUNDING_PARTS
+        affordable = tol * jnp.maximum(_least_size(progress), guess) / _ROUNDING_PARTS
+        affordable += _ordinary_error(progress)
+    return Resolution(threshold, whole > _COARSE_GAP * jnp.abs(progress.value), fine, affordable)
 
 
 def _lower_bound(problem: Problem, state: _State, narrowed: Narrowed, lowered: Array) -> Array:
     """The least lowered loss. Its terms may be of both signs, and far larger than their sum."""
-    bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum())
+    bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - state.fixed.gap
     if problem.smoothness is None:
-        return bound - state.fixed.gap
+        return bound
     upper, lower = problem.graph.edges()
     penalty = Penalty(
         state.windows.table,
@@ -170,6 +186,9 @@ def _round(
     narrowed, memory = narrowing.narrow(
         problem, windows, resolution, state.narrowing_memory, budget
     )
+    if problem.smoothness is not None:
+        lost = jnp.maximum(narrowed.error - 2 * _ordinary_error(state.progress), 0)
+        state = state._replace(fixed=state.fixed._replace(gap=state.fixed.gap + lost))
 
     lowered = lowered_at(problem, windows, narrowed.best, resolution)
     bound = _lower_bound(problem, state, narrowed, lowered)

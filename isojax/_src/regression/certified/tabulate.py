@@ -49,11 +49,13 @@ class Resolution(NamedTuple):
       threshold: A dip above this matters.
       is_coarse: The gap is so large that, for a loss of unknown shape, every cell is too coarse.
       fine: With smoothness, the widest cell whose share of the penalty is bounded by a dip.
+      affordable: With smoothness, the most rounding error with which a tilted problem is used.
     """
 
     threshold: Array
     is_coarse: Array
     fine: Array
+    affordable: Array
 
 
 class Levels(NamedTuple):

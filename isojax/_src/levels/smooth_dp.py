@@ -2,6 +2,9 @@
 
 A node's message to a neighbour at level q is the least, over its own levels p that the order
 allows, of `costs[p] + penalty(p, q)`. The best p rises with q, so a message takes O(k log k).
+
+At a far q the penalty is so large that its rounding hides which p is best. So what limits the
+search at other levels is the range of all p that may be best.
 """
 
 import functools
@@ -9,15 +12,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.levels.ragged_table import Penalty, Rows
+from isojax._src.numerics.floats import lesser
 from isojax._src.numerics.loops import for_loop, get, put
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
+
+# In units of rounding, more than a cost plus a penalty can be off.
+_DOUBT = 8
+_Found = tuple[Array, Array, Array]
 
 
 class _Edge(NamedTuple):
@@ -37,16 +44,21 @@ class _Edge(NamedTuple):
 
 
 class _Least(NamedTuple):
+    """The least cost, its first level, and the range in which it lies if there is no rounding."""
+
     cost: Array
     level: Array
+    low: Array
+    high: Array
 
 
 class _Work(NamedTuple):
-    """The costs of every row; and one message, with the sender's best level for each entry."""
+    """The costs of every row; and one message, with each entry's range of best levels."""
 
     costs: Array
     message: Array
-    choice: Array
+    low: Array
+    high: Array
 
 
 def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _Least:
@@ -54,10 +66,17 @@ def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _L
     first, last = span
 
     def visit(level: Array, best: _Least) -> _Least:
-        new = _Least(get(costs, row.offset + level) + extra(level), level)
-        return jax.tree.map(functools.partial(lax.select, new.cost < best.cost), new, best)
+        cost = get(costs, row.offset + level) + extra(level)
+        doubt = _DOUBT * jnp.finfo(cost.dtype).eps * jnp.abs(cost)
+        return _Least(
+            lesser(cost, best.cost),
+            lax.select(cost < best.cost, level, best.level),
+            lax.select(cost + doubt < best.cost, level, best.low),
+            lax.select(cost - doubt < best.cost, level, best.high),
+        )
 
-    return for_loop(first, last + 1, visit, _Least(jnp.array(jnp.inf, costs.dtype), first))
+    none = _Least(jnp.array(jnp.inf, costs.dtype), first, first, first)
+    return for_loop(first, last + 1, visit, none)
 
 
 def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array]) -> _Work:
@@ -66,23 +85,24 @@ def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array])
     # Without the least cost, sums stay small, and keep the digits that decide.
     least = _least(costs, edge.sender, (edge.sender.first, edge.sender.last), lambda _: 0).cost
 
-    def search(stride: Array, step: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        (message, choice), place = found, (2 * step + 1) * stride - 1
+    def search(stride: Array, step: Array, found: _Found) -> _Found:
+        (message, lows, highs), place = found, (2 * step + 1) * stride - 1
         level = edge.receiver.first + place
         low, high = edge.allowed(level)
-        low = jnp.where(step > 0, jnp.maximum(low, get(choice, place - stride)), low)
+        low = jnp.where(step > 0, jnp.maximum(low, get(lows, place - stride)), low)
         high = jnp.where(
-            place + stride < count, jnp.minimum(high, get(choice, place + stride)), high
+            place + stride < count, jnp.minimum(high, get(highs, place + stride)), high
         )
         best = _least(costs, edge.sender, (low, high), lambda own: cost_of(own, level))
-        return put(message, place, best.cost - least), put(choice, place, best.level)
+        message = put(message, place, best.cost - least)
+        return message, put(lows, place, best.low), put(highs, place, best.high)
 
-    def sweep(halvings: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(halvings: Array, found: _Found) -> _Found:
         stride = 1 << (bits - 1 - halvings)
         return for_loop(0, (count // stride + 1) // 2, functools.partial(search, stride), found)
 
     bits = 32 - lax.clz(count)
-    return _Work(costs, *for_loop(0, bits, sweep, (work.message, work.choice)))
+    return _Work(costs, *for_loop(0, bits, sweep, (work.message, work.low, work.high)))
 
 
 def _add(costs: Array, row: Rows, message: Array, sign: int) -> Array:
@@ -147,7 +167,8 @@ def _spread(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> _Work:
 
 
 def _work_for(costs: Array, width: int) -> _Work:
-    return _Work(costs, jnp.zeros(width, costs.dtype), jnp.zeros(width, jnp.int32))
+    levels = jnp.zeros(width, jnp.int32)
+    return _Work(costs, jnp.zeros(width, costs.dtype), levels, levels)
 
 
 def least_levels(

@@ -1,0 +1,29 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from isojax._src.levels import smooth_dp
+from isojax._src.levels.ragged_table import Penalty, packed
+from isojax._src.orders.order import Graph
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_far_levels_do_not_hide_the_best_near_ones(dtype):
+    table = np.r_[0:6, 1e16 * np.arange(2, 12)].astype(dtype)
+    count = len(table)
+    rows = packed(jnp.zeros(3, jnp.int32), jnp.array([5, count - 1, count - 1], jnp.int32))
+    choices = np.array(list(itertools.combinations_with_replacement(range(count), 3)))
+    choices = choices[choices[:, 0] <= 5]
+
+    @jax.jit
+    def solve(costs):
+        penalty = Penalty(jnp.asarray(table), jnp.asarray(0.1, dtype))
+        return smooth_dp.least_levels(Graph("chain", 3), rows, costs, count, penalty)[0]
+
+    for costs in np.random.default_rng(0).random((50, 6 + 2 * count)).astype(dtype):
+        totals = costs[np.asarray(rows.offset) + choices].sum(axis=1)
+        totals = totals + 0.05 * (np.diff(np.float64(table)[choices]) ** 2).sum(axis=1)
+        assert solve(costs).tolist() == choices[totals.argmin()].tolist()

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from isojax import isotonic_regression, losses
+from isojax import isotonic_regression, losses, orders
 
 
 def test_a_flat_huber_block_has_the_derivative_of_its_least_optimum():
@@ -108,3 +108,13 @@ def test_wide_cells_do_not_round_away_narrow_ones_under_smoothness():
     feasible += smoothness / 2 * np.sum(np.diff(x) ** 2)
     assert float(fit.lower_bound) <= feasible
     assert fit.converged
+
+
+def test_a_fit_one_float_from_a_heavy_kink_has_not_converged():
+    y = np.float32([[0, -2125046272, 0, 0], [1, 5205508608, -3876309760, -2]])
+    weights = np.float32([[1.5e-4, 0.04, 1.3e-6, 0.64], [1.1e-6, 0.0068, 10924, 0.43]])
+    order = orders.grid(y.shape, (True, False))
+    fit = isotonic_regression(y, order, loss=losses.absolute(), weights=weights, smoothness=1106)
+    constant = np.sum(weights * np.abs(np.float64(y) - y[1, 2]))
+    assert float(fit.lower_bound) <= constant
+    assert float(fit.value) <= constant * (1 + 1e-4) or not fit.converged

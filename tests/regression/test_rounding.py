@@ -110,11 +110,12 @@ def test_wide_cells_do_not_round_away_narrow_ones_under_smoothness():
     assert fit.converged
 
 
-def test_a_fit_one_float_from_a_heavy_kink_has_not_converged():
+def test_a_fit_lands_on_a_heavy_kink_and_not_one_float_from_it():
     y = np.float32([[0, -2125046272, 0, 0], [1, 5205508608, -3876309760, -2]])
     weights = np.float32([[1.5e-4, 0.04, 1.3e-6, 0.64], [1.1e-6, 0.0068, 10924, 0.43]])
     order = orders.grid(y.shape, (True, False))
     fit = isotonic_regression(y, order, loss=losses.absolute(), weights=weights, smoothness=1106)
     constant = np.sum(weights * np.abs(np.float64(y) - y[1, 2]))
     assert float(fit.lower_bound) <= constant
-    assert float(fit.value) <= constant * (1 + 1e-4) or not fit.converged
+    assert float(fit.value) <= constant * (1 + 1e-4)
+    assert fit.converged

@@ -6,6 +6,9 @@ Each round takes four steps:
 2. Record the minimizer of the lowered problem. It gives a feasible value and a lower bound.
 3. Fix each component whose share of the gap is small.
 4. Split the cells that matter, within the windows that are left.
+
+If no cell can be split and a gap remains, the levels are neighbouring floats, which the lowered
+problem cannot tell apart. A last round then finds the best of them, without lowering.
 """
 
 import functools
@@ -128,7 +131,8 @@ def _resolution(
         guess = jnp.nan_to_num(jnp.abs(progress.value), posinf=0) / _ROUNDING_PARTS
         affordable = tol * jnp.maximum(_least_size(progress), guess) / _ROUNDING_PARTS
         affordable += _ordinary_error(progress)
-    return Resolution(threshold, whole > _COARSE_GAP * jnp.abs(progress.value), fine, affordable)
+    is_coarse = whole > _COARSE_GAP * jnp.abs(progress.value)
+    return Resolution(threshold, is_coarse, fine, affordable, lowers=jnp.array(True))
 
 
 def _lower_bound(problem: Problem, state: _State, narrowed: Narrowed, lowered: Array) -> Array:
@@ -159,7 +163,8 @@ def _record(problem: Problem, state: _State, narrowed: Narrowed, bound: Array) -
     latest = before._replace(x=x, value=problem.objective(x), box=box)
     is_better = narrowed.is_solved & (latest.value <= before.value)
     kept = jax.tree.map(functools.partial(jnp.where, is_better), latest, before)
-    bound = jnp.fmax(jnp.where(narrowed.is_solved, bound, -jnp.inf), before.bound)
+    is_bound = narrowed.is_solved & state.resolution.lowers
+    bound = jnp.fmax(jnp.where(is_bound, bound, -jnp.inf), before.bound)
     return state._replace(progress=kept._replace(bound=bound, rounds=before.rounds + 1), box=box)
 
 
@@ -209,20 +214,19 @@ def _round(
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
-    is_sound = narrowed.is_solved & memory.is_defined & refined.fits
-    exact = is_sound & ~changes
-    # At the spacing of the floats, the latest point can miss a heavy target and yet be the nearest.
-    box = jax.tree.map(functools.partial(jnp.where, exact), state.box, progress.box)
+    following = following._replace(lowers=changes, fine=jnp.where(changes, following.fine, jnp.inf))
+    is_sound = narrowed.is_solved & memory.is_defined
+    exact = is_sound & ~resolution.lowers
     x = jnp.where(memory.is_defined, progress.x, jnp.nan)
     work = state.work + refined.cells + narrowing.pairs_of_cells(problem, refined.windows)
     is_cramped = refined.is_cramped | (work > float(budget.patience))
     return state._replace(
         windows=refined.windows,
-        progress=progress._replace(x=x, box=box, exact=exact, is_cramped=is_cramped),
+        progress=progress._replace(x=x, exact=exact, is_cramped=is_cramped),
         fixed=fixed,
         resolution=following,
         work=work,
-        is_active=is_sound & changes & ~is_cramped,
+        is_active=is_sound & refined.fits & resolution.lowers & ~is_cramped,
         narrowing_memory=memory,
         splitting_memory=refined.memory,
     )

@@ -86,10 +86,6 @@ def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
     step = eps * jnp.abs(x) + eps**2
     # Floats too coarse to resolve the scale hide whole minima, which is no mere rounding.
     step = jnp.where(16 * step < problem.loss.convex_radius, step, 0)
-    if problem.loss.is_piecewise_linear:
-        # A kink is a float, so a fit that only comes near one has no excuse.
-        is_near = jnp.abs(problem.at(x) - problem.y) <= problem.at(step)
-        problem = problem._replace(weights=jnp.where(is_near, 0, problem.weights))
     allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
     if problem.smoothness is not None:
         upper, lower = problem.graph.edges()

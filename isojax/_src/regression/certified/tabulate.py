@@ -50,12 +50,14 @@ class Resolution(NamedTuple):
       is_coarse: The gap is so large that, for a loss of unknown shape, every cell is too coarse.
       fine: With smoothness, the widest cell whose share of the penalty is bounded by a dip.
       affordable: With smoothness, the most rounding error with which a tilted problem is used.
+      lowers: If not, the third problem is the true one at the levels, and gives no bound.
     """
 
     threshold: Array
     is_coarse: Array
     fine: Array
     affordable: Array
+    lowers: Array
 
 
 class Levels(NamedTuple):
@@ -150,7 +152,8 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
     urgency = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
     urgency = jnp.where(is_cell & (dip > resolution.threshold), urgency, 0).astype(jnp.int8)
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
-    lowered = materialized(jnp.minimum(from_below, ends(chords.left)[1]))
+    lowered = jnp.minimum(from_below, ends(chords.left)[1])
+    lowered = materialized(jnp.where(resolution.lowers, lowered, ends(plain.left)[1]))
     slopes = chords.up[_OWN], chords.down[_OWN], jnp.where(is_joined[_OWN], steps(lowered), 0)
     if box is not None and curvature is not None:
         # Cells wholly out of bounds are walls for all three. The penalty's error in one that a

@@ -292,3 +292,11 @@ def test_implicit_derivatives_match_finite_differences(kind, name, smoothness):
 def test_a_missing_derivative_is_an_error(options):
     with pytest.raises(TypeError, match="derivative"):
         jax.grad(lambda y: isotonic_regression(y, **options).x.sum())(jnp.array([2.0, 1.0]))
+
+
+def test_a_perfect_fit_of_a_custom_loss_converges():
+    y = np.float32([-0.208, 23.451, 48.369, 72.984, 98.222, 121.785, 146.045, 171.236])
+    loss = losses.custom(lambda x, y: (x - y) ** 2 / 2, max_curvature=1, centered=True)
+    fit = isotonic_regression(y, loss=loss)
+    assert fit.converged
+    assert fit.lower_bound == fit.value == 0

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isojax._src.interface.solution import is_within, rounding
 from isojax._src.levels.bisection import bisect
@@ -44,6 +45,15 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     sizes = problem.smoothness * span * (span + moved[upper] + moved[lower])
     error = weighted(problem.weights, missed).sum() + rounding(sizes.sum()) / 4
     return rounds.start(problem, x, separable.objective(free) + tangents.sum() - error)
+
+
+def _at_targets(problem: Problem) -> ArrayLike:
+    """A first bound. A centered loss is least at its target, so a perfect fit has no gap."""
+    if not problem.loss.centered or problem.loss.least == 0:
+        return -jnp.inf
+    terms = weighted(problem.weights, problem.loss.value(problem.y, problem.y))
+    bound = terms.sum() - 2 * rounding(jnp.minimum(terms, 0).sum())
+    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
 
 
 def _least_shift(problem: Problem, x: Array) -> Array:
@@ -111,7 +121,7 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
         progress = _convex_start(scaled, x)
         progress = only_if(~rounds.is_finished(progress, tol), refine, progress)
     else:
-        progress = refine(rounds.start(scaled, x, -jnp.inf))
+        progress = refine(rounds.start(scaled, x, _at_targets(scaled)))
     x = progress.x
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(scaled, x)):
         is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])

@@ -91,6 +91,14 @@ def test_a_scale_far_below_the_noise_converges_alike_in_and_out_of_jit():
 
 
 @pytest.mark.slow
+def test_a_fit_large_enough_to_start_with_frugal_memory_converges():
+    truth, y = dirt.readings(33_000, 0.4)
+    fit = isotonic_regression(y, loss=losses.cauchy(3.0))
+    assert fit.converged
+    assert fit.value < FORMULAS["cauchy"](truth - y, 3.0).sum()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["random", "caterpillar"])
 def test_large_forests_converge(shape):
     n, rng = 5000, np.random.default_rng(0)

@@ -30,7 +30,8 @@ from isojax._src.regression.certified.windows import (
 )
 from isojax._src.regression.problem import Problem
 
-# The log takes a few lines a node on most data, and this gives it dozens.
+# The log takes a few lines a node on most data, and this gives it dozens. A full log ends the
+# search, so it has the same length however frugal the rest of the memory is.
 _LOG_LINES_PER_SLOT, _LEAST_LOG_LINES = 2, 2**18
 # With smoothness, the most levels in one window.
 MAX_SMOOTH_WIDTH = 2**15
@@ -59,7 +60,7 @@ def empty_memory(problem: Problem, budget: Budget) -> Tabulation:
     """The working arrays, which every round uses again."""
     graph, dtype = problem.graph, problem.y.dtype
     if is_streamed(graph, problem.smoothness is not None):
-        lines = max(_LOG_LINES_PER_SLOT * budget.memory, _LEAST_LOG_LINES)
+        lines = max(_LOG_LINES_PER_SLOT * budget.table, _LEAST_LOG_LINES)
         sink: Any = slope_dp.empty(graph, graph.height * _tier_size(budget), lines, dtype)
     else:
         costs = jnp.zeros(budget.stored + MAX_SMOOTH_WIDTH, dtype) if graph.is_forest else None

@@ -119,3 +119,12 @@ def test_a_fit_lands_on_a_heavy_kink_and_not_one_float_from_it():
     assert float(fit.lower_bound) <= constant
     assert float(fit.value) <= constant * (1 + 1e-4)
     assert fit.converged
+
+
+def test_the_least_huber_optimum_is_not_a_float_below_a_heavy_point():
+    # The floats are 1/256 apart here, and the first point leaves less room than that.
+    y = np.float32([58846, 58847, 58848])
+    fit = isotonic_regression(
+        y, loss=losses.huber(1.3 / 256), weights=np.float32([1, 100, 1]), smoothness=0.005
+    )
+    assert fit.x[1] == y[1]

@@ -67,10 +67,12 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
     room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
-    slopes = problem.loss.derivative(problem.at(x - room / 2), problem.y)
+    lowered = problem.clip(x - room)
+    # Halfway there need not be a float.
+    slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
     slopes = weighted(problem.weights, slopes)
     slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
-    return jnp.where(problem.by_label(slopes, label)[label] > 0, problem.clip(x - room), x)
+    return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
 
 
 def _polish(problem: Problem, x: Array, box: rounds.Box) -> Array:

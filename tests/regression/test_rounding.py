@@ -128,3 +128,18 @@ def test_the_least_huber_optimum_is_not_a_float_below_a_heavy_point():
         y, loss=losses.huber(1.3 / 256), weights=np.float32([1, 100, 1]), smoothness=0.005
     )
     assert fit.x[1] == y[1]
+
+
+def test_a_smooth_huber_fit_follows_what_ends_its_flat_stretch():
+    @jax.vmap
+    def moved(y, low):
+        def fit(shift):
+            loss, bounds = losses.huber(0.004), (low + shift, None)
+            return isotonic_regression(y + shift, loss=loss, smoothness=0.05, bounds=bounds).x
+
+        return jax.jvp(fit, (jnp.float32(0),), (jnp.float32(1),))[1]
+
+    # Any level between the two is optimal. The least is far nearer to zero than the search's start.
+    small = np.random.default_rng(0).uniform(0, 0.01, 50)
+    y = np.float32(np.c_[np.full(100, 3), np.r_[small, small - 1]])
+    assert_allclose(moved(y, np.float32(np.r_[small - 1, small])), 1, rtol=1e-4)

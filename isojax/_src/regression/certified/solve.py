@@ -11,7 +11,7 @@ from isojax._src.interface.solution import is_within, rounding
 from isojax._src.levels.bisection import bisect
 from isojax._src.losses.convex import Absolute
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import only_if
+from isojax._src.numerics.loops import for_loop, only_if
 from isojax._src.orders.traversal import components
 from isojax._src.regression import convex, local, newton
 from isojax._src.regression.certified import rounds, search_range
@@ -129,7 +129,8 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
         is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])
         x = only_if(is_due, lambda x: _polish(scaled, x, progress.box), x)
     if loss.steepest is not None:
-        x = _least_shift(scaled, x)
+        # A long shift misses its end by its own rounding, and the derivative must see that end.
+        x = for_loop(0, 2, lambda _, x: _least_shift(scaled, x), x)
 
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
     exact = is_whole & _is_only_rounding(scaled, progress, x)

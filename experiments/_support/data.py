@@ -38,9 +38,9 @@ def replicated(function: Callable[..., Any]) -> Callable[..., Any]:
     def mapped(batch: Any, shared: tuple[Any, ...]) -> Any:
         return jax.vmap(lambda row: function(row, *shared))(batch)
 
-    sharded = jax.jit(
-        jax.shard_map(mapped, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows)
-    )
+    spread = jax.shard_map(mapped, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows)
+    # Under `shard_map` each loop is traced several times, which one device does not repay.
+    sharded = jax.jit(spread if mesh.size > 1 else mapped)
 
     def run(batch: Any, *shared: Any) -> Any:
         count = len(jax.tree.leaves(batch)[0])

@@ -1,8 +1,12 @@
 """Tests run in float64 on two CPU devices. Doctests run in JAX's default precision."""
 
+import gc
+
 import jax
 import pytest
 
+# Tracing makes many objects that live long, and frequent collections cost a twentieth of the time.
+gc.set_threshold(100_000)
 jax.config.update("jax_num_cpu_devices", 2)
 # What works under the strictest rules of promotion works under any.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -20,8 +20,9 @@ def test_value_and_gradient_follow_the_formula(name):
     np.testing.assert_allclose(loss.slope(r), difference, atol=1e-8)
 
 
-def test_cauchy_is_right_to_rounding_at_every_magnitude():
-    r = np.logspace(-100, 150, 20_000)
+@pytest.mark.parametrize("size", [2_000, 20_000])
+def test_cauchy_is_right_to_rounding_at_every_magnitude(size):
+    r = np.logspace(-100, 150, size)
     np.testing.assert_allclose(losses.cauchy(1.0)(r, 0), np.log1p(r * r) / 2, rtol=1e-15)
     np.testing.assert_allclose(
         losses.cauchy(1.0)(np.float32(1e30), np.float32(0)), np.log(1e30), rtol=1e-6

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+_LONG = 2**12
+
 
 def to_ordinal(x: Array) -> Array:
     """Numbers the normal floats and zero consecutively, in increasing order."""
@@ -69,28 +71,29 @@ def linspace(low: Array, high: Array, count: int) -> Array:
     return jnp.clip(values, low, high).at[0].set(low).at[-1].set(high)
 
 
-@jax.custom_jvp
-@jax.jit
 def log1p(x: Array) -> Array:
     """`log(1 + x)` for `0 <= x <= max / 16`, to two units of rounding.
 
-    XLA's float64 logarithm is a scalar library call in JAX 0.10. This one vectorizes, and is four
-    times as fast.
+    XLA's float64 logarithm is a scalar library call in JAX 0.10. A series vectorizes and is four
+    times as fast, but only a long array repays its compilation.
     """
-    if x.dtype != jnp.float64:
-        return jnp.log1p(x)
+    return _series_log1p(x) if x.dtype == jnp.float64 and x.size >= _LONG else jnp.log1p(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _series_log1p(x: Array) -> Array:
     # 1 + x = 2^exponent * (1 + f) with 1 + f near 1, and log(1 + f) = 2 artanh(f / (2 + f)).
     exponent = (lax.bitcast_convert_type((1 + x) * 2**0.5, jnp.int64) >> 52) - 1023
     shrink = lax.bitcast_convert_type((1023 - exponent) << 52, x.dtype)
     f = x * shrink + (shrink - 1)
     ratio = f / (2 + f)
-    series = functools.reduce(
-        lambda total, odd: total * (ratio * ratio) + 2 / odd, range(21, 0, -2), 0 * x
-    )
+    square, terms = ratio * ratio, [2 / odd for odd in range(21, 0, -2)]
+    series = functools.reduce(lambda total, term: total * square + term, terms)
     return exponent.astype(x.dtype) * math.log(2) + ratio * series
 
 
-log1p.defjvps(lambda x_dot, _, x: x_dot / (1 + x))
+_series_log1p.defjvps(lambda x_dot, _, x: x_dot / (1 + x))
 
 
 def ordinal_midpoint(low: Array, high: Array) -> Array:

@@ -88,13 +88,15 @@ class Problem(NamedTuple):
     def entry_losses(self, x: Array) -> Array:
         return weighted(self.weights, self.loss.value(self.at(x), self.y))
 
-    def objective(self, x: Array) -> Array:
-        value = self.entry_losses(x).sum()
+    def penalty(self, x: Array) -> Array | float:
         if self.smoothness is None:
-            return value
+            return 0.0
         upper, lower = self.graph.edges()
         difference = x[upper] - x[lower]
-        return value + (self.smoothness / 2 * difference * difference).sum()
+        return (self.smoothness / 2 * difference * difference).sum()
+
+    def objective(self, x: Array) -> Array:
+        return self.entry_losses(x).sum() + self.penalty(x)
 
     def gradient(self, x: Array, shift: Array | None = None) -> Array:
         """The objective's derivative in each node, with the losses taken at `x + shift`."""

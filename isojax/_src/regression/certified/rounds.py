@@ -153,19 +153,29 @@ def _lower_bound(problem: Problem, state: _State, narrowed: Narrowed, lowered: A
     )
 
 
-def _record(problem: Problem, state: _State, narrowed: Narrowed, bound: Array) -> _State:
-    def value_at(distance: int) -> Array:
-        level = jnp.clip(narrowed.best + distance, narrowed.first, narrowed.last)
+def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Box]:
+    """The values at the best levels, and the box around them."""
+
+    def value_at(level: Array) -> Array:
         return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
 
-    x, before, box = value_at(0), state.progress, Box(value_at(-_BOX_CELLS), value_at(_BOX_CELLS))
-    box = jax.tree.map(functools.partial(jnp.where, state.fixed.nodes), state.box, box)
-    latest = before._replace(x=x, value=problem.objective(x), box=box)
-    is_better = narrowed.is_solved & (latest.value <= before.value)
-    kept = jax.tree.map(functools.partial(jnp.where, is_better), latest, before)
-    is_bound = narrowed.is_solved & state.resolution.lowers
-    bound = jnp.fmax(jnp.where(is_bound, bound, -jnp.inf), before.bound)
-    return state._replace(progress=kept._replace(bound=bound, rounds=before.rounds + 1), box=box)
+    below = value_at(jnp.maximum(narrowed.best - _BOX_CELLS, narrowed.first))
+    above = value_at(jnp.minimum(narrowed.best + _BOX_CELLS, narrowed.last))
+    keep = functools.partial(jnp.where, state.fixed.nodes)
+    return value_at(narrowed.best), jax.tree.map(keep, state.box, Box(below, above))
+
+
+def _record(state: _State, is_solved: Array, x: Array, value: Array, bound: Array) -> Progress:
+    before = state.progress
+    better = functools.partial(jnp.where, is_solved & (value <= before.value))
+    bound = jnp.where(is_solved & state.resolution.lowers, bound, -jnp.inf)
+    return before._replace(
+        x=better(x, before.x),
+        value=better(value, before.value),
+        bound=jnp.fmax(bound, before.bound),
+        box=jax.tree.map(better, state.box, before.box),
+        rounds=before.rounds + 1,
+    )
 
 
 def _fix(
@@ -197,19 +207,21 @@ def _round(
 
     lowered = lowered_at(problem, windows, narrowed.best, resolution)
     bound = _lower_bound(problem, state, narrowed, lowered)
-    state = _record(problem, state, narrowed, bound)
-    progress = state.progress
+    x, box = _point(problem, state, narrowed)
+    losses = problem.entry_losses(x)
+    value = losses.sum() + problem.penalty(x)
+    progress = _record(state._replace(box=box), narrowed.is_solved, x, value, bound)
+    state = state._replace(progress=progress, box=box)
     slack = progress.value - bound + rounding(progress.value)
     narrowed, memory = narrowing.by_marginals(problem, windows, resolution, narrowed, memory, slack)
 
-    x = problem.clip(jnp.take(windows.table, narrowed.best, mode="clip"))
-    fixed, narrowed, label = _fix(problem, state, narrowed, problem.entry_losses(x) - lowered, tol)
+    fixed, narrowed, label = _fix(problem, state, narrowed, losses - lowered, tol)
 
     kept = windows._replace(first=narrowed.first, last=narrowed.last)
     refined = split_cells.refine(
         problem, kept, narrowed.best, label, memory.urgency, spacing, state.splitting_memory, budget
     )
-    following = _resolution(problem, progress, tol, x, problem.objective(x) - bound - fixed.gap)
+    following = _resolution(problem, progress, tol, x, value - bound - fixed.gap)
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
@@ -233,11 +245,11 @@ def _round(
 
 
 def refine(
-    problem: Problem, progress: Progress, tol: Array, budget: Budget, shows: bool
+    problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget, shows: bool
 ) -> Progress:
-    """Refines until the gap is within `tol`, or rounding or the budget stops it."""
-    windows, zero = initial(problem, budget), jnp.zeros((), problem.y.dtype)
-    spacing = split_cells.spacing_of(problem, windows)
+    """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
+    windows, zero = initial(problem, levels, budget), jnp.zeros((), problem.y.dtype)
+    spacing = split_cells.spacing_of(problem, levels)
     state = _State(
         windows=windows,
         progress=progress,

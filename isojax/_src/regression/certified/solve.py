@@ -16,7 +16,7 @@ from isojax._src.orders.traversal import components
 from isojax._src.regression import convex, local, newton
 from isojax._src.regression.certified import rounds, search_range
 from isojax._src.regression.certified.rounds import Progress
-from isojax._src.regression.certified.windows import Budget
+from isojax._src.regression.certified.windows import Budget, first_levels
 from isojax._src.regression.problem import Fit, Problem, weighted
 from isojax._src.regression.units import normalized
 
@@ -110,14 +110,15 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
     """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere."""
     problem, loss, is_whole = problem.with_search_bounds(), problem.loss, jnp.array(True)
     scaled, units = normalized(problem)
-    x = scaled.clip(jnp.broadcast_to(scaled.quantiles(2), scaled.graph.size))
+    levels = first_levels(scaled, budget)
+    x = scaled.clip(jnp.full(scaled.graph.size, levels[len(levels) // 2]))
     if problem.smoothness is not None and loss.least == 0 and not loss.convex:
         scaled = search_range.around_optima(scaled, x)
     if problem.smoothness is not None or not loss.is_finite:
         scaled, is_whole = search_range.without_overflow(scaled)
     x = scaled.clip(x)
 
-    refine = functools.partial(rounds.refine, scaled, tol=tol, budget=budget, shows=shows)
+    refine = functools.partial(rounds.refine, scaled, levels, tol=tol, budget=budget, shows=shows)
     # A smooth convex problem seldom needs any cell, as Newton's method solves it.
     if loss.convex and loss.is_smooth:
         progress = _convex_start(scaled, x)

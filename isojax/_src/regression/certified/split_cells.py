@@ -104,9 +104,10 @@ class _Count(NamedTuple):
     altered: Array
 
 
-def spacing_of(problem: Problem, windows: Windows) -> Spacing:
-    """From the first levels, which are quantiles. In the problem's units, a scale is about 1."""
-    lower, centre, upper = (windows.table[windows.last.max() * part // 4] for part in (1, 2, 3))
+def spacing_of(problem: Problem, quantiles: Array) -> Spacing:
+    """From the first levels. In the problem's units, a scale is about 1."""
+    quarter = (len(quantiles) + 1) // 4
+    lower, centre, upper = jnp.clip(quantiles[quarter - 1 :: quarter], problem.low, problem.high)
     eps, unit = jnp.finfo(centre.dtype).eps, jnp.minimum(problem.high - problem.low, 1)
     return Spacing(centre, jnp.maximum(upper - lower, unit / 16), eps * eps * unit)
 

@@ -109,12 +109,17 @@ class Windows(NamedTuple):
     end: Array
 
 
-def initial(problem: Problem, budget: Budget) -> Windows:
-    """Every node may take any value, unless nothing could tell one from another."""
+def first_levels(problem: Problem, budget: Budget) -> Array:
+    """The levels of the first round, but for the bounds. The middle one is about the median."""
     # A round on a forest is cheap, so it pays to skip the coarsest, which seldom narrows anything.
     is_ample = problem.graph.is_forest and budget.table >= 2 * FIRST_CELLS * len(problem.y)
-    cells = FIRST_CELLS * (2 if is_ample else 1)
-    levels = jnp.concatenate([problem.low[None], problem.quantiles(cells), problem.high[None]])
+    return problem.quantiles(FIRST_CELLS * (2 if is_ample else 1))
+
+
+def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
+    """Every node may take any value, unless nothing could tell one from another."""
+    inner, cells = jnp.clip(inner, problem.low, problem.high), len(inner) + 1
+    levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
     table = put_tile(jnp.zeros(budget.memory + TILE, levels.dtype), 0, levels)
     first = jnp.zeros(problem.graph.size, jnp.int32)
     last = first + cells

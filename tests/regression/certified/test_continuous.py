@@ -213,6 +213,20 @@ def test_a_fit_pinned_to_a_bound_gets_a_tight_gap():
     assert fit.gap <= 1e-6 * fit.value
 
 
+@pytest.mark.parametrize("kind", ["chain", "dag"])
+def test_each_round_cuts_the_gap_about_sixteenfold(kind):
+    """Also where windows meet at a level, as most do among many small blocks."""
+    points = np.random.default_rng(0).random((250, 2))
+    y = points.mean(axis=1) + 0.05 * np.random.default_rng(1).normal(size=250)
+    order = orders.from_points(points) if kind == "dag" else None
+    y = y if order else y[np.argsort(points.mean(axis=1))]
+    coarse, fine = (
+        isotonic_regression(y, order, loss=losses.cauchy(0.05), tol=tol) for tol in (1e-2, 1e-12)
+    )
+    assert fine.converged
+    assert fine.num_steps - coarse.num_steps <= np.ceil(np.log(1e10) / np.log(16))
+
+
 def test_ordered_data_are_returned_as_they_are():
     y = np.linspace(-1, 1, 200) ** 3
     fit = isotonic_regression(y, loss=losses.cauchy(0.01))

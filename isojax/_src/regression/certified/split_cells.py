@@ -129,14 +129,12 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
     return jnp.where(is_far, logarithmic, a + (b - a) / 2)
 
 
-def _each_level(runs: Rows, visit: Callable[[Array, Array, Any], Any], state: Any) -> Any:
-    """Calls `visit(level, slot, state)` on the runs' levels, by rising slot."""
+def _each_level(runs: Rows, visit: Callable[[Rows, Array, Any], Any], state: Any) -> Any:
+    """Calls `visit(run, level, state)` on the runs' levels, by rising slot."""
 
     def run(node: Array, state: Any) -> Any:
         row = runs.of(node)
-        return for_loop(
-            row.first, row.last + 1, lambda p, state: visit(p, row.offset + p, state), state
-        )
+        return for_loop(row.first, row.last + 1, functools.partial(visit, row), state)
 
     return for_loop(0, len(runs.first), run, state)
 
@@ -173,8 +171,10 @@ def _count(
     """Overwrites those changes with `added`. `levels` holds the table and the urgencies."""
     table, urgency = levels
 
-    def visit(level: Array, slot: Array, count: _Count) -> _Count:
-        a, b, need = get(table, level), get(table, level + 1), as_int(get(urgency, level))
+    def visit(run: Rows, level: Array, count: _Count) -> _Count:
+        # The cell above a run's last level is not its own, though it may be another run's.
+        a, b = get(table, level), get(table, jnp.minimum(level + 1, run.last))
+        slot, need = run.offset + level, as_int(get(urgency, level))
         divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > floor)
         splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.urgency))
         users = count.users + (1 if needs is None else get(needs, slot))
@@ -205,8 +205,8 @@ def _rewrite(
     """The table with the runs copied and their cells split, by way of a spare."""
     table, spare = arrays
 
-    def visit(level: Array, slot: Array, spare: Array) -> Array:
-        a, b = get(table, level), get(table, level + 1)
+    def visit(run: Rows, level: Array, spare: Array) -> Array:
+        a, b, slot = get(table, level), get(table, level + 1), run.offset + level
         middle = _midpoint(a, b, spacing)
         is_quartered = get(added, slot + 1) - get(added, slot) == 3
         second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
@@ -278,8 +278,6 @@ def refine(
     in_slots = Windows(
         None, windows.first + shift, windows.last + shift, runs.first[label] + shift, begin, end
     )
-    # The cell above a run's last level is not one of its own.
-    urgency = urgency.at[jnp.where(runs.last >= 0, runs.last, len(urgency))].set(0, mode="drop")
     needs = None if memory.needs is None else _needs(memory.needs, slots, in_slots)
     natural = _natural_width(problem)
     cheap = _CHEAP_CELLS_PER_POINT * (problem.weights > 0).astype(jnp.float32).sum()

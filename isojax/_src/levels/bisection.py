@@ -1,5 +1,6 @@
 """Bisection on slopes: each round tells every node which half of its bracket holds its value."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from isojax._src.levels import two_levels
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, for_loop, while_loop
 from isojax._src.orders.order import Graph
-from isojax._src.orders.traversal import blocks
+from isojax._src.orders.traversal import blocks, components
 
 # Most fits need under twenty. Plain halving follows, which bounds the worst case.
 _GUIDED_CUTS = 32
@@ -26,6 +27,11 @@ class _Brackets(NamedTuple):
     @property
     def middle(self) -> Array:
         return floats.ordinal_midpoint(self.low, self.high)
+
+    @property
+    def halvings(self) -> Array:
+        """How many the widest needs. A difference that overflows counts its sign as a digit."""
+        return as_int(jnp.iinfo(self.low.dtype).bits - lax.clz(self.high - self.low).min())
 
     def divided(self, position: Array, rises: Array) -> "_Brackets":
         return _Brackets(
@@ -64,6 +70,18 @@ def _balance_point(
     return jnp.maximum(jnp.minimum(found, brackets.high - 1), brackets.low)
 
 
+def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
+    """The graph without the edges that the bounds already enforce, and each component's range."""
+    (upper, lower), low, high = graph.edges(), *(jnp.full(graph.size, end) for end in (low, high))
+    graph = dataclasses.replace(graph, upper=jnp.where(high[lower] > low[upper], upper, lower))
+    label = components(graph)
+    low, high = (
+        jax.ops.segment_min(low, label, len(low)),
+        jax.ops.segment_max(high, label, len(low)),
+    )
+    return graph, _Brackets(floats.to_ordinal(low[label]), floats.to_ordinal(high[label]))
+
+
 def bisect(
     graph: Graph,
     slope: Callable[[Array, Array], Array],
@@ -85,14 +103,14 @@ def bisect(
       high: An upper bound, likewise.
       candidates: Sorted values among which the answer is known to lie. By default, all floats.
     """
-    value_at: Callable[[Array], Array]
-    if candidates is None:
-        value_at, ends = (
-            floats.from_ordinal,
-            floats.to_ordinal(jnp.stack([low.min(), high.max()])),
-        )
+    is_guided = graph.kind == "dag" and candidates is None
+    value_at = floats.from_ordinal if candidates is None else candidates.__getitem__
+    if is_guided:
+        graph, whole = _apart(graph, low, high)
+    elif candidates is None:
+        whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))
     else:
-        value_at, ends = candidates.__getitem__, jnp.array([0, len(candidates) - 1], jnp.int32)
+        whole = _Brackets(jnp.int32(0), jnp.int32(len(candidates) - 1))
 
     def pulls(brackets: _Brackets, position: Array) -> _Pulls:
         threshold = value_at(position)
@@ -107,16 +125,14 @@ def bisect(
         rises = must_rise | (may_rise & two_levels.upper_set(graph, cost, brackets.low))
         return brackets.divided(position, rises)
 
-    # The difference may overflow into the sign bit, which then counts as a digit.
-    rounds = (jnp.iinfo(ends.dtype).bits - lax.clz(ends[1] - ends[0])).astype(jnp.int32)
-    whole = _Brackets(jnp.full(graph.size, ends[0]), jnp.full(graph.size, ends[1]))
-    if graph.kind != "dag" or candidates is not None:
+    if not is_guided:
+        rounds, whole = whole.halvings, _Brackets(*(jnp.full(graph.size, end) for end in whole))
         halved = for_loop(0, rounds, lambda _, state: cut(state, state.middle), whole)
         return value_at(halved.low), rounds
 
     def guided(state: tuple[_Brackets, Array]) -> tuple[_Brackets, Array]:
         brackets, count = state
-        trials = jnp.where(count < _GUIDED_CUTS, rounds, 0)
+        trials = jnp.where(count < _GUIDED_CUTS, brackets.halvings, 0)
         return cut(brackets, _balance_point(graph, pulls, brackets, trials)), count + 1
 
     done, count = while_loop(lambda state: jnp.less(*state[0]).any(), guided, (whole, jnp.int32(0)))

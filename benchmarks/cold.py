@@ -1,4 +1,4 @@
-"""First calls, each in a new process with no cache on disk, beside the first release's."""
+"""Rows that run in new processes with no cache on disk, most of them beside the first release."""
 
 import functools
 import io
@@ -57,6 +57,20 @@ for n in (300, 3000, 30_000, 400_000):
     y = x + paper(n)
     print(seconds(lambda: {}().fit(x, y).predict(x)))
 """
+_PLANE = """
+rng, points = np.random.default_rng(1), np.random.default_rng(0).random((2000, 2))
+y = points.mean(axis=1) + 0.05 * rng.normal(size=2000)
+y, order = np.where(rng.random(2000) < 0.3, rng.random(2000), y), orders.from_points(points)
+work = lambda: isojax.isotonic_regression(y, order, loss=losses.cauchy(0.05), bounds=(0, 1))
+"""
+_CHAIN = """
+y = jax.numpy.asarray(paper(100_000))
+work = lambda: fit(y)
+"""
+_WARM = """
+assert work().converged
+print(np.median([seconds(work) for _ in range(7)]))
+"""
 
 
 def _python(tree: Path, *arguments: str) -> str:
@@ -89,6 +103,10 @@ def _first(call: str) -> str:
     return _beside_release(lambda tree: _numbers(tree, f"print(seconds(lambda: {call}))")[0])
 
 
+def _warm(setting: str) -> str:
+    return _beside_release(lambda tree: _numbers(tree, setting + _WARM)[0])
+
+
 def _lengths() -> str:
     first, total, maps = _numbers(_ROOT, _LENGTHS)
     return f"{timing.shown(total)}: {total / first:.1f}× the first call; {maps:.0f} new maps"
@@ -115,6 +133,8 @@ ROWS: dict[str, Callable[[], str]] = {
     "first_minimize": functools.partial(
         _first, "isojax.minimize(smoothed, orders.chain(25), args=(paper(25, 0.25),))"
     ),
+    "release_chain": functools.partial(_warm, _CHAIN),
+    "release_plane": functools.partial(_warm, _PLANE),
     "many_lengths": _lengths,
     "estimator": _estimator,
     "smoke": functools.partial(_beside_release, _smoke, 1),

@@ -220,11 +220,10 @@ def test_each_round_cuts_the_gap_about_sixteenfold(kind):
     y = points.mean(axis=1) + 0.05 * np.random.default_rng(1).normal(size=250)
     order = orders.from_points(points) if kind == "dag" else None
     y = y if order else y[np.argsort(points.mean(axis=1))]
-    coarse, fine = (
-        isotonic_regression(y, order, loss=losses.cauchy(0.05), tol=tol) for tol in (1e-2, 1e-12)
-    )
-    assert fine.converged
-    assert fine.num_steps - coarse.num_steps <= np.ceil(np.log(1e10) / np.log(16))
+    fit = isotonic_regression(y, order, loss=losses.cauchy(0.05), tol=16.0**-10)
+    assert fit.converged
+    # Two rounds reach the scale.
+    assert fit.num_steps <= 2 + 10
 
 
 def test_ordered_data_are_returned_as_they_are():

@@ -42,14 +42,21 @@ def steps(array: Array) -> Array:
     return right - left
 
 
-def _from_rises(x: Array, up: Array, down: Array, values: Array, least: float) -> Chords:
-    """The chords of a loss that is never below `least`."""
+def _tilt(x: Array, curvature: ArrayLike) -> Array:
+    """The most by which a rise differs from the chord's, at this second derivative."""
+    return curvature * steps(x) * (steps(x) / 2) * (1 + 16 * jnp.finfo(x.dtype).eps)
+
+
+def _from_rises(
+    x: Array, up: Array, down: Array, values: Array, least: float, deepest: ArrayLike = math.inf
+) -> Chords:
+    """The chords of a loss that is never below `least`, nor `deepest` below a chord."""
     (left, right), (up, down) = ends(values), materialized((up, down))
     tilts = jnp.maximum(up - (right - left), 0), jnp.maximum((right - left) - down, 0)
     small, large = jnp.minimum(*tilts), jnp.maximum(*tilts)
     # The margin keeps a large dip's own rounding on the safe side.
     dip = jnp.where(small < large, small / (1 + small / large), small / 2)
-    dip = materialized(dip * (1 + 4 * jnp.finfo(dip.dtype).eps))
+    dip = materialized(jnp.minimum(dip * (1 + 4 * jnp.finfo(dip.dtype).eps), deepest))
     # The least value is a better line than a chord whose middle is lowered past it.
     # Between neighbouring floats, where no split will help, an end is enough.
     is_last = steps(x) <= jnp.finfo(x.dtype).eps * jnp.abs(ends(x)[0])
@@ -66,8 +73,7 @@ def of_convex(x: Array, values: Array, slopes: Array, least: float) -> Chords:
 
 def of_curvature(x: Array, values: Array, curvature: ArrayLike) -> Chords:
     """For a function whose second derivative is at most `curvature`."""
-    width, rise = steps(x), steps(values)
-    tilt = curvature * width * (width / 2) * (1 + 16 * jnp.finfo(x.dtype).eps)
+    rise, tilt = steps(values), _tilt(x, curvature)
     return Chords(rise + tilt, rise - tilt, *(end - tilt / 4 for end in ends(values)))
 
 
@@ -80,6 +86,7 @@ def of_well(
     above its tangents, and the second above its chords. So a rise is the middle's slope at that
     end times the width, plus the step of the rest, which is `excess - slopes * outer`. Here `outer`
     is the part of the residual beyond the middle; the terms are grouped so that none is large.
+    Its second derivative is at most 1, which near `y` gives half the dip that the tangents do.
 
     Args:
       x: The levels.
@@ -98,7 +105,7 @@ def of_well(
     up = jnp.minimum(up, jnp.where(stop <= 0, 0, steepest))
     steepest = jnp.where(left_outer < 0, left * (steps(x) / left_outer), -jnp.inf)
     down = jnp.maximum(down, jnp.where(start >= 0, 0, steepest))
-    return _from_rises(x, up, down, values, 0.0)
+    return _from_rises(x, up, down, values, 0.0, _tilt(x, 1) / 4)
 
 
 def estimated(loss: Callable[[Array, Array], Array], x: Array, y: Array, values: Array) -> Chords:

@@ -18,8 +18,7 @@ from isojax._src.numerics.xla_hints import materialized
 class Residual(Loss):
     """A function of the residual that is zero at zero and does not fall away from it.
 
-    It is convex for residuals up to `convex_radius` in size, and concave on each side beyond.
-    Unless it is convex throughout, it is even.
+    One that is not convex must be `Scaled`, or have `chords` of its own.
     """
 
     @abc.abstractmethod
@@ -35,14 +34,6 @@ class Residual(Loss):
 
     def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
         return self.slope((x - y) + shift)
-
-    def chords(self, x: Array, y: Array, values: Array) -> Chords:
-        if self.convex:
-            return super().chords(x, y, values)
-        radius = jnp.asarray(self.convex_radius, x.dtype)
-        inner = jnp.clip(x - y, -radius, radius)
-        excess = jnp.maximum(values - self.of(radius), 0)
-        return chord_bounds.of_well(x, y, values, inner, materialized(self.slope(inner)), excess)
 
     def gain(self, x: Array, y: Array, step: Array) -> Array:
         nearer = (x - y) - jnp.clip(x - y, -step, step)
@@ -66,11 +57,20 @@ def safe_length(size: Array, y: Array, low: Array, high: Array) -> Array:
 class Scaled(Residual):
     """A loss that is `r²/2` to second order at zero, curves no more elsewhere, and has a scale.
 
-    It is even, and concave in r². Any further field has no units.
+    It is even, and concave in r². It is convex for residuals up to `convex_radius` in size, and
+    concave on each side beyond. Any further field has no units.
     """
 
     scale: Any
     is_reweightable = True
+
+    def chords(self, x: Array, y: Array, values: Array) -> Chords:
+        if self.convex:
+            return super().chords(x, y, values)
+        radius = jnp.asarray(self.convex_radius, x.dtype)
+        inner = jnp.clip(x - y, -radius, radius)
+        excess = jnp.maximum(values - self.of(radius), 0)
+        return chord_bounds.of_well(x, y, values, inner, materialized(self.slope(inner)), excess)
 
     def is_valid(self, y: Array) -> Any:
         return (self.scale > 0) & (self.scale < jnp.inf)

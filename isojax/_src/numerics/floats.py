@@ -88,8 +88,10 @@ def _series_log1p(x: Array) -> Array:
     shrink = lax.bitcast_convert_type((1023 - exponent) << 52, x.dtype)
     f = x * shrink + (shrink - 1)
     ratio = f / (2 + f)
-    square, terms = ratio * ratio, [2 / odd for odd in range(21, 0, -2)]
-    series = functools.reduce(lambda total, term: total * square + term, terms)
+    square, highest = ratio * ratio, jnp.full_like(x, 2 / 21)
+    series = functools.reduce(
+        lambda total, odd: total * square + 2 / odd, range(19, 0, -2), highest
+    )
     return exponent.astype(x.dtype) * math.log(2) + ratio * series
 
 

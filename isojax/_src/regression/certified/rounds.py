@@ -167,7 +167,10 @@ def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, 
 
 def _record(state: _State, is_solved: Array, x: Array, value: Array, bound: Array) -> Progress:
     before = state.progress
-    better = functools.partial(jnp.where, is_solved & (value <= before.value))
+
+    def better(new: Array, old: Array) -> Array:
+        return jnp.where(is_solved & (value <= before.value), new, old)
+
     bound = jnp.where(is_solved & state.resolution.lowers, bound, -jnp.inf)
     return before._replace(
         x=better(x, before.x),

@@ -173,10 +173,16 @@ def masked(y: Any, weights: Any) -> Any:
 
 
 def observations(y: Any, weights: Any) -> tuple[Any, Any]:
-    """`y`, which must be finite wherever it has weight, and its weights."""
+    """`y`, which must be finite wherever it has weight, and its weights.
+
+    If both are concrete, it is returned `masked`.
+    """
     y = real_array("y", y)
     weights = weights_for(y, weights)
-    require("y", masked(y, weights), np.isfinite, "finite")
+    if is_traced(y) or is_traced(weights) or np.isfinite(np.asarray(y)).all():
+        return y, weights
+    y = masked(y, weights)
+    require("y", y, np.isfinite, "finite")
     return y, weights
 
 
@@ -202,7 +208,8 @@ def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Ar
     low, high = bounds
     valid = all_finite(y) & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
     if weights is not None:
-        valid &= ((weights >= 0) & (weights < jnp.inf)).all() & (weights > 0).any()
+        greatest = jnp.where(weights >= 0, weights, jnp.inf).max()
+        valid &= (greatest > 0) & (greatest < jnp.inf)
         weights = jnp.where(valid, weights, 1)
     return (
         valid,

@@ -1,5 +1,6 @@
 """Least-squares isotonic regression: checks the arguments, and projects."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,6 +8,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.bounds import checked_bounds, split_bounds
+from isojax._src.interface.checks import Bounds
 from isojax._src.levels import min_cut
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
@@ -17,19 +19,30 @@ from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import project_within
 
 
-@Program
-def _project(y: Array, order: Order, weights: Array | None, bounds: checks.Bounds) -> Array:
-    dtype, y = checks.working_dtype(y), checks.masked(y, weights)
-    bounds, own = split_bounds(order, bounds)
-    valid, wide, weights, (low, high) = checks.sanitize(y.astype(dtype), weights, bounds)
+def _nearest(
+    y: Array, order: Order, weights: Array | None, bounds: Bounds, own: Bounds | None
+) -> Array:
     weights = None if weights is None else arrange(order, weights)
-    data = graph_of(order), owner_of(order), arrange(order, wide)
+    data = graph_of(order), owner_of(order), arrange(order, y)
     if own is None:
-        x = floats.clip(project_entries(*data, weights)[0], low, high)
-    else:
-        x = project_within(*data, jnp.ones(y.size, dtype) if weights is None else weights, own)
-    x = spread(order, x)
-    return (x + checks.spoiled(valid, y.astype(dtype))).astype(y.dtype)
+        return spread(order, floats.clip(project_entries(*data, weights)[0], *bounds))
+    weights = jnp.ones(y.size, y.dtype) if weights is None else weights
+    return spread(order, project_within(*data, weights, own))
+
+
+@Program
+def _of_checked(y: Array, order: Order, weights: Array | None, bounds: Bounds) -> Array:
+    wide = y.astype(checks.working_dtype(y))
+    return _nearest(wide, order, weights, *split_bounds(order, bounds)).astype(y.dtype)
+
+
+@jax.jit
+def _of_traced(y: Array, order: Order, weights: Array | None, bounds: Bounds) -> Array:
+    wide = checks.masked(y, weights).astype(checks.working_dtype(y))
+    bounds, own = split_bounds(order, bounds)
+    valid, harmless, weights, bounds = checks.sanitize(wide, weights, bounds)
+    x = _nearest(harmless, order, weights, bounds, own)
+    return (x + checks.spoiled(valid, wide)).astype(y.dtype)
 
 
 @interruptible
@@ -68,11 +81,12 @@ def project(
         min_cut.check_size(order._graph, 2)
     if not values.size:
         return jnp.asarray(values)
-    is_concrete = not is_tracing(values, order, weights, limits) and is_movable(values, weights)
-    roomy = padded(order) if is_concrete and not limits[0].ndim else None
+    if is_tracing(values, order, weights, limits):
+        return _of_traced(values, order, weights, limits)
+    roomy = padded(order) if is_movable(values, weights) and not limits[0].ndim else None
     if roomy is None:
-        return _project.optimized(values, order, weights, limits)
+        return _of_checked.optimized(values, order, weights, limits)
     weights = roomy.weights(weights, checks.working_dtype(values))
     arguments = roomy.pad(values, np.asarray(values).flat[0]), roomy.order, weights, limits
-    is_quick = weights.size <= SMALL and _project.starts_quickly(*arguments)
-    return roomy.cut(_project(*arguments, is_quick=is_quick))
+    is_quick = weights.size <= SMALL and _of_checked.starts_quickly(*arguments)
+    return roomy.cut(_of_checked(*arguments, is_quick=is_quick))

@@ -47,7 +47,8 @@ def test_xla_still_compiles_a_fused_loop_as_one_function(tmp_path):
     """Without `xla_cpu_small_call` every kernel stays right, and gets tens of times slower."""
 
     def kernels(function, folder):
-        lowered = jax.jit(lambda y: function(pav._Items(y, None, None))).lower(np.zeros(100_000))
+        y, stop, zero = np.zeros(100_000), np.zeros(100_000, np.int32), np.int32(0)
+        lowered = jax.jit(function).lower(pav._Stack(y, None, stop, zero, zero), pav._Items(y))
         lowered.compile({"xla_dump_to": str(folder)})
         sources = [path.read_text() for path in folder.glob("*ir-no-opt.ll")]
         return len(re.findall(r"^define (?!internal)", "".join(sources), re.MULTILINE))

@@ -64,6 +64,21 @@ def test_long_chains_match_scipy_on_ties_patterns_and_extremes():
     assert_array_equal(jax.jvp(project, (steps,), (t * 1.0,)), (steps, t))
 
 
+def test_very_long_weighted_chains_match_scipy_on_ties_patterns_and_extremes():
+    rng, t = np.random.default_rng(6), np.arange(2**16 + 3)
+    noisy, plain = t / 100 + rng.normal(size=len(t)), rng.uniform(0.5, 1.99, len(t))
+    gaps, wild = plain * (rng.random(len(t)) < 0.7), 10 ** rng.uniform(-40, 0, len(t))
+    for y in (noisy, np.round(noisy), t // 65 - t % 65 * 1.0, rng.standard_cauchy(len(t))):
+        for w in (plain, gaps, wild):
+            expected = scipy_fit(y[w > 0], weights=w[w > 0]).x
+            for unit in (1, 1e-290, 1.7e308 / np.abs(y).max()):
+                x = np.asarray(project(y * unit, weights=w)) / unit
+                assert_allclose(x[w > 0], expected, rtol=1e-12, atol=1e-11)
+                assert (np.diff(x) >= 0).all()
+    for ordered in (np.sort(noisy), np.round(np.sort(noisy)) / 10):
+        assert_array_equal(project(ordered, weights=plain), ordered)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_order_matches_a_quadratic_program(kind):
     rng = np.random.default_rng(1)

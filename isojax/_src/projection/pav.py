@@ -18,7 +18,6 @@ from jax import Array
 from isojax._src.numerics.loops import fill, for_loop, get, put, while_loop
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.projection import prepooling
-from isojax._src.projection.prepooling import Runs
 
 # A fit is written this many entries at a time: one vector of the widest processors.
 _TILE = 8
@@ -38,40 +37,11 @@ class _Growing(NamedTuple):
     reach: Array
 
 
-class _Items(NamedTuple):
-    """What is pooled: single entries, or runs of them that are known to share a block."""
-
-    source: Array | Runs
-    weights: Array | None
-    group: Array | None
-
-    @property
-    def values(self) -> Array:
-        return self.source.total if isinstance(self.source, Runs) else self.source
-
-    @property
-    def number(self) -> Any:
-        return self.source.number if isinstance(self.source, Runs) else len(self.source)
-
-    def position(self, i: Array) -> Array:
-        """The number of entries before an item."""
-        if isinstance(self.source, Runs):
-            return jnp.where(i > 0, get(self.source.stop, i - 1), 0)
-        return i
-
-    def block(self, i: Array) -> _Block:
-        if self.weights is not None:
-            return _Block(get(self.values, i), get(self.weights, i))
-        count = (self.position(i + 1) - self.position(i)).astype(self.values.dtype)
-        return _Block(get(self.values, i) / count, count)
-
-    def is_joined(self, i: Array) -> Array | bool:
-        """Whether the chain goes on unbroken into this entry."""
-        return self.group is None or get(self.group, i - 1) == get(self.group, i)
-
-
 class _Stack(NamedTuple):
-    """The blocks so far, and the next item. Without weights, `stop` gives each block's weight."""
+    """The blocks so far, and the next item. Without weights, `stop` gives each block's weight.
+
+    Items that are runs wait in the same arrays, above the blocks, with their sums for means.
+    """
 
     mean: Array
     weight: Array | None
@@ -87,6 +57,37 @@ class _Stack(NamedTuple):
             return _Block(get(self.mean, depth), get(self.weight, depth))
         count = get(self.stop, depth) - self.start(depth)
         return _Block(get(self.mean, depth), count.astype(self.mean.dtype))
+
+
+class _Items(NamedTuple):
+    """What is pooled: single entries, or a number of runs that are known to share a block."""
+
+    y: Any
+    weights: Array | None = None
+    group: Array | None = None
+    runs: Array | None = None
+
+    @property
+    def number(self) -> Any:
+        return len(self.y) if self.runs is None else self.runs
+
+    def position(self, stack: _Stack, i: Array) -> Array:
+        """The number of entries before an item."""
+        return i if self.runs is None else stack.start(i)
+
+    def block(self, stack: _Stack, i: Array) -> _Block:
+        if self.runs is None:
+            weight = jnp.ones((), self.y.dtype) if self.weights is None else get(self.weights, i)
+            return _Block(get(self.y, i), weight)
+        total, weight = stack.block(i)
+        if stack.weight is None:
+            return _Block(total / weight, weight)
+        is_lone = get(stack.stop, i) == stack.start(i) + 1
+        return _Block(total / jnp.where(is_lone, 1, weight), weight)
+
+    def is_joined(self, i: Array) -> Array | bool:
+        """Whether the chain goes on unbroken into this entry."""
+        return self.group is None or get(self.group, i - 1) == get(self.group, i)
 
 
 class _Expansion(NamedTuple):
@@ -107,18 +108,18 @@ def _pool(left: _Block, right: _Block) -> _Block:
     return _Block(left.weight / total * left.mean + right.weight / total * right.mean, weight)
 
 
-def _pool_forwards(items: _Items, start: Array) -> _Growing:
+def _pool_forwards(items: _Items, stack: _Stack) -> _Growing:
     def violates(state: _Growing) -> Array:
-        following = items.block(state.reach)
+        following = items.block(stack, state.reach)
         is_lower = following.mean < state.block.mean
-        if items.weights is not None:
+        if stack.weight is not None:
             is_lower |= (following.weight == 0) | (state.block.weight == 0)
         return (state.reach < items.number) & is_lower & items.is_joined(state.reach)
 
     def absorb(state: _Growing) -> _Growing:
-        return _Growing(_pool(state.block, items.block(state.reach)), state.reach + 1)
+        return _Growing(_pool(state.block, items.block(stack, state.reach)), state.reach + 1)
 
-    return while_loop(violates, absorb, _Growing(items.block(start), start + 1))
+    return while_loop(violates, absorb, _Growing(items.block(stack, stack.item), stack.item + 1))
 
 
 def _pool_backwards(items: _Items, stack: _Stack, block: _Block) -> _Growing:
@@ -133,12 +134,12 @@ def _pool_backwards(items: _Items, stack: _Stack, block: _Block) -> _Growing:
 
 
 def _push(items: _Items, stack: _Stack) -> _Stack:
-    block, item = _pool_forwards(items, stack.item)
+    block, item = _pool_forwards(items, stack)
     block, depth = _pool_backwards(items, stack, block)
     return _Stack(
         mean=put(stack.mean, depth, block.mean),
         weight=None if stack.weight is None else put(stack.weight, depth, block.weight),
-        stop=put(stack.stop, depth, items.position(item)),
+        stop=put(stack.stop, depth, items.position(stack, item)),
         depth=depth + 1,
         item=item,
     )
@@ -161,14 +162,10 @@ def _expand(stack: _Stack) -> tuple[Array, Array]:
     return done.x, done.labels
 
 
-@fused
-def _pool_all(items: _Items) -> tuple[Array, Array]:
-    zeros, zero = jnp.zeros_like(items.values), jnp.int32(0)
-    empty = _Stack(
-        zeros, None if items.weights is None else zeros, zeros.astype(jnp.int32), zero, zero
-    )
+@functools.partial(fused, in_place=0)
+def _pool_all(stack: _Stack, items: _Items) -> tuple[Array, Array]:
     push = functools.partial(_push, items)
-    return _expand(while_loop(lambda stack: stack.item < items.number, push, empty))
+    return _expand(while_loop(lambda stack: stack.item < items.number, push, stack))
 
 
 def pav(y: Array, weights: Array | None, group: Array | None) -> tuple[Array, Array]:
@@ -178,5 +175,10 @@ def pav(y: Array, weights: Array | None, group: Array | None) -> tuple[Array, Ar
     one after it if there is none. If `group` is given, the chain is broken wherever it changes.
     """
     chex.assert_rank(y, 1)
-    is_plain = weights is None and group is None and len(y) >= prepooling.MIN_SIZE
-    return _pool_all(_Items(prepooling.find(y) if is_plain else y, weights, group))
+    zeros, zero = jnp.zeros_like(y), jnp.int32(0)
+    if group is None and prepooling.pays(y, weights):
+        runs = prepooling.find(y, weights)
+        waiting = _Stack(runs.total, runs.weight, runs.stop, zero, zero)
+        return _pool_all(waiting, _Items(None, runs=runs.number))
+    empty = _Stack(zeros, None if weights is None else zeros, zeros.astype(jnp.int32), zero, zero)
+    return _pool_all(empty, _Items(y, weights, group))

@@ -1,10 +1,14 @@
 """Every experiment, and Figures 1 to 5. A second run skips the experiments that are finished."""
 
+import functools
+import os
+from collections.abc import Iterator
+from operator import call
 from pathlib import Path
 
 import jax
 from absl import flags
-from matplotlib.figure import Figure
+from ml_collections import ConfigDict
 
 from experiments import (
     adaptive,
@@ -16,7 +20,8 @@ from experiments import (
     quadratic,
     robust,
 )
-from experiments._support import configuration, plotting, runner
+from experiments._support import configuration, plotting, runner, workers
+from experiments._support.runner import Results
 
 _MODULES = (
     measures,
@@ -30,33 +35,63 @@ _MODULES = (
 )
 
 
-def run(directory: Path, smoke: bool) -> None:
-    results = {}
-    figures: dict[str, Figure] = {}
-    for module in _MODULES:
-        experiment = module.EXPERIMENT
-        config = configuration.shipped(experiment.name, "smoke" if smoke else None)
-        earlier = runner.finished(config, directory / experiment.name)
-        print(f"== {experiment.name}{' (finished earlier)' if earlier else ''}", flush=True)
-        results[module] = earlier or runner.run(experiment, config, directory / experiment.name)
-        runner.report(experiment, results[module])
-        figures |= experiment.draw(results[module])
-        # Each compiled function holds memory maps, of which a process has a limited number.
-        jax.clear_caches()
-    figures = {name: figure for name, figure in figures.items() if not name.startswith("figure3")}
+def _compute(experiment: runner.Experiment, config: ConfigDict) -> Results:
+    print(f"Running {experiment.name} ...", flush=True)
+    results = runner.compute(experiment, config)
+    # Each compiled function holds memory maps, of which a process has a limited number.
+    jax.clear_caches()
+    return results
+
+
+def _results(directory: Path, smoke: bool, num_workers: int | None) -> Iterator[Results]:
+    """Reads the experiments that are finished, then runs and writes the others."""
+    experiments = {module.EXPERIMENT.name: module.EXPERIMENT for module in _MODULES}
+    jobs = []
+    for name, experiment in experiments.items():
+        config = configuration.shipped(name, "smoke" if smoke else None)
+        if earlier := runner.finished(config, directory / name):
+            print(f"== {name} (finished earlier)")
+            runner.report(experiment, earlier)
+            yield earlier
+        else:
+            runner.prepare(directory / name)
+            jobs.append(functools.partial(_compute, experiment, config))
+    for results in workers.unordered(jobs, num_workers) if num_workers else map(call, jobs):
+        name = results["experiment"]
+        runner.write(experiments[name], results, directory / name)
+        print(f"== {name}")
+        runner.report(experiments[name], results)
+        yield results
+
+
+def run(directory: Path, smoke: bool, num_workers: int | None = None) -> None:
+    """Computes in this process, or else in workers that compile quickly and run slowly."""
+    results = {each["experiment"]: each for each in _results(directory, smoke, num_workers)}
+    figures = {
+        name: figure
+        for module in _MODULES
+        for name, figure in module.EXPERIMENT.draw(results[module.EXPERIMENT.name]).items()
+        if not name.startswith("figure3")
+    }
     figures["figure3"], panels = plotting.panels(3)
     for axes, module in zip(panels, (dykstra, discretization, nonseparable), strict=True):
-        module.draw_panel(axes, results[module])
-    configs = {result["experiment"]: result["config"] for result in results.values()}
-    runner.save(directory, figures, {"config.json": configs})
+        module.draw_panel(axes, results[module.EXPERIMENT.name])
+    names = [module.EXPERIMENT.name for module in _MODULES]
+    configs = {name: results[name]["config"] for name in names}
+    rendered = [path for name in names for path in (directory / name).iterdir()]
+    runner.save(directory, figures, {"config.json": configs}, rendered)
 
 
 if __name__ == "__main__":
     _SMOKE = flags.DEFINE_bool("smoke", False, "Use each experiment's quick config.")
+    _WORKERS = flags.DEFINE_integer(
+        "workers",
+        min(os.cpu_count() or 1, 4),
+        "How many experiments a smoke run computes at once, with about 1 GB each.",
+        lower_bound=1,
+    )
 
     def _main(directory: Path) -> None:
-        # A smoke run is nearly all compilation.
-        jax.config.update("jax_disable_most_optimizations", _SMOKE.value)
-        run(directory, _SMOKE.value)
+        run(directory, _SMOKE.value, _WORKERS.value if _SMOKE.value else None)
 
-    runner.launch(_main, "results/all", _SMOKE)
+    runner.launch(_main, "results/all", _SMOKE, _WORKERS)

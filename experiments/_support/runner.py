@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,12 +50,24 @@ def _keep_earlier(directory: Path, staging: Path, names: list[str]) -> None:
     print(f"The results of another config were here. They are kept in {folder.resolve()}")
 
 
-def save(directory: Path, figures: dict[str, Figure], documents: dict[str, Any]) -> None:
-    """Writes every file aside before it replaces any, so an interruption leaves whole files."""
+def save(
+    directory: Path,
+    figures: dict[str, Figure],
+    documents: dict[str, Any],
+    rendered: Iterable[Path] = (),
+) -> None:
+    """Writes every file aside before it replaces any, so an interruption leaves whole files.
+
+    A figure's file that is among the `rendered` ones is copied, which saves rendering it again.
+    """
+    sources = {path.name: path for path in rendered}
     with tempfile.TemporaryDirectory(dir=directory, prefix=".unfinished") as staging:
         names = [f"{name}.{suffix}" for name in figures for suffix in ("png", "pdf")]
         for name in names:
-            figures[Path(name).stem].savefig(Path(staging, name), dpi=130)
+            if name in sources:
+                shutil.copy(sources[name], staging)
+            else:
+                figures[Path(name).stem].savefig(Path(staging, name), dpi=130)
         for name, document in documents.items():
             Path(staging, name).write_text(_as_json(document), encoding="utf-8")
         _keep_earlier(directory, Path(staging), [*names, *documents])
@@ -63,12 +75,14 @@ def save(directory: Path, figures: dict[str, Figure], documents: dict[str, Any])
             os.replace(Path(staging, name), directory / name)
 
 
-def run(experiment: Experiment, config: ConfigDict, directory: Path) -> Results:
-    """Computes in float64, and writes the figures, `config.json` and, last, `results.json`."""
-    configuration.check(experiment.name, config)
+def prepare(directory: Path) -> None:
+    """Finds out now, not after the work, if the directory cannot be written."""
     directory.mkdir(parents=True, exist_ok=True)
-    # Find out now, not after the work, if the directory cannot be written.
     tempfile.TemporaryFile(dir=directory).close()
+
+
+def compute(experiment: Experiment, config: ConfigDict) -> Results:
+    """The contents of `results.json`, computed in float64."""
     with jax.enable_x64(True):
         numbers = experiment.compute(config)
     header = {
@@ -76,12 +90,20 @@ def run(experiment: Experiment, config: ConfigDict, directory: Path) -> Results:
         "experiment": experiment.name,
         "config": config.to_dict(),
     }
-    results = json.loads(_as_json(header | numbers))
-    save(
-        directory,
-        experiment.draw(results),
-        {"config.json": results["config"], "results.json": results},
-    )
+    return json.loads(_as_json(header | numbers))
+
+
+def write(experiment: Experiment, results: Results, directory: Path) -> None:
+    """Writes the figures, `config.json` and, last, `results.json`."""
+    documents = {"config.json": results["config"], "results.json": results}
+    save(directory, experiment.draw(results), documents)
+
+
+def run(experiment: Experiment, config: ConfigDict, directory: Path) -> Results:
+    configuration.check(experiment.name, config)
+    prepare(directory)
+    results = compute(experiment, config)
+    write(experiment, results, directory)
     return results
 
 

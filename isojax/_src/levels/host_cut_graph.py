@@ -34,13 +34,14 @@ def _ranges(start: Indices, count: Indices) -> Indices:
 def _order_arcs(cells: _Cells, upper: Indices, lower: Indices) -> tuple[Indices, Indices]:
     """The arcs that no cut may cross: down each node's levels, and up each edge at each level."""
     first, count, start = cells
+    within, last = _ranges(start, np.maximum(count - 1, 0)), first + count
+    begin = np.maximum(first.take(upper), first.take(lower))
+    shared = np.minimum(last.take(upper), last.take(lower)) - begin
     # Padding adds edges from a node to itself.
-    upper, lower = upper[upper != lower], lower[upper != lower]
-    within = _ranges(start, np.maximum(count - 1, 0))
-    begin = np.maximum(first[upper], first[lower])
-    shared = np.maximum(np.minimum((first + count)[upper], (first + count)[lower]) - begin, 0)
+    binding = np.flatnonzero((shared > 0) & (upper != lower))
+    upper, lower, begin, shared = (part[binding] for part in (upper, lower, begin, shared))
     tails = _ranges(start[lower] + begin - first[lower], shared)
-    heads = _ranges(start[upper] + begin - first[upper], shared)
+    heads = tails + np.repeat((start - first)[upper] - (start - first)[lower], shared)
     return np.concatenate([within + 1, tails]), np.concatenate([within, heads])
 
 

@@ -17,23 +17,23 @@ def _network(size: int, tails: Indices, heads: Indices, capacity: NDArray) -> sp
     return sparse.csr_array((capacity, ends), shape=(size, size))
 
 
+def _uncut(size: int) -> sparse.csr_array:
+    """The arcs that cross no cut: from the sink to every node, and from the rest to the source."""
+    nodes = np.arange(size, dtype=np.int32)
+    heads = np.concatenate([nodes, 0 * nodes[2:]])
+    starts = np.concatenate([0 * nodes[:2], size - 1 + nodes[1:]])
+    return sparse.csr_array((np.ones(len(heads)), heads, starts), shape=(size, size))
+
+
 def _contract(residual: sparse.csr_array, remaining: float) -> tuple[sparse.csr_array, Indices]:
     """Merges nodes that no cut of capacity `remaining` can separate. Terminals stay 0 and 1."""
-    size, heads = residual.shape[0], residual.indices
-    nodes = np.arange(size, dtype=np.int32)
-    tails, is_wide = np.repeat(nodes, np.diff(residual.indptr)), residual.data > remaining
-    # No cut is crossed by an arc into the source or out of the sink, so all those count as wide.
-    wide = (
-        np.concatenate([tails[is_wide], nodes, np.ones_like(nodes)]),
-        np.concatenate([heads[is_wide], np.zeros_like(nodes), nodes]),
-    )
-    count, label = csgraph.connected_components(
-        _network(size, *wide, np.ones(len(wide[0]))), connection="strong"
-    )
+    capacity, residual.data = residual.data, (residual.data > remaining).astype(float)
+    wide = residual + _uncut(residual.shape[0])
+    count, label = csgraph.connected_components(wide, connection="strong")
     label = np.where(label == label[0], 0, np.where(label == label[1], 1, label + 2))
-    tails, heads = label[tails], label[heads]
-    keep = (tails != heads) & (heads != 0) & (tails != 1) & (tails + heads != 1)
-    return _network(count + 2, tails[keep], heads[keep], residual.data[keep]), label
+    tails, heads = np.repeat(label, np.diff(residual.indptr)), label.take(residual.indices)
+    keep = np.flatnonzero((tails != heads) & (heads != 0) & (tails != 1) & (tails + heads != 1))
+    return _network(count + 2, tails[keep], heads[keep], capacity[keep]), label
 
 
 def _terminal_capacity(network: sparse.csr_array) -> float:
@@ -49,11 +49,12 @@ def least_cut(cost: Floats, tails: Indices, heads: Indices, capacity: Floats) ->
     graph in which wider arcs are contracted. It ends when no flow remains.
     """
     gains, pays = np.flatnonzero(cost < 0), np.flatnonzero(cost > 0)
+    # With the terminals' arcs first, each node's come in sequence, and SciPy need not sort them.
     network = _network(
         len(cost) + 2,
-        np.concatenate([tails + 2, np.zeros_like(gains), pays + 2]),
-        np.concatenate([heads + 2, gains + 2, np.ones_like(pays)]),
-        np.concatenate([capacity, -cost[gains], cost[pays]]),
+        np.concatenate([np.zeros_like(gains), pays + 2, tails + 2], dtype=np.int32),
+        np.concatenate([gains + 2, np.ones_like(pays), heads + 2], dtype=np.int32),
+        np.concatenate([-cost[gains], cost[pays], capacity]),
     )
     node: Indices = np.arange(len(cost)) + 2
     remaining = _terminal_capacity(network)

@@ -1,5 +1,6 @@
 """Rows that run in new processes with no cache on disk, most of them beside the first release."""
 
+import contextlib
 import functools
 import io
 import os
@@ -9,11 +10,14 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from subprocess import PIPE
+from typing import Any, TypeVar
 
 from benchmarks import timing
 
+_T = TypeVar("_T")
 _RELEASE = "55b4a6f"
 _ROOT = Path(__file__).resolve().parent.parent
 # Programs run under either tree, so they use only what the release offered.
@@ -69,34 +73,45 @@ work = lambda: fit(y)
 """
 _WARM = """
 assert work().converged
-print(np.median([seconds(work) for _ in range(7)]))
+import sys
+for _ in sys.stdin:
+    print(seconds(work), flush=True)
 """
 
 
-def _python(tree: Path, *arguments: str) -> str:
+def _within(tree: Path) -> dict[str, Any]:
+    """The options for a process that imports this tree."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    return subprocess.run(
-        [sys.executable, *arguments],
-        cwd=tree,
-        env=environment | {"PYTHONPATH": str(tree)},
-        capture_output=True,
-        text=True,
-        check=True,
-    ).stdout
+    return {"cwd": tree, "env": environment | {"PYTHONPATH": str(tree)}, "text": True}
+
+
+def _python(tree: Path, *arguments: str) -> str:
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, capture_output=True, check=True, **_within(tree)).stdout
 
 
 def _numbers(tree: Path, program: str) -> list[float]:
     return [float(word) for word in _python(tree, "-c", _PRELUDE + program).split()]
 
 
-def _beside_release(measure: Callable[[Path], float], repeats: int = 3) -> str:
+@contextlib.contextmanager
+def _release() -> Iterator[Path]:
     archive = subprocess.run(
         ["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True, check=True
     )
     with tempfile.TemporaryDirectory() as release:
         tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(release, filter="data")  # noqa: SIM115
-        pairs = [(measure(_ROOT), measure(Path(release))) for _ in range(repeats)]
+        yield Path(release)
+
+
+def _in_turn(measure: Callable[[_T], float], sides: tuple[_T, _T], repeats: int) -> str:
+    pairs = [tuple(map(measure, sides)) for _ in range(repeats)]
     return timing.ratio(*map(statistics.median, zip(*pairs, strict=True)))
+
+
+def _beside_release(measure: Callable[[Path], float], repeats: int = 5) -> str:
+    with _release() as release:
+        return _in_turn(measure, (_ROOT, release), repeats)
 
 
 def _first(call: str) -> str:
@@ -104,7 +119,20 @@ def _first(call: str) -> str:
 
 
 def _warm(setting: str) -> str:
-    return _beside_release(lambda tree: _numbers(tree, setting + _WARM)[0])
+    """The two processes take turns call by call, so that a busy machine slows them alike."""
+
+    def start(tree: Path) -> subprocess.Popen[str]:
+        command = [sys.executable, "-c", _PRELUDE + setting + _WARM]
+        return subprocess.Popen(command, stdin=PIPE, stdout=PIPE, **_within(tree))
+
+    def once(process: Any) -> float:
+        print(file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    with _release() as release, start(_ROOT) as ours, start(release) as theirs:
+        # Neither is timed until both have compiled.
+        once(ours), once(theirs)
+        return _in_turn(once, (ours, theirs), 25)
 
 
 def _lengths() -> str:

@@ -17,6 +17,11 @@ def _network(size: int, tails: Indices, heads: Indices, capacity: NDArray) -> sp
     return sparse.csr_array((capacity, ends), shape=(size, size))
 
 
+def _scaled(values: NDArray, exponent: int) -> Floats:
+    """`np.ldexp`, several times faster. Each factor is a float, though their product may not be."""
+    return values * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2)
+
+
 def _uncut(size: int) -> sparse.csr_array:
     """The arcs that cross no cut: from the sink to every node, and from the rest to the source."""
     nodes = np.arange(size, dtype=np.int32)
@@ -61,13 +66,14 @@ def least_cut(cost: Floats, tails: Indices, heads: Indices, capacity: Floats) ->
     while remaining > 0:
         exponent = int(np.frexp(remaining)[1]) - _BITS
         capacity = network.data
-        network.data = np.minimum(np.ldexp(capacity, -exponent), 2**30 - 1).astype(np.int32)
+        network.data = np.minimum(_scaled(capacity, -exponent), 2**30 - 1).astype(np.int32)
         flow = csgraph.maximum_flow(network, 0, 1).flow
-        network.data, flow.data = capacity, np.ldexp(flow.data.astype(float), exponent)
+        network.data, flow.data = capacity, _scaled(flow.data, exponent)
         residual = network - flow
         remaining = residual.data[residual.data < np.ldexp(1.0, exponent)].sum()
         network, label = _contract(residual, remaining)
         node, remaining = label[node], min(remaining, _terminal_capacity(network))
+    network.eliminate_zeros()
     is_reached = np.zeros(network.shape[0], bool)
-    is_reached[csgraph.breadth_first_order(network > 0, 0, return_predecessors=False)] = True
+    is_reached[csgraph.breadth_first_order(network, 0, return_predecessors=False)] = True
     return is_reached[node]

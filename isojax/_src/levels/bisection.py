@@ -59,11 +59,10 @@ def _balance_point(
 
     def halve(_: Array, trial: _Brackets) -> _Brackets:
         must_rise, may_rise, cost = pulls(trial, trial.middle)
-        votes, total = (
-            jax.ops.segment_sum(part, label, graph.size)
-            for part in (as_int(must_rise) - as_int(~may_rise), cost)
-        )
-        rises = jnp.where(votes == 0, total < 0, votes > 0)[label]
+        # A node that its bounds force outvotes any slope.
+        wall = floats.ceiling(cost.dtype)
+        cost = jnp.where(must_rise, -wall, jnp.where(may_rise, cost, wall))
+        rises = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
         return trial.divided(trial.middle, rises & (trial.low < trial.high))
 
     found = for_loop(0, rounds, halve, brackets).middle

@@ -82,7 +82,8 @@ def _polish(problem: Problem, x: Array, box: rounds.Box) -> Array:
     limit = floats.ceiling(x.dtype)
 
     def slope(x: Array, shift: Array) -> Array:
-        return jnp.clip(jnp.nan_to_num(problem.gradient(x, shift)), -limit, limit)
+        gradient = problem.gradient(x, shift)
+        return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
 
     moved, _ = bisect(problem.graph, slope, *box)
     # Nodes whose old and new values keep apart along every edge can choose independently.

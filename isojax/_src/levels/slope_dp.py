@@ -42,7 +42,7 @@ from isojax._src.numerics.loops import (
     put_tile,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.xla_hints import fused, materialized
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -95,10 +95,9 @@ class Layout(NamedTuple):
 
 
 class _Paying(NamedTuple):
-    """The loop of the docstring, with the next cell's balances, and the tables that kept a gain."""
+    """The state of the docstring's loop, and the tables that kept a gain."""
 
     sweep: Sweep
-    own: Tables
     holds: Array
 
 
@@ -137,7 +136,8 @@ def _pay_cells(
 
     def visit(mirrored: Array, state: _Paying) -> _Paying:
         sweep, cell = state.sweep, _mirrored(mirrored, stride)
-        totals = tuple(map(jnp.add, state.own, sweep.debts))
+        # The balances are read once, before they are written, so that XLA need not copy them.
+        totals = tuple(map(jnp.add, materialized(balances_at(sweep, cell)), sweep.debts))
         owing: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
         gains = (-sign * positive(-total) for total in totals)
@@ -150,11 +150,10 @@ def _pay_cells(
             debts=tuple(map(positive, totals)),
             owing=owing,
         )
-        return _Paying(sweep, balances_at(sweep, cell + stride), state.holds | holds)
+        return _Paying(sweep, state.holds | holds)
 
     first = jnp.where(stride > 0, start, -stop)
-    state = _Paying(sweep, balances_at(sweep, _mirrored(first, stride)), jnp.int32(0))
-    return for_loop(first, first + (stop - start), visit, state)
+    return for_loop(first, first + (stop - start), visit, _Paying(sweep, jnp.int32(0)))
 
 
 def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
@@ -172,7 +171,7 @@ def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
             jnp.maximum(state.block * BLOCK, start),
             jnp.minimum((state.block + 1) * BLOCK, stop),
         )
-        sweep, _, holds = _pay_cells(state.sweep, *cells, stride)
+        sweep, holds = _pay_cells(state.sweep, *cells, stride)
         # The block's cells before the start may hold a message too.
         holds |= jnp.where(state.block * BLOCK < start, _HELD, 0)
         marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(TABLES + 1)) & 1 == 1)

@@ -100,7 +100,14 @@ def _by_sweep(
 
     memory = memory._replace(sink=slope_dp.restart(memory.sink, layout))
     memory = tabulate(
-        problem, windows.table, rows, sequence, resolution, take, memory, chunk_size(budget)
+        problem,
+        windows.table,
+        rows,
+        sequence,
+        resolution,
+        take,
+        memory,
+        chunk_size(problem, budget),
     )
     levels, is_solved = slope_dp.minimizers(memory.sink, layout)
     # Where optima tie, the three minimizers may come in any sequence.
@@ -129,7 +136,7 @@ def _store(
     )
     active = _active_rows(windows, None)
     return rows, tabulate(
-        problem, windows.table, active, None, resolution, take, memory, chunk_size(budget)
+        problem, windows.table, active, None, resolution, take, memory, chunk_size(problem, budget)
     )
 
 

@@ -81,8 +81,10 @@ class Cells(NamedTuple):
     is_defined: Array
 
 
-def chunk_size(budget: Budget) -> int:
-    """Large enough to vectorize, and small enough for the cache."""
+def chunk_size(problem: Problem, budget: Budget) -> int:
+    """Large enough to vectorize. Many entries repay a chunk that XLA's threads can share."""
+    if len(problem.y) >= 2**16:
+        return 2**15
     return min(2**12, max(budget.table // 256, 4) * 16)
 
 
@@ -136,7 +138,7 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
         is_cell = is_joined & jnp.less(*ends(whole))
         across = _across_bounds(chords, whole, box, curvature is not None)
         chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
-    chords = materialized(chords)
+    chords = Chords(chords.up, chords.down, *materialized((chords.left, chords.right)))
     dip = jnp.maximum(plain.left - chords.left, plain.right - chords.right)
     if loss.least == 0:
         # A cell at the bottom has a dip like the loss itself.

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
 
 from isojax import isotonic_regression, losses, minimize, orders, project
 from reference import KINDS, feasible_levels, local_minimum, make_loss, objective, random_case, slow
@@ -34,6 +35,15 @@ def fit(case, y, w, low, high, **options):
 def test_clipping_the_free_fit_would_be_wrong():
     clipped = functools.partial(project, bounds=([-np.inf, 4], None))
     assert_array_equal([clipped([5, 0]), jax.jit(clipped)(np.array([5, 0]))], 4)
+
+
+def test_bounds_that_touch_cut_a_chain_into_separate_fits():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        walls, part = np.sort(rng.integers(-2, 3, 5)), np.sort(np.arange(12) % 4)
+        y, low, high = 2 * rng.normal(size=12), walls[part], walls[part + 1]
+        free = np.concatenate([optimize.isotonic_regression(y[part == p]).x for p in range(4)])
+        assert_allclose(project(y, bounds=(low, high)), np.clip(free, low, high), atol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -70,10 +70,15 @@ def _balance_point(
 
 
 def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
-    """The graph without the edges that the bounds already enforce, and each component's range."""
+    """The graph without the edges that the bounds already enforce, and each component's range.
+
+    A chain keeps its edges, as its components' ranges do not overlap.
+    """
     (upper, lower), low, high = graph.edges(), *(jnp.full(graph.size, end) for end in (low, high))
-    graph = dataclasses.replace(graph, upper=jnp.where(high[lower] > low[upper], upper, lower))
-    label = components(graph)
+    binds = high[lower] > low[upper]
+    label = components(graph, binds)
+    if graph.kind != "chain":
+        graph = dataclasses.replace(graph, upper=jnp.where(binds, upper, lower))
     low, high = (
         jax.ops.segment_min(low, label, len(low)),
         jax.ops.segment_max(high, label, len(low)),
@@ -104,7 +109,7 @@ def bisect(
     """
     is_guided = graph.kind == "dag" and candidates is None
     value_at = floats.from_ordinal if candidates is None else candidates.__getitem__
-    if is_guided:
+    if is_guided or (graph.kind == "chain" and candidates is None and low.ndim):
         graph, whole = _apart(graph, low, high)
     elif candidates is None:
         whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))

@@ -139,19 +139,21 @@ def _each_level(runs: Rows, visit: Callable[[Rows, Array, Any], Any], state: Any
     return for_loop(0, len(runs.first), run, state)
 
 
+def _cover(changes: Array, start: Array, stop: Array) -> Array:
+    """Adds 1 to the running sum of these changes, from `start` to just before `stop`."""
+    changes = put(changes, start, get(changes, start) + 1)
+    return put(changes, stop, get(changes, stop) - 1)
+
+
 @functools.partial(fused, in_place=0)
 def _ask(changes: Array, stretch: tuple[Array, Array, Array], rule: _Rule) -> Array:
-    """Adds 1 at the slot where each entry begins to ask for splits, and -1 where it stops."""
-
-    def ask(changes: Array, start: Array, stop: Array) -> Array:
-        changes = put(changes, start, get(changes, start) + 1)
-        return put(changes, stop, get(changes, stop) - 1)
+    """Covers the slots at which each entry asks for splits."""
 
     def visit(changes: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
         begin, _, end = entry
         near = jnp.where(end - begin <= rule.whole, end - begin, rule.near)
         for anchor in entry:
-            changes = ask(
+            changes = _cover(
                 changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
             )
         return changes, None
@@ -189,13 +191,18 @@ def _count(
     return _each_level(runs, visit, _Count(changes, zero, get(changes, 0), zero, zero))
 
 
+@functools.partial(fused, in_place=0)
+def _cover_all(changes: Array, ranges: tuple[Array, Array]) -> Array:
+    return scan(lambda changes, ends: (_cover(changes, *ends), None), changes, ranges)[0]
+
+
 def _needs(spent: Array, slots: Array, windows: Windows) -> Array:
     """A level is needed where a window ends, or where an entry's loss varies."""
     start = jnp.concatenate([windows.first, windows.last, windows.begin])
     stop = jnp.concatenate(
         [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]
     )
-    return cleared(spent, slots + 1).at[start].add(1, mode="drop").at[stop].add(-1, mode="drop")
+    return _cover_all(cleared(spent, slots + 1), (start, stop))
 
 
 @functools.partial(fused, in_place=0)

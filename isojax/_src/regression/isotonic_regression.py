@@ -161,12 +161,22 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
     return Options(None, budget, bool(progress))
 
 
+def _is_small(arguments: Arguments, options: Options) -> bool:
+    """Whether code that is not optimized would lose at most about 30 ms."""
+    size = arguments.y.size
+    if arguments.smoothness is not None:
+        # Even a few points can take thousands of cells each.
+        return False
+    if options.num_levels is not None:
+        return size <= SMALL and options.num_levels * size <= _SMALL_GRID
+    is_laborious = options.budget is not None or arguments.order._graph.kind == "dag"
+    return size <= (SMALL // 2 if is_laborious else SMALL)
+
+
 def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:
     """Compiles the whole budget, and then the local method, only if they are needed."""
     size, budget = arguments.y.size, options.budget
-    is_small = size <= SMALL and (options.num_levels or 0) * size <= _SMALL_GRID
-    # With smoothness, even a few points can take thousands of cells each.
-    is_quick = is_small and arguments.smoothness is None and _PROGRAM.starts_quickly(arguments)
+    is_quick = _is_small(arguments, options) and _PROGRAM.starts_quickly(arguments)
     first = (
         frugal(budget, size, arguments.smoothness is not None, is_quick)
         if budget and is_default

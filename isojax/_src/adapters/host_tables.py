@@ -44,7 +44,8 @@ def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats
         raise ValueError(
             f"{name} should be a 1d array of {length} values, like X, not of shape {values.shape}."
         )
-    values = column_or_1d(values, warn=name == "y")
+    if values.ndim > 1:
+        values = column_or_1d(values, warn=name == "y")
     is_known = np.isfinite(values) | may_lack
     if not is_known.all():
         where = "" if label is None else f"column {label!r}, "
@@ -59,8 +60,12 @@ def features(model: Any, X: Any, reset: bool) -> Floats:
     _check_numeric("X", X)
     label = getattr(X, "name", None)
     if is_vector(X) and (reset or model.n_features_in_ == 1):
-        has_names = not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame")
-        X = X.to_frame() if has_names else check_array(X, ensure_2d=False, **_AS_FLOATS)[:, None]
+        if isinstance(X, np.ndarray):
+            X = X[:, None]
+        elif not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame"):
+            X = X.to_frame()
+        else:
+            X = check_array(X, ensure_2d=False, **_AS_FLOATS)[:, None]
     X = validate_data(model, X, reset=reset, **_AS_FLOATS)
     if not np.isfinite(X).all():
         row, index = np.argwhere(~np.isfinite(X))[0].tolist()

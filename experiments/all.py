@@ -33,6 +33,8 @@ _MODULES = (
     adaptive,
     adversarial,
 )
+# Workers take these first, so that none is still busy long after the others.
+_SLOWEST = nonseparable, adaptive, adversarial
 
 
 def _compute(experiment: runner.Experiment, config: ConfigDict) -> Results:
@@ -45,7 +47,8 @@ def _compute(experiment: runner.Experiment, config: ConfigDict) -> Results:
 
 def _results(directory: Path, smoke: bool, num_workers: int | None) -> Iterator[Results]:
     """Reads the experiments that are finished, then runs and writes the others."""
-    experiments = {module.EXPERIMENT.name: module.EXPERIMENT for module in _MODULES}
+    modules = (*_SLOWEST, *_MODULES) if num_workers else _MODULES
+    experiments = {module.EXPERIMENT.name: module.EXPERIMENT for module in modules}
     jobs = []
     for name, experiment in experiments.items():
         config = configuration.shipped(name, "smoke" if smoke else None)

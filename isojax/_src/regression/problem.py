@@ -137,9 +137,10 @@ class Problem(NamedTuple):
         present = self.weights > 0
         # The sample skips entries of no weight, so that padding leaves it as it is.
         seen = running(jnp.add, as_int(present))
-        wanted = 1 + indices(_SAMPLE_SIZE) * ((seen[-1] + _SAMPLE_SIZE - 1) // _SAMPLE_SIZE)
-        size = (wanted <= seen[-1]).sum(dtype=jnp.int32)
-        sample = jnp.take(self.y, jnp.searchsorted(seen, wanted), mode="fill", fill_value=jnp.inf)
+        stride = (seen[-1] - 1) // _SAMPLE_SIZE + 1
+        slot, skipped = jnp.divmod(seen - 1, stride)
+        place, size = jnp.where(present & (skipped == 0), slot, _SAMPLE_SIZE), slot[-1] + 1
+        sample = jnp.full(_SAMPLE_SIZE, jnp.inf, self.y.dtype).at[place].set(self.y, mode="drop")
         return jnp.clip(jnp.sort(sample)[indices(parts)[1:] * size // parts], self.low, self.high)
 
     def with_finite_bounds(self) -> "Problem":

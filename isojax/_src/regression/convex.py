@@ -58,19 +58,23 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
     return slope
 
 
+def among_kinks(problem: Problem) -> tuple[Array, Array]:
+    """The least optimum of a piecewise linear loss in finite bounds, and the number of rounds."""
+    # An optimum lies among the kinks and the bounds. Integers sort faster than floats.
+    kinks, (low, high) = jnp.clip(problem.y, problem.low, problem.high), problem.limits()
+    kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])
+    kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(kinks)))
+    return bisect(problem.graph, _biased_slope(problem), low, high, kinks)
+
+
 def solve(problem: Problem) -> Fit:
     """The least optimum, by bisection."""
     given, problem = problem, problem.with_search_bounds()
-    graph, (low, high) = problem.graph, problem.limits()
     if problem.loss.is_piecewise_linear:
-        # An optimum lies among the kinks and the bounds. Integers sort faster than floats.
-        kinks = jnp.clip(problem.y, problem.low, problem.high)
-        kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])
-        kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(kinks)))
-        return _fit_near(problem, *bisect(graph, _biased_slope(problem), low, high, kinks))
+        return _fit_near(problem, *among_kinks(problem))
     scaled, units = normalized(problem)
-    x, rounds = bisect(graph, _biased_slope(scaled), *scaled.limits())
-    fit = _fit_near(problem, jnp.clip(x / units.length, low, high), rounds)
+    x, rounds = bisect(problem.graph, _biased_slope(scaled), *scaled.limits())
+    fit = _fit_near(problem, problem.clip(x / units.length), rounds)
     if problem.loss.centered:
         return fit
     # A fit that has run to the end of a search far beyond the data may have no optimum.

@@ -58,10 +58,9 @@ class Options(NamedTuple):
     rescues: bool = True
 
 
-def _converged(problem: Problem, fit: Fit, tol: Array) -> tuple[Array, Array]:
-    """Whether the fit converged, and the bound that is reported."""
-    value = problem.objective(fit.x)
-    bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), problem.loss.least)
+def _converged(loss: Loss, fit: Fit, value: Array, tol: Array) -> tuple[Array, Array]:
+    """Whether a fit of this value converged, and the bound that is reported."""
+    bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), loss.least)
     return fit.exact | is_within(value, bound, tol), bound
 
 
@@ -74,10 +73,9 @@ def _search(problem: Problem, tol: Array, fit: Fit | None, options: Options) -> 
     else:
         fit = fit or certified.solve(problem, tol, options.budget, options.progress)
         if options.rescues and problem.loss.is_reweightable:
-            gave_up = ~_converged(problem, fit, tol)[0]
-            fit = fit._replace(
-                x=only_if(gave_up, functools.partial(certified.rescue, problem), fit.x)
-            )
+            gave_up = ~_converged(problem.loss, fit, problem.objective(fit.x), tol)[0]
+            rescue = functools.partial(certified.rescue, problem.with_search_bounds())
+            fit = fit._replace(x=only_if(gave_up, rescue, fit.x))
     if problem.loss.convex:
         return fit, None
     x, is_adrift = free_values.settle(problem, fit.x)
@@ -110,8 +108,8 @@ def _solve(
     valid &= tol >= 0
     fit = _fit(problem, tol, earlier, options)
     x = fit.x + checks.spoiled(valid, arguments.masked_y()).sum()
-    converged, bound = _converged(*lax.stop_gradient((problem, fit, tol)))
     value = problem.objective(x)
+    converged, bound = _converged(problem.loss, *lax.stop_gradient((fit, value, tol)))
     # The bound moves with the optimum.
     bound += value - lax.stop_gradient(value)
     valid &= floats.all_finite(x)

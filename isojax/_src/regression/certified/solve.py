@@ -141,9 +141,8 @@ def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
 
 
 def rescue(problem: Problem, x: Array) -> Array:
-    """The better of `x` and the local method's answer from the median fit."""
-    problem = problem.with_search_bounds()
-    median = convex.solve(problem._replace(loss=Absolute(), smoothness=None)).x
+    """The better of `x` and the local method's answer from the median fit, in finite bounds."""
+    median, _ = convex.among_kinks(problem._replace(loss=Absolute(), smoothness=None))
     if problem.smoothness is None:
         found, _ = local.reweighted(problem, problem.at(median), local.DEFAULT_STEPS)
     else:

@@ -85,6 +85,10 @@ class Problem(NamedTuple):
         """The entries' values, added up by their nodes' labels."""
         return jax.ops.segment_sum(values, self.at(label), self.graph.size)
 
+    def num_present(self) -> Array:
+        """The number of entries that have weight, as a float."""
+        return (self.weights > 0).sum(dtype=jnp.int32).astype(self.y.dtype)
+
     def entry_losses(self, x: Array) -> Array:
         return weighted(self.weights, self.loss.value(self.at(x), self.y))
 
@@ -137,10 +141,11 @@ class Problem(NamedTuple):
         present = self.weights > 0
         # The sample skips entries of no weight, so that padding leaves it as it is.
         seen = running(jnp.add, as_int(present))
-        stride = (seen[-1] - 1) // _SAMPLE_SIZE + 1
-        slot, skipped = jnp.divmod(seen - 1, stride)
-        place, size = jnp.where(present & (skipped == 0), slot, _SAMPLE_SIZE), slot[-1] + 1
-        sample = jnp.full(_SAMPLE_SIZE, jnp.inf, self.y.dtype).at[place].set(self.y, mode="drop")
+        place, last = jnp.where(present, seen - 1, len(seen)), seen[-1] - 1
+        values = jnp.full_like(self.y, jnp.inf).at[place].set(self.y, mode="drop")
+        stride = last // _SAMPLE_SIZE + 1
+        sample = jnp.take(values, stride * indices(_SAMPLE_SIZE), mode="fill", fill_value=jnp.inf)
+        size = last // stride + 1
         return jnp.clip(jnp.sort(sample)[indices(parts)[1:] * size // parts], self.low, self.high)
 
     def with_finite_bounds(self) -> "Problem":

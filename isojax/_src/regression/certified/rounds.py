@@ -117,9 +117,9 @@ def _resolution(
     problem: Problem, progress: Progress, tol: Array, x: Array, gap: Array
 ) -> Resolution:
     """What the next round needs, given the last one's point and its own gap."""
-    count, whole = (problem.weights > 0).sum().astype(gap.dtype), progress.value - progress.bound
+    whole = progress.value - progress.bound
     lead = jnp.where(jnp.isfinite(gap), gap / _LEAD, 0)
-    threshold = jnp.maximum(_allowance(progress, tol), lead) / count
+    threshold = jnp.maximum(_allowance(progress, tol), lead) / problem.num_present()
     fine = affordable = jnp.full_like(gap, jnp.inf)
     if problem.smoothness is not None:
         # Dips must not add up to more than the gap. And in cells much wider than the fit's steps,
@@ -189,8 +189,8 @@ def _fix(
         # The penalty joins all the nodes, whatever their windows.
         return state.fixed, narrowed, jnp.zeros_like(narrowed.best)
     label = overlapping(problem.graph, narrowed.first, narrowed.last)
-    present = (problem.weights > 0).astype(dips.dtype)
-    excess = dips - present * (_allowance(state.progress, tol) / present.sum())
+    share = _allowance(state.progress, tol) / problem.num_present()
+    excess = dips - jnp.where(problem.weights > 0, share, 0)
     done = (problem.by_label(excess, label) <= 0)[label]
     gap = state.fixed.gap + jnp.where(problem.at(done), dips, 0).sum()
     first, last = (jnp.where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from isojax._src.levels.ragged_table import Rows, packed
 from isojax._src.numerics.loops import (
@@ -139,6 +138,10 @@ def _each_level(runs: Rows, visit: Callable[[Rows, Array, Any], Any], state: Any
     return for_loop(0, len(runs.first), run, state)
 
 
+def _rule(index: Array) -> _Rule:
+    return _Rule(*jnp.array(_RULES, jnp.int32)[index])
+
+
 def _cover(changes: Array, start: Array, stop: Array) -> Array:
     """Adds 1 to the running sum of these changes, from `start` to just before `stop`."""
     changes = put(changes, start, get(changes, start) + 1)
@@ -146,12 +149,14 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
 
 
 @functools.partial(fused, in_place=0)
-def _ask(changes: Array, stretch: tuple[Array, Array, Array], rule: _Rule) -> Array:
-    """Covers the slots at which each entry asks for splits."""
+def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, natural: Array) -> Array:
+    """Covers the slots at which each entry asks for splits, by the rule of this index."""
+    rule = _rule(index)
+    whole = rule.whole + jnp.where(rule.urgency <= TOO_COARSE, natural, 0)
 
-    def visit(changes: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
         begin, _, end = entry
-        near = jnp.where(end - begin <= rule.whole, end - begin, rule.near)
+        near = jnp.where(end - begin <= whole, end - begin, rule.near)
         for anchor in entry:
             changes = _cover(
                 changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
@@ -167,11 +172,11 @@ def _count(
     needs: Array | None,
     levels: tuple[Array, Array],
     runs: Rows,
-    rule: _Rule,
+    index: Array,
     floor: Array,
 ) -> _Count:
     """Overwrites those changes with `added`. `levels` holds the table and the urgencies."""
-    table, urgency = levels
+    (table, urgency), rule = levels, _rule(index)
 
     def visit(run: Rows, level: Array, count: _Count) -> _Count:
         # The cell above a run's last level is not its own, though it may be another run's.
@@ -209,7 +214,10 @@ def _needs(spent: Array, slots: Array, windows: Windows) -> Array:
 def _rewrite(
     arrays: tuple[Array, Array], added: Array, runs: Rows, spacing: Spacing, size: Array
 ) -> Any:
-    """The table with the runs copied and their cells split, by way of a spare."""
+    """The table with the runs copied and their cells split, by way of a spare.
+
+    With a new `size` of zero it is left as it is.
+    """
     table, spare = arrays
 
     def visit(run: Rows, level: Array, spare: Array) -> Array:
@@ -224,7 +232,7 @@ def _rewrite(
             jnp.stack([a, second, middle, _midpoint(middle, b, spacing)]),
         )
 
-    spare = _each_level(runs, visit, spare)
+    spare = for_loop(0, as_int(size > 0), lambda _, spare: _each_level(runs, visit, spare), spare)
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
 
 
@@ -236,13 +244,13 @@ def _runs(first: Array, last: Array, label: Array) -> Rows:
     return packed(first, jnp.where(is_leader, jax.ops.segment_max(last, label, size), -1))
 
 
-def _natural_width(problem: Problem) -> ArrayLike:
+def _natural_width(problem: Problem) -> Array:
     """How many more cells a window may keep with no tie, where marginal costs narrow it.
 
     Their slack is the dips of all the nodes, which a stiff penalty makes large.
     """
     if problem.smoothness is None or not problem.graph.is_forest:
-        return 0
+        return jnp.int32(0)
     width = 4 * jnp.sqrt(problem.graph.size * problem.stiffness())
     return as_int(jnp.minimum(width, MAX_SMOOTH_WIDTH))
 
@@ -287,26 +295,13 @@ def refine(
     )
     needs = None if memory.needs is None else _needs(memory.needs, slots, in_slots)
     natural = _natural_width(problem)
-    cheap = _CHEAP_CELLS_PER_POINT * (problem.weights > 0).astype(jnp.float32).sum()
+    cheap = _CHEAP_CELLS_PER_POINT * problem.num_present().astype(jnp.float32)
     cheap = jnp.clip(cheap, _CHEAP_CELLS, budget.cells)
 
     def attempt(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
         tried, index = state
-        rule = _Rule(*jnp.array(_RULES, jnp.int32)[index])
-        rule = rule._replace(whole=rule.whole + jnp.where(rule.urgency <= TOO_COARSE, natural, 0))
-        changes = _ask(
-            cleared(tried.memory.added, slots + 1),
-            stretch,
-            rule._replace(urgency=None, added=None, percent=None),
-        )
-        count = _count(
-            changes,
-            needs,
-            (windows.table, urgency),
-            runs,
-            rule._replace(whole=None, near=None, percent=None),
-            spacing.floor,
-        )
+        changes = _ask(cleared(tried.memory.added, slots + 1), stretch, index, natural)
+        count = _count(changes, needs, (windows.table, urgency), runs, index, spacing.floor)
         added = count.added
         moved = jax.tree.map(lambda slot: slot + jnp.take(added, slot, mode="clip"), in_slots)
         counts = (
@@ -324,7 +319,7 @@ def refine(
                 / (MAX_SMOOTH_WIDTH if is_smooth else budget.table),
             ]
         ).max()
-        fits = 100 * used < rule.percent.astype(jnp.float32)
+        fits = 100 * used < _rule(index).percent.astype(jnp.float32)
         spent = tried.memory._replace(added=added)
         return Refined(moved, fits, splits, count.altered > 0, cells, spent), index + 1
 
@@ -340,7 +335,6 @@ def refine(
         refined.cells <= float(budget.stored or np.inf)
     )
     refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
-    runs = runs._replace(last=lax.select(refined.fits, runs.last, runs.first - 1))
     size = jnp.where(refined.fits, slots + refined.splits, 0)
     table, spare = _rewrite(
         (windows.table, memory.spare), refined.memory.added, runs, spacing, size

@@ -36,7 +36,7 @@ def _chain_fit(n: int, **options: Any) -> Callable[[], isojax.Solution]:
     )
 
 
-def _noisy(trend: np.ndarray, outliers: float) -> np.ndarray:
+def noisy(trend: np.ndarray, outliers: float) -> np.ndarray:
     rng = np.random.default_rng(1)
     clean = trend + 0.05 * rng.normal(size=trend.shape)
     return np.where(rng.random(trend.shape) < outliers, rng.random(trend.shape), clean)
@@ -62,7 +62,7 @@ def _against_cut(
 
 def _in_plane(n: int, k: int, on_grid: bool) -> str:
     points = np.random.default_rng(0).random((n, 2))
-    y, edges = _noisy(points.mean(axis=1), 0.3), peers.planar_neighbours(points)
+    y, edges = noisy(points.mean(axis=1), 0.3), peers.planar_neighbours(points)
     return _against_cut(y, orders.from_points(points), edges, 0.05, k, on_grid)
 
 
@@ -76,7 +76,7 @@ def _scaling(n: int, **options: Any) -> str:
 
 
 def _rising(*shape: int) -> np.ndarray:
-    return _noisy(np.broadcast_to(np.linspace(0, 1, shape[-1]), shape), 0)
+    return noisy(np.broadcast_to(np.linspace(0, 1, shape[-1]), shape), 0)
 
 
 @_row
@@ -128,14 +128,14 @@ def grid_plane() -> str:
 def grid_tree() -> str:
     n = 10_000
     edges = np.c_[1:n, np.random.default_rng(0).integers(0, np.arange(1, n))]
-    y = _noisy(0.1 + 0.8 * np.log1p(np.arange(n)) / np.log(n), 0.3)
+    y = noisy(0.1 + 0.8 * np.log1p(np.arange(n)) / np.log(n), 0.3)
     return _against_cut(y, orders.from_edges(n, edges), edges, 0.05, 256, True)
 
 
 @_row
 def project_lattice() -> str:
     at = np.arange(10_000).reshape(100, 100)
-    y, order = _noisy((at // 100 + at % 100) / 200, 0.3), orders.grid((100, 100))
+    y, order = noisy((at // 100 + at % 100) / 200, 0.3), orders.grid((100, 100))
     edges = np.r_[
         np.c_[at[1:].ravel(), at[:-1].ravel()], np.c_[at[:, 1:].ravel(), at[:, :-1].ravel()]
     ]
@@ -248,7 +248,7 @@ def curve_batch() -> str:
 
     rng, queries = np.random.default_rng(0), np.linspace(0.1, 0.9, 100)
     x, rows = rng.random(1000), rng.integers(0, 1000, (1000, 1000))
-    resamples = x[rows], _noisy(x, 0)[rows]
+    resamples = x[rows], noisy(x, 0)[rows]
     ours = jax.jit(jax.vmap(lambda x, y: isojax.fit_curve(x, y)(queries)))
     return timing.compare(
         functools.partial(ours, *map(jnp.asarray, resamples)),
@@ -266,9 +266,7 @@ def predict() -> str:
 
     x, queries = np.split(np.random.default_rng(0).random(1_010_000), [10_000])
     models = isojax.sklearn.IsotonicRegressor(), IsotonicRegression(out_of_bounds="clip")
-    ours, peer = (
-        functools.partial(model.fit(x, _noisy(x, 0)).predict, queries) for model in models
-    )
+    ours, peer = (functools.partial(model.fit(x, noisy(x, 0)).predict, queries) for model in models)
     return timing.compare(ours, peer, np.allclose)
 
 

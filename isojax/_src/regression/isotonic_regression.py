@@ -46,6 +46,8 @@ from isojax._src.regression.problem import Arguments, Fit, Problem, checked_argu
 _SQUARED = Squared()
 # The time of a grid grows with its costs. Past this many it is optimized, and never padded.
 _SMALL_GRID = 2**17
+# Rounds and cuts do more for each entry. The benchmark's `small_*` rows are at these sizes.
+_SMALL_SEARCH, _SMALL_FOREST = 1024, 256
 
 
 class Options(NamedTuple):
@@ -160,15 +162,16 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
 
 
 def _is_small(arguments: Arguments, options: Options) -> bool:
-    """Whether code that is not optimized would lose at most about 30 ms."""
-    size = arguments.y.size
+    """Whether code that is not optimized would lose at most about 30 ms, on ordinary data."""
+    size, kind = arguments.y.size, arguments.order._graph.kind
     if arguments.smoothness is not None:
         # Even a few points can take thousands of cells each.
         return False
     if options.num_levels is not None:
         return size <= SMALL and options.num_levels * size <= _SMALL_GRID
-    is_laborious = options.budget is not None or arguments.order._graph.kind == "dag"
-    return size <= (SMALL // 2 if is_laborious else SMALL)
+    if options.budget is not None:
+        return size <= (_SMALL_FOREST if kind == "forest" else _SMALL_SEARCH)
+    return size <= (_SMALL_SEARCH if kind == "dag" else SMALL)
 
 
 def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:

@@ -11,8 +11,9 @@ from benchmarks import timing
 from benchmarks.warm import noisy
 from isojax import losses, orders
 from isojax._src.numerics.compilation import Program
+from isojax._src.regression.isotonic_regression import _SMALL_FOREST, _SMALL_SEARCH
 
-_SIZES = {"chain": 1024, "tree": 256, "plane": 1024}
+_SIZES = {"chain": _SMALL_SEARCH, "tree": _SMALL_FOREST, "plane": _SMALL_SEARCH}
 
 
 def _order(kind: str) -> tuple[orders.Order, np.ndarray]:

@@ -47,7 +47,7 @@ _SQUARED = Squared()
 # The time of a grid grows with its costs. Past this many it is optimized, and never padded.
 _SMALL_GRID = 2**17
 # Rounds and cuts do more for each entry. The benchmark's `small_*` rows are at these sizes.
-_SMALL_SEARCH, _SMALL_FOREST = 1024, 256
+_SMALL_SEARCH = {"chain": 1024, "forest": 256, "lattice": 512, "dag": 512}
 
 
 class Options(NamedTuple):
@@ -169,9 +169,7 @@ def _is_small(arguments: Arguments, options: Options) -> bool:
         return False
     if options.num_levels is not None:
         return size <= SMALL and options.num_levels * size <= _SMALL_GRID
-    if options.budget is not None:
-        return size <= (_SMALL_FOREST if kind == "forest" else _SMALL_SEARCH)
-    return size <= (_SMALL_SEARCH if kind == "dag" else SMALL)
+    return size <= (_SMALL_SEARCH[kind] if options.budget or kind == "dag" else SMALL)
 
 
 def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:

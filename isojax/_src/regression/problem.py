@@ -213,11 +213,11 @@ class Arguments(NamedTuple):
     def build(self) -> tuple[Problem, Array]:
         """The problem, and whether its traced values are valid."""
         y, smoothness = self.y.astype(checks.working_dtype(self.y)), self.smoothness
-        weights = jnp.ones_like(y) if self.weights is None else self.weights
         (low, high), own = split_bounds(self.order, self.bounds)
         least, greatest = self.loss.domain
         bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
-        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), weights, bounds)
+        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), self.weights, bounds)
+        weights = jnp.ones_like(y) if weights is None else weights
         suits, loss = self.loss.sanitized(y)
         valid &= suits
         if smoothness is not None:

@@ -10,6 +10,14 @@ from isojax._src.orders.traversal import components, envelope
 from isojax._src.regression.problem import Problem
 
 
+def may_arise(problem: Problem, has_weights: bool) -> bool:
+    """Whether there can be any. They need a weight of zero, or a loss that levels off."""
+    loss = problem.loss
+    # Nothing is known of a user's loss, not even that it is finite.
+    may_level_off = loss.rejection_radius(problem.y.dtype) is not None or not loss.is_finite
+    return not loss.convex and (has_weights or may_level_off)
+
+
 def _is_determined(problem: Problem, x: Array) -> Array:
     """The nodes with an entry that has weight, and whose loss is not yet at its greatest."""
     held = problem.by_node(

@@ -58,6 +58,8 @@ class Options(NamedTuple):
     progress: bool
     # Whether to try the local method if the search gives up.
     rescues: bool = True
+    # Whether the objective may leave some value free, to be settled afterwards.
+    settles: bool = True
 
 
 def _converged(loss: Loss, fit: Fit, value: Array, tol: Array) -> tuple[Array, Array]:
@@ -78,7 +80,7 @@ def _search(problem: Problem, tol: Array, fit: Fit | None, options: Options) -> 
             gave_up = ~_converged(problem.loss, fit, problem.objective(fit.x), tol)[0]
             rescue = functools.partial(certified.rescue, problem.with_search_bounds())
             fit = fit._replace(x=only_if(gave_up, rescue, fit.x))
-    if problem.loss.convex:
+    if not options.settles:
         return fit, None
     x, is_adrift = free_values.settle(problem, fit.x)
     return fit._replace(x=x), is_adrift
@@ -108,7 +110,8 @@ def _solve(
 ) -> tuple[Solution, Fit]:
     problem, valid = arguments.build()
     valid &= tol >= 0
-    fit = _fit(problem, tol, earlier, options)
+    settles = free_values.may_arise(problem, has_weights=arguments.weights is not None)
+    fit = _fit(problem, tol, earlier, options._replace(settles=settles))
     x = fit.x + checks.spoiled(valid, arguments.masked_y()).sum()
     value = problem.objective(x)
     converged, bound = _converged(problem.loss, *lax.stop_gradient((fit, value, tol)))

@@ -55,6 +55,12 @@ class Graph:
         nodes = jnp.arange(self.size, dtype=jnp.int32)
         return nodes[1:], nodes[:-1]
 
+    def at_edges(self, values: Array) -> tuple[Array, Array]:
+        """The nodes' values at those ends."""
+        if self.kind != "chain":
+            return values[self.upper], values[self.lower]
+        return values[1:], values[:-1]
+
     def walk(self) -> "Graph":
         """The part of the graph that a walk reads."""
         return dataclasses.replace(self, upper=None, lower=None, tier=None)

@@ -47,8 +47,19 @@ def components(graph: Graph, joined: Array | None = None) -> Array:
 
 def blocks(graph: Graph, x: Array) -> Array:
     """The components of the nodes to which a solver gave the very same number."""
-    upper, lower = graph.edges()
-    return components(graph, x[upper] == x[lower])
+    return components(graph, jnp.equal(*graph.at_edges(x)))
+
+
+@fused
+def spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The least `low` and the greatest `high` of each component, at its first node."""
+
+    def visit(ends: tuple[Array, Array], node: tuple[Array, ...]) -> tuple[Any, None]:
+        (least, greatest), (first, low, high) = ends, node
+        least = put(least, first, jnp.minimum(get(least, first), low))
+        return (least, put(greatest, first, jnp.maximum(get(greatest, first), high))), None
+
+    return scan(visit, (low, high), (label, low, high))[0]
 
 
 @fused

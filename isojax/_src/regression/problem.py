@@ -95,8 +95,7 @@ class Problem(NamedTuple):
     def penalty(self, x: Array) -> Array | float:
         if self.smoothness is None:
             return 0.0
-        upper, lower = self.graph.edges()
-        difference = x[upper] - x[lower]
+        difference = jnp.subtract(*self.graph.at_edges(x))
         return (self.smoothness / 2 * difference * difference).sum()
 
     def objective(self, x: Array) -> Array:

@@ -254,8 +254,5 @@ def pairs_of_cells(problem: Problem, windows: Windows) -> Array:
     """The further work of a cut with smoothness, in cells. Half of the pairs have an arc."""
     if problem.smoothness is None or problem.graph.is_forest:
         return jnp.float32(0)
-    (upper, lower), width = (
-        problem.graph.edges(),
-        (windows.last - windows.first).astype(jnp.float32),
-    )
-    return width[upper] @ width[lower] / 2
+    upper, lower = problem.graph.at_edges((windows.last - windows.first).astype(jnp.float32))
+    return upper @ lower / 2

@@ -124,9 +124,8 @@ def _resolution(
     if problem.smoothness is not None:
         # Dips must not add up to more than the gap. And in cells much wider than the fit's steps,
         # they lose more than leaving out the cells' squares does.
-        upper, lower = problem.graph.edges()
         fine = jnp.sqrt(8 * whole / problem.edge_curvature().sum())
-        fine = jnp.fmin(fine, 2 * (x[upper] - x[lower]).mean())
+        fine = jnp.fmin(fine, 2 * jnp.subtract(*problem.graph.at_edges(x)).mean())
         # The bound starts at zero, but the optimum is seldom far smaller than the value.
         guess = jnp.nan_to_num(jnp.abs(progress.value), posinf=0) / _ROUNDING_PARTS
         affordable = tol * jnp.maximum(_least_size(progress), guess) / _ROUNDING_PARTS

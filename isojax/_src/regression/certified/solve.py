@@ -87,8 +87,9 @@ def _polish(problem: Problem, x: Array, box: rounds.Box) -> Array:
 
     moved, _ = bisect(problem.graph, slope, *box)
     # Nodes whose old and new values keep apart along every edge can choose independently.
-    upper, lower = problem.graph.edges()
-    label = components(problem.graph, jnp.minimum(moved, x)[upper] <= jnp.maximum(moved, x)[lower])
+    upper, _ = problem.graph.at_edges(jnp.minimum(moved, x))
+    _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
+    label = components(problem.graph, upper <= lower)
     old, new = problem.entry_losses(x), problem.entry_losses(moved)
     return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
@@ -101,9 +102,9 @@ def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
     step = jnp.where(16 * step < problem.loss.convex_radius, step, 0)
     allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
     if problem.smoothness is not None:
-        upper, lower = problem.graph.edges()
-        reach = step[upper] + step[lower]
-        allowed += (problem.smoothness * reach * jnp.minimum(reach, x[upper] - x[lower])).sum()
+        reach = jnp.add(*problem.graph.at_edges(step))
+        span = jnp.subtract(*problem.graph.at_edges(x))
+        allowed += (problem.smoothness * reach * jnp.minimum(reach, span)).sum()
     return progress.exact & jnp.isfinite(allowed) & is_within(value, progress.bound, 0, allowed)
 
 

@@ -179,6 +179,5 @@ def without_flat_cells(problem: Problem, windows: Windows) -> Windows:
 
 def overlapping(graph: Graph, first: Array, last: Array) -> Array:
     """Each node's component."""
-    upper, lower = graph.edges()
-    begin = jnp.maximum(first[upper], first[lower])
-    return components(graph, begin < jnp.minimum(last[upper], last[lower]))
+    begin, end = jnp.maximum(*graph.at_edges(first)), jnp.minimum(*graph.at_edges(last))
+    return components(graph, begin < end)

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from experiments._support import dirt
 from isojax import isotonic_regression, losses, orders
+from isojax._src.regression import isotonic_regression as regression
+from isojax._src.regression.certified import narrowing
 from reference import FORMULAS, corrupted_line, make_loss, random_case, slow
 
 
@@ -96,6 +98,20 @@ def test_a_fit_large_enough_to_start_with_frugal_memory_converges():
     fit = isotonic_regression(y, loss=losses.cauchy(3.0))
     assert fit.converged
     assert fit.value < FORMULAS["cauchy"](truth - y, 3.0).sum()
+    # A long chain has a final bisection of its own, which must leave each block stationary.
+    residual, block = np.asarray(fit.x) - y, np.unique(fit.x, return_inverse=True)[1]
+    assert_allclose(np.bincount(block, residual / (1 + (residual / 3) ** 2)), 0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_fit_whose_frugal_log_overflows_gets_the_whole_budget(monkeypatch):
+    # The second round's levels would fit in this memory, but the first round's log does not.
+    monkeypatch.setattr(regression, "frugal", lambda budget, *_: budget._replace(memory=480))
+    monkeypatch.setattr(narrowing, "_LEAST_LOG_LINES", 1)
+    y = np.random.default_rng(0).random(1000)
+    fit = isotonic_regression(y, loss=losses.cauchy(0.1))
+    assert fit.converged
+    assert fit.value <= isotonic_regression(y, loss=losses.cauchy(0.1), num_levels=100).value
 
 
 @pytest.mark.slow

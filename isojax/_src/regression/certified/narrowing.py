@@ -30,9 +30,8 @@ from isojax._src.regression.certified.windows import (
 )
 from isojax._src.regression.problem import Problem
 
-# The log takes a few lines a node on most data, and this gives it dozens. A full log ends the
-# search, so it has the same length however frugal the rest of the memory is.
-_LOG_LINES_PER_SLOT, _LEAST_LOG_LINES = 2, 2**18
+# The log takes a few lines a node on most data. A whole budget gives it dozens.
+_LEAST_LOG_LINES = 2**18
 # With smoothness, the most levels in one window.
 MAX_SMOOTH_WIDTH = 2**15
 
@@ -47,6 +46,8 @@ class Narrowed(NamedTuple):
     is_solved: Array
     # With smoothness, the most that rounding in the tilted problems may have cost that optimum.
     error: Array | float = 0.0
+    # Whether the whole budget would have had more room for problems that were too large.
+    is_cramped: Array | bool = False
 
 
 class _Stored(NamedTuple):
@@ -60,7 +61,7 @@ def empty_memory(problem: Problem, budget: Budget) -> Tabulation:
     """The working arrays, which every round uses again."""
     graph, dtype = problem.graph, problem.y.dtype
     if is_streamed(graph, problem.smoothness is not None):
-        lines = max(_LOG_LINES_PER_SLOT * budget.table, _LEAST_LOG_LINES)
+        lines = max(min(2 * budget.table, 4 * budget.memory), _LEAST_LOG_LINES)
         sink: Any = slope_dp.empty(graph, graph.height * _tier_size(budget), lines, dtype)
     else:
         costs = jnp.zeros(budget.stored + MAX_SMOOTH_WIDTH, dtype) if graph.is_forest else None
@@ -112,7 +113,8 @@ def _by_sweep(
     levels, is_solved = slope_dp.minimizers(memory.sink, layout)
     # Where optima tie, the three minimizers may come in any sequence.
     first, last = (functools.reduce(extreme, levels) for extreme in (jnp.minimum, jnp.maximum))
-    return Narrowed(first, last, levels[-1], is_solved), memory
+    is_cramped = ~is_solved & (budget.memory < budget.table)
+    return Narrowed(first, last, levels[-1], is_solved, is_cramped=is_cramped), memory
 
 
 def _store(

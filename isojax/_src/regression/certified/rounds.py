@@ -233,7 +233,7 @@ def _round(
     exact = is_sound & ~resolution.lowers
     x = jnp.where(memory.is_defined, progress.x, jnp.nan)
     work = state.work + refined.cells + narrowing.pairs_of_cells(problem, refined.windows)
-    is_cramped = refined.is_cramped | (work > float(budget.patience))
+    is_cramped = narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience))
     return state._replace(
         windows=refined.windows,
         progress=progress._replace(x=x, exact=exact, is_cramped=is_cramped),

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.numerics.loops import get, running
+from isojax._src.numerics.loops import for_loop, get, scan
+from isojax._src.numerics.xla_hints import fused
 
 
 class Rows(NamedTuple):
@@ -30,9 +31,28 @@ class Rows(NamedTuple):
         return self.offset[-1] + self.last[-1] + 1
 
 
+@fused
+def _offsets(first: Array, last: Array) -> Array:
+    def place(used: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, last = row
+        return used + (last - first + 1), used - first
+
+    return scan(place, jnp.zeros((), first.dtype), (first, last))[1]
+
+
 def packed(first: Array, last: Array) -> Rows:
     """Rows that follow one another, with no space between them."""
-    return Rows(first, last, running(jnp.add, last - first + 1) - 1 - last)
+    return Rows(first, last, _offsets(first, last))
+
+
+def each_level(rows: Rows, visit: Callable[[Rows, Array, Any], Any], state: Any) -> Any:
+    """Calls `visit(row, level, state)` on the levels of one row after another."""
+
+    def along(node: Array, state: Any) -> Any:
+        row = rows.of(node)
+        return for_loop(row.first, row.last + 1, functools.partial(visit, row), state)
+
+    return for_loop(0, len(rows.first), along, state)
 
 
 class Penalty(NamedTuple):

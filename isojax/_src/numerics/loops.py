@@ -116,6 +116,12 @@ def running(combine: Callable[..., Array], values: Array, reverse: bool = False)
     return fused(run)(values)
 
 
+def fold(combine: Callable[..., Array], counts: Array) -> Array:
+    """The counts combined in turn, from zero. Inside `fused`, a reduction compiles slowly."""
+    zero = jnp.zeros((), counts.dtype)
+    return scan(lambda so_far, count: (combine(so_far, count), None), zero, counts)[0]
+
+
 def fill(arrays: _T, values: Any, start: Array, stop: Array, tile: int) -> _T:
     """Writes a value over one range of each array: by tiles, and then what is left."""
 

@@ -1,5 +1,6 @@
 """Hints on how XLA should compile a kernel. None of them changes a result."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,6 +13,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from isojax._src.numerics.transforms import unsharded
 
 _T = TypeVar("_T")
+# On a shorter array, a faster way that takes more code does not repay its compilation.
+LONG = 2**12
+_IS_FUSED = contextvars.ContextVar("is_fused", default=False)
 
 
 def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callable[..., _T]:
@@ -19,7 +23,8 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
 
     Without the hint the CPU runtime dispatches each operation of a large loop body apart, at tens
     of times the cost. Results do not depend on it. The function may hold only loops, slices and
-    arithmetic: no sort, scatter, callback or code of the user's.
+    arithmetic: no sort, scatter, callback or code of the user's. A fused function that it calls
+    becomes part of it.
 
     Args:
       function: The loops.
@@ -34,11 +39,15 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
             witness = functools.reduce(
                 jnp.logical_xor, [leaf.ravel()[0].astype(bool) for leaf in read]
             )
-            return function(*args), witness
+            token = _IS_FUSED.set(True)
+            try:
+                return function(*args), witness
+            finally:
+                _IS_FUSED.reset(token)
 
     @functools.wraps(function)
     def call(*args: Any) -> _T:
-        if any(leaf.size == 0 for leaf in jax.tree.leaves(args)):
+        if _IS_FUSED.get() or any(leaf.size == 0 for leaf in jax.tree.leaves(args)):
             return function(*args)
         # It would also fold a constant argument into the function, and leave its parameter unused.
         hidden = lax.optimization_barrier(unsharded(args))

@@ -1,5 +1,7 @@
 """Walks over an order's graph, in JAX."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -232,7 +232,8 @@ def _round(
     is_sound = narrowed.is_solved & memory.is_defined
     exact = is_sound & ~resolution.lowers
     x = jnp.where(memory.is_defined, progress.x, jnp.nan)
-    work = state.work + refined.cells + narrowing.pairs_of_cells(problem, refined.windows)
+    work = state.work + refined.cells.astype(jnp.float32)
+    work += narrowing.pairs_of_cells(problem, refined.windows)
     is_cramped = narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience))
     return state._replace(
         windows=refined.windows,

@@ -5,62 +5,31 @@ below that slot, less those that are dropped, so its level moves to `slot + adde
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from isojax._src.levels.ragged_table import Rows, packed
+from isojax._src.levels.ragged_table import Rows, each_level, packed
 from isojax._src.numerics.loops import (
     as_int,
     cleared,
+    fold,
     for_loop,
     get,
     indices,
     put,
     put_tile,
-    scan,
     while_loop,
 )
 from isojax._src.numerics.xla_hints import fused
+from isojax._src.orders.order import at_entries
+from isojax._src.orders.traversal import spans
+from isojax._src.regression.certified import split_rules
 from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
-from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
-from isojax._src.regression.certified.windows import Budget, Windows, is_streamed, varying_range
+from isojax._src.regression.certified.windows import MAX_BUDGET, Budget, Windows, varying_range
 from isojax._src.regression.problem import Problem
-
-
-class _Rule(NamedTuple):
-    """Which of the cells that matter are split.
-
-    Attributes:
-      whole: All of an entry's, if it has at most this many. More are likely to span a tie.
-      near: Otherwise, those this near to its ends and to its best level.
-      urgency: And any that are this urgent.
-      added: The number of levels that a split adds.
-      percent: The share of the budget that the rule may use.
-    """
-
-    whole: Any
-    near: Any
-    urgency: Any
-    added: Any
-    percent: Any
-
-
-# The first rule that fits is used. Some of the budget is left to the frugal ones, on which tied
-# optima depend.
-_RULES = (
-    _Rule(whole=256, near=8, urgency=AT_BOTTOM, added=3, percent=60),
-    _Rule(whole=32, near=4, urgency=TOO_COARSE, added=3, percent=60),
-    _Rule(whole=32, near=4, urgency=TOO_COARSE, added=1, percent=80),
-    _Rule(whole=16, near=2, urgency=TOO_COARSE + 1, added=1, percent=90),
-    _Rule(whole=0, near=1, urgency=TOO_COARSE + 1, added=1, percent=100),
-)
-# The first rule is a luxury, for rounds that take at most this many cells a point, or in all.
-_CHEAP_CELLS_PER_POINT, _CHEAP_CELLS = 512, 2**19
 
 
 class Spacing(NamedTuple):
@@ -93,14 +62,20 @@ class Refined(NamedTuple):
     is_cramped: Any = None
 
 
-class _Count(NamedTuple):
-    """The counts so far; and how many ask for the next cell's split, or use its level."""
+class _Request(NamedTuple):
+    """What `refine` was told of the round, without the problem, which `fused` cannot take."""
 
-    added: Array
-    total: Array
-    askers: Array
-    users: Array
-    altered: Array
+    owner: Array | None
+    label: Array
+    best: Array
+    urgency: Array
+    spacing: Spacing
+    terms: split_rules.Terms
+
+
+class _Attempt(NamedTuple):
+    refined: Refined
+    next_rule: Array
 
 
 def spacing_of(problem: Problem, quantiles: Array) -> Spacing:
@@ -115,7 +90,7 @@ def empty_memory(problem: Problem, windows: Windows) -> Memory:
     # Off a chain, components copy the same levels, and most would hold those of others' targets.
     prunes = problem.graph.kind != "chain" and varying_range(problem) is not None
     zeros = jnp.zeros(len(windows.table), jnp.int32)
-    return Memory(zeros, jnp.zeros_like(windows.table), zeros if prunes else None)
+    return Memory(zeros, windows.table, zeros if prunes else None)
 
 
 def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
@@ -128,89 +103,6 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
     return jnp.where(is_far, logarithmic, a + (b - a) / 2)
 
 
-def _each_level(runs: Rows, visit: Callable[[Rows, Array, Any], Any], state: Any) -> Any:
-    """Calls `visit(run, level, state)` on the runs' levels, by rising slot."""
-
-    def run(node: Array, state: Any) -> Any:
-        row = runs.of(node)
-        return for_loop(row.first, row.last + 1, functools.partial(visit, row), state)
-
-    return for_loop(0, len(runs.first), run, state)
-
-
-def _rule(index: Array) -> _Rule:
-    return _Rule(*jnp.array(_RULES, jnp.int32)[index])
-
-
-def _cover(changes: Array, start: Array, stop: Array) -> Array:
-    """Adds 1 to the running sum of these changes, from `start` to just before `stop`."""
-    changes = put(changes, start, get(changes, start) + 1)
-    return put(changes, stop, get(changes, stop) - 1)
-
-
-@functools.partial(fused, in_place=0)
-def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, natural: Array) -> Array:
-    """Covers the slots at which each entry asks for splits, by the rule of this index."""
-    rule = _rule(index)
-    whole = rule.whole + jnp.where(rule.urgency <= TOO_COARSE, natural, 0)
-
-    def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
-        begin, _, end = entry
-        near = jnp.where(end - begin <= whole, end - begin, rule.near)
-        for anchor in entry:
-            changes = _cover(
-                changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
-            )
-        return changes, None
-
-    return scan(visit, changes, stretch)[0]
-
-
-@functools.partial(fused, in_place=0)
-def _count(
-    changes: Array,
-    needs: Array | None,
-    levels: tuple[Array, Array],
-    runs: Rows,
-    index: Array,
-    floor: Array,
-) -> _Count:
-    """Overwrites those changes with `added`. `levels` holds the table and the urgencies."""
-    (table, urgency), rule = levels, _rule(index)
-
-    def visit(run: Rows, level: Array, count: _Count) -> _Count:
-        # The cell above a run's last level is not its own, though it may be another run's.
-        a, b = get(table, level), get(table, jnp.minimum(level + 1, run.last))
-        slot, need = run.offset + level, as_int(get(urgency, level))
-        divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > floor)
-        splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.urgency))
-        users = count.users + (1 if needs is None else get(needs, slot))
-        added, more = (
-            put(count.added, slot, count.total),
-            jnp.where(users > 0, rule.added * as_int(splits), -1),
-        )
-        askers, altered = count.askers + get(added, slot + 1), count.altered + as_int(more != 0)
-        return _Count(added, count.total + more, askers, users, altered)
-
-    zero = jnp.int32(0)
-    return _each_level(runs, visit, _Count(changes, zero, get(changes, 0), zero, zero))
-
-
-@functools.partial(fused, in_place=0)
-def _cover_all(changes: Array, ranges: tuple[Array, Array]) -> Array:
-    return scan(lambda changes, ends: (_cover(changes, *ends), None), changes, ranges)[0]
-
-
-def _needs(spent: Array, slots: Array, windows: Windows) -> Array:
-    """A level is needed where a window ends, or where an entry's loss varies."""
-    start = jnp.concatenate([windows.first, windows.last, windows.begin])
-    stop = jnp.concatenate(
-        [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]
-    )
-    return _cover_all(cleared(spent, slots + 1), (start, stop))
-
-
-@functools.partial(fused, in_place=0)
 def _rewrite(
     arrays: tuple[Array, Array], added: Array, runs: Rows, spacing: Spacing, size: Array
 ) -> Any:
@@ -232,27 +124,83 @@ def _rewrite(
             jnp.stack([a, second, middle, _midpoint(middle, b, spacing)]),
         )
 
-    spare = for_loop(0, as_int(size > 0), lambda _, spare: _each_level(runs, visit, spare), spare)
+    spare = for_loop(0, as_int(size > 0), lambda _, spare: each_level(runs, visit, spare), spare)
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
 
 
-def _runs(first: Array, last: Array, label: Array) -> Rows:
+def _runs(windows: Windows, label: Array) -> Rows:
     """The levels of each component, at its first node, and their slots."""
-    size = len(label)
-    is_leader = label == indices(size)
-    first = jnp.where(is_leader, jax.ops.segment_min(first, label, size), 0)
-    return packed(first, jnp.where(is_leader, jax.ops.segment_max(last, label, size), -1))
+    is_leader = label == indices(len(label))
+    first, last = spans(label, windows.first, windows.last)
+    return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
 
 
-def _natural_width(problem: Problem) -> Array:
-    """How many more cells a window may keep with no tie, where marginal costs narrow it.
+def _in_slots(windows: Windows, runs: Rows, request: _Request) -> tuple[Windows, Array]:
+    """The windows, and each entry's best level, as slots."""
+    at, shift = functools.partial(at_entries, owner=request.owner), runs.offset[request.label]
+    begin, end = (
+        jnp.clip(level, at(windows.first), at(windows.last)) + at(shift)
+        for level in (windows.begin, windows.end)
+    )
+    first, last, base = windows.first, windows.last, runs.first[request.label]
+    copied = Windows(None, first + shift, last + shift, base + shift, begin, end)
+    return copied, at(request.best + shift)
 
-    Their slack is the dips of all the nodes, which a stiff penalty makes large.
-    """
-    if problem.smoothness is None or not problem.graph.is_forest:
-        return jnp.int32(0)
-    width = 4 * jnp.sqrt(problem.graph.size * problem.stiffness())
-    return as_int(jnp.minimum(width, MAX_SMOOTH_WIDTH))
+
+def _capped_sum(a: Array, b: Array) -> Array:
+    """Beyond any budget a count need not be exact, and must not overflow."""
+    return jnp.minimum(a + b, MAX_BUDGET + 1)
+
+
+def _split(
+    arrays: tuple[Array, Memory],
+    windows: Windows,
+    request: _Request,
+    budget: Budget,
+    widest: int,
+) -> Refined:
+    """Tries the rules in turn, and rewrites the table by the first that fits."""
+    (table, memory), runs, terms = arrays, _runs(windows, request.label), request.terms
+    (copied, best), slots = _in_slots(windows, runs, request), jnp.minimum(runs.stop, budget.memory)
+    needs = None if memory.needs is None else split_rules.needs_of(memory.needs, slots, copied)
+
+    def attempt(state: _Attempt) -> _Attempt:
+        index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
+        changes = split_rules.ask(changes, (copied.begin, best, copied.end), index, terms.natural)
+        count = split_rules.count_added(
+            changes, needs, (table, request.urgency), runs, index, request.spacing.floor
+        )
+        moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
+        widths = moved.end - moved.begin
+        if budget.stored:
+            widths = at_entries(moved.last - moved.first, request.owner)
+        cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
+        demands = (
+            (cells, jnp.where(index == 0, terms.cheap, budget.cells)),
+            (runs.stop + jnp.maximum(splits, 0), budget.table),
+            (fold(jnp.maximum, moved.last - moved.base), budget.width),
+            (fold(jnp.maximum, widths), widest),
+        )
+        used, allowed = jnp.array(demands, jnp.float32).T
+        percent = split_rules.rule_at(index).percent.astype(jnp.float32)
+        fits = (100 * (used / allowed) < percent).all()
+        spent = state.refined.memory._replace(added=count.added)
+        return _Attempt(Refined(moved, fits, splits, count.altered > 0, cells, spent), index + 1)
+
+    def goes_on(state: _Attempt) -> Array:
+        return ~state.refined.fits & (state.next_rule < len(split_rules.RULES))
+
+    no, zero = jnp.array(False), jnp.int32(0)
+    untried = Refined(copied, no, zero, no, zero, memory._replace(needs=None))
+    refined = while_loop(goes_on, attempt, _Attempt(untried, terms.first)).refined
+    has_room = runs.stop + jnp.maximum(refined.splits, 0) < budget.memory
+    has_room &= refined.cells <= (budget.stored or budget.cells)
+    refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
+    size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
+    table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
+    return refined._replace(
+        windows=refined.windows._replace(table=table), memory=Memory(added, spare, needs)
+    )
 
 
 def refine(
@@ -279,67 +227,13 @@ def refine(
     """
     if problem.graph.kind != "chain":
         # Components whose wide windows overlap share one run, if copies would crowd the table.
-        apart = _runs(windows.first, windows.last, label)
+        apart = _runs(windows, label)
         copies = (apart.last - apart.first + 1).astype(jnp.float32).sum()
         room = jnp.maximum(budget.table // 4, 2 * windows.last.max())
         label = jnp.where(copies > room.astype(jnp.float32), 0, label)
-    runs, is_smooth = _runs(windows.first, windows.last, label), problem.smoothness is not None
-    shift, slots = runs.offset[label], jnp.minimum(runs.stop, budget.memory)
-    window = problem.at(windows.first), problem.at(windows.last)
-    begin, end = (
-        jnp.clip(level, *window) + problem.at(shift) for level in (windows.begin, windows.end)
-    )
-    stretch = begin, problem.at(best + shift), end
-    in_slots = Windows(
-        None, windows.first + shift, windows.last + shift, runs.first[label] + shift, begin, end
-    )
-    needs = None if memory.needs is None else _needs(memory.needs, slots, in_slots)
-    natural = _natural_width(problem)
-    cheap = _CHEAP_CELLS_PER_POINT * problem.num_present().astype(jnp.float32)
-    cheap = jnp.clip(cheap, _CHEAP_CELLS, budget.cells)
-
-    def attempt(state: tuple[Refined, Array]) -> tuple[Refined, Array]:
-        tried, index = state
-        changes = _ask(cleared(tried.memory.added, slots + 1), stretch, index, natural)
-        count = _count(changes, needs, (windows.table, urgency), runs, index, spacing.floor)
-        added = count.added
-        moved = jax.tree.map(lambda slot: slot + jnp.take(added, slot, mode="clip"), in_slots)
-        counts = (
-            moved.end - moved.begin
-            if is_streamed(problem.graph, is_smooth)
-            else problem.at(moved.last - moved.first)
-        )
-        cells, splits = (counts + 1).astype(jnp.float32).sum(), get(added, slots - 1)
-        used = jnp.array(
-            [
-                cells / jnp.where(index == 0, cheap, budget.cells).astype(jnp.float32),
-                (runs.stop + jnp.maximum(splits, 0)).astype(jnp.float32) / budget.table,
-                (moved.last - moved.base).max().astype(jnp.float32) / budget.width,
-                counts.max().astype(jnp.float32)
-                / (MAX_SMOOTH_WIDTH if is_smooth else budget.table),
-            ]
-        ).max()
-        fits = 100 * used < _rule(index).percent.astype(jnp.float32)
-        spent = tried.memory._replace(added=added)
-        return Refined(moved, fits, splits, count.altered > 0, cells, spent), index + 1
-
-    # A cut with smoothness grows with the square of the windows, so it never has that luxury.
-    no = jnp.array(False)
-    untried = Refined(in_slots, no, jnp.int32(0), no, jnp.float32(0), memory._replace(needs=None))
-    refined, _ = while_loop(
-        lambda state: ~state[0].fits & (state[-1] < len(_RULES)),
-        attempt,
-        (untried, jnp.int32(is_smooth and not problem.graph.is_forest)),
-    )
-    has_room = (runs.stop + jnp.maximum(refined.splits, 0) < budget.memory) & (
-        refined.cells <= float(budget.stored or np.inf)
-    )
-    refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
-    size = jnp.where(refined.fits, slots + refined.splits, 0)
-    table, spare = _rewrite(
-        (windows.table, memory.spare), refined.memory.added, runs, spacing, size
-    )
-    return refined._replace(
-        windows=refined.windows._replace(table=table),
-        memory=Memory(refined.memory.added, spare, needs),
-    )
+    terms = split_rules.terms_of(problem, budget)
+    request = _Request(problem.owner, label, best, urgency, spacing, terms)
+    widest = budget.table if problem.smoothness is None else MAX_SMOOTH_WIDTH
+    # One function in place of thirty small kernels, which the `first_call_jit` row would pay for.
+    split = fused(functools.partial(_split, budget=budget, widest=widest), in_place=0)
+    return split((windows.table, memory), windows._replace(table=None, base=None), request)  # type: ignore[arg-type]

@@ -11,8 +11,9 @@ from jax import Array, lax
 from isojax._src.levels import two_levels
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, for_loop, while_loop
+from isojax._src.numerics.xla_hints import LONG
 from isojax._src.orders.order import Graph
-from isojax._src.orders.traversal import blocks, components
+from isojax._src.orders.traversal import blocks, components, spans
 
 # Most fits need under twenty. Plain halving follows, which bounds the worst case.
 _GUIDED_CUTS = 32
@@ -79,10 +80,7 @@ def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
     label = components(graph, binds)
     if graph.kind != "chain":
         graph = dataclasses.replace(graph, upper=jnp.where(binds, upper, lower))
-    low, high = (
-        jax.ops.segment_min(low, label, len(low)),
-        jax.ops.segment_max(high, label, len(low)),
-    )
+    low, high = spans(label, low, high)
     return graph, _Brackets(floats.to_ordinal(low[label]), floats.to_ordinal(high[label]))
 
 
@@ -109,7 +107,8 @@ def bisect(
     """
     is_guided = graph.kind == "dag" and candidates is None
     value_at = floats.from_ordinal if candidates is None else candidates.__getitem__
-    if is_guided or (graph.kind == "chain" and candidates is None and low.ndim):
+    is_long_chain = graph.kind == "chain" and graph.size >= LONG
+    if is_guided or (is_long_chain and candidates is None and low.ndim):
         graph, whole = _apart(graph, low, high)
     elif candidates is None:
         whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))

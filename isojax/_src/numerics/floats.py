@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-_LONG = 2**12
+from isojax._src.numerics.xla_hints import LONG
 
 
 def to_ordinal(x: Array) -> Array:
@@ -77,7 +77,7 @@ def log1p(x: Array) -> Array:
     XLA's float64 logarithm is a scalar library call in JAX 0.10. A series vectorizes and is four
     times as fast, but only a long array repays its compilation.
     """
-    return _series_log1p(x) if x.dtype == jnp.float64 and x.size >= _LONG else jnp.log1p(x)
+    return _series_log1p(x) if x.dtype == jnp.float64 and x.size >= LONG else jnp.log1p(x)
 
 
 @jax.custom_jvp

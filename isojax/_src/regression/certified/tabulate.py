@@ -19,7 +19,6 @@ from isojax._src.losses.chord_bounds import Chords, ends, steps
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import (
     as_int,
-    for_loop,
     get,
     get_tile,
     indices,
@@ -179,13 +178,13 @@ class _Copying(NamedTuple):
 
 
 @functools.partial(fused, in_place=0)
-def _expand(
-    levels: Levels, table: Array, data: Any, rows: Rows, row: Array, start: Array
-) -> Levels:
-    """Fills `levels` from the packed place `start` on, which is not before this row's.
+def _expand(levels: Levels, table: Array, data: Any, rows: Rows, begin: Array) -> Levels:
+    """Overwrites one chunk's levels with those of the next, whose own cells start at `begin`.
 
     It writes a whole tile at a time, and the next row overwrites the excess.
     """
+    # The chunks overlap, so the old one shows the row in which the new one starts.
+    start, row = begin - 1, levels.row[-_MARGIN - TILE]
 
     def copy(state: _Copying) -> _Copying:
         own = rows.of(state.row)
@@ -216,6 +215,12 @@ class Tabulation(NamedTuple):
     is_defined: Array
 
 
+class _AtChunk(NamedTuple):
+    done: Tabulation
+    spent: Levels
+    begin: Array
+
+
 def tabulate(
     problem: Problem,
     table: Array,
@@ -234,25 +239,27 @@ def tabulate(
         lambda array: array if sequence is None else array[sequence], entry_data(problem)
     )
 
-    def fill(index: Array, state: tuple[Tabulation, Levels]) -> tuple[Tabulation, Levels]:
-        (done, spent), start = state, index * size - 1
-        spent = _expand(spent, table, data, rows, spent.row[size], start)
-        levels, place = (
-            jax.tree.map(lambda array: array[: size + _MARGIN], spent),
-            start + indices(size + _MARGIN),
-        )
-        levels = levels._replace(row=jnp.where((place >= 0) & (place < rows.stop), levels.row, -1))
+    stop = rows.stop
+
+    def fill(state: _AtChunk) -> _AtChunk:
+        done, spent, begin = state
+        spent = _expand(spent, table, data, rows, begin)
+        levels = jax.tree.map(lambda array: array[: size + _MARGIN], spent)
+        place = begin + (indices(size + _MARGIN) - 1)
+        levels = levels._replace(row=jnp.where((place >= 0) & (place < stop), levels.row, -1))
         cells = cells_of(problem.loss, levels, resolution)
         levels = jax.tree.map(lambda array: array[1 : size + 1], levels)
         urgency = done.urgency.at[levels.level].max(cells.urgency, mode="drop")
-        sink = take(done.sink, cells, levels, start + 1)
-        return Tabulation(sink, urgency, done.is_defined & cells.is_defined), spent
+        sink = take(done.sink, cells, levels, begin)
+        done = Tabulation(sink, urgency, done.is_defined & cells.is_defined)
+        return _AtChunk(done, spent, begin + size)
 
     spent = jax.tree.map(
         lambda a: jnp.zeros(size + _MARGIN + TILE, a.dtype),
         Levels(rows.first, rows.first, table, *data),
     )
-    return for_loop(0, rows.stop // size + 1, fill, (into, spent))[0]
+    first = _AtChunk(into, spent, jnp.int32(0))
+    return while_loop(lambda state: state.begin <= stop, fill, first).done
 
 
 def lowered_at(problem: Problem, windows: Windows, level: Array, resolution: Resolution) -> Array:

@@ -89,6 +89,8 @@ class Problem(NamedTuple):
         """The number of entries that have weight, as a float."""
         return (self.weights > 0).sum(dtype=jnp.int32).astype(self.y.dtype)
 
+    # A fit calls it many times, and with `jit` it is traced once.
+    @jax.jit
     def entry_losses(self, x: Array) -> Array:
         return weighted(self.weights, self.loss.value(self.at(x), self.y))
 

@@ -12,14 +12,10 @@ from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import pinned, project_within, weighted_range
-
-# Quantiles only guide a search, so a sample of this size will do.
-_SAMPLE_SIZE = 512
 
 
 def weighted(weights: Array, values: Array) -> Array:
@@ -136,18 +132,6 @@ class Problem(NamedTuple):
         label, arguments = blocks(self.graph, x), (self.at(x), self.y, self.at(step))
         limits = (weighted(self.weights, f(*arguments)) for f in (self.loss.gain, self.loss.miss))
         return jnp.fmin(*(self.by_label(limit, label) for limit in limits)).sum()
-
-    def quantiles(self, parts: int) -> Array:
-        """The values within the bounds that cut a sample of `y` into equal parts."""
-        present = self.weights > 0
-        # The sample skips entries of no weight, so that padding leaves it as it is.
-        seen = running(jnp.add, as_int(present))
-        place, last = jnp.where(present, seen - 1, len(seen)), seen[-1] - 1
-        values = jnp.full_like(self.y, jnp.inf).at[place].set(self.y, mode="drop")
-        stride = last // _SAMPLE_SIZE + 1
-        sample = jnp.take(values, stride * indices(_SAMPLE_SIZE), mode="fill", fill_value=jnp.inf)
-        size = last // stride + 1
-        return jnp.clip(jnp.sort(sample)[indices(parts)[1:] * size // parts], self.low, self.high)
 
     def with_finite_bounds(self) -> "Problem":
         """Replaces a missing bound by the least or greatest `y` of positive weight."""

@@ -14,6 +14,7 @@ from isojax._src.numerics.loops import get, put_tile, scan, while_loop
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
+from isojax._src.regression.certified.quantiles import quantiles
 from isojax._src.regression.problem import Problem
 
 # The table has this many levels to spare at its end, as levels are copied a tile at a time.
@@ -113,7 +114,7 @@ def first_levels(problem: Problem, budget: Budget) -> Array:
     """The levels of the first round, but for the bounds. The middle one is about the median."""
     # A round on a forest is cheap, so it pays to skip the coarsest, which seldom narrows anything.
     is_ample = problem.graph.is_forest and budget.table >= 2 * FIRST_CELLS * len(problem.y)
-    return problem.quantiles(FIRST_CELLS * (2 if is_ample else 1))
+    return quantiles(problem, FIRST_CELLS * (2 if is_ample else 1))
 
 
 def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:

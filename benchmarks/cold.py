@@ -71,6 +71,9 @@ _CHAIN = """
 y = jax.numpy.asarray(paper(100_000))
 work = lambda: fit(y)
 """
+_TIES = """
+y, order = paper(10**6), orders.from_points(np.arange(10**6)[:, None] // 3)
+"""
 _WARM = """
 assert work().converged
 import sys
@@ -114,8 +117,9 @@ def _beside_release(measure: Callable[[Path], float], repeats: int = 5) -> str:
         return _in_turn(measure, (_ROOT, release), repeats)
 
 
-def _first(call: str) -> str:
-    return _beside_release(lambda tree: _numbers(tree, f"print(seconds(lambda: {call}))")[0])
+def _first(call: str, setting: str = "") -> str:
+    program = f"{setting}print(seconds(lambda: {call}))"
+    return _beside_release(lambda tree: _numbers(tree, program)[0])
 
 
 def _warm(setting: str) -> str:
@@ -158,6 +162,9 @@ def _smoke(tree: Path) -> float:
 ROWS: dict[str, Callable[[], str]] = {
     "first_call": functools.partial(_first, "fit(paper(1000))"),
     "first_call_jit": functools.partial(_first, "jax.jit(fit)(paper(1000))"),
+    "first_call_ties": functools.partial(
+        _first, "jax.jit(lambda y: isojax.project(y, order))(y)", _TIES
+    ),
     "first_minimize": functools.partial(
         _first, "isojax.minimize(smoothed, orders.chain(25), args=(paper(25, 0.25),))"
     ),

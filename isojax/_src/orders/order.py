@@ -115,15 +115,20 @@ class Order:
         return f"Order(shape={self.shape}, {self._graph.kind} of {self._graph.size} nodes)"
 
 
+def _opaque(array: Any) -> Array:
+    """In a caller's `jit` an order may be a constant, and XLA would take seconds to fold it."""
+    return jax.lax.optimization_barrier(jnp.asarray(array))
+
+
 def graph_of(order: Order, *, as_given: bool = False) -> Graph:
     """The order's graph. A penalty on edges needs them `as_given`, with the redundant ones."""
     graph = order._given if as_given and order._given is not None else order._graph
-    return jax.tree.map(jnp.asarray, graph)
+    return jax.tree.map(_opaque, graph)
 
 
 def owner_of(order: Order) -> Array | None:
     """The node of each entry of `arrange(order, ...)`, or None if that is its position."""
-    return jnp.asarray(order._node)[order._sorter] if order._tied else None
+    return _opaque(order._node)[_opaque(order._sorter)] if order._tied else None
 
 
 def arrange(order: Order, values: Array) -> Array:

@@ -32,14 +32,14 @@ from isojax._src.orders.host_padding import MAX_PADDED, SMALL, is_movable, padde
 from isojax._src.orders.order import Graph, Order, spread
 from isojax._src.regression import convex, fixed_grid, free_values
 from isojax._src.regression.certified import solve as certified
-from isojax._src.regression.certified.windows import (
-    FIRST_CELLS,
+from isojax._src.regression.certified.budget import (
     LEAST_CELLS_PER_POINT,
     MAX_BUDGET,
     Budget,
     budget_for,
     frugal,
 )
+from isojax._src.regression.certified.windows import FIRST_CELLS
 from isojax._src.regression.implicit_derivative import differentiable
 from isojax._src.regression.problem import Arguments, Fit, Problem, checked_arguments
 
@@ -177,13 +177,9 @@ def _is_small(arguments: Arguments, options: Options) -> bool:
 
 def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:
     """Compiles the whole budget, and then the local method, only if they are needed."""
-    size, budget = arguments.y.size, options.budget
+    budget = options.budget
     is_quick = _is_small(arguments, options) and _PROGRAM.starts_quickly(arguments)
-    first = (
-        frugal(budget, size, arguments.smoothness is not None, is_quick)
-        if budget and is_default
-        else budget
-    )
+    first = frugal(budget, arguments, is_quick) if budget and is_default else budget
     solution, fit = _PROGRAM(
         arguments, tol, None, options._replace(budget=first, rescues=False), is_quick=is_quick
     )

@@ -9,7 +9,7 @@ from experiments._support import dirt
 from isojax import isotonic_regression, losses, orders
 from isojax._src.regression import isotonic_regression as regression
 from isojax._src.regression.certified import narrowing
-from reference import FORMULAS, corrupted_line, make_loss, random_case, slow
+from reference import FORMULAS, corrupted_line, counting_compilations, make_loss, random_case, slow
 
 
 def dense_minimum(case, y, name, scale):
@@ -93,9 +93,11 @@ def test_a_scale_far_below_the_noise_converges_alike_in_and_out_of_jit():
 
 
 @pytest.mark.slow
-def test_a_fit_large_enough_to_start_with_frugal_memory_converges():
+def test_a_large_fit_over_many_scales_converges_with_one_compilation():
     truth, y = dirt.readings(33_000, 0.4)
-    fit = isotonic_regression(y, loss=losses.cauchy(3.0))
+    with counting_compilations() as compilations:
+        fit = isotonic_regression(y, loss=losses.cauchy(3.0))
+    assert len(compilations) == 1
     assert fit.converged
     assert fit.value < FORMULAS["cauchy"](truth - y, 3.0).sum()
     # A long chain has a final bisection of its own, which must leave each block stationary.
@@ -104,10 +106,10 @@ def test_a_fit_large_enough_to_start_with_frugal_memory_converges():
 
 
 @pytest.mark.slow
-def test_a_fit_whose_frugal_log_overflows_gets_the_whole_budget(monkeypatch):
-    # The second round's levels would fit in this memory, but the first round's log does not.
-    monkeypatch.setattr(regression, "frugal", lambda budget, *_: budget._replace(memory=480))
-    monkeypatch.setattr(narrowing, "_LEAST_LOG_LINES", 1)
+@pytest.mark.parametrize(("memory", "lines"), [(32, 2**18), (480, 1)], ids=["table", "log"])
+def test_a_fit_that_outgrows_its_frugal_memory_gets_the_whole_budget(monkeypatch, memory, lines):
+    monkeypatch.setattr(regression, "frugal", lambda budget, *_: budget._replace(memory=memory))
+    monkeypatch.setattr(narrowing, "_LEAST_LOG_LINES", lines)
     y = np.random.default_rng(0).random(1000)
     fit = isotonic_regression(y, loss=losses.cauchy(0.1))
     assert fit.converged

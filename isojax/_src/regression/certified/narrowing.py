@@ -13,6 +13,7 @@ from isojax._src.numerics.loops import as_int, cleared, for_loop, indices
 from isojax._src.numerics.xla_hints import materialized
 from isojax._src.orders.traversal import envelope, in_walk
 from isojax._src.regression.certified import marginals
+from isojax._src.regression.certified.budget import TILE, Budget, is_streamed
 from isojax._src.regression.certified.tabulate import (
     Cells,
     Levels,
@@ -21,13 +22,7 @@ from isojax._src.regression.certified.tabulate import (
     chunk_size,
     tabulate,
 )
-from isojax._src.regression.certified.windows import (
-    TILE,
-    Budget,
-    Windows,
-    is_streamed,
-    varying_range,
-)
+from isojax._src.regression.certified.windows import Windows, varying_range
 from isojax._src.regression.problem import Problem
 
 # The log takes a few lines a node on most data. A whole budget gives it dozens.

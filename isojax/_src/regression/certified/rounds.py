@@ -24,10 +24,10 @@ from isojax._src.interface.solution import is_within, rounding
 from isojax._src.levels.ragged_table import Penalty
 from isojax._src.numerics.loops import while_loop
 from isojax._src.regression.certified import narrowing, split_cells
+from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.narrowing import Narrowed
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
 from isojax._src.regression.certified.windows import (
-    Budget,
     Windows,
     initial,
     overlapping,

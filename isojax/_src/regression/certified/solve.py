@@ -15,8 +15,9 @@ from isojax._src.numerics.loops import for_loop, only_if
 from isojax._src.orders.traversal import components
 from isojax._src.regression import convex, local, newton
 from isojax._src.regression.certified import rounds, search_range
+from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.rounds import Progress
-from isojax._src.regression.certified.windows import Budget, first_levels
+from isojax._src.regression.certified.windows import first_levels
 from isojax._src.regression.problem import Fit, Problem, weighted
 from isojax._src.regression.units import normalized
 

@@ -27,8 +27,9 @@ from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import at_entries
 from isojax._src.orders.traversal import spans
 from isojax._src.regression.certified import split_rules
+from isojax._src.regression.certified.budget import MAX_BUDGET, Budget
 from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
-from isojax._src.regression.certified.windows import MAX_BUDGET, Budget, Windows, varying_range
+from isojax._src.regression.certified.windows import Windows, varying_range
 from isojax._src.regression.problem import Problem
 
 

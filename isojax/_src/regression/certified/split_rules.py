@@ -10,9 +10,10 @@ from jax import Array
 
 from isojax._src.levels.ragged_table import Rows, each_level
 from isojax._src.numerics.loops import as_int, cleared, get, put, scan
+from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
 from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
-from isojax._src.regression.certified.windows import Budget, Windows
+from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
 

@@ -26,7 +26,8 @@ from isojax._src.numerics.loops import (
     while_loop,
 )
 from isojax._src.numerics.xla_hints import fused, materialized
-from isojax._src.regression.certified.windows import TILE, Budget, Windows
+from isojax._src.regression.certified.budget import TILE, Budget
+from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
 # How much a cell needs splitting: not at all; as its dip matters; as it is also at the bottom of an

@@ -1,10 +1,9 @@
-"""The windows of levels that hold an optimum, and the memory that a search may use.
+"""The windows of levels that hold an optimum.
 
 Nodes whose windows overlap along edges form a component. A component has one sorted run of the
 table, so its nodes agree on the levels between their ends, as the proof needs.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,86 +13,12 @@ from isojax._src.numerics.loops import get, put_tile, scan, while_loop
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
+from isojax._src.regression.certified.budget import TILE, Budget
 from isojax._src.regression.certified.quantiles import quantiles
 from isojax._src.regression.problem import Problem
 
-# The table has this many levels to spare at its end, as levels are copied a tile at a time.
-TILE = 16
 # The first levels are quantiles of `y`, so that far outliers cost one cell on each side.
 FIRST_CELLS = 8
-# Counts of cells must fit 32 bits, with room for a round that quadruples them.
-MAX_BUDGET = 2**29
-# The first windows, and their first split, must fit.
-LEAST_CELLS_PER_POINT = 16
-# Unoptimized code takes about as long for this many cells as it takes to compile optimized code.
-_UNOPTIMIZED_CELLS = 2**23
-
-
-class Budget(NamedTuple):
-    """Static limits, in levels.
-
-    Attributes:
-      cells: Where the entries' losses vary, over all entries, in one round.
-      table: In the table.
-      width: In one component's run.
-      work: `cells` over all rounds.
-      memory: In the arrays that hold the table. If this is less than `table`, a search that needs
-        more ends at once.
-      stored: The same for `cells`, where their slopes are stored.
-      patience: The same for `work`.
-    """
-
-    cells: int
-    table: int
-    width: int
-    work: int
-    memory: int
-    stored: int
-    patience: float = math.inf
-
-
-def is_streamed(graph: Graph, smooth: bool) -> bool:
-    """Whether slopes are used as they are made. Otherwise those of whole windows are stored."""
-    return graph.is_forest and not smooth
-
-
-def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) -> Budget:
-    """Memory takes time to touch, so a large problem gets less of it for each point."""
-
-    def between(least: int, each: int, most: int) -> int:
-        """A share for each point, or `least` in all if that is more. `most` for each is a cap."""
-        return min(max(each * entries, least), most * entries, MAX_BUDGET)
-
-    if max_cells is not None:
-        cells, table = max_cells, max(max_cells // 2, 4 * TILE)
-    elif is_streamed(graph, smooth):
-        # Cauchy needs thousands of cells a point for one round, if the range is wide and dirty. A
-        # bounded loss needs a few dozen levels around every target.
-        cells, table = between(2**23, 2**14, 2**15), between(2**20, 32, max(128, 2**16 // entries))
-    else:
-        cells = min(between(2**23, 1024, 2**16), between(2**25, 48, 2**16))
-        table = cells // 2
-    # A forest has balances for a whole run on each tier, and a gigabyte for them all.
-    width = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
-    # This many cells take as long as 300 grids of 1,000 levels. With smoothness those are slower.
-    work = max((150_000 if smooth else 30_000) * entries, 2**24, 8 * (max_cells or 0))
-    if is_streamed(graph, smooth):
-        return Budget(cells, table, width, work, table, 0)
-    return Budget(cells, table, table, work, table, cells)
-
-
-def frugal(budget: Budget, entries: int, smooth: bool, is_quick: bool) -> Budget:
-    """The same rules, within the memory and the work that most data need.
-
-    Touching all the memory would slow those, and unoptimized code must not run for long.
-    """
-    if is_quick:
-        budget = budget._replace(patience=_UNOPTIMIZED_CELLS)
-    if budget.stored:
-        stored = min(max(128 * entries, 2**21 if smooth else 2**18), budget.stored)
-        return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
-    # A small problem's memory costs less than a second compilation would.
-    return budget._replace(memory=min(4 * entries, budget.memory)) if entries > 2**15 else budget
 
 
 class Windows(NamedTuple):

@@ -90,7 +90,8 @@ def frugal(budget: Budget, arguments: Arguments, is_quick: bool) -> Budget:
     if budget.stored:
         stored = min(max(128 * entries, 2**21 if smooth else 2**18), budget.stored)
         return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
-    # A second compilation costs more than a small problem's memory, and these would need one.
-    if entries <= 2**15 or _is_spread_out(arguments):
+    # A second compilation costs more than a small problem's memory. Data that are spread out
+    # mostly need one, but beyond a million entries the memory matters more.
+    if entries <= 2**15 or (entries <= 2**20 and _is_spread_out(arguments)):
         return budget
     return budget._replace(memory=min(4 * entries, budget.memory))

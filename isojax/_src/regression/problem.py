@@ -12,6 +12,7 @@ from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
+from isojax._src.numerics.xla_hints import LONG
 from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.blocks import project_entries
@@ -201,7 +202,9 @@ class Arguments(NamedTuple):
         (low, high), own = split_bounds(self.order, self.bounds)
         least, greatest = self.loss.domain
         bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
-        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), self.weights, bounds)
+        # Constant weights make for less code, but XLA takes seconds to fold a long sum of them.
+        weights = jnp.ones_like(y) if self.weights is None and y.size >= LONG else self.weights
+        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), weights, bounds)
         weights = jnp.ones_like(y) if weights is None else weights
         suits, loss = self.loss.sanitized(y)
         valid &= suits

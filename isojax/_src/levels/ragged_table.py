@@ -33,6 +33,8 @@ class Rows(NamedTuple):
 
 @fused
 def _offsets(first: Array, last: Array) -> Array:
+    """A running sum of the rows' lengths. `running` would add a kernel on each side of it."""
+
     def place(used: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         first, last = row
         return used + (last - first + 1), used - first

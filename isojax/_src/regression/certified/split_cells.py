@@ -174,6 +174,7 @@ def _split(
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
         widths = moved.end - moved.begin
         if budget.stored:
+            # Stored slopes fill whole windows, even where the loss is flat.
             widths = at_entries(moved.last - moved.first, request.owner)
         cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
         demands = (

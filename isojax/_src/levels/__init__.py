@@ -1,12 +1,13 @@
 """The primitive: choose ordered levels of least total cost. Read `choose` first.
 
-On any order it is a minimum cut. On a forest it is a dynamic program, in four forms, as each does
+On any order it is a minimum cut. On a forest it is a dynamic program, in five forms, as each does
 work that the others would do many times slower. The names are the benchmark's rows.
 
 | Module | For | Row |
 |---|---|---|
 | `streamed_dp` | Every node has every level. It is vectorized. | `grid_chain`, `grid_tree` |
 | `slope_dp` | Each node has a few cells of its own among millions. | `dirty_bounded` |
+| `crossing_dp` | On a chain, many entries share few cells. | `certified_chain`, `first_call` |
 | `smooth_dp` | Edges have a cost, so a message is no running minimum. | `smoothness` |
 | `two_levels` | Two levels, dozens of times over; also on a grid. | `median`, `project_lattice` |
 

@@ -42,6 +42,19 @@ def put_tile(array: Array, start: ArrayLike, values: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
 
 
+def get_column(array: Array, index: ArrayLike) -> Array:
+    """`get`, along the last axis."""
+    axis = array.ndim - 1
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def put_at(array: Array, corner: tuple[ArrayLike, ...], values: Array) -> Array:
+    """`put_tile` on every axis. Values of fewer axes have a length of 1 on the leading ones."""
+    values = lax.expand_dims(values, range(array.ndim - values.ndim))
+    starts = tuple(map(as_int, corner))
+    return lax.dynamic_update_slice(array, values, starts, allow_negative_indices=False)
+
+
 def indices(count: int) -> Array:
     return jnp.arange(count, dtype=jnp.int32)
 

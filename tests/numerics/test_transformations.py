@@ -67,6 +67,7 @@ def test_tiny_constant_problems_compile(n):
         ("tied", {}),
         ("lattice", {"loss": losses.absolute()}),
         ("forest", {"num_levels": 16}),
+        slow("tied", {"loss": losses.tukey(0.1)}),
         slow("forest", {"loss": losses.cauchy(0.1)}),
         slow("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
     ],
@@ -79,4 +80,6 @@ def test_no_scalar_loop_copies_an_array(kind, options):
     bodies = dict(re.findall(r"^%(\S+) \([^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
     loops = re.findall(r" while\(.*body=%([\w.\-]+).*jit\(inside\)", program)
     assert loops
-    assert not [name for name in loops if re.search(r"\[\d{3,}\]\S* copy\(", bodies[name])]
+    assert not [
+        name for name in loops if re.search(r"\[[\d,]*\d{3}[\d,]*\]\S* copy\(", bodies[name])
+    ]

@@ -30,11 +30,11 @@ class Chords(NamedTuple):
 
 
 def ends(array: Array) -> tuple[Array, Array]:
-    """Each entry and the next. The last pair is left out, so that an even length stays even.
+    """Each row and the next. A vector's last pair is left out, so that an even length stays even.
 
     XLA splits a long operation between threads, and leaves it scalar if the parts are unequal.
     """
-    return array[:-2], array[1:-1]
+    return (array[:-2], array[1:-1]) if array.ndim == 1 else (array[:-1], array[1:])
 
 
 def steps(array: Array) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.host_padding import MAX_PADDED, SMALL, is_movable, padded
 from isojax._src.orders.order import Graph, Order, spread
 from isojax._src.regression import convex, fixed_grid, free_values
+from isojax._src.regression.certified import opening
 from isojax._src.regression.certified import solve as certified
 from isojax._src.regression.certified.budget import (
     LEAST_CELLS_PER_POINT,
@@ -56,10 +58,11 @@ class Options(NamedTuple):
     num_levels: int | None
     budget: Budget | None
     progress: bool
-    # Whether to try the local method if the search gives up.
+    # The certified solver's stages, each for a fit that those before it leave open: the opening,
+    # the full search and the local method.
+    opens: bool = False
+    refines: bool = True
     rescues: bool = True
-    # Whether the objective may leave some value free, to be settled afterwards.
-    settles: bool = True
 
 
 def _converged(loss: Loss, fit: Fit, value: Array, tol: Array) -> tuple[Array, Array]:
@@ -68,29 +71,33 @@ def _converged(loss: Loss, fit: Fit, value: Array, tol: Array) -> tuple[Array, A
     return fit.exact | is_within(value, bound, tol), bound
 
 
-def _search(problem: Problem, tol: Array, fit: Fit | None, options: Options) -> tuple[Fit, Any]:
+def _search(
+    arguments: Arguments, tol: Array, fit: Fit | None, options: Options, problem: Problem
+) -> tuple[Fit, Any]:
     """The fit, unless it is given; and the nodes that `free_values.settle` finds adrift."""
     if options.num_levels is not None:
         fit = fixed_grid.solve(problem, options.num_levels)
     elif options.budget is None:
         fit = convex.solve(problem)
     else:
-        fit = fit or certified.solve(problem, tol, options.budget, options.progress)
+        budget, opens = options.budget if options.refines else None, None
+        if options.opens:
+            opens = budget is None or opening.is_promising(arguments, tol)
+        fit = fit or certified.solve(problem, tol, opens, budget, options.progress)
         if options.rescues and problem.loss.is_reweightable:
             gave_up = ~_converged(problem.loss, fit, problem.objective(fit.x), tol)[0]
             rescue = functools.partial(certified.rescue, problem.with_search_bounds())
             fit = fit._replace(x=only_if(gave_up, rescue, fit.x))
-    if not options.settles:
+    if not free_values.may_arise(problem, has_weights=arguments.weights is not None):
         return fit, None
     x, is_adrift = free_values.settle(problem, fit.x)
     return fit._replace(x=x), is_adrift
 
 
-def _fit(problem: Problem, tol: Array, earlier: Fit | None, options: Options) -> Fit:
+def _fit(problem: Problem, search: Callable[[Problem], tuple[Fit, Any]], options: Options) -> Fit:
     """The fit, with its derivative or with a refusal to give one."""
     if options.num_levels is None and options.budget is None and problem.loss.fits_mean:
         return convex.solve_for_means(problem)
-    search = sequential(lambda problem: _search(problem, tol, earlier, options))
     if options.num_levels is not None:
         return without_derivative(search, "A fit on a grid of num_levels has no derivative.")(
             problem
@@ -110,8 +117,8 @@ def _solve(
 ) -> tuple[Solution, Fit]:
     problem, valid = arguments.build()
     valid &= tol >= 0
-    settles = free_values.may_arise(problem, has_weights=arguments.weights is not None)
-    fit = _fit(problem, tol, earlier, options._replace(settles=settles))
+    search = sequential(lambda problem: _search(arguments, tol, earlier, options, problem))
+    fit = _fit(problem, search, options)
     x = fit.x + checks.spoiled(valid, arguments.masked_y()).sum()
     value = problem.objective(x)
     converged, bound = _converged(problem.loss, *lax.stop_gradient((fit, value, tol)))
@@ -161,7 +168,9 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
         budget = _budget(arguments, graph, max_cells)
     elif graph.kind == "dag":
         min_cut.check_size(graph, 2)
-    return Options(None, budget, bool(progress))
+    # A budget that the user set holds for every round.
+    opens = budget is not None and max_cells is None and opening.applies(arguments)
+    return Options(None, budget, bool(progress), opens)
 
 
 def _is_small(arguments: Arguments, options: Options) -> bool:
@@ -176,17 +185,21 @@ def _is_small(arguments: Arguments, options: Options) -> bool:
 
 
 def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:
-    """Compiles the whole budget, and then the local method, only if they are needed."""
-    budget = options.budget
+    """Compiles each stage, and the whole budget, only if it is needed."""
+    budget, full = options.budget, options._replace(opens=False, rescues=False)
     is_quick = _is_small(arguments, options) and _PROGRAM.starts_quickly(arguments)
-    first = frugal(budget, arguments, is_quick) if budget and is_default else budget
-    solution, fit = _PROGRAM(
-        arguments, tol, None, options._replace(budget=first, rescues=False), is_quick=is_quick
-    )
+    if options.opens:
+        opening_only = full._replace(opens=True, refines=False)
+        solution, fit = _PROGRAM(arguments, tol, None, opening_only, is_quick=is_quick)
+    if not options.opens or fit.is_cramped:
+        first = frugal(budget, arguments, is_quick) if budget and is_default else budget
+        solution, fit = _PROGRAM(
+            arguments, tol, None, full._replace(budget=first), is_quick=is_quick
+        )
     if budget and fit.is_cramped and not solution.converged:
-        solution, fit = _PROGRAM.optimized(arguments, tol, None, options._replace(rescues=False))
+        solution, fit = _PROGRAM.optimized(arguments, tol, None, full)
     if budget and arguments.loss.is_reweightable and not solution.converged:
-        solution, _ = _PROGRAM.optimized(arguments, tol, fit, options)
+        solution, _ = _PROGRAM.optimized(arguments, tol, fit, full._replace(rescues=True))
     if not arguments.loss.is_finite and np.isnan(np.asarray(solution.x)).any():
         raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
     return solution
@@ -209,6 +222,7 @@ def solve(
         return empty_solution(y.shape, dtype)
     if is_tracing(arguments, tol):
         return _PROGRAM.optimized(arguments, tol, None, options)[0]
+    options = options._replace(opens=options.opens and bool(opening.is_promising(arguments, tol)))
     # Padding would use up a budget that the user set, and would add to the penalty's edges.
     may_pad = (
         max_cells is None

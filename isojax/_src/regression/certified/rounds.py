@@ -38,7 +38,7 @@ from isojax._src.regression.problem import Problem
 # Tied optima can take a round for each way of breaking the tie. Most fits take a dozen.
 _MAX_ROUNDS = 200
 # The final bisection looks this many cells to each side of the best level.
-_BOX_CELLS = 16
+BOX_CELLS = 16
 # A cell whose dip is this many times below the mean waits, so that the worst have room to catch up.
 _LEAD = 1024
 # While the gap is this share of the value, a wide window is no sign of a tie.
@@ -158,8 +158,8 @@ def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, 
     def value_at(level: Array) -> Array:
         return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
 
-    below = value_at(jnp.maximum(narrowed.best - _BOX_CELLS, narrowed.first))
-    above = value_at(jnp.minimum(narrowed.best + _BOX_CELLS, narrowed.last))
+    below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
+    above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
     keep = functools.partial(jnp.where, state.fixed.nodes)
     return value_at(narrowed.best), jax.tree.map(keep, state.box, Box(below, above))
 

@@ -14,7 +14,7 @@ from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop, only_if
 from isojax._src.orders.traversal import components
 from isojax._src.regression import convex, local, newton
-from isojax._src.regression.certified import rounds, search_range
+from isojax._src.regression.certified import opening, rounds, search_range
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.rounds import Progress
 from isojax._src.regression.certified.windows import first_levels
@@ -109,35 +109,60 @@ def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
     return progress.exact & jnp.isfinite(allowed) & is_within(value, progress.bound, 0, allowed)
 
 
-def solve(problem: Problem, tol: Array, budget: Budget, shows: bool) -> Fit:
-    """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere."""
-    problem, loss, is_whole = problem.with_search_bounds(), problem.loss, jnp.array(True)
-    scaled, units = normalized(problem)
-    levels = first_levels(scaled, budget)
-    x = scaled.clip(jnp.full(scaled.graph.size, levels[len(levels) // 2]))
+def _refined(
+    problem: Problem, tol: Array, budget: Budget, shows: bool
+) -> tuple[Progress, Problem, Array]:
+    """The full search; the problem in the range that it searched; and whether that was all."""
+    loss, levels, is_whole = problem.loss, first_levels(problem, budget), jnp.array(True)
+    x = problem.clip(jnp.full(problem.graph.size, levels[len(levels) // 2]))
     if problem.smoothness is not None and loss.least == 0 and not loss.convex:
-        scaled = search_range.around_optima(scaled, x)
+        problem = search_range.around_optima(problem, x)
     if problem.smoothness is not None or not loss.is_finite:
-        scaled, is_whole = search_range.without_overflow(scaled)
-    x = scaled.clip(x)
+        problem, is_whole = search_range.without_overflow(problem)
+    x = problem.clip(x)
 
-    refine = functools.partial(rounds.refine, scaled, levels, tol=tol, budget=budget, shows=shows)
+    refine = functools.partial(rounds.refine, problem, levels, tol=tol, budget=budget, shows=shows)
     # A smooth convex problem seldom needs any cell, as Newton's method solves it.
     if loss.convex and loss.is_smooth:
-        progress = _convex_start(scaled, x)
-        progress = only_if(~rounds.is_finished(progress, tol), refine, progress)
+        progress = _convex_start(problem, x)
+        return only_if(~rounds.is_finished(progress, tol), refine, progress), problem, is_whole
+    return refine(rounds.start(problem, x, _at_targets(problem))), problem, is_whole
+
+
+def solve(
+    problem: Problem, tol: Array, opens: ArrayLike | None, budget: Budget | None, shows: bool
+) -> Fit:
+    """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere.
+
+    Args:
+      problem: The problem.
+      tol: The gap.
+      opens: Whether to try the opening first. None leaves out its code.
+      budget: That of the full search. None leaves out its code, and a fit that needs it is cramped.
+      shows: Whether to show the progress.
+    """
+    problem, loss, is_whole = problem.with_search_bounds(), problem.loss, jnp.array(True)
+    scaled, units = normalized(problem)
+    if opens is None:
+        assert budget is not None
+        progress, scaled, is_whole = _refined(scaled, tol, budget, shows)
     else:
-        progress = refine(rounds.start(scaled, x, _at_targets(scaled)))
+        progress = opening.search(scaled, tol, opens, shows)
+        if budget is not None:
+            afresh = functools.partial(_refined, scaled, tol, budget, shows)
+            progress = only_if(progress.is_cramped, lambda _: afresh()[0], progress)
     x = progress.x
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(scaled, x)):
-        is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])
+        is_due = (
+            ~progress.is_cramped if budget is None else (progress.rounds > 0) & ~jnp.isnan(x[0])
+        )
         x = only_if(is_due, lambda x: _polish(scaled, x, progress.box), x)
     if loss.steepest is not None:
         # A long shift misses its end by its own rounding, and the derivative must see that end.
         x = for_loop(0, 2, lambda _, x: _least_shift(scaled, x), x)
 
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
-    exact = is_whole & _is_only_rounding(scaled, progress, x)
+    exact = progress.exact if budget is None else is_whole & _is_only_rounding(scaled, progress, x)
     x = problem.clip(x / units.length)
     return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped)
 

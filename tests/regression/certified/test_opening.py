@@ -1,0 +1,128 @@
+"""The opening settles ordinary chains alone, and hands the others on, in and out of `jit` alike."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from isojax import isotonic_regression, losses, orders
+from isojax._src.numerics.compilation import Program
+from isojax._src.regression.certified import opening
+from isojax._src.regression.problem import checked_arguments
+from reference import FORMULAS, make_loss, slow
+
+
+@pytest.fixture
+def stages(monkeypatch):
+    """The stages that concrete calls go through."""
+    taken, call = [], Program.__call__
+
+    def spy(program, *args, is_quick):
+        taken.append("opening" if args[-1].opens else "full")
+        return call(program, *args, is_quick=is_quick)
+
+    monkeypatch.setattr(Program, "__call__", spy)
+    return taken
+
+
+def dirty_line(n, share, noise, span, seed=0):
+    rng = np.random.default_rng(seed)
+    clean = np.linspace(0, span, n) + noise * rng.normal(size=n)
+    return np.where(rng.random(n) < share, span * rng.random(n), clean)
+
+
+def grid_minimum(name, y, weights, rank):
+    """The least loss on 4,001 levels at a scale of 1, where entries of one rank are tied."""
+    levels = np.linspace(y[weights > 0].min(), y[weights > 0].max(), 4001)
+    costs, message = weights[:, None] * FORMULAS[name](levels - y[:, None], 1.0), 0
+    for value in np.unique(rank):
+        message = np.minimum.accumulate(message + costs[rank == value].sum(axis=0))
+    return message[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "is_tied"),
+    [
+        ("cauchy", np.float64, False),
+        ("tukey", np.float32, True),
+        slow("truncated", np.float64, True),
+        slow("welsch", np.float32, False),
+    ],
+)
+def test_it_certifies_ordinary_data_without_the_full_search(stages, name, dtype, is_tied):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        n = rng.integers(2, 256)
+        y = dirty_line(n, rng.choice([0, 0.3, 0.6]), 0.4, rng.choice([0, 5, 20]), seed).astype(
+            dtype
+        )
+        weights = rng.choice([0, 1, 1, 0.1, 7], n).astype(dtype) + (np.arange(n) == 0)
+        rank = np.sort(rng.integers(0, n // 2, n)) if is_tied else np.arange(n)
+        order = orders.from_points(rank[:, None]) if is_tied else None
+        fit = isotonic_regression(y, order, loss=make_loss(name, 1.0), weights=weights)
+        least, x = grid_minimum(name, y.astype(float), weights, rank), np.asarray(fit.x, float)
+        assert fit.converged
+        assert (np.diff(x) >= 0).all()
+        assert (np.diff(x)[np.diff(rank) == 0] == 0).all()
+        assert_allclose(fit.value, weights @ FORMULAS[name](x - y, 1.0), rtol=1e-5)
+        assert float(fit.lower_bound) <= least
+        assert float(fit.value) <= least * (1 + (1e-6 if dtype == np.float64 else 1e-4))
+    assert stages == ["opening"] * 30
+
+
+def test_every_way_through_the_stages_gives_the_same_fit_under_jit(stages):
+    """Cauchy's loss ties two isolated points exactly, and each search breaks ties its own way."""
+
+    def fit(y):
+        return isotonic_regression(y, loss=losses.cauchy(1.0))
+
+    traced = jax.jit(fit)
+    for y, expected in (
+        *((dirty_line(250, 0.3, 3, 80, seed), ["opening"]) for seed in range(8)),
+        # Floats near zero are too fine for a perfect fit to be reached in time.
+        (np.r_[-1, 1e-30, np.linspace(0.1, 1.3, 248)], ["opening", "full"]),
+        (np.r_[dirty_line(249, 0.3, 3, 80), 1e12], ["full"]),
+    ):
+        stages.clear()
+        ours, theirs = fit(y), traced(y)
+        assert stages == expected
+        assert ours.converged
+        assert ours.num_steps == theirs.num_steps
+        assert_allclose(ours.x, theirs.x, rtol=1e-12, atol=1e-12)
+
+
+def test_a_tie_that_uses_up_its_room_goes_on_to_the_full_search(stages):
+    fit = isotonic_regression(np.repeat([2.0, -2.0], 500), loss=losses.tukey(1.0))
+    assert stages == ["opening", "full"]
+    assert fit.converged
+    assert fit.lower_bound <= 500 / 6
+    assert_allclose(fit.value, 500 / 6, rtol=1e-12)
+
+
+LINE = dirty_line(5000, 0.3, 0.4, 5)
+
+
+@pytest.mark.parametrize(
+    ("y", "name", "tol", "expected"),
+    [
+        (LINE, "tukey", 1e-6, True),
+        (LINE + 1e9, "tukey", 1e-6, True),
+        (np.where(np.arange(5000) % 7, LINE, -9999), "tukey", 1e-6, True),
+        (np.r_[np.nan, 1e9 + LINE], "tukey", 1e-6, True),
+        (np.r_[LINE, -1.7e308, 1.7e308], "tukey", 1e-6, False),
+        (LINE, "tukey", 0.0, False),
+        (np.where(np.arange(5000) % 7, LINE, np.arange(5000)), "tukey", 1e-6, False),
+        (30 * LINE, "tukey", 1e-6, False),
+        (30 * LINE, "cauchy", 1e-6, True),
+        (30 * LINE[::100], "tukey", 1e-6, True),
+        (LINE[:1], "tukey", 1e-6, True),
+    ],
+)
+def test_it_is_tried_where_the_targets_lie_in_few_wells(y, name, tol, expected):
+    def judge(y, weights):
+        arguments = checked_arguments(y, None, make_loss(name, 1.0), weights, None, 0.0)
+        return opening.is_promising(arguments, tol)
+
+    weights = 1.0 - np.isnan(y)
+    assert judge(y, weights) == expected
+    assert jax.jit(judge)(y, weights) == expected

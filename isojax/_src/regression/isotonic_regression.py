@@ -32,8 +32,8 @@ from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.host_padding import MAX_PADDED, SMALL, is_movable, padded
 from isojax._src.orders.order import Graph, Order, spread
 from isojax._src.regression import convex, fixed_grid, free_values
-from isojax._src.regression.certified import opening
 from isojax._src.regression.certified import solve as certified
+from isojax._src.regression.certified import triage
 from isojax._src.regression.certified.budget import (
     LEAST_CELLS_PER_POINT,
     MAX_BUDGET,
@@ -82,7 +82,7 @@ def _search(
     else:
         budget, opens = options.budget if options.refines else None, None
         if options.opens:
-            opens = budget is None or opening.is_promising(arguments, tol)
+            opens = budget is None or triage.is_promising(arguments, tol)
         fit = fit or certified.solve(problem, tol, opens, budget, options.progress)
         if options.rescues and problem.loss.is_reweightable:
             gave_up = ~_converged(problem.loss, fit, problem.objective(fit.x), tol)[0]
@@ -169,7 +169,7 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
     elif graph.kind == "dag":
         min_cut.check_size(graph, 2)
     # A budget that the user set holds for every round.
-    opens = budget is not None and max_cells is None and opening.applies(arguments)
+    opens = budget is not None and max_cells is None and triage.may_open(arguments)
     return Options(None, budget, bool(progress), opens)
 
 
@@ -222,7 +222,7 @@ def solve(
         return empty_solution(y.shape, dtype)
     if is_tracing(arguments, tol):
         return _PROGRAM.optimized(arguments, tol, None, options)[0]
-    options = options._replace(opens=options.opens and bool(opening.is_promising(arguments, tol)))
+    options = options._replace(opens=options.opens and bool(triage.is_promising(arguments, tol)))
     # Padding would use up a budget that the user set, and would add to the penalty's edges.
     may_pad = (
         max_cells is None

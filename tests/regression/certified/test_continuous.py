@@ -12,7 +12,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 from isojax import isotonic_regression, losses, orders
-from isojax._src.regression.certified import opening
+from isojax._src.regression.certified import triage
 from isojax.separable import choose_levels
 from reference import (
     FORMULAS,
@@ -104,7 +104,7 @@ def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):
     ],
 )
 def test_so_is_that_of_the_full_search_where_the_opening_would_do(monkeypatch, kind, name, dtype):
-    monkeypatch.setattr(opening, "applies", lambda _: False)
+    monkeypatch.setattr(triage, "may_open", lambda _: False)
     for seed in range(40 if kind == "chain" else 12):
         check_certificate(kind, name, dtype, 0, seed)
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders
 from isojax._src.numerics.compilation import Program
-from isojax._src.regression.certified import opening
+from isojax._src.regression.certified import triage
 from isojax._src.regression.problem import checked_arguments
 from reference import FORMULAS, make_loss, slow
 
@@ -121,7 +121,7 @@ LINE = dirty_line(5000, 0.3, 0.4, 5)
 def test_it_is_tried_where_the_targets_lie_in_few_wells(y, name, tol, expected):
     def judge(y, weights):
         arguments = checked_arguments(y, None, make_loss(name, 1.0), weights, None, 0.0)
-        return opening.is_promising(arguments, tol)
+        return triage.is_promising(arguments, tol)
 
     weights = 1.0 - np.isnan(y)
     assert judge(y, weights) == expected

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,24 +9,15 @@ from jax.typing import ArrayLike
 from isojax._src.interface.solution import is_within, rounding
 from isojax._src.levels.bisection import bisect
 from isojax._src.losses.convex import Absolute
-from isojax._src.numerics import floats
-from isojax._src.numerics.loops import for_loop, only_if
-from isojax._src.orders.traversal import components
+from isojax._src.numerics.loops import only_if
 from isojax._src.regression import convex, local, newton
 from isojax._src.regression.certified import opening, rounds, search_range
 from isojax._src.regression.certified.budget import Budget
+from isojax._src.regression.certified.polish import polished
 from isojax._src.regression.certified.rounds import Progress
 from isojax._src.regression.certified.windows import first_levels
 from isojax._src.regression.problem import Fit, Problem, weighted
 from isojax._src.regression.units import normalized
-
-
-def _has_slopes(problem: Problem, x: Array) -> bool:
-    try:
-        jax.eval_shape(lambda: jax.jvp(problem.gradient, (x,), (x,)))
-    except (TypeError, ValueError, RuntimeError):
-        return False
-    return True
 
 
 def _convex_start(problem: Problem, x: Array) -> Progress:
@@ -55,44 +45,6 @@ def _at_targets(problem: Problem) -> ArrayLike:
     terms = weighted(problem.weights, problem.loss.value(problem.y, problem.y))
     bound = terms.sum() - 2 * rounding(jnp.minimum(terms, 0).sum())
     return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
-
-
-def _least_shift(problem: Problem, x: Array) -> Array:
-    """Lowers each component of a smooth Huber optimum as far as that costs nothing.
-
-    A shift leaves the penalty as it is, and so it does the losses while all are straight.
-    """
-    assert problem.loss.steepest is not None
-    label, residual = components(problem.graph), problem.at(x) - problem.y
-    is_above = (residual > 0) & (problem.weights > 0)
-    room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
-    room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
-    room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
-    lowered = problem.clip(x - room)
-    # Halfway there need not be a float.
-    slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
-    slopes = weighted(problem.weights, slopes)
-    slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
-    return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
-
-
-def _polish(problem: Problem, x: Array, box: rounds.Box) -> Array:
-    """Moves from the levels to a stationary point, wherever that is no worse."""
-    if problem.smoothness is not None:
-        return newton.local_minimum(problem, x)
-    limit = floats.ceiling(x.dtype)
-
-    def slope(x: Array, shift: Array) -> Array:
-        gradient = problem.gradient(x, shift)
-        return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
-
-    moved, _ = bisect(problem.graph, slope, *box)
-    # Nodes whose old and new values keep apart along every edge can choose independently.
-    upper, _ = problem.graph.at_edges(jnp.minimum(moved, x))
-    _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
-    label = components(problem.graph, upper <= lower)
-    old, new = problem.entry_losses(x), problem.entry_losses(moved)
-    return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
 
 def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
@@ -151,15 +103,9 @@ def solve(
         if budget is not None:
             afresh = functools.partial(_refined, scaled, tol, budget, shows)
             progress = only_if(progress.is_cramped, lambda _: afresh()[0], progress)
-    x = progress.x
-    if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(scaled, x)):
-        is_due = (
-            ~progress.is_cramped if budget is None else (progress.rounds > 0) & ~jnp.isnan(x[0])
-        )
-        x = only_if(is_due, lambda x: _polish(scaled, x, progress.box), x)
-    if loss.steepest is not None:
-        # A long shift misses its end by its own rounding, and the derivative must see that end.
-        x = for_loop(0, 2, lambda _, x: _least_shift(scaled, x), x)
+    # What an opening leaves open is thrown away.
+    is_kept = ~progress.is_cramped if budget is None else progress.rounds > 0
+    x = polished(scaled, progress.x, progress.box, is_kept)
 
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
     exact = progress.exact if budget is None else is_whole & _is_only_rounding(scaled, progress, x)

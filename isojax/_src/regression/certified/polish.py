@@ -1,0 +1,71 @@
+"""The last step of a certified fit, from the best levels to a stationary point."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.interface.solution import rounding
+from isojax._src.levels.bisection import bisect
+from isojax._src.numerics import floats
+from isojax._src.numerics.loops import for_loop, only_if
+from isojax._src.orders.traversal import components
+from isojax._src.regression import newton
+from isojax._src.regression.certified import rounds
+from isojax._src.regression.problem import Problem, weighted
+
+
+def _has_slopes(problem: Problem, x: Array) -> bool:
+    try:
+        jax.eval_shape(lambda: jax.jvp(problem.gradient, (x,), (x,)))
+    except (TypeError, ValueError, RuntimeError):
+        return False
+    return True
+
+
+def _least_shift(problem: Problem, x: Array) -> Array:
+    """Lowers each component of a smooth Huber optimum as far as that costs nothing.
+
+    A shift leaves the penalty as it is, and so it does the losses while all are straight.
+    """
+    assert problem.loss.steepest is not None
+    label, residual = components(problem.graph), problem.at(x) - problem.y
+    is_above = (residual > 0) & (problem.weights > 0)
+    room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
+    room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
+    room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
+    lowered = problem.clip(x - room)
+    # Halfway there need not be a float.
+    slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
+    slopes = weighted(problem.weights, slopes)
+    slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
+    return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
+
+
+def _stationary(problem: Problem, x: Array, box: rounds.Box) -> Array:
+    """Moves from the levels to a stationary point, wherever that is no worse."""
+    if problem.smoothness is not None:
+        return newton.local_minimum(problem, x)
+    limit = floats.ceiling(x.dtype)
+
+    def slope(x: Array, shift: Array) -> Array:
+        gradient = problem.gradient(x, shift)
+        return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
+
+    moved, _ = bisect(problem.graph, slope, *box)
+    # Nodes whose old and new values keep apart along every edge can choose independently.
+    upper, _ = problem.graph.at_edges(jnp.minimum(moved, x))
+    _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
+    label = components(problem.graph, upper <= lower)
+    old, new = problem.entry_losses(x), problem.entry_losses(moved)
+    return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
+
+
+def polished(problem: Problem, x: Array, box: rounds.Box, is_due: Array) -> Array:
+    """A point that is no worse. Unless it `is_due`, `x` is taken to be stationary already."""
+    loss = problem.loss
+    if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
+        x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, box), x)
+    if loss.steepest is not None:
+        # A long shift misses its end by its own rounding, and the derivative must see that end.
+        x = for_loop(0, 2, lambda _, x: _least_shift(problem, x), x)
+    return x

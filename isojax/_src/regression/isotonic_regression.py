@@ -1,38 +1,26 @@
 """Isotonic regression with any loss: checks the arguments and picks the solver."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import (
     Solution,
-    checked_solution,
     default_tolerance,
     empty_solution,
-    is_within,
-    rounding,
 )
 from isojax._src.levels import choose, min_cut
 from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
-from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.compilation import Program, is_tracing
-from isojax._src.numerics.loops import only_if
-from isojax._src.numerics.transforms import sequential, without_derivative
+from isojax._src.numerics.compilation import is_tracing
 from isojax._src.orders.host_padding import MAX_PADDED, SMALL, is_movable, padded
-from isojax._src.orders.order import Graph, Order, spread
-from isojax._src.regression import convex, fixed_grid, free_values
-from isojax._src.regression.certified import solve as certified
+from isojax._src.orders.order import Graph, Order
 from isojax._src.regression.certified import triage
 from isojax._src.regression.certified.budget import (
     LEAST_CELLS_PER_POINT,
@@ -42,96 +30,14 @@ from isojax._src.regression.certified.budget import (
     frugal,
 )
 from isojax._src.regression.certified.windows import FIRST_CELLS
-from isojax._src.regression.implicit_derivative import differentiable
-from isojax._src.regression.problem import Arguments, Fit, Problem, checked_arguments
+from isojax._src.regression.problem import Arguments, checked_arguments
+from isojax._src.regression.program import PROGRAM, Options
 
 _SQUARED = Squared()
 # The time of a grid grows with its costs. Past this many it is optimized, and never padded.
 _SMALL_GRID = 2**17
 # Rounds and cuts do more for each entry. The benchmark's `small_*` rows are at these sizes.
 _SMALL_SEARCH = {"chain": 1024, "forest": 256, "lattice": 512, "dag": 512}
-
-
-class Options(NamedTuple):
-    """What is static. There is a budget exactly if the certified solver is needed."""
-
-    num_levels: int | None
-    budget: Budget | None
-    progress: bool
-    # The certified solver's stages, each for a fit that those before it leave open: the opening,
-    # the full search and the local method.
-    opens: bool = False
-    refines: bool = True
-    rescues: bool = True
-
-
-def _converged(loss: Loss, fit: Fit, value: Array, tol: Array) -> tuple[Array, Array]:
-    """Whether a fit of this value converged, and the bound that is reported."""
-    bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), loss.least)
-    return fit.exact | is_within(value, bound, tol), bound
-
-
-def _search(
-    arguments: Arguments, tol: Array, fit: Fit | None, options: Options, problem: Problem
-) -> tuple[Fit, Any]:
-    """The fit, unless it is given; and the nodes that `free_values.settle` finds adrift."""
-    if options.num_levels is not None:
-        fit = fixed_grid.solve(problem, options.num_levels)
-    elif options.budget is None:
-        fit = convex.solve(problem)
-    else:
-        budget, opens = options.budget if options.refines else None, None
-        if options.opens:
-            opens = budget is None or triage.is_promising(arguments, tol)
-        fit = fit or certified.solve(problem, tol, opens, budget, options.progress)
-        if options.rescues and problem.loss.is_reweightable:
-            gave_up = ~_converged(problem.loss, fit, problem.objective(fit.x), tol)[0]
-            rescue = functools.partial(certified.rescue, problem.with_search_bounds())
-            fit = fit._replace(x=only_if(gave_up, rescue, fit.x))
-    if not free_values.may_arise(problem, has_weights=arguments.weights is not None):
-        return fit, None
-    x, is_adrift = free_values.settle(problem, fit.x)
-    return fit._replace(x=x), is_adrift
-
-
-def _fit(problem: Problem, search: Callable[[Problem], tuple[Fit, Any]], options: Options) -> Fit:
-    """The fit, with its derivative or with a refusal to give one."""
-    if options.num_levels is None and options.budget is None and problem.loss.fits_mean:
-        return convex.solve_for_means(problem)
-    if options.num_levels is not None:
-        return without_derivative(search, "A fit on a grid of num_levels has no derivative.")(
-            problem
-        )[0]
-    if not problem.loss.is_smooth:
-        message = "A fit has no derivative with the absolute or quantile loss, or with your own."
-        return without_derivative(search, message)(problem)[0]
-    fit, is_adrift = search(problem)
-    x = differentiable(problem, fit.x)
-    if is_adrift is not None and problem.graph.kind != "chain":
-        x = free_values.following_least(x, is_adrift)
-    return fit._replace(x=x)
-
-
-def _solve(
-    arguments: Arguments, tol: Array, earlier: Fit | None, options: Options
-) -> tuple[Solution, Fit]:
-    problem, valid = arguments.build()
-    valid &= tol >= 0
-    search = sequential(lambda problem: _search(arguments, tol, earlier, options, problem))
-    fit = _fit(problem, search, options)
-    x = fit.x + checks.spoiled(valid, arguments.masked_y()).sum()
-    value = problem.objective(x)
-    converged, bound = _converged(problem.loss, *lax.stop_gradient((fit, value, tol)))
-    # The bound moves with the optimum.
-    bound += value - lax.stop_gradient(value)
-    valid &= floats.all_finite(x)
-    solution = checked_solution(
-        spread(arguments.order, x), value, bound, converged, fit.steps, valid
-    )
-    return solution, lax.stop_gradient(fit)
-
-
-_PROGRAM = Program(_solve, "options")
 
 
 def _budget(arguments: Arguments, graph: Graph, max_cells: Any) -> Budget:
@@ -187,19 +93,19 @@ def _is_small(arguments: Arguments, options: Options) -> bool:
 def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:
     """Compiles each stage, and the whole budget, only if it is needed."""
     budget, full = options.budget, options._replace(opens=False, rescues=False)
-    is_quick = _is_small(arguments, options) and _PROGRAM.starts_quickly(arguments)
+    is_quick = _is_small(arguments, options) and PROGRAM.starts_quickly(arguments)
     if options.opens:
         opening_only = full._replace(opens=True, refines=False)
-        solution, fit = _PROGRAM(arguments, tol, None, opening_only, is_quick=is_quick)
+        solution, fit = PROGRAM(arguments, tol, None, opening_only, is_quick=is_quick)
     if not options.opens or fit.is_cramped:
         first = frugal(budget, arguments, is_quick) if budget and is_default else budget
-        solution, fit = _PROGRAM(
+        solution, fit = PROGRAM(
             arguments, tol, None, full._replace(budget=first), is_quick=is_quick
         )
     if budget and fit.is_cramped and not solution.converged:
-        solution, fit = _PROGRAM.optimized(arguments, tol, None, full)
+        solution, fit = PROGRAM.optimized(arguments, tol, None, full)
     if budget and arguments.loss.is_reweightable and not solution.converged:
-        solution, _ = _PROGRAM.optimized(arguments, tol, fit, full._replace(rescues=True))
+        solution, _ = PROGRAM.optimized(arguments, tol, fit, full._replace(rescues=True))
     if not arguments.loss.is_finite and np.isnan(np.asarray(solution.x)).any():
         raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
     return solution
@@ -221,7 +127,7 @@ def solve(
     if not y.size:
         return empty_solution(y.shape, dtype)
     if is_tracing(arguments, tol):
-        return _PROGRAM.optimized(arguments, tol, None, options)[0]
+        return PROGRAM.optimized(arguments, tol, None, options)[0]
     options = options._replace(opens=options.opens and bool(triage.is_promising(arguments, tol)))
     # Padding would use up a budget that the user set, and would add to the penalty's edges.
     may_pad = (

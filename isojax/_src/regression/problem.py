@@ -202,10 +202,11 @@ class Arguments(NamedTuple):
         (low, high), own = split_bounds(self.order, self.bounds)
         least, greatest = self.loss.domain
         bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
-        # Constant weights make for less code, but XLA takes seconds to fold a long sum of them.
-        weights = jnp.ones_like(y) if self.weights is None and y.size >= LONG else self.weights
-        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), weights, bounds)
-        weights = jnp.ones_like(y) if weights is None else weights
+        valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), self.weights, bounds)
+        if weights is None:
+            # Constant weights make for less code, but XLA takes seconds to fold a long sum of them.
+            ones = jnp.ones_like(y)
+            weights = ones if y.size < LONG else jax.lax.optimization_barrier(ones)
         suits, loss = self.loss.sanitized(y)
         valid &= suits
         if smoothness is not None:

@@ -75,11 +75,11 @@ def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
 
     A chain keeps its edges, as its components' ranges do not overlap.
     """
-    (upper, lower), low, high = graph.edges(), *(jnp.full(graph.size, end) for end in (low, high))
-    binds = high[lower] > low[upper]
+    low, high = (jnp.full(graph.size, end) for end in (low, high))
+    binds = graph.at_edges(high)[1] > graph.at_edges(low)[0]
     label = components(graph, binds)
     if graph.kind != "chain":
-        graph = dataclasses.replace(graph, upper=jnp.where(binds, upper, lower))
+        graph = dataclasses.replace(graph, upper=jnp.where(binds, *graph.edges()))
     low, high = spans(label, low, high)
     return graph, _Brackets(floats.to_ordinal(low[label]), floats.to_ordinal(high[label]))
 

@@ -109,7 +109,7 @@ class Problem(NamedTuple):
     def tension(self, x: Array) -> Array:
         """The smoothness penalty's derivative in each node."""
         upper, lower = self.graph.edges()
-        force = self.smoothness * (x[upper] - x[lower])
+        force = self.smoothness * jnp.subtract(*self.graph.at_edges(x))
         return jnp.zeros_like(x).at[upper].add(force).at[lower].add(-force)
 
     def edge_curvature(self) -> Array:

@@ -25,15 +25,14 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     x, separable = newton.local_minimum(problem, x), problem._replace(smoothness=None)
     pull = problem.tension(x)
     free, _ = bisect(problem.graph, lambda *at: separable.gradient(*at) + pull, *problem.limits())
-    upper, lower = problem.graph.edges()
-    span = x[upper] - x[lower]
-    tangents = problem.smoothness * span * ((free[upper] - free[lower]) - span / 2)
+    span, free_span = (jnp.subtract(*problem.graph.at_edges(values)) for values in (x, free))
+    tangents = problem.smoothness * span * (free_span - span / 2)
     # Bisection ends within a float of the minimizer, whose distance from `x` multiplies the
     # rounding of each node's pull.
     step = 2 * jnp.finfo(x.dtype).eps * jnp.abs(free)
     missed = problem.loss.miss(problem.at(free), problem.y, problem.at(step))
-    moved = jnp.abs(free - x)
-    sizes = problem.smoothness * span * (span + moved[upper] + moved[lower])
+    moved = jnp.add(*problem.graph.at_edges(jnp.abs(free - x)))
+    sizes = problem.smoothness * span * (span + moved)
     error = weighted(problem.weights, missed).sum() + rounding(sizes.sum()) / 4
     return rounds.start(problem, x, separable.objective(free) + tangents.sum() - error)
 

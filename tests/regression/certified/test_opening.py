@@ -9,7 +9,7 @@ from isojax import isotonic_regression, losses, orders
 from isojax._src.numerics.compilation import Program
 from isojax._src.regression.certified import triage
 from isojax._src.regression.problem import checked_arguments
-from reference import FORMULAS, make_loss, slow
+from reference import FORMULAS, counting_compilations, make_loss, slow
 
 
 @pytest.fixture
@@ -97,6 +97,20 @@ def test_a_tie_that_uses_up_its_room_goes_on_to_the_full_search(stages):
     assert fit.converged
     assert fit.lower_bound <= 500 / 6
     assert_allclose(fit.value, 500 / 6, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_on_a_long_chain_it_agrees_with_the_full_search_in_frugal_memory(monkeypatch, stages):
+    y, loss = dirty_line(40_000, 0.5, 3, 80), losses.cauchy(1.0)
+    opened = isotonic_regression(y, loss=loss)
+    monkeypatch.setattr(triage, "may_open", lambda _: False)
+    with counting_compilations() as compilations:
+        full = isotonic_regression(y, loss=loss)
+    assert stages == ["opening", "full"]
+    assert len(compilations) == 1
+    assert opened.converged
+    assert full.converged
+    assert max(opened.lower_bound, full.lower_bound) <= min(opened.value, full.value)
 
 
 LINE = dirty_line(5000, 0.3, 0.4, 5)

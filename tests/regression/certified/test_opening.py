@@ -121,18 +121,18 @@ LINE = dirty_line(5000, 0.3, 0.4, 5)
     [
         (LINE, "tukey", 1e-6, True),
         (LINE + 1e9, "tukey", 1e-6, True),
-        (np.where(np.arange(5000) % 7, LINE, -9999), "tukey", 1e-6, True),
+        (np.r_[LINE, -9999], "tukey", 1e-6, False),
+        (np.r_[LINE[:99], -9999], "tukey", 1e-6, True),
         (np.r_[np.nan, 1e9 + LINE], "tukey", 1e-6, True),
         (np.r_[LINE, -1.7e308, 1.7e308], "tukey", 1e-6, False),
         (LINE, "tukey", 0.0, False),
-        (np.where(np.arange(5000) % 7, LINE, np.arange(5000)), "tukey", 1e-6, False),
         (30 * LINE, "tukey", 1e-6, False),
         (30 * LINE, "cauchy", 1e-6, True),
-        (30 * LINE[::100], "tukey", 1e-6, True),
+        (10 * LINE[::25], "tukey", 1e-6, True),
         (LINE[:1], "tukey", 1e-6, True),
     ],
 )
-def test_it_is_tried_where_the_targets_lie_in_few_wells(y, name, tol, expected):
+def test_it_is_tried_where_the_targets_span_few_scales(y, name, tol, expected):
     def judge(y, weights):
         arguments = checked_arguments(y, None, make_loss(name, 1.0), weights, None, 0.0)
         return triage.is_promising(arguments, tol)

@@ -11,14 +11,13 @@ from isojax._src.regression.problem import Arguments
 
 # The opening's counts of pairs must fit 32 bits, with room for a round that quadruples them.
 _MAX_ENTRIES = 2**22
-# A round can take a few pairs an entry for each well: a stretch as wide as the loss's convex middle
-# that holds a target. These limit the wells; or for few entries, the wells times the entries.
-_WELLS, _WELLS_BY_ENTRIES = 12, 2**15
-# There may be this many times more if the loss is nowhere flat, as `rounds` could skip nothing.
+# The widest range of targets, in radii of the loss's convex middle. A round can take a pair or two
+# an entry for each radius, and fewer entries can afford more: this many, divided among them.
+_RANGE, _SHARED_RANGE = 24, 2**16
+# It may be this many times wider if the loss is nowhere flat, as `rounds` could then skip nothing.
 _WITHOUT_FLATS = 32
-# The widest range, in radii of that middle. It costs a round for each factor of four.
-_SPAN = 2**24
-_SAMPLE_SIZE = 256
+# This few entries have few wells between them, and a wide range costs them little but rounds.
+_FEW, _RANGE_OF_FEW = 128, 2**24
 
 
 def may_open(arguments: Arguments) -> bool:
@@ -29,24 +28,19 @@ def may_open(arguments: Arguments) -> bool:
 
 
 def is_promising(arguments: Arguments, tol: Any) -> Any:
-    """Whether the targets lie in few enough wells, and `tol` is well above rounding.
+    """Whether the targets span few enough scales, and `tol` is well above rounding.
 
     Concrete arguments are judged in NumPy, so that an opening is not compiled in vain.
     """
     xp: Any = jnp if is_tracing(arguments, tol) else np
-    loss, weights, size = arguments.loss, arguments.weights, arguments.y.size
-    # Halves, so that no difference overflows.
-    y, radius = xp.ravel(arguments.masked_y()) / 2, loss.convex_radius / 2
-    counts = xp.ones(size, bool) if weights is None else xp.ravel(weights) > 0
-    span = xp.where(counts, y, -xp.inf).max() - xp.where(counts, y, xp.inf).min()
-
-    stride = size // _SAMPLE_SIZE + 1
-    sample = xp.where(counts, y, xp.nan)[::stride]
-    near = (abs(sample[:, None] - sample[None]) <= radius).sum(axis=1).astype(y.dtype)
-    # A target with none near it in the sample stands for many such among the rest.
-    shares = xp.where(near == 1, stride, xp.minimum(near, 1) / xp.maximum(near, 1))
-    most = max(_WELLS, _WELLS_BY_ENTRIES / size)
-    if loss.rejection_radius(y.dtype) is None:
-        most *= _WITHOUT_FLATS
-    is_dense = (xp.round(shares.sum()) <= most) | (span / (2 * most) <= radius)
-    return is_dense & (span / _SPAN <= radius) & (tol > 4 * ROUNDING_UNITS * np.finfo(y.dtype).eps)
+    y, loss = xp.asarray(arguments.masked_y()), arguments.loss
+    widest = max(_RANGE, _SHARED_RANGE / y.size)
+    if y.size <= _FEW:
+        widest = _RANGE_OF_FEW
+    elif loss.rejection_radius(y.dtype) is None:
+        widest *= _WITHOUT_FLATS
+    counts = True if arguments.weights is None else xp.asarray(arguments.weights) > 0
+    least, greatest = y.min(where=counts, initial=np.inf), y.max(where=counts, initial=-np.inf)
+    # Halves, so that the difference does not overflow.
+    is_narrow = (greatest / 2 - least / 2) / widest <= loss.convex_radius / 2
+    return is_narrow & (tol > 4 * ROUNDING_UNITS * np.finfo(y.dtype).eps)

@@ -1,7 +1,7 @@
 """The primitive: choose ordered levels of least total cost. Read `choose` first.
 
 On any order it is a minimum cut. On a forest it is a dynamic program, in five forms, as each does
-work that the others would do many times slower. The names are the benchmark's rows.
+work that the others would do far more slowly. The names are the benchmark's rows.
 
 | Module | For | Row |
 |---|---|---|

@@ -175,7 +175,7 @@ class Fit(NamedTuple):
     bound: Array
     exact: Array
     steps: Array
-    # Whether it stopped for want of memory that its budget would have allowed.
+    # Whether it stopped short of its budget: after the opening alone, or for want of memory.
     is_cramped: Array | bool = False
 
 

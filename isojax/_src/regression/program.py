@@ -8,12 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.interface import checks
-from isojax._src.interface.solution import (
-    Solution,
-    checked_solution,
-    is_within,
-    rounding,
-)
+from isojax._src.interface.solution import Solution, checked_solution, is_within, rounding
 from isojax._src.losses.base import Loss
 from isojax._src.numerics import floats
 from isojax._src.numerics.compilation import Program
@@ -23,9 +18,7 @@ from isojax._src.orders.order import spread
 from isojax._src.regression import convex, fixed_grid, free_values
 from isojax._src.regression.certified import solve as certified
 from isojax._src.regression.certified import triage
-from isojax._src.regression.certified.budget import (
-    Budget,
-)
+from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.implicit_derivative import differentiable
 from isojax._src.regression.problem import Arguments, Fit, Problem
 

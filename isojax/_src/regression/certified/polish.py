@@ -61,7 +61,7 @@ def _stationary(problem: Problem, x: Array, box: rounds.Box) -> Array:
 
 
 def polished(problem: Problem, x: Array, box: rounds.Box, is_due: Array) -> Array:
-    """A point that is no worse. Unless it `is_due`, `x` is taken to be stationary already."""
+    """A point that is no worse. It is moved to a stationary one only if that `is_due`."""
     loss = problem.loss
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
         x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, box), x)

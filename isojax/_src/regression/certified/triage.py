@@ -16,7 +16,7 @@ _MAX_ENTRIES = 2**22
 _RANGE, _SHARED_RANGE = 24, 2**16
 # It may be this many times wider if the loss is nowhere flat, as `rounds` could then skip nothing.
 _WITHOUT_FLATS = 32
-# This few entries have few wells between them, and a wide range costs them little but rounds.
+# This few entries call for few cells however far apart they lie, so they may span far more.
 _FEW, _RANGE_OF_FEW = 128, 2**24
 
 

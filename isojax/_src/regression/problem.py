@@ -177,6 +177,8 @@ class Fit(NamedTuple):
     steps: Array
     # Whether it stopped short of its budget: after the opening alone, or for want of memory.
     is_cramped: Array | bool = False
+    # The cells that a search went through.
+    work: Array | float = 0.0
 
 
 class Arguments(NamedTuple):

@@ -10,19 +10,19 @@ It has no answer to many tied optima, to a range of very many scales, or to the 
 floats. Where those stop it, `rounds` starts afresh, with over twice the code to compile.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import rounding
 from isojax._src.levels import crossing_dp
 from isojax._src.levels.crossing_dp import Bands
-from isojax._src.numerics.loops import indices, while_loop
+from isojax._src.numerics.loops import indices
 from isojax._src.regression.certified import bands, pairs
-from isojax._src.regression.certified.rounds import BOX_CELLS, Box, Progress, is_finished
+from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.problem import Problem
 
 # Enough to come down to neighbouring floats, as a perfect fit must.
@@ -73,8 +73,10 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     x, *box = jnp.take(state.bands.levels, jnp.stack([best, below, above]), mode="clip")
     value, dips = problem.objective(x), tally.by_entry.sum()
     bound = jnp.maximum(value - dips - rounding(dips), 0)
+    rounds = state.progress.rounds + 1
+    work = state.progress.work + crossing_dp.PARTS * tally.sweep.length.astype(jnp.float32)
     progress = state.progress._replace(
-        x=x, value=value, bound=bound, box=Box(*box), rounds=state.progress.rounds + 1
+        x=x, value=value, bound=bound, box=Box(*box), rounds=rounds, work=work
     )
 
     # If no dip is deeper than this, the gap is within half of what is allowed.
@@ -88,24 +90,11 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
     chain, room = _chain(problem), _room(len(problem.y), max)
-
-    def goes_on(state: _State) -> Array:
-        has_time = state.progress.rounds < _MAX_ROUNDS
-        return state.is_active & has_time & ~is_finished(state.progress, tol)
-
-    def step(state: _State) -> _State:
-        state = _round(problem, chain, tol, state)
-        if shows:
-            done = state.progress
-            show_progress("round", done.rounds, done.value, done.bound, ~goes_on(state))
-        return state
-
-    x, zero, no = jnp.zeros(problem.graph.size, tol.dtype), jnp.zeros_like(tol), jnp.array(False)
     first = _State(
         bands.whole(problem.low, problem.high, chain.entries, room[0]),
-        Progress(x, zero + jnp.inf, zero, Box(x, x), jnp.int32(0), no, no),
+        Progress.at(jnp.zeros(problem.graph.size, tol.dtype), jnp.inf, 0),
         jnp.asarray(is_due),
         crossing_dp.empty_memory(*room),
     )
-    progress = while_loop(goes_on, step, first).progress
-    return progress._replace(is_cramped=~is_finished(progress, tol))
+    done = repeat(functools.partial(_round, problem, chain, tol), first, tol, _MAX_ROUNDS, shows)
+    return done._replace(is_cramped=~done.is_finished(tol))

@@ -10,7 +10,7 @@ from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop, only_if
 from isojax._src.orders.traversal import components
 from isojax._src.regression import newton
-from isojax._src.regression.certified import rounds
+from isojax._src.regression.certified.progress import Box
 from isojax._src.regression.problem import Problem, weighted
 
 
@@ -41,7 +41,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
 
 
-def _stationary(problem: Problem, x: Array, box: rounds.Box) -> Array:
+def _stationary(problem: Problem, x: Array, box: Box) -> Array:
     """Moves from the levels to a stationary point, wherever that is no worse."""
     if problem.smoothness is not None:
         return newton.local_minimum(problem, x)
@@ -60,7 +60,7 @@ def _stationary(problem: Problem, x: Array, box: rounds.Box) -> Array:
     return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
 
-def polished(problem: Problem, x: Array, box: rounds.Box, is_due: Array) -> Array:
+def polished(problem: Problem, x: Array, box: Box, is_due: Array) -> Array:
     """A point that is no worse. It is moved to a stationary one only if that `is_due`."""
     loss = problem.loss
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):

@@ -19,13 +19,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface.progress import show_progress
-from isojax._src.interface.solution import is_within, rounding
+from isojax._src.interface.solution import rounding
 from isojax._src.levels.ragged_table import Penalty
-from isojax._src.numerics.loops import while_loop
 from isojax._src.regression.certified import narrowing, split_cells
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.narrowing import Narrowed
+from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
 from isojax._src.regression.certified.windows import (
     Windows,
@@ -37,33 +36,12 @@ from isojax._src.regression.problem import Problem
 
 # Tied optima can take a round for each way of breaking the tie. Most fits take a dozen.
 _MAX_ROUNDS = 200
-# The final bisection looks this many cells to each side of the best level.
-BOX_CELLS = 16
 # A cell whose dip is this many times below the mean waits, so that the worst have room to catch up.
 _LEAD = 1024
 # While the gap is this share of the value, a wide window is no sign of a tie.
 _COARSE_GAP = 0.1
 # A tilted problem's rounding may take one part in this many of the tolerance.
 _ROUNDING_PARTS = 1024
-
-
-class Box(NamedTuple):
-    """Ordered values below and above a point, within which a local method may move it."""
-
-    below: Array
-    above: Array
-
-
-class Progress(NamedTuple):
-    """The best point and bound so far. `exact` says that no cell that matters can be split."""
-
-    x: Array
-    value: Array
-    bound: Array
-    box: Box
-    rounds: Array
-    exact: Array
-    is_cramped: Array
 
 
 class _Fixed(NamedTuple):
@@ -80,7 +58,6 @@ class _State(NamedTuple):
     # The box around the latest point, which for a fixed node is that of its last round.
     box: Box
     resolution: Resolution
-    work: Array
     is_active: Array
     narrowing_memory: Tabulation
     splitting_memory: split_cells.Memory
@@ -88,13 +65,8 @@ class _State(NamedTuple):
 
 def start(problem: Problem, x: Array, bound: ArrayLike) -> Progress:
     """The progress that a feasible point and a known bound amount to."""
-    value, least = jnp.fmin(problem.objective(x), jnp.inf), jnp.array(problem.loss.least, x.dtype)
-    no = jnp.array(False)
-    return Progress(x, value, jnp.fmax(bound, least), Box(x, x), jnp.int32(0), no, no)
-
-
-def is_finished(progress: Progress, tol: Array) -> Array:
-    return is_within(progress.value, progress.bound - 2 * rounding(progress.value), tol)
+    least = jnp.array(problem.loss.least, x.dtype)
+    return Progress.at(x, jnp.fmin(problem.objective(x), jnp.inf), jnp.fmax(bound, least))
 
 
 def _least_size(progress: Progress) -> Array:
@@ -232,16 +204,16 @@ def _round(
     is_sound = narrowed.is_solved & memory.is_defined
     exact = is_sound & ~resolution.lowers
     x = jnp.where(memory.is_defined, progress.x, jnp.nan)
-    work = state.work + refined.cells.astype(jnp.float32)
+    work = progress.work + refined.cells.astype(jnp.float32)
     work += narrowing.pairs_of_cells(problem, refined.windows)
     is_cramped = narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience))
+    has_room = refined.fits & ~is_cramped & (work < float(budget.work))
     return state._replace(
         windows=refined.windows,
-        progress=progress._replace(x=x, exact=exact, is_cramped=is_cramped),
+        progress=progress._replace(x=x, work=work, exact=exact, is_cramped=is_cramped),
         fixed=fixed,
         resolution=following,
-        work=work,
-        is_active=is_sound & refined.fits & resolution.lowers & ~is_cramped,
+        is_active=is_sound & resolution.lowers & has_room,
         narrowing_memory=memory,
         splitting_memory=refined.memory,
     )
@@ -259,21 +231,9 @@ def refine(
         fixed=_Fixed(jnp.zeros(problem.graph.size, bool), zero),
         box=progress.box,
         resolution=_resolution(problem, progress, tol, progress.x, zero),
-        work=jnp.float32(0),
         is_active=jnp.array(True),
         narrowing_memory=narrowing.empty_memory(problem, budget),
         splitting_memory=split_cells.empty_memory(problem, windows),
     )
-
-    def goes_on(state: _State) -> Array:
-        has_time = (state.progress.rounds < _MAX_ROUNDS) & (state.work < float(budget.work))
-        return state.is_active & has_time & ~is_finished(state.progress, tol)
-
-    def step(state: _State) -> _State:
-        state = _round(problem, tol, spacing, budget, state)
-        if shows:
-            done = state.progress
-            show_progress("round", done.rounds, done.value, done.bound, ~goes_on(state))
-        return state
-
-    return while_loop(goes_on, step, state).progress
+    one_round = functools.partial(_round, problem, tol, spacing, budget)
+    return repeat(one_round, state, tol, _MAX_ROUNDS, shows)

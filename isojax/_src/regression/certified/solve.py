@@ -14,7 +14,7 @@ from isojax._src.regression import convex, local, newton
 from isojax._src.regression.certified import opening, rounds, search_range
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.polish import polished
-from isojax._src.regression.certified.rounds import Progress
+from isojax._src.regression.certified.progress import Progress
 from isojax._src.regression.certified.windows import first_levels
 from isojax._src.regression.problem import Fit, Problem, weighted
 from isojax._src.regression.units import normalized
@@ -76,7 +76,7 @@ def _refined(
     # A smooth convex problem seldom needs any cell, as Newton's method solves it.
     if loss.convex and loss.is_smooth:
         progress = _convex_start(problem, x)
-        return only_if(~rounds.is_finished(progress, tol), refine, progress), problem, is_whole
+        return only_if(~progress.is_finished(tol), refine, progress), problem, is_whole
     return refine(rounds.start(problem, x, _at_targets(problem))), problem, is_whole
 
 
@@ -109,7 +109,7 @@ def solve(
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
     exact = progress.exact if budget is None else is_whole & _is_only_rounding(scaled, progress, x)
     x = problem.clip(x / units.length)
-    return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped)
+    return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped, progress.work)
 
 
 def rescue(problem: Problem, x: Array) -> Array:

@@ -11,14 +11,14 @@ from benchmarks import timing
 from benchmarks.warm import noisy
 from isojax import losses, orders
 from isojax._src.numerics.compilation import Program
-from isojax._src.regression.isotonic_regression import _SMALL_SEARCH
+from isojax._src.regression.concrete import SMALL_SEARCH
 
 _GRAPHS = {"chain": "chain", "tree": "forest", "plane": "dag"}
 
 
 def _order(kind: str) -> tuple[orders.Order, np.ndarray]:
     """An order of this kind, and a trend that respects it."""
-    n, rng = _SMALL_SEARCH[_GRAPHS[kind]], np.random.default_rng(0)
+    n, rng = SMALL_SEARCH[_GRAPHS[kind]], np.random.default_rng(0)
     trend = np.linspace(0, 1, n)
     if kind == "chain":
         return orders.chain(n), trend

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from isojax import isotonic_regression, losses, project
 from isojax._src.numerics import compilation
 from isojax._src.projection import pav
+from isojax._src.regression import concrete
+from isojax._src.regression.program import PROGRAM
 from reference import KINDS, counting_compilations, random_case
 
 
@@ -41,6 +43,24 @@ def test_a_call_that_keeps_coming_is_optimized():
     program = compilation.Program(lambda x: x)
     assert [program.starts_quickly(np.zeros(3)) for _ in range(130)] == [True] * 128 + [False] * 2
     assert program.starts_quickly(np.zeros(4))
+
+
+def test_a_slow_call_is_optimized_once_its_size_comes_back(monkeypatch):
+    program, were_quick = compilation.Program(lambda x: x), []
+
+    class Spy:
+        starts_quickly, note_slow = program.starts_quickly, program.note_slow
+
+        def __call__(self, *args, is_quick):
+            were_quick.append(is_quick)
+            return PROGRAM(*args, is_quick=True)
+
+    monkeypatch.setattr(concrete, "PROGRAM", Spy())
+    noise, loss = np.random.default_rng(0).random(250), losses.tukey(1.0)
+    easy, hard = np.linspace(0, 5, 250) + noise, 20 * noise
+    for y in (easy, easy, hard, hard[1:], hard, easy):
+        assert isotonic_regression(y, loss=loss).converged
+    assert were_quick == [True] * 5 + [False]
 
 
 def test_xla_still_compiles_a_fused_loop_as_one_function(tmp_path):

@@ -46,12 +46,18 @@ def is_tracing(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def _kind(args: Any) -> int:
+    leaves, structure = jax.tree.flatten(args)
+    return hash((structure, *(getattr(leaf, "shape", None) for leaf in leaves)))
+
+
 class Program:
     """A function under `jax.jit`, with these arguments static."""
 
     def __init__(self, function: Callable[..., Any], *static: str):
         self._jit = functools.partial(jax.jit, function, static_argnames=static)
         self._calls: collections.Counter[int] = collections.Counter()
+        self._slow: set[tuple[int, int]] = set()
         self.optimized = self._jit()
 
     @functools.cached_property
@@ -60,10 +66,19 @@ class Program:
 
     def starts_quickly(self, *args: Any) -> bool:
         """Counts a small call, and says whether its kind is still too rare to optimize."""
-        leaves, structure = jax.tree.flatten(args)
-        kind = hash((structure, *(getattr(leaf, "shape", None) for leaf in leaves)))
+        kind = _kind(args)
         self._calls[kind] += 1
         return self._calls[kind] <= _QUICK_CALLS
+
+    def note_slow(self, size: int, *args: Any) -> None:
+        """Notes a quick call that lost much time, on data of this size before they were padded.
+
+        A second of one size looks like a loop that will go on, so its kind is then optimized.
+        """
+        kind = _kind(args)
+        if (kind, size) in self._slow:
+            self._calls[kind] = _QUICK_CALLS
+        self._slow.add((kind, size))
 
     def __call__(self, *args: Any, is_quick: bool) -> Any:
         """Inside a trace no call may be quick, as only the outermost `jit` takes options."""

@@ -1,6 +1,5 @@
 """Isotonic regression with any loss: checks the arguments and picks the solver."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -19,25 +18,21 @@ from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import is_tracing
-from isojax._src.orders.host_padding import MAX_PADDED, SMALL, is_movable, padded
+from isojax._src.orders.host_padding import MAX_PADDED
 from isojax._src.orders.order import Graph, Order
+from isojax._src.regression import concrete
 from isojax._src.regression.certified import triage
 from isojax._src.regression.certified.budget import (
     LEAST_CELLS_PER_POINT,
     MAX_BUDGET,
     Budget,
     budget_for,
-    frugal,
 )
 from isojax._src.regression.certified.windows import FIRST_CELLS
 from isojax._src.regression.problem import Arguments, checked_arguments
 from isojax._src.regression.program import PROGRAM, Options
 
 _SQUARED = Squared()
-# The time of a grid grows with its costs. Past this many it is optimized, and never padded.
-_SMALL_GRID = 2**17
-# Rounds and cuts do more for each entry. The benchmark's `small_*` rows are at these sizes.
-_SMALL_SEARCH = {"chain": 1024, "forest": 256, "lattice": 512, "dag": 512}
 
 
 def _budget(arguments: Arguments, graph: Graph, max_cells: Any) -> Budget:
@@ -79,38 +74,6 @@ def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: An
     return Options(None, budget, bool(progress), opens)
 
 
-def _is_small(arguments: Arguments, options: Options) -> bool:
-    """Whether code that is not optimized would lose at most about 30 ms, on ordinary data."""
-    size, kind = arguments.y.size, arguments.order._graph.kind
-    if arguments.smoothness is not None:
-        # Even a few points can take thousands of cells each.
-        return False
-    if options.num_levels is not None:
-        return size <= SMALL and options.num_levels * size <= _SMALL_GRID
-    return size <= (_SMALL_SEARCH[kind] if options.budget or kind == "dag" else SMALL)
-
-
-def _solve_concrete(arguments: Arguments, tol: Any, options: Options, is_default: bool) -> Solution:
-    """Compiles each stage, and the whole budget, only if it is needed."""
-    budget, full = options.budget, options._replace(opens=False, rescues=False)
-    is_quick = _is_small(arguments, options) and PROGRAM.starts_quickly(arguments)
-    if options.opens:
-        opening_only = full._replace(opens=True, refines=False)
-        solution, fit = PROGRAM(arguments, tol, None, opening_only, is_quick=is_quick)
-    if not options.opens or fit.is_cramped:
-        first = frugal(budget, arguments, is_quick) if budget and is_default else budget
-        solution, fit = PROGRAM(
-            arguments, tol, None, full._replace(budget=first), is_quick=is_quick
-        )
-    if budget and fit.is_cramped and not solution.converged:
-        solution, fit = PROGRAM.optimized(arguments, tol, None, full)
-    if budget and arguments.loss.is_reweightable and not solution.converged:
-        solution, _ = PROGRAM.optimized(arguments, tol, fit, full._replace(rescues=True))
-    if not arguments.loss.is_finite and np.isnan(np.asarray(solution.x)).any():
-        raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
-    return solution
-
-
 @interruptible
 def solve(
     arguments: Arguments,
@@ -128,25 +91,7 @@ def solve(
         return empty_solution(y.shape, dtype)
     if is_tracing(arguments, tol):
         return PROGRAM.optimized(arguments, tol, None, options)[0]
-    options = options._replace(opens=options.opens and bool(triage.is_promising(arguments, tol)))
-    # Padding would use up a budget that the user set, and would add to the penalty's edges.
-    may_pad = (
-        max_cells is None
-        and arguments.smoothness is None
-        and not arguments.bounds[0].ndim
-        and is_movable(y, arguments.weights)
-    )
-    roomy = (
-        padded(arguments.order, bool(options.budget or num_levels), max_padded) if may_pad else None
-    )
-    if roomy is None or (options.num_levels or 0) * roomy.order.shape[0] > _SMALL_GRID:
-        return _solve_concrete(arguments, tol, options, max_cells is None)
-    weights, y = roomy.weights(arguments.weights, dtype), roomy.pad(y, np.asarray(y).flat[0])
-    arguments = arguments._replace(y=y, order=roomy.order, weights=weights)
-    if options.budget:
-        options = options._replace(budget=budget_for(roomy.order._graph, y.size, False, None))
-    solution = _solve_concrete(arguments, tol, options, True)
-    return dataclasses.replace(solution, x=roomy.cut(solution.x))
+    return concrete.solve(arguments, tol, options, max_cells is None, max_padded)
 
 
 def shortfall(solution: Solution) -> str:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from experiments._support import dirt
 from isojax import isotonic_regression, losses, orders
-from isojax._src.regression import isotonic_regression as regression
+from isojax._src.regression import concrete
 from isojax._src.regression.certified import narrowing, triage
 from reference import FORMULAS, corrupted_line, counting_compilations, make_loss, random_case, slow
 
@@ -108,7 +108,7 @@ def test_a_large_fit_over_many_scales_converges_with_one_compilation():
 @pytest.mark.slow
 @pytest.mark.parametrize(("memory", "lines"), [(32, 2**18), (480, 1)], ids=["table", "log"])
 def test_a_fit_that_outgrows_its_frugal_memory_gets_the_whole_budget(monkeypatch, memory, lines):
-    monkeypatch.setattr(regression, "frugal", lambda budget, *_: budget._replace(memory=memory))
+    monkeypatch.setattr(concrete, "frugal", lambda budget, *_, **__: budget._replace(memory=memory))
     monkeypatch.setattr(triage, "may_open", lambda _: False)
     monkeypatch.setattr(narrowing, "_LEAST_LOG_LINES", lines)
     y = np.random.default_rng(0).random(1000)

@@ -79,10 +79,11 @@ def _is_spread_out(arguments: Arguments) -> bool:
     return upper - lower > len(y) / 4 * float(arguments.loss.convex_radius)  # type: ignore[arg-type]
 
 
-def frugal(budget: Budget, arguments: Arguments, is_quick: bool) -> Budget:
+def frugal(budget: Budget, arguments: Arguments, is_quick: bool, is_hard: bool) -> Budget:
     """The same rules, within the memory and the work that most data need.
 
     Touching all the memory would slow those, and unoptimized code must not run for long.
+    `is_hard` says that the opening has failed.
     """
     entries, smooth = arguments.y.size, arguments.smoothness is not None
     if is_quick:
@@ -90,8 +91,8 @@ def frugal(budget: Budget, arguments: Arguments, is_quick: bool) -> Budget:
     if budget.stored:
         stored = min(max(128 * entries, 2**21 if smooth else 2**18), budget.stored)
         return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
-    # A second compilation costs more than a small problem's memory. Data that are spread out
-    # mostly need one, but beyond a million entries the memory matters more.
-    if entries <= 2**15 or (entries <= 2**20 and _is_spread_out(arguments)):
+    # A second compilation costs more than a small problem's memory. Data that are hard or spread
+    # out mostly need one, but beyond a million entries the memory matters more.
+    if entries <= 2**15 or (entries <= 2**20 and (is_hard or _is_spread_out(arguments))):
         return budget
     return budget._replace(memory=min(4 * entries, budget.memory))

@@ -325,12 +325,11 @@ def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
     )
 
 
-def restart(sweep: Sweep, layout: Layout) -> Sweep:
-    """Makes ready for new slopes. The roots of a forest leave its balances empty already."""
-    if layout.graph.kind == "chain":
-        stop = layout.windows.offset[-1] + layout.windows.last[-1]
+def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
+    """Makes ready for windows that end at these places. A forest's roots leave it empty already."""
+    if graph.kind == "chain":
         sweep = sweep._replace(
-            balances=cleared(sweep.balances, stop), marks=jnp.zeros_like(sweep.marks)
+            balances=cleared(sweep.balances, last[-1]), marks=jnp.zeros_like(sweep.marks)
         )
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 

@@ -47,7 +47,7 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
 
     @functools.wraps(function)
     def call(*args: Any) -> _T:
-        if _IS_FUSED.get() or any(leaf.size == 0 for leaf in jax.tree.leaves(args)):
+        if _IS_FUSED.get() or any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(args)):
             return function(*args)
         # It would also fold a constant argument into the function, and leave its parameter unused.
         hidden = lax.optimization_barrier(unsharded(args))
@@ -56,6 +56,11 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
         return unsharded(lax.optimization_barrier(results)[0])
 
     return call
+
+
+def is_fused() -> bool:
+    """Whether the code being traced is part of a fused function."""
+    return _IS_FUSED.get()
 
 
 def materialized(values: _T) -> _T:

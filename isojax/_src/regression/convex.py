@@ -58,8 +58,13 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
     return slope
 
 
-def among_kinks(problem: Problem) -> tuple[Array, Array]:
-    """The least optimum of a piecewise linear loss in finite bounds, and the number of rounds."""
+def among_floats(problem: Problem) -> tuple[Array, Array]:
+    """The least optimum in finite bounds, and the number of rounds."""
+    return bisect(problem.graph, _biased_slope(problem), *problem.limits())
+
+
+def _among_kinks(problem: Problem) -> tuple[Array, Array]:
+    """The same for a piecewise linear loss, in fewer rounds."""
     # An optimum lies among the kinks and the bounds. Integers sort faster than floats.
     kinks, (low, high) = jnp.clip(problem.y, problem.low, problem.high), problem.limits()
     kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])
@@ -71,9 +76,9 @@ def solve(problem: Problem) -> Fit:
     """The least optimum, by bisection."""
     given, problem = problem, problem.with_search_bounds()
     if problem.loss.is_piecewise_linear:
-        return _fit_near(problem, *among_kinks(problem))
+        return _fit_near(problem, *_among_kinks(problem))
     scaled, units = normalized(problem)
-    x, rounds = bisect(problem.graph, _biased_slope(scaled), *scaled.limits())
+    x, rounds = among_floats(scaled)
     fit = _fit_near(problem, problem.clip(x / units.length), rounds)
     if problem.loss.centered:
         return fit

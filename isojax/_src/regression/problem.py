@@ -1,6 +1,7 @@
 """A regression problem, as the solvers see it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,14 @@ from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import LONG
+from isojax._src.numerics.loops import segment_sum
+from isojax._src.numerics.xla_hints import LONG, fused
 from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import pinned, project_within, weighted_range
+
+_T = TypeVar("_T")
 
 
 def weighted(weights: Array, values: Array) -> Array:
@@ -42,6 +46,15 @@ class Problem(NamedTuple):
     high: Array
     own: tuple[Array, Array] | None = None
     box: tuple[Array, Array] | None = None
+
+    def bundled(self, step: Callable[..., _T], in_place: int | None = None) -> Callable[..., _T]:
+        """A step of the search, `fused` if this is a short chain with a built-in loss alone.
+
+        XLA takes about 20 ms for each kernel, however small, and a step has dozens. Only longer
+        arrays repay that, by using threads. Other problems have steps that cannot be fused.
+        """
+        is_plain = self.graph.kind == "chain" and self.smoothness is None and self.loss.is_finite
+        return fused(step, in_place=in_place) if is_plain and len(self.y) < LONG else step
 
     def limits(self) -> tuple[Array, Array]:
         """The bounds in force: scalars, or ordered ones for each node."""
@@ -80,7 +93,7 @@ class Problem(NamedTuple):
 
     def by_label(self, values: Array, label: Array) -> Array:
         """The entries' values, added up by their nodes' labels."""
-        return jax.ops.segment_sum(values, self.at(label), self.graph.size)
+        return segment_sum(values, self.at(label), self.graph.size)
 
     def num_present(self) -> Array:
         """The number of entries that have weight, as a float."""

@@ -56,8 +56,9 @@ def _search(
             opens = budget is None or triage.is_promising(arguments, tol)
         fit = fit or certified.solve(problem, tol, opens, budget, options.progress)
         if options.rescues and problem.loss.is_reweightable:
-            gave_up = ~_converged(problem.loss, fit, problem.objective(fit.x), tol)[0]
-            rescue = functools.partial(certified.rescue, problem.with_search_bounds())
+            value = problem.objective(fit.x)
+            gave_up = ~_converged(problem.loss, fit, value, tol)[0]
+            rescue = functools.partial(certified.rescue, problem.with_search_bounds(), value)
             fit = fit._replace(x=only_if(gave_up, rescue, fit.x))
     if not free_values.may_arise(problem, has_weights=arguments.weights is not None):
         return fit, None

@@ -94,7 +94,6 @@ def _by_sweep(
     def take(sweep: slope_dp.Sweep, cells: Cells, _: Levels, place: Array) -> slope_dp.Sweep:
         return slope_dp.advance(sweep, layout, cells.slopes, place, is_sparse)
 
-    memory = memory._replace(sink=slope_dp.restart(memory.sink, layout))
     memory = tabulate(
         problem,
         windows.table,
@@ -212,7 +211,9 @@ def narrow(
     """The narrowed windows, and the memory with each cell's urgency."""
     memory = memory._replace(urgency=cleared(memory.urgency, windows.last.max()))
     if is_streamed(problem.graph, problem.smoothness is not None):
-        return _by_sweep(problem, windows, resolution, memory, budget)
+        memory = memory._replace(sink=slope_dp.restart(memory.sink, problem.graph, windows.last))
+        sweep = problem.bundled(functools.partial(_by_sweep, budget=budget), in_place=3)
+        return sweep(problem, windows, resolution, memory)
     rows, memory = _store(problem, windows, resolution, memory, budget)
     rows, best, costs, is_solved, error = _in_turn(problem, windows, resolution, rows, memory.sink)
     memory = memory._replace(sink=memory.sink._replace(costs=costs))

@@ -43,14 +43,14 @@ class _Chain(NamedTuple):
 
     entries: Array
     is_tied: Array | None
-    heads: Array | slice
+    heads: Array | None
 
 
 def _chain(problem: Problem) -> _Chain:
     owner, entry = problem.owner, indices(len(problem.y))
     entries = jnp.where(problem.weights > 0, entry, 0).max() + 1
     if owner is None:
-        return _Chain(entries, None, slice(None))
+        return _Chain(entries, None, None)
     # Only the last nodes can be empty.
     heads = jnp.full(problem.graph.size, entry[-1]).at[owner].min(entry)
     return _Chain(entries, (owner == jnp.roll(owner, -1)) & (entry + 1 < entries), heads)
@@ -67,7 +67,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     tally = pairs.tally(problem, state.bands, chain.is_tied, state.memory)
     levels, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
 
-    up, down, best = levels[:, chain.heads]
+    up, down, best = levels if chain.heads is None else levels[:, chain.heads]
     below = jnp.clip(jnp.minimum(up, down), best - BOX_CELLS, best)
     above = jnp.clip(jnp.maximum(up, down), best, best + BOX_CELLS)
     x, *box = jnp.take(state.bands.levels, jnp.stack([best, below, above]), mode="clip")
@@ -89,7 +89,14 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 
 def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
-    chain, room = _chain(problem), _room(len(problem.y), max)
+    run = functools.partial(_search, shows=shows)
+    return (run if shows else problem.bundled(run))(problem, _chain(problem), tol, is_due)
+
+
+def _search(
+    problem: Problem, chain: _Chain, tol: Array, is_due: ArrayLike, shows: bool
+) -> Progress:
+    room = _room(len(problem.y), max)
     first = _State(
         bands.whole(problem.low, problem.high, chain.entries, room[0]),
         Progress.at(jnp.zeros(problem.graph.size, tol.dtype), jnp.inf, 0),

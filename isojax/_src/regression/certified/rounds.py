@@ -51,16 +51,26 @@ class _Fixed(NamedTuple):
     gap: Array
 
 
-class _State(NamedTuple):
-    windows: Windows
+class _Standing(NamedTuple):
+    """What the rounds so far have found, and what the next one needs."""
+
     progress: Progress
     fixed: _Fixed
     # The box around the latest point, which for a fixed node is that of its last round.
     box: Box
     resolution: Resolution
+
+
+class _State(NamedTuple):
+    windows: Windows
+    standing: _Standing
     is_active: Array
     narrowing_memory: Tabulation
     splitting_memory: split_cells.Memory
+
+    @property
+    def progress(self) -> Progress:
+        return self.standing.progress
 
 
 def start(problem: Problem, x: Array, bound: ArrayLike) -> Progress:
@@ -106,113 +116,138 @@ def _resolution(
     return Resolution(threshold, is_coarse, fine, affordable, lowers=jnp.array(True))
 
 
-def _lower_bound(problem: Problem, state: _State, narrowed: Narrowed, lowered: Array) -> Array:
+def _lower_bound(
+    problem: Problem, table: Array, standing: _Standing, narrowed: Narrowed, lowered: Array
+) -> Array:
     """The least lowered loss. Its terms may be of both signs, and far larger than their sum."""
-    bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - state.fixed.gap
+    bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - standing.fixed.gap
     if problem.smoothness is None:
         return bound
     upper, lower = problem.graph.edges()
     penalty = Penalty(
-        state.windows.table,
-        problem.smoothness,
-        state.resolution.fine,
-        narrowed.first,
-        narrowed.last,
+        table, problem.smoothness, standing.resolution.fine, narrowed.first, narrowed.last
     )
     return (
         bound + penalty.of_edges((upper, lower), narrowed.best[upper], narrowed.best[lower]).sum()
     )
 
 
-def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Box]:
+def _point(
+    problem: Problem, table: Array, standing: _Standing, narrowed: Narrowed
+) -> tuple[Array, Box]:
     """The values at the best levels, and the box around them."""
 
     def value_at(level: Array) -> Array:
-        return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
+        return problem.clip(jnp.take(table, level, mode="clip"))
 
     below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
     above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
-    keep = functools.partial(jnp.where, state.fixed.nodes)
-    return value_at(narrowed.best), jax.tree.map(keep, state.box, Box(below, above))
+    keep = functools.partial(jnp.where, standing.fixed.nodes)
+    return value_at(narrowed.best), jax.tree.map(keep, standing.box, Box(below, above))
 
 
-def _record(state: _State, is_solved: Array, x: Array, value: Array, bound: Array) -> Progress:
-    before = state.progress
+def _record(
+    standing: _Standing, is_solved: Array, x: Array, value: Array, bound: Array
+) -> Progress:
+    before = standing.progress
 
     def better(new: Array, old: Array) -> Array:
         return jnp.where(is_solved & (value <= before.value), new, old)
 
-    bound = jnp.where(is_solved & state.resolution.lowers, bound, -jnp.inf)
+    bound = jnp.where(is_solved & standing.resolution.lowers, bound, -jnp.inf)
     return before._replace(
         x=better(x, before.x),
         value=better(value, before.value),
         bound=jnp.fmax(bound, before.bound),
-        box=jax.tree.map(better, state.box, before.box),
+        box=jax.tree.map(better, standing.box, before.box),
         rounds=before.rounds + 1,
     )
 
 
 def _fix(
-    problem: Problem, state: _State, narrowed: Narrowed, dips: Array, tol: Array
+    problem: Problem, standing: _Standing, narrowed: Narrowed, dips: Array, tol: Array
 ) -> tuple[_Fixed, Narrowed, Array]:
     """Closes the windows of each component that is near enough, and gives the components."""
     if problem.smoothness is not None:
         # The penalty joins all the nodes, whatever their windows.
-        return state.fixed, narrowed, jnp.zeros_like(narrowed.best)
+        return standing.fixed, narrowed, jnp.zeros_like(narrowed.best)
     label = overlapping(problem.graph, narrowed.first, narrowed.last)
-    share = _allowance(state.progress, tol) / problem.num_present()
+    share = _allowance(standing.progress, tol) / problem.num_present()
     excess = dips - jnp.where(problem.weights > 0, share, 0)
     done = (problem.by_label(excess, label) <= 0)[label]
-    gap = state.fixed.gap + jnp.where(problem.at(done), dips, 0).sum()
+    gap = standing.fixed.gap + jnp.where(problem.at(done), dips, 0).sum()
     first, last = (jnp.where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))
-    return _Fixed(state.fixed.nodes | done, gap), narrowed._replace(first=first, last=last), label
+    return (
+        _Fixed(standing.fixed.nodes | done, gap),
+        narrowed._replace(first=first, last=last),
+        label,
+    )
+
+
+class _Assessment(NamedTuple):
+    standing: _Standing
+    # With the windows of the fixed nodes closed.
+    narrowed: Narrowed
+    # Each node's component.
+    label: Array
+    # At least what an optimum costs beyond the least lowered loss.
+    slack: Array
+
+
+def _assess(
+    problem: Problem, windows: Windows, standing: _Standing, narrowed: Narrowed, tol: Array
+) -> _Assessment:
+    """Steps 2 and 3."""
+    if problem.smoothness is not None:
+        lost = jnp.maximum(narrowed.error - 2 * _ordinary_error(standing.progress), 0)
+        standing = standing._replace(fixed=standing.fixed._replace(gap=standing.fixed.gap + lost))
+    lowered = lowered_at(problem, windows, narrowed.best, standing.resolution)
+    bound = _lower_bound(problem, windows.table, standing, narrowed, lowered)
+    x, box = _point(problem, windows.table, standing, narrowed)
+    losses = problem.entry_losses(x)
+    value = losses.sum() + problem.penalty(x)
+    progress = _record(standing._replace(box=box), narrowed.is_solved, x, value, bound)
+
+    standing = standing._replace(progress=progress)
+    fixed, narrowed, label = _fix(problem, standing, narrowed, losses - lowered, tol)
+    following = _resolution(problem, progress, tol, x, value - bound - fixed.gap)
+    slack = progress.value - bound + rounding(progress.value)
+    return _Assessment(_Standing(progress, fixed, box, following), narrowed, label, slack)
 
 
 def _round(
     problem: Problem, tol: Array, spacing: split_cells.Spacing, budget: Budget, state: _State
 ) -> _State:
-    windows, resolution = without_flat_cells(problem, state.windows), state.resolution
+    windows, resolution = without_flat_cells(problem, state.windows), state.standing.resolution
     narrowed, memory = narrowing.narrow(
         problem, windows, resolution, state.narrowing_memory, budget
     )
-    if problem.smoothness is not None:
-        lost = jnp.maximum(narrowed.error - 2 * _ordinary_error(state.progress), 0)
-        state = state._replace(fixed=state.fixed._replace(gap=state.fixed.gap + lost))
-
-    lowered = lowered_at(problem, windows, narrowed.best, resolution)
-    bound = _lower_bound(problem, state, narrowed, lowered)
-    x, box = _point(problem, state, narrowed)
-    losses = problem.entry_losses(x)
-    value = losses.sum() + problem.penalty(x)
-    progress = _record(state._replace(box=box), narrowed.is_solved, x, value, bound)
-    state = state._replace(progress=progress, box=box)
-    slack = progress.value - bound + rounding(progress.value)
+    assess = problem.bundled(_assess)
+    standing, narrowed, label, slack = assess(problem, windows, state.standing, narrowed, tol)
     narrowed, memory = narrowing.by_marginals(problem, windows, resolution, narrowed, memory, slack)
-
-    fixed, narrowed, label = _fix(problem, state, narrowed, losses - lowered, tol)
-
     kept = windows._replace(first=narrowed.first, last=narrowed.last)
     refined = split_cells.refine(
         problem, kept, narrowed.best, label, memory.urgency, spacing, state.splitting_memory, budget
     )
-    following = _resolution(problem, progress, tol, x, value - bound - fixed.gap)
 
+    progress, following = standing.progress, standing.resolution
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
     following = following._replace(lowers=changes, fine=jnp.where(changes, following.fine, jnp.inf))
     is_sound = narrowed.is_solved & memory.is_defined
-    exact = is_sound & ~resolution.lowers
-    x = jnp.where(memory.is_defined, progress.x, jnp.nan)
     work = progress.work + refined.cells.astype(jnp.float32)
     work += narrowing.pairs_of_cells(problem, refined.windows)
-    is_cramped = narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience))
-    has_room = refined.fits & ~is_cramped & (work < float(budget.work))
-    return state._replace(
+    progress = progress._replace(
+        x=jnp.where(memory.is_defined, progress.x, jnp.nan),
+        work=work,
+        exact=is_sound & ~resolution.lowers,
+        is_cramped=narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience)),
+    )
+    has_room = refined.fits & ~progress.is_cramped & (work < float(budget.work))
+    return _State(
         windows=refined.windows,
-        progress=progress._replace(x=x, work=work, exact=exact, is_cramped=is_cramped),
-        fixed=fixed,
-        resolution=following,
+        standing=standing._replace(progress=progress, resolution=following),
         is_active=is_sound & resolution.lowers & has_room,
         narrowing_memory=memory,
         splitting_memory=refined.memory,
@@ -225,12 +260,11 @@ def refine(
     """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
     windows, zero = initial(problem, levels, budget), jnp.zeros((), problem.y.dtype)
     spacing = split_cells.spacing_of(problem, levels)
+    fixed = _Fixed(jnp.zeros(problem.graph.size, bool), zero)
+    resolution = _resolution(problem, progress, tol, progress.x, zero)
     state = _State(
         windows=windows,
-        progress=progress,
-        fixed=_Fixed(jnp.zeros(problem.graph.size, bool), zero),
-        box=progress.box,
-        resolution=_resolution(problem, progress, tol, progress.x, zero),
+        standing=_Standing(progress, fixed, progress.box, resolution),
         is_active=jnp.array(True),
         narrowing_memory=narrowing.empty_memory(problem, budget),
         splitting_memory=split_cells.empty_memory(problem, windows),

@@ -107,16 +107,21 @@ def solve(
     x = polished(scaled, progress.x, progress.box, is_kept)
 
     bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
-    exact = progress.exact if budget is None else is_whole & _is_only_rounding(scaled, progress, x)
+    exact = (
+        progress.exact
+        if budget is None
+        else is_whole & scaled.bundled(_is_only_rounding)(scaled, progress, x)
+    )
     x = problem.clip(x / units.length)
     return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped, progress.work)
 
 
-def rescue(problem: Problem, x: Array) -> Array:
-    """The better of `x` and the local method's answer from the median fit, in finite bounds."""
-    median, _ = convex.among_kinks(problem._replace(loss=Absolute(), smoothness=None))
+def rescue(problem: Problem, value: Array, x: Array) -> Array:
+    """The better of `x`, of this value, and the local method's answer from the median fit."""
+    absolute = problem._replace(loss=Absolute(), smoothness=None)
+    median, _ = absolute.bundled(convex.among_floats)(absolute)
     if problem.smoothness is None:
         found, _ = local.reweighted(problem, problem.at(median), local.DEFAULT_STEPS)
     else:
         found = newton.local_minimum(problem, median)
-    return jnp.where(problem.objective(found) < problem.objective(x), found, x)
+    return jnp.where(problem.objective(found) < value, found, x)

@@ -23,6 +23,7 @@ from isojax._src.numerics.loops import (
     get_tile,
     indices,
     put_tile,
+    scattered,
     while_loop,
 )
 from isojax._src.numerics.xla_hints import fused, materialized
@@ -250,7 +251,7 @@ def tabulate(
         levels = levels._replace(row=jnp.where((place >= 0) & (place < stop), levels.row, -1))
         cells = cells_of(problem.loss, levels, resolution)
         levels = jax.tree.map(lambda array: array[1 : size + 1], levels)
-        urgency = done.urgency.at[levels.level].max(cells.urgency, mode="drop")
+        urgency = scattered("max", done.urgency, levels.level, cells.urgency)
         sink = take(done.sink, cells, levels, begin)
         done = Tabulation(sink, urgency, done.is_defined & cells.is_defined)
         return _AtChunk(done, spent, begin + size)

@@ -56,8 +56,9 @@ def test_a_slow_call_is_optimized_once_its_size_comes_back(monkeypatch):
             return PROGRAM(*args, is_quick=True)
 
     monkeypatch.setattr(concrete, "PROGRAM", Spy())
-    noise, loss = np.random.default_rng(0).random(250), losses.tukey(1.0)
-    easy, hard = np.linspace(0, 5, 250) + noise, 20 * noise
+    (noise, chance), loss = np.random.default_rng(0).random((2, 250)), losses.tukey(1.0)
+    easy = np.linspace(0, 5, 250) + noise
+    hard = 100 * np.where(chance < 0.6, noise, np.linspace(0, 1, 250) + noise / 100)
     for y in (easy, easy, hard, hard[1:], hard, easy):
         assert isotonic_regression(y, loss=loss).converged
     assert were_quick == [True] * 5 + [False]

@@ -72,6 +72,9 @@ class Scaled(Residual):
         excess = jnp.maximum(values - self.of(radius), 0)
         return chord_bounds.of_well(x, y, values, inner, materialized(self.slope(inner)), excess)
 
+    def miss(self, x: Array, y: Array, step: Array) -> Array:
+        return 2 * self.of(step)
+
     def is_valid(self, y: Array) -> Any:
         return (self.scale > 0) & (self.scale < jnp.inf)
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels import two_levels
-from isojax._src.numerics.loops import while_loop
+from isojax._src.numerics.loops import segment_sum, while_loop
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 
 
 def shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
     """Each entry's share of the weight of its label, and those totals."""
-    total = jax.ops.segment_sum(weights, labels, count)
+    total = segment_sum(weights, labels, count)
     return weights / jnp.where(total > 0, total, 1)[labels], total
 
 

@@ -48,13 +48,14 @@ class Problem(NamedTuple):
     box: tuple[Array, Array] | None = None
 
     def bundled(self, step: Callable[..., _T], in_place: int | None = None) -> Callable[..., _T]:
-        """A step of the search, `fused` if this is a short chain with a built-in loss alone.
+        """A step of the search, `fused` if this is a short and plain chain.
 
-        XLA takes about 20 ms for each kernel, however small, and a step has dozens. Only longer
-        arrays repay that, by using threads. Other problems have steps that cannot be fused.
+        Otherwise XLA compiles dozens of kernels for it, which only a long array repays, by using
+        threads. And other problems have steps that cannot be fused.
         """
-        is_plain = self.graph.kind == "chain" and self.smoothness is None and self.loss.is_finite
-        return fused(step, in_place=in_place) if is_plain and len(self.y) < LONG else step
+        is_plain = self.smoothness is None and self.own is None and self.loss.is_finite
+        is_short_chain = self.graph.kind == "chain" and len(self.y) < LONG
+        return fused(step, in_place=in_place) if is_plain and is_short_chain else step
 
     def limits(self) -> tuple[Array, Array]:
         """The bounds in force: scalars, or ordered ones for each node."""

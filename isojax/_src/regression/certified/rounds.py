@@ -254,20 +254,26 @@ def _round(
     )
 
 
-def refine(
-    problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget, shows: bool
-) -> Progress:
-    """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
+def _first(
+    problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget
+) -> tuple[split_cells.Spacing, _State]:
     windows, zero = initial(problem, levels, budget), jnp.zeros((), problem.y.dtype)
-    spacing = split_cells.spacing_of(problem, levels)
     fixed = _Fixed(jnp.zeros(problem.graph.size, bool), zero)
     resolution = _resolution(problem, progress, tol, progress.x, zero)
-    state = _State(
+    return split_cells.spacing_of(problem, levels), _State(
         windows=windows,
         standing=_Standing(progress, fixed, progress.box, resolution),
         is_active=jnp.array(True),
         narrowing_memory=narrowing.empty_memory(problem, budget),
         splitting_memory=split_cells.empty_memory(problem, windows),
     )
+
+
+def refine(
+    problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget, shows: bool
+) -> Progress:
+    """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
+    first = problem.bundled(functools.partial(_first, budget=budget))
+    spacing, state = first(problem, levels, progress, tol)
     one_round = functools.partial(_round, problem, tol, spacing, budget)
     return repeat(one_round, state, tol, _MAX_ROUNDS, shows)

@@ -116,12 +116,14 @@ def solve(
     return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped, progress.work)
 
 
+def _from_median(problem: Problem) -> Array:
+    median, _ = convex.among_floats(problem._replace(loss=Absolute(), smoothness=None))
+    if problem.smoothness is not None:
+        return newton.local_minimum(problem, median)
+    return local.reweighted(problem, problem.at(median), local.DEFAULT_STEPS)[0]
+
+
 def rescue(problem: Problem, value: Array, x: Array) -> Array:
     """The better of `x`, of this value, and the local method's answer from the median fit."""
-    absolute = problem._replace(loss=Absolute(), smoothness=None)
-    median, _ = absolute.bundled(convex.among_floats)(absolute)
-    if problem.smoothness is None:
-        found, _ = local.reweighted(problem, problem.at(median), local.DEFAULT_STEPS)
-    else:
-        found = newton.local_minimum(problem, median)
+    found = problem.bundled(_from_median)(problem)
     return jnp.where(problem.objective(found) < value, found, x)

@@ -32,6 +32,7 @@ from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS, Loss, LossFunction
 from isojax._src.losses.custom import custom
+from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.isotonic_regression import shortfall
 
 _FORMAT_VERSION = 2
@@ -305,7 +306,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             return Surface(
                 knots,
                 values,
-                jnp.where(self.increasing_, 1, -jnp.ones_like(low)),
+                where(self.increasing_, 1, -jnp.ones_like(low)),
                 (low, high),
                 step,
             )

@@ -16,6 +16,7 @@ from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, running
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, Order
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.divide_and_conquer import shares
@@ -29,7 +30,7 @@ _SQUARED = Squared()
 def _sorted(x: Array, present: Array) -> tuple[Array, Array]:
     """The entries by rising `x`, with the absent ones last; and the node of each of those."""
     x, sorter = lax.sort(
-        (floats.to_ordinal(jnp.where(present, x, jnp.inf)), indices(len(x))),
+        (floats.to_ordinal(where(present, x, jnp.inf)), indices(len(x))),
         num_keys=1,
         is_stable=False,
     )
@@ -50,7 +51,7 @@ def _knots(
     offset = jax.ops.segment_sum(share * (x - x[label]), label, len(x))
     centre = jnp.minimum((x + offset)[label], jax.ops.segment_max(x, label, len(x))[label])
     # A block on a bound is flat because of it, and so keeps its ends.
-    return jnp.where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
+    return where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
 
 
 def fit_curve(
@@ -115,7 +116,7 @@ def fit_curve(
         True,
     )
     # A bad `x` spoils the fit as a bad `y` does.
-    y = jnp.where(jnp.isfinite(x) | ~present, y, jnp.nan)
+    y = where(jnp.isfinite(x) | ~present, y, jnp.nan)
     solution = solve(arguments._replace(y=y, order=order), None, tol, None, False, max_padded=0)
     warn_unless_converged(solution, arguments.loss)
 
@@ -123,7 +124,7 @@ def fit_curve(
     count, place = present.sum(dtype=jnp.int32), indices(y.size)
     nearest = jnp.minimum(place, count - 1)
     rows = sorter[nearest if increasing else count - 1 - nearest]
-    own = jnp.where(place < count, weights[rows], 0)
+    own = where(place < count, weights[rows], 0)
     knots, values, start = _knots(
         x.astype(dtype)[rows], solution.x[rows], own, arguments.bounds, interpolation == "centered"
     )

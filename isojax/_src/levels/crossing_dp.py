@@ -31,7 +31,7 @@ from isojax._src.numerics.loops import (
     put_at,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused, materialized
+from isojax._src.numerics.xla_hints import fused, materialized, where
 
 # The cells of a band. They are taken together, which spreads XLA's cost for each step of a loop.
 PARTS = 4
@@ -84,15 +84,15 @@ def pay(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array |
     An entry that is tied to the next hands all on to it, and no crossing stops between them.
     """
     debts, balance = sweep.debts, get(sweep.balances, entry)
-    owed = materialized(jnp.where(band == sweep.band, debts, 0) - slopes)
+    owed = materialized(where(band == sweep.band, debts, 0) - slopes)
     owing = jnp.zeros(TABLES, jnp.int32)
     for part in range(PARTS):
         total = materialized(owed[:, part] + balance)
-        debt = positive(total) if is_tied is None else jnp.where(is_tied, total, positive(total))
+        debt = positive(total) if is_tied is None else where(is_tied, total, positive(total))
         balance, debts = total - debt, put_at(debts, (0, part), debt[:, None])
         owing |= as_int(total > 0) << part
     line = owing[0] | owing[1] << PARTS | owing[2] << 2 * PARTS
-    log = put(sweep.log, sweep.length, line if is_tied is None else jnp.where(is_tied, -1, line))
+    log = put(sweep.log, sweep.length, line if is_tied is None else where(is_tied, -1, line))
     return Sweep(put(sweep.balances, entry, balance), debts, band, log, sweep.length + 1)
 
 

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import running, segment_sum
 from isojax._src.numerics.transforms import sequential
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, at_entries
 from isojax._src.projection.divide_and_conquer import divide_and_conquer, shares
 from isojax._src.projection.pav import pav
@@ -66,7 +67,7 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     # Ones and zeros that depend on the labels can reuse the solver's memory. Fresh pages are slow.
     mass = (block >= 0).astype(jnp.int32) if weights is None else weights
     total = (labels < 0).astype(mass.dtype).at[block].add(mass)
-    x_dot = jax.ops.segment_sum(pull, block, graph.size) / jnp.where(total > 0, total, 1).astype(
+    x_dot = jax.ops.segment_sum(pull, block, graph.size) / where(total > 0, total, 1).astype(
         y.dtype
     )
     return (x, labels), (x_dot[labels], zero_from_primal(labels))

@@ -8,6 +8,7 @@ from jax import Array
 
 from isojax._src.levels import min_cut
 from isojax._src.numerics.loops import indices, running
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.projection.blocks import project_entries
 
@@ -63,7 +64,7 @@ def onto_shifted_cone(
     entry = indices(matrix.size).reshape(size, width)
     # The columns are reversed. One that is below the upper row's first level meets only itself.
     column = indices(width)[None] + (first[upper] - first[lower])[:, None]
-    above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])
+    above = where(column < width, width * upper[:, None] + column, entry[lower])
     high, low = (
         jnp.concatenate([a.ravel(), b.ravel()])
         for a, b in ((above, entry[:, 1:]), (entry[lower], entry[:, :-1]))

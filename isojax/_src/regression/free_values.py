@@ -6,6 +6,7 @@ from jax import Array
 
 from isojax._src.interface.solution import rounding
 from isojax._src.numerics.loops import as_int
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import components, envelope
 from isojax._src.regression.problem import Problem
 
@@ -27,9 +28,7 @@ def _is_determined(problem: Problem, x: Array) -> Array:
         return held > 0
     # The penalty determines all that is connected to a determined node.
     label = components(problem.graph)
-    return (
-        jnp.where(problem.smoothness > 0, jax.ops.segment_max(held, label, len(x))[label], held) > 0
-    )
+    return where(problem.smoothness > 0, jax.ops.segment_max(held, label, len(x))[label], held) > 0
 
 
 def settle(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -39,21 +38,21 @@ def settle(problem: Problem, x: Array) -> tuple[Array, Array]:
     such nodes, as no edge shows which value they follow.
     """
     graph, determined = problem.graph, _is_determined(problem, x)
-    raised = envelope(graph, jnp.where(determined, x, -jnp.inf), above=True)
-    lowered = envelope(graph, jnp.where(raised > -jnp.inf, raised, jnp.inf))
+    raised = envelope(graph, where(determined, x, -jnp.inf), above=True)
+    lowered = envelope(graph, where(raised > -jnp.inf, raised, jnp.inf))
     least, is_adrift = lowered.min(), lowered == jnp.inf
     settled = lowered
     if graph.kind != "chain":
-        settled = envelope(graph, jnp.where(is_adrift, least, lowered), above=True)
+        settled = envelope(graph, where(is_adrift, least, lowered), above=True)
     settled = settled if problem.box is None else jnp.clip(settled, *problem.box)
     moves = determined.any() & ~jnp.isnan(x).any()
     if not problem.loss.is_finite or (problem.smoothness is not None and problem.box is not None):
         # A user's loss may only seem to reject a point, and bounds can bend a smooth component.
         value = problem.objective(x)
         moves &= problem.objective(settled) <= value + rounding(value) / 4
-    return jnp.where(moves, settled, x), moves & is_adrift & (settled == least)
+    return where(moves, settled, x), moves & is_adrift & (settled == least)
 
 
 def following_least(x: Array, is_adrift: Array) -> Array:
     """The same values, in which those that are adrift have the derivative of the least other."""
-    return jnp.where(is_adrift, x[jnp.argmin(jnp.where(is_adrift, jnp.inf, x))], x)
+    return where(is_adrift, x[jnp.argmin(where(is_adrift, jnp.inf, x))], x)

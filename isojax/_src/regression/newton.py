@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.numerics.loops import while_loop
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import blocks
 from isojax._src.regression.problem import Problem
 
@@ -46,14 +47,14 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
     inside = ~problem.resting(x)[0]
     if problem.smoothness is None:
         free = inside & (curvature > 0)
-        return jnp.where(free, -force / jnp.where(free, curvature, 1), 0)[labels]
+        return where(free, -force / where(free, curvature, 1), 0)[labels]
 
     upper, lower = (labels[end] for end in problem.graph.edges())
-    stiffness = jnp.where(upper != lower, problem.smoothness, 0)
+    stiffness = where(upper != lower, problem.smoothness, 0)
     diagonal = curvature.at[upper].add(stiffness).at[lower].add(stiffness)
     free = inside & (diagonal > 0)
     # With a unit diagonal, the system is well scaled and its fixed blocks drop out.
-    unit = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
+    unit = where(free, lax.rsqrt(where(free, diagonal, 1)), 0)
     coupling = stiffness * unit[upper] * unit[lower]
 
     def hessian(v: Array) -> Array:
@@ -83,10 +84,10 @@ def local_minimum(problem: Problem, x: Array) -> Array:
         value, slope = problem.objective(state.x), problem.gradient(state.x)
         move = lax.cond(
             state.steps % 2 == 0,
-            lambda: -slope / jnp.where(metric > 0, metric, 1),
+            lambda: -slope / where(metric > 0, metric, 1),
             lambda: response(problem, state.x, slope, damped),
         )
-        move = jnp.where(jnp.isfinite(move), move, 0)
+        move = where(jnp.isfinite(move), move, 0)
 
         def attempt(trial: _Trial) -> _Trial:
             moved = problem.project(None, state.x + trial.length * move, metric)
@@ -97,8 +98,8 @@ def local_minimum(problem: Problem, x: Array) -> Array:
 
         first = _Trial(state.x, jnp.array(jnp.inf, x.dtype), jnp.ones((), x.dtype))
         trial = while_loop(lambda t: is_worse(t) & (t.length > _SHORTEST), attempt, first)
-        idle = jnp.where(trial.value < value - eps * jnp.abs(value), 0, state.idle + 1)
-        return _Descent(jnp.where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
+        idle = where(trial.value < value - eps * jnp.abs(value), 0, state.idle + 1)
+        return _Descent(where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
 
     start = _Descent(x, jnp.int32(0), jnp.int32(0))
     return while_loop(lambda s: (s.idle < _MAX_IDLE_STEPS) & (s.steps < _MAX_STEPS), step, start).x

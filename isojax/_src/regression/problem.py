@@ -14,7 +14,7 @@ from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import segment_sum
-from isojax._src.numerics.xla_hints import LONG, fused
+from isojax._src.numerics.xla_hints import LONG, fused, where
 from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.blocks import project_entries
@@ -25,7 +25,7 @@ _T = TypeVar("_T")
 
 def weighted(weights: Array, values: Array) -> Array:
     """`weights * values`, which is zero at zero weight whatever the value."""
-    return weights * jnp.where((weights > 0) | jnp.isfinite(values), values, 0)
+    return weights * where((weights > 0) | jnp.isfinite(values), values, 0)
 
 
 class Problem(NamedTuple):
@@ -70,7 +70,7 @@ class Problem(NamedTuple):
     def resting(self, x: Array) -> tuple[Array, Array]:
         """Whether each node is held by a bound, and that bound."""
         if self.own is None:
-            return (x <= self.low) | (x >= self.high), jnp.where(x <= self.low, self.low, self.high)
+            return (x <= self.low) | (x >= self.high), where(x <= self.low, self.low, self.high)
         label = blocks(self.graph, x)
         return pinned(
             self.graph, x, self.own, jax.ops.segment_sum(self.gradient(x), label, len(x))[label] > 0
@@ -151,8 +151,8 @@ class Problem(NamedTuple):
     def with_finite_bounds(self) -> "Problem":
         """Replaces a missing bound by the least or greatest `y` of positive weight."""
         least, greatest = self._data_range()
-        low = jnp.where(jnp.isfinite(self.low), self.low, jnp.minimum(least, self.high))
-        high = jnp.where(jnp.isfinite(self.high), self.high, jnp.maximum(greatest, low))
+        low = where(jnp.isfinite(self.low), self.low, jnp.minimum(least, self.high))
+        high = where(jnp.isfinite(self.high), self.high, jnp.maximum(greatest, low))
         return self._replace(low=low, high=high)
 
     def with_search_bounds(self) -> "Problem":
@@ -170,7 +170,7 @@ class Problem(NamedTuple):
             beyond = near + side * (2 * jnp.finfo(near.dtype).eps * jnp.abs(near) + 1 / far)
             slopes = self.loss.derivative(jnp.broadcast_to(beyond, self.y.shape), self.y)
             falls = ((side * slopes < 0) & (self.weights > 0)).any()
-            return jnp.where(jnp.isinf(given) & falls, near + side * far, near)
+            return where(jnp.isinf(given) & falls, near + side * far, near)
 
         return self._replace(low=end(self.low, data.low, -1), high=end(self.high, data.high, 1))
 
@@ -217,7 +217,7 @@ class Arguments(NamedTuple):
         y, smoothness = self.y.astype(checks.working_dtype(self.y)), self.smoothness
         (low, high), own = split_bounds(self.order, self.bounds)
         least, greatest = self.loss.domain
-        bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
+        bounds = where(low < least, least, low), where(high > greatest, greatest, high)
         valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), self.weights, bounds)
         if weights is None:
             # Constant weights make for less code, but XLA takes seconds to fold a long sum of them.
@@ -227,7 +227,7 @@ class Arguments(NamedTuple):
         valid &= suits
         if smoothness is not None:
             valid &= (smoothness >= 0) & (smoothness < jnp.inf)
-            smoothness = jnp.where(valid, smoothness, 0)
+            smoothness = where(valid, smoothness, 0)
         graph = graph_of(self.order, as_given=smoothness is not None)
         y, weights = arrange(self.order, y), arrange(self.order, weights)
         limits = low, high, own, None if own is None else tightened(graph, own)

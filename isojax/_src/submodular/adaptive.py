@@ -18,6 +18,7 @@ from isojax._src.interface.solution import is_within, rounding
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, while_loop
 from isojax._src.numerics.transforms import varying_like
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.cone import onto_shifted_cone
@@ -93,7 +94,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     table, size = _levels(box, search, width), box.graph.size
     tilts = box.curvature[:, None] * jnp.diff(table) ** 2 / 2
     tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4
-    metric = jnp.maximum(jnp.where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
+    metric = jnp.maximum(where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
     signs, tilts_noise = jnp.array([1, 0, -1], table.dtype), rounding(tilt * metric.sum())
     project = functools.partial(onto_shifted_cone, box.graph, search.first, metric)
 
@@ -110,7 +111,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     def least_tilted(path: greedy_pass.Pass, sign: Array) -> Array:
         """The least tilted value on the path. A running sum drifts, so it only finds the place."""
         best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(along(path, metric), (1, 0))))
-        return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
+        return path.values[best] + sign * tilt * where(path.position < best, metric, 0).sum()
 
     def step(inner: _Inner) -> _Inner:
         path, old = greedy_pass.greedy(oracle, inner.dual.survival), inner.search
@@ -118,9 +119,9 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
         noise, excess = audit(path, dual.average)
-        least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
+        least = where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
         new = old._replace(
-            x=jnp.where(least < old.value, point(path.best_levels), old.x),
+            x=where(least < old.value, point(path.best_levels), old.x),
             value=jnp.minimum(least, old.value),
             bound=jnp.maximum(bounds[1] - dip - noise, old.bound),
             rounding=noise,
@@ -158,7 +159,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
 
 
 def is_closed(search: Search, tol: Array) -> Array:
-    allowance = jnp.where(search.is_settled, 4 * search.rounding, 0)
+    allowance = where(search.is_settled, 4 * search.rounding, 0)
     return is_within(search.value, search.bound, tol, allowance)
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.loops import indices
+from isojax._src.numerics.xla_hints import where
 from isojax._src.submodular import greedy_pass
 
 
@@ -38,9 +39,9 @@ def _tails(measure: Measure) -> tuple[Array, Array]:
     tails = jnp.cumsum(jnp.asarray(masses)[sorter][::-1])[::-1]
     scaled = tails / tails[0]
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
-    return jnp.asarray(atoms)[sorter], jnp.where(
+    return jnp.asarray(atoms)[sorter], where(
         valid,
-        jnp.where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled),
+        where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled),
         jnp.nan,
     )
 
@@ -83,9 +84,7 @@ def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
     """
     atoms, tails = _tails(measure)
     x = jnp.asarray(checks.real_array("x", x))
-    return jnp.where(
-        jnp.isnan(x), jnp.nan, jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")]
-    )
+    return where(jnp.isnan(x), jnp.nan, jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")])
 
 
 def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.0) -> Array:
@@ -98,8 +97,8 @@ def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.
     atoms, tails = _tails(measure)
     t = checks.real_array("t", t)
     checks.require("t", t, lambda t: (t >= 0) & (t <= 1), "between 0 and 1")
-    x = jnp.where(t > 0, atoms[_search(-tails, -jnp.asarray(t), "right") - 1], high)
-    return jnp.where((t >= 0) & (t <= 1) & ~jnp.isnan(tails[0]), x, jnp.nan)
+    x = where(t > 0, atoms[_search(-tails, -jnp.asarray(t), "right") - 1], high)
+    return where((t >= 0) & (t <= 1) & ~jnp.isnan(tails[0]), x, jnp.nan)
 
 
 def dominates(first: Measure, second: Measure) -> Array:
@@ -143,7 +142,7 @@ def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
     # A point that no threshold reaches counts for nothing, even if `fun` is undefined there.
     return (
         shares
-        @ jnp.where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
+        @ where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
         * tails[:, 0].prod()
     )
 

@@ -16,13 +16,13 @@ from isojax._src.numerics.loops import (
     put_tile,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.xla_hints import fused, where
 
 
 def _parted(low: Array, high: Array) -> Array:
     """The levels of one band."""
     share = indices(PARTS + 1).astype(low.dtype) / PARTS
-    return jnp.where(share < 1, low + (high - low) * share, high)
+    return where(share < 1, low + (high - low) * share, high)
 
 
 def whole(low: Array, high: Array, entries: Array, room: int) -> Bands:
@@ -59,7 +59,7 @@ def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
         first = cell - cell % PARTS
         bottom, middle, top = (get(old.levels, first + part) for part in (0, PARTS // 2, PARTS))
         splits = (get(dips, cell // PARTS) > threshold) & (bottom < middle) & (middle < top)
-        end = cell + jnp.where(splits, 1, PARTS)
+        end = cell + where(splits, 1, PARTS)
         start = functools.reduce(jnp.minimum, get_column(crossings, cell))
         stop = functools.reduce(jnp.maximum, get_column(crossings, end - 1))
         levels = _parted(get(old.levels, cell), get(old.levels, end))
@@ -71,7 +71,7 @@ def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
             new.number + as_int(stop != known),
         )
         done = Split(new, pairs + (stop - start), is_finer | splits)
-        return _Splitting(done, end, jnp.where(start == stop, stop, -1))
+        return _Splitting(done, end, where(start == stop, stop, -1))
 
     zero, cells = jnp.int32(0), PARTS * old.number
     nothing = _Splitting(Split(old._replace(number=zero), zero, jnp.array(False)), zero, zero - 1)

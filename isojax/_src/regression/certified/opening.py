@@ -21,6 +21,7 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels import crossing_dp
 from isojax._src.levels.crossing_dp import Bands
 from isojax._src.numerics.loops import indices
+from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.certified import bands, pairs
 from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.problem import Problem
@@ -48,7 +49,7 @@ class _Chain(NamedTuple):
 
 def _chain(problem: Problem) -> _Chain:
     owner, entry = problem.owner, indices(len(problem.y))
-    entries = jnp.where(problem.weights > 0, entry, 0).max() + 1
+    entries = where(problem.weights > 0, entry, 0).max() + 1
     if owner is None:
         return _Chain(entries, None, None)
     # Only the last nodes can be empty.

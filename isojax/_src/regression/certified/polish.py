@@ -8,6 +8,7 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop, only_if
+from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import components
 from isojax._src.regression import newton
 from isojax._src.regression.certified.progress import Box
@@ -30,7 +31,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     assert problem.loss.steepest is not None
     label, residual = components(problem.graph), problem.at(x) - problem.y
     is_above = (residual > 0) & (problem.weights > 0)
-    room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
+    room = where(is_above, residual - problem.loss.steepest, jnp.inf)
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
     room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
     lowered = problem.clip(x - room)
@@ -38,7 +39,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
     slopes = weighted(problem.weights, slopes)
     slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
-    return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
+    return where(problem.by_label(slopes, label)[label] > 0, lowered, x)
 
 
 def _stationary(problem: Problem, x: Array, box: Box) -> Array:
@@ -49,7 +50,7 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
 
     def slope(x: Array, shift: Array) -> Array:
         gradient = problem.gradient(x, shift)
-        return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
+        return where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
 
     moved, _ = bisect(problem.graph, slope, *box)
     # Nodes whose old and new values keep apart along every edge can choose independently.
@@ -57,7 +58,7 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
     _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
     label = components(problem.graph, upper <= lower)
     old, new = problem.entry_losses(x), problem.entry_losses(moved)
-    return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
+    return where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
 
 def polished(problem: Problem, x: Array, box: Box, is_due: Array) -> Array:

@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface.solution import rounding
 from isojax._src.levels.ragged_table import Penalty
+from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.certified import narrowing, split_cells
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.narrowing import Narrowed
@@ -100,7 +101,7 @@ def _resolution(
 ) -> Resolution:
     """What the next round needs, given the last one's point and its own gap."""
     whole = progress.value - progress.bound
-    lead = jnp.where(jnp.isfinite(gap), gap / _LEAD, 0)
+    lead = where(jnp.isfinite(gap), gap / _LEAD, 0)
     threshold = jnp.maximum(_allowance(progress, tol), lead) / problem.num_present()
     fine = affordable = jnp.full_like(gap, jnp.inf)
     if problem.smoothness is not None:
@@ -142,7 +143,7 @@ def _point(
 
     below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
     above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
-    keep = functools.partial(jnp.where, standing.fixed.nodes)
+    keep = functools.partial(where, standing.fixed.nodes)
     return value_at(narrowed.best), jax.tree.map(keep, standing.box, Box(below, above))
 
 
@@ -152,9 +153,9 @@ def _record(
     before = standing.progress
 
     def better(new: Array, old: Array) -> Array:
-        return jnp.where(is_solved & (value <= before.value), new, old)
+        return where(is_solved & (value <= before.value), new, old)
 
-    bound = jnp.where(is_solved & standing.resolution.lowers, bound, -jnp.inf)
+    bound = where(is_solved & standing.resolution.lowers, bound, -jnp.inf)
     return before._replace(
         x=better(x, before.x),
         value=better(value, before.value),
@@ -173,10 +174,10 @@ def _fix(
         return standing.fixed, narrowed, jnp.zeros_like(narrowed.best)
     label = overlapping(problem.graph, narrowed.first, narrowed.last)
     share = _allowance(standing.progress, tol) / problem.num_present()
-    excess = dips - jnp.where(problem.weights > 0, share, 0)
+    excess = dips - where(problem.weights > 0, share, 0)
     done = (problem.by_label(excess, label) <= 0)[label]
-    gap = standing.fixed.gap + jnp.where(problem.at(done), dips, 0).sum()
-    first, last = (jnp.where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))
+    gap = standing.fixed.gap + where(problem.at(done), dips, 0).sum()
+    first, last = (where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))
     return (
         _Fixed(standing.fixed.nodes | done, gap),
         narrowed._replace(first=first, last=last),
@@ -234,12 +235,12 @@ def _round(
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
-    following = following._replace(lowers=changes, fine=jnp.where(changes, following.fine, jnp.inf))
+    following = following._replace(lowers=changes, fine=where(changes, following.fine, jnp.inf))
     is_sound = narrowed.is_solved & memory.is_defined
     work = progress.work + refined.cells.astype(jnp.float32)
     work += narrowing.pairs_of_cells(problem, refined.windows)
     progress = progress._replace(
-        x=jnp.where(memory.is_defined, progress.x, jnp.nan),
+        x=where(memory.is_defined, progress.x, jnp.nan),
         work=work,
         exact=is_sound & ~resolution.lowers,
         is_cramped=narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience)),

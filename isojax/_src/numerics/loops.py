@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 def get(array: Array, index: ArrayLike) -> Array:
     """`array[index]`, with the index clamped where NumPy would wrap it around."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return lax.squeeze(get_tile(array, index, 1), [0])
 
 
 def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
@@ -28,8 +28,7 @@ def put(array: Array, index: ArrayLike, value: ArrayLike) -> Array:
     nothing else. Otherwise it copies the array at each step, and the loop turns quadratic. So a
     body that needs the value twice writes it first and reads it back, or has it carried in.
     """
-    value = jnp.asarray(value, array.dtype)
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return put_tile(array, index, lax.expand_dims(jnp.asarray(value, array.dtype), [0]))
 
 
 def get_tile(array: Array, start: ArrayLike, length: int) -> Array:

@@ -26,14 +26,16 @@ with jax.core.eval_context():
 def _known_options() -> dict[str, Any]:
     """Those that this XLA takes. It is free to drop any."""
 
-    def is_known(name: str) -> bool:
+    def are_known(*names: str) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile({name: _QUICK_OPTIONS[name]})
+            jax.jit(lambda: None).lower().compile({name: _QUICK_OPTIONS[name] for name in names})
         except Exception:
             return False
         return True
 
-    names = filter(is_known, _QUICK_OPTIONS) if jax.default_backend() == "cpu" else ()
+    if jax.default_backend() != "cpu":
+        return {}
+    names = _QUICK_OPTIONS if are_known(*_QUICK_OPTIONS) else filter(are_known, _QUICK_OPTIONS)
     return {name: _QUICK_OPTIONS[name] for name in names}
 
 

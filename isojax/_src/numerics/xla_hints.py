@@ -34,6 +34,7 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
 
     @jax.jit
     def inside(*args: Any) -> tuple[_T, Array]:
+        # Unmarked, the calls within a scan of one step would inherit the marks of this one.
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
             # XLA aborts if such a function has an unused parameter, so each feeds an extra result.
             read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])

@@ -63,7 +63,7 @@ class Tally(NamedTuple):
 
 @functools.partial(fused, in_place=0)
 def _following(chunk: _Chunk, bands: Bands, y: Array, weights: Array) -> _Chunk:
-    """Overwrites a chunk with the next. `y` and `weights` must have a tile to spare.
+    """Fills an emptied chunk with the next pairs. `y` and `weights` must have a tile to spare.
 
     It writes a whole tile at a time, and the next band overwrites the excess.
     """
@@ -85,7 +85,7 @@ def _following(chunk: _Chunk, bands: Bands, y: Array, weights: Array) -> _Chunk:
     def has_room(chunk: _Chunk) -> Array:
         return (chunk.band < bands.number) & (chunk.size <= len(chunk.pairs.y) - TILE)
 
-    return while_loop(has_room, copy, chunk._replace(size=0 * chunk.size))
+    return while_loop(has_room, copy, chunk)
 
 
 def _slopes_and_dips(loss: Loss, pairs: _Pairs) -> tuple[Array, Array]:
@@ -120,7 +120,7 @@ def tally(
     y, weights = (jnp.pad(values, (0, TILE)) for values in (problem.y, problem.weights))
 
     def step(state: tuple[Tally, _Chunk]) -> tuple[Tally, _Chunk]:
-        done, chunk = state[0], _following(state[1], bands, y, weights)
+        done, chunk = state[0], _following(state[1]._replace(size=zero), bands, y, weights)
         return _add(done, chunk, *_slopes_and_dips(problem.loss, chunk.pairs), is_tied), chunk
 
     size, zero = _LONG_CHUNK if entries >= LONG else _SHORT_CHUNK, jnp.int32(0)

@@ -1,5 +1,7 @@
 """Wide ranges of dirty data converge by default, to the optimum of a dense dynamic program."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -155,15 +157,19 @@ def test_smoothness_with_far_outliers_converges(name):
         assert fit(smoothness).converged
 
 
-def test_a_fit_that_gives_up_warns_and_is_no_worse_than_the_local_method():
+@pytest.mark.parametrize("ties", [1, slow(2)])
+def test_a_fit_that_gives_up_warns_and_is_no_worse_than_the_local_method(ties):
     y, loss = dirt.readings(300, 0.3)[1], losses.cauchy(3.0)
+    solve = functools.partial(
+        isotonic_regression, order=orders.from_points(np.arange(300)[:, None] // ties)
+    )
     with pytest.warns(RuntimeWarning, match="not certified optimal.*max_cells"):
-        fit = isotonic_regression(y, loss=loss, max_cells=16 * 300)
-    x = np.asarray(isotonic_regression(y, loss=losses.absolute()).x)
+        fit = solve(y, loss=loss, max_cells=16 * 300)
+    x = np.asarray(solve(y, loss=losses.absolute()).x)
     for _ in range(200):
-        x = np.asarray(isotonic_regression(y, weights=1 / (1 + ((x - y) / 3) ** 2)).x)
+        x = np.asarray(solve(y, weights=1 / (1 + ((x - y) / 3) ** 2)).x)
     assert fit.lower_bound <= fit.value <= FORMULAS["cauchy"](x - y, 3.0).sum() * (1 + 1e-9)
-    traced = jax.jit(lambda y: isotonic_regression(y, loss=loss, max_cells=16 * 300))(y)
+    traced = jax.jit(lambda y: solve(y, loss=loss, max_cells=16 * 300))(y)
     assert_allclose(traced.value, fit.value, rtol=1e-9)
 
 

@@ -134,7 +134,7 @@ def scattered(how: Literal["add", "max"], into: Array, places: Array, values: Ar
     A value whose place is out of range must change nothing, wherever it lands.
     """
     if not is_fused():
-        return getattr(into.at[places], how)(values, mode="drop")
+        return getattr(into.at[places], how)(values, mode="drop", wrap_negative_indices=False)
 
     def visit(into: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
         place, value = item

@@ -23,13 +23,14 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
     """Asks XLA to compile a nest of scalar loops into one native function.
 
     Without the hint the CPU runtime dispatches each operation of a large loop body apart, at tens
-    of times the cost. Results do not depend on it. The function may hold only loops, slices and
+    of times the cost. Results do not depend on it. The function may hold only loops, indexing and
     arithmetic: no sort, scatter, callback or code of the user's. A fused function that it calls
     becomes part of it.
 
     Args:
       function: The loops.
       in_place: The position of a large argument that is updated and returned, without a copy.
+        The function must read or return every leaf of it.
     """
 
     @jax.jit

@@ -91,6 +91,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
     run = functools.partial(_search, shows=shows)
+    # Progress is shown by a callback, which cannot be fused.
     return (run if shows else problem.bundled(run))(problem, _chain(problem), tol, is_due)
 
 

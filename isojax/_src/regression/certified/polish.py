@@ -65,9 +65,8 @@ def polished(problem: Problem, x: Array, box: Box, is_due: Array) -> Array:
     """A point that is no worse. It is moved to a stationary one only if that `is_due`."""
     loss = problem.loss
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
-        x = only_if(
-            is_due & ~jnp.isnan(x[0]), lambda x: problem.bundled(_stationary)(problem, x, box), x
-        )
+        stationary = problem.bundled(_stationary)
+        x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: stationary(problem, x, box), x)
     if loss.steepest is not None:
         # A long shift misses its end by its own rounding, and the derivative must see that end.
         x = for_loop(0, 2, lambda _, x: _least_shift(problem, x), x)

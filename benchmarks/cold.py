@@ -71,6 +71,12 @@ _CHAIN = """
 y = jax.numpy.asarray(paper(100_000))
 work = lambda: fit(y)
 """
+_SMALL_AND_HARD = """
+rng, loss = np.random.default_rng(0), losses.truncated(1.0)
+y = np.where(rng.random(1000) < 0.6, 64 * rng.random(1000), np.linspace(1, 63, 1000))
+y += 0.15 * rng.normal(size=1000)
+work = lambda: isojax.isotonic_regression(y, loss=loss)
+"""
 _TIES = """
 y, order = paper(10**6), orders.from_points(np.arange(10**6)[:, None] // 3)
 """
@@ -170,6 +176,7 @@ ROWS: dict[str, Callable[[], str]] = {
     ),
     "release_chain": functools.partial(_warm, _CHAIN),
     "release_plane": functools.partial(_warm, _PLANE),
+    "release_small": functools.partial(_warm, _SMALL_AND_HARD),
     "many_lengths": _lengths,
     "estimator": _estimator,
     "smoke": functools.partial(_beside_release, _smoke, 1),

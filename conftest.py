@@ -1,10 +1,15 @@
 """Tests run in float64 on two CPU devices. Doctests run in JAX's default precision."""
 
 import gc
+import os
 
 import jax
 import pytest
 
+from isojax._src.numerics.compilation import _known_options
+
+# XLA then reads its flags again for each program.
+_XLA_FLAGS = os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {os.environ.get('XLA_FLAGS', '')}"
 # Tracing makes many objects that live long, and frequent collections cost a twentieth of the time.
 gc.set_threshold(100_000)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -23,6 +28,9 @@ _KERNELS = (
     "regression",
     "separable",
 )
+# These inspect compiled programs, or start processes as a user would.
+_AS_A_USER = ("callback", "command_line", "compilation", "docs", "transformations")
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
 @pytest.fixture(autouse=True)
@@ -33,8 +41,13 @@ def _precision(request):
 @pytest.fixture(autouse=True, scope="module")
 def _compilation(request):
     # Most of the time goes to compiling. Only the kernels' tests need the fastest machine code.
-    is_kernel = request.path.stem.removeprefix("test_") in _KERNELS
-    jax.config.update("jax_disable_most_optimizations", not is_kernel)
+    name = request.path.stem.removeprefix("test_")
+    jax.config.update("jax_disable_most_optimizations", name not in _KERNELS)
+    # The other tests take the emitters of small concrete fits, which compile in half the time. The
+    # experiments' own workers do so too.
+    takes_quick = name == "experiments" or name not in _KERNELS + _AS_A_USER
+    quick = f"--{_EMITTERS}=false " if takes_quick and _EMITTERS in _known_options() else ""
+    os.environ["XLA_FLAGS"] = quick + _XLA_FLAGS
     yield
     # The tests compile hundreds of programs under `jit`, and each holds memory maps, of which a
     # process has a limited number.

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from isojax import isotonic_regression, losses, orders
 from isojax._src.numerics.compilation import Program
@@ -111,6 +112,21 @@ def test_on_a_long_chain_it_agrees_with_the_full_search_in_frugal_memory(monkeyp
     assert opened.converged
     assert full.converged
     assert max(opened.lower_bound, full.lower_bound) <= min(opened.value, full.value)
+
+
+@pytest.mark.slow
+def test_it_settles_a_long_chain_that_is_in_order_or_nearly(stages):
+    line, loss = dirty_line(16_000, 0, 0, 20), losses.truncated(1.0)
+    fit = isotonic_regression(line, loss=loss)
+    assert fit.converged
+    assert (fit.x == line).all()
+    # No residual comes near the scale, so the optimum is that of least squares.
+    y = dirty_line(16_000, 0, 1e-3, 20)
+    fit, expected = isotonic_regression(y, loss=loss), optimize.isotonic_regression(y).x
+    assert fit.converged
+    assert fit.lower_bound <= ((expected - y) ** 2).sum() / 2
+    assert_allclose(fit.x, expected, rtol=0, atol=1e-12)
+    assert stages == ["opening", "opening"]
 
 
 LINE = dirty_line(5000, 0.3, 0.4, 5)

@@ -20,8 +20,8 @@ from jax.typing import ArrayLike
 from isojax._src.interface.solution import rounding
 from isojax._src.levels import crossing_dp
 from isojax._src.levels.crossing_dp import Bands
-from isojax._src.numerics.loops import indices
-from isojax._src.numerics.xla_hints import where
+from isojax._src.numerics.loops import indices, running
+from isojax._src.numerics.xla_hints import LONG, where
 from isojax._src.regression.certified import bands, pairs
 from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.problem import Problem
@@ -32,8 +32,11 @@ _LEAST_BANDS, _LEAST_PAIRS, _PAIRS_PER_ENTRY = 2**14, 2**18, 64
 
 
 def _room(entries: Any, maximum: Any) -> tuple[Any, Any]:
-    """The most bands and the most pairs in one round."""
-    return maximum(entries, _LEAST_BANDS), maximum(_PAIRS_PER_ENTRY * entries, _LEAST_PAIRS)
+    """The most bands and the most pairs in one round.
+
+    On a chain that is nearly in order, each entry has a band, and another lies between each two.
+    """
+    return maximum(2 * entries, _LEAST_BANDS), maximum(_PAIRS_PER_ENTRY * entries, _LEAST_PAIRS)
 
 
 class _Chain(NamedTuple):
@@ -88,6 +91,15 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     return _State(split.bands, progress, split.is_finer & fits, memory)
 
 
+def _start(problem: Problem, chain: _Chain) -> Progress:
+    """A long chain first tries its targets, which if in order would take the most bands of all."""
+    if len(problem.y) < LONG:
+        return Progress.at(jnp.zeros(problem.graph.size, problem.y.dtype), jnp.inf, 0)
+    x = problem.clip(running(jnp.maximum, where(problem.weights > 0, problem.y, problem.low)))
+    x = x if chain.heads is None else x[chain.heads]
+    return Progress.at(x, problem.objective(x), 0)
+
+
 def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
     run = functools.partial(_search, shows=shows)
@@ -101,7 +113,7 @@ def _search(
     room = _room(len(problem.y), max)
     first = _State(
         bands.whole(problem.low, problem.high, chain.entries, room[0]),
-        Progress.at(jnp.zeros(problem.graph.size, tol.dtype), jnp.inf, 0),
+        _start(problem, chain),
         jnp.asarray(is_due),
         crossing_dp.empty_memory(*room),
     )

@@ -2,6 +2,7 @@
 
 import gc
 import os
+from contextlib import contextmanager, nullcontext
 
 import jax
 import pytest
@@ -38,6 +39,16 @@ def _precision(request):
     jax.config.update("jax_enable_x64", not isinstance(request.node, pytest.DoctestItem))
 
 
+@contextmanager
+def _older_emitters():
+    os.environ["XLA_FLAGS"] = f"--{_EMITTERS}=false {_XLA_FLAGS}"
+    yield
+    # XLA keeps the last value that it read of a flag, so it must read the default once.
+    os.environ["XLA_FLAGS"] = f"--{_EMITTERS}=true {_XLA_FLAGS}"
+    jax.jit(lambda: None).lower().compile()
+    os.environ["XLA_FLAGS"] = _XLA_FLAGS
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compilation(request):
     # Most of the time goes to compiling. Only the kernels' tests need the fastest machine code.
@@ -45,10 +56,9 @@ def _compilation(request):
     jax.config.update("jax_disable_most_optimizations", name not in _KERNELS)
     # The other tests take the emitters of small concrete fits, which compile in half the time. The
     # experiments' own workers do so too.
-    takes_quick = name == "experiments" or name not in _KERNELS + _AS_A_USER
-    quick = f"--{_EMITTERS}=false " if takes_quick and _EMITTERS in _known_options() else ""
-    os.environ["XLA_FLAGS"] = quick + _XLA_FLAGS
-    yield
+    is_quick = name == "experiments" or name not in _KERNELS + _AS_A_USER
+    with _older_emitters() if is_quick and _EMITTERS in _known_options() else nullcontext():
+        yield
     # The tests compile hundreds of programs under `jit`, and each holds memory maps, of which a
     # process has a limited number.
     jax.clear_caches()

@@ -24,7 +24,7 @@ def test_ranges_and_ties_hold_and_the_minimizer_is_the_least():
         offset = np.cumsum(stop - start) - stop
         bands = crossing_dp.Bands(None, *np.int32([start, stop, offset]), np.int32(BANDS))
 
-        memory = crossing_dp.empty_memory(BANDS, BANDS * ENTRIES)
+        memory = crossing_dp.empty_memory(BANDS + 1, BANDS * ENTRIES)
         sweep = crossing_dp.start(memory, ENTRIES, jnp.float64)
         for band in np.arange(BANDS, dtype=np.int32):
             for entry in np.arange(start[band], stop[band], dtype=np.int32):
@@ -38,5 +38,9 @@ def test_ranges_and_ties_hold_and_the_minimizer_is_the_least():
         for table in range(3):
             costs = np.cumsum(np.pad(slopes[table], ((0, 0), (1, 0))), axis=1)
             totals = np.where(allowed, costs[np.arange(ENTRIES), CHOICES].sum(axis=1), np.inf)
-            assert_array_equal(levels[table], CHOICES[totals.argmin()])
-            assert_array_equal(memory.crossings[table], crossings[totals.argmin()])
+            best, (band, place) = CHOICES[totals.argmin()], np.divmod(levels[table], 5)
+            assert_array_equal(4 * band + place, best)
+            # Where two bands meet, an entry is in the upper one only if it is past the lower.
+            past = np.searchsorted(stop, np.arange(ENTRIES), side="right")
+            assert_array_equal(band, np.maximum(past, (best - 1) // 4))
+            assert_array_equal(memory.crossings[:CELLS, table], crossings[totals.argmin()])

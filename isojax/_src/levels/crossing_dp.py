@@ -18,7 +18,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from isojax._src.levels.slope_log import TABLES
@@ -29,6 +29,7 @@ from isojax._src.numerics.loops import (
     get,
     put,
     put_at,
+    put_tile,
     while_loop,
 )
 from isojax._src.numerics.xla_hints import fused, materialized, where
@@ -40,9 +41,11 @@ PARTS = 4
 class Bands(NamedTuple):
     """Cells from the lowest level to the highest, of which the first `number` bands are in use.
 
-    Band b has the cells from `levels[PARTS * b]` on. The entries before `start[b]` lie below it,
-    and those from `stop[b]` on lie above it. Each of the others makes a pair with it, whose number
-    is `offset[b] + entry`.
+    The entries before `start[b]` lie below band b, and those from `stop[b]` on lie above it. Each
+    of the others makes a pair with it, whose number is `offset[b] + entry`.
+
+    Its `PARTS + 1` levels are `levels[b]`. Bands may leave gaps, in which no entry lies: one that
+    is past `stop[b]` is no lower than `levels[b + 1, 0]`, and that holds for the last band too.
     """
 
     levels: Array
@@ -70,7 +73,7 @@ class Memory(NamedTuple):
 
 
 def empty_memory(bands: int, pairs: int) -> Memory:
-    return Memory(jnp.zeros(pairs, jnp.int16), jnp.zeros((TABLES, PARTS * bands), jnp.int32))
+    return Memory(jnp.zeros(pairs, jnp.int16), jnp.zeros((PARTS * bands, TABLES), jnp.int32))
 
 
 def start(memory: Memory, entries: int, dtype: DTypeLike) -> Sweep:
@@ -97,44 +100,65 @@ def pay(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array |
 
 
 class _Falling(NamedTuple):
-    """The entries' levels and the cells' crossings, by table; and the crossing that is falling."""
+    """The entries' levels and one band's crossings, by table; and the next entry down.
+
+    `moving` has a bit, as the log does, for each crossing that fell through the last entry.
+    """
 
     levels: Array
     crossings: Array
     entry: Array
+    moving: Array
+
+
+def _with_lower_parts(bits: Array) -> Array:
+    """Sets each table's bits below its highest. A table is one hexadecimal digit."""
+    bits |= bits >> 1 & 0x777
+    return bits | bits >> 2 & 0x333
+
+
+def _fall_through(band: Array, bands: Bands, log: Array, levels: Array, above: Array) -> _Falling:
+    """Lets all of a band's crossings fall together, from those of the cell above."""
+    start, stop, offset = (get(array, band) for array in (bands.start, bands.stop, bands.offset))
+    lowest, highest = (functools.reduce(extreme, above) for extreme in (jnp.minimum, jnp.maximum))
+
+    def may_fall(state: _Falling) -> Array:
+        return (state.entry >= start) & ((state.moving != 0) | (state.entry + 1 >= lowest))
+
+    def fall(state: _Falling) -> _Falling:
+        levels, crossings, entry, moving = state
+        for joining in range(TABLES):
+            moving |= where(above[joining] == entry + 1, 0xF << PARTS * joining, 0)
+        owes = where(entry < stop, as_int(get(log, offset + entry)), -1)
+        moving = materialized(_with_lower_parts(moving & owes))
+
+        part, table = (lax.broadcasted_iota(jnp.int32, crossings.shape, axis) for axis in (0, 1))
+        crossings -= moving >> (PARTS * table + part) & 1
+        below = lax.population_count(moving >> PARTS * table[0] & 0xF)
+        level = (PARTS + 1) * band + below + as_int(entry >= stop)
+        levels = put(levels, entry, where(below > 0, level, get(levels, entry)))
+        return _Falling(levels, crossings, entry - 1, moving)
+
+    first = _Falling(levels, jnp.broadcast_to(above, (PARTS, TABLES)), highest - 1, jnp.int32(0))
+    return while_loop(may_fall, fall, first)
 
 
 @functools.partial(fused, in_place=0)
-def _trace_back(spent: tuple[Array, Array], bands: Bands, log: Array) -> tuple[Array, Array]:
-    def cross(table: Array, back: Array, state: _Falling) -> _Falling:
-        cell = PARTS * bands.number - 1 - back
-        start, stop, offset = (
-            get(array, cell // PARTS) for array in (bands.start, bands.stop, bands.offset)
-        )
-        bit = 1 << (PARTS * table + cell % PARTS)
+def _trace_back(paths: tuple[Array, Array], bands: Bands, log: Array) -> tuple[Array, Array]:
+    def cross(back: Array, paths: tuple[Array, Array]) -> tuple[Array, Array]:
+        (levels, crossings), band = paths, bands.number - 1 - back
+        fallen = _fall_through(band, bands, log, levels, get(crossings, PARTS * (band + 1)))
+        return fallen.levels, put_tile(crossings, PARTS * band, fallen.crossings)
 
-        def falls(state: tuple[Array, Array]) -> Array:
-            _, entry = state
-            owes = as_int(get(log, offset + entry - 1)) & bit != 0
-            return (entry > start) & ((entry > stop) | owes)
-
-        def fall(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            levels, entry = state
-            return put_at(levels, (table, entry - 1), cell + 1), entry - 1
-
-        levels, entry = while_loop(falls, fall, (state.levels, state.entry))
-        return _Falling(levels, put_at(state.crossings, (table, cell), entry), entry)
-
-    def trace(table: Array, paths: tuple[Array, Array]) -> tuple[Array, Array]:
-        top = _Falling(*paths, jnp.int32(paths[0].shape[1]))
-        return for_loop(0, PARTS * bands.number, functools.partial(cross, table), top)[:2]
-
-    return for_loop(0, TABLES, trace, spent)
+    return for_loop(0, bands.number, cross, paths)
 
 
 def minimizers(sweep: Sweep, bands: Bands, memory: Memory) -> tuple[Array, Memory]:
-    """Each table's least minimizer: as the entries' levels, and as crossings in the memory."""
-    lowest = jnp.zeros((TABLES, len(sweep.balances)), jnp.int32)
+    """Each table's least minimizer: as places among the levels, and as crossings in the memory."""
+    top = get(bands.stop, bands.number - 1)
+    entry = lax.broadcasted_iota(jnp.int32, sweep.balances.shape, 0)
+    levels = where(entry < top, 0, (PARTS + 1) * bands.number)
+    crossings = put(memory.crossings, PARTS * bands.number, jnp.full(TABLES, top))
     ranges = bands._replace(levels=None)  # type: ignore[arg-type]
-    levels, crossings = _trace_back((lowest, memory.crossings), ranges, sweep.log)
-    return levels, Memory(sweep.log, crossings)
+    levels, crossings = _trace_back((levels, crossings), ranges, sweep.log)
+    return levels.T, Memory(sweep.log, crossings)

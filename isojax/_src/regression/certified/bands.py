@@ -10,10 +10,8 @@ from isojax._src.levels.crossing_dp import PARTS, Bands
 from isojax._src.numerics.loops import (
     as_int,
     get,
-    get_column,
     indices,
     put,
-    put_tile,
     while_loop,
 )
 from isojax._src.numerics.xla_hints import fused, where
@@ -27,8 +25,8 @@ def _parted(low: Array, high: Array) -> Array:
 
 def whole(low: Array, high: Array, entries: Array, room: int) -> Bands:
     """One band for all the entries, with room for this many."""
-    levels, zeros = jnp.zeros(PARTS * room + 1, low.dtype), jnp.zeros(room, jnp.int32)
-    return Bands(put_tile(levels, 0, _parted(low, high)), zeros, zeros + entries, zeros, as_int(1))
+    levels, zeros = jnp.full((room, PARTS + 1), high), jnp.zeros(room, jnp.int32)
+    return Bands(put(levels, 0, _parted(low, high)), zeros, zeros + entries, zeros, as_int(1))
 
 
 class Split(NamedTuple):
@@ -42,40 +40,41 @@ class Split(NamedTuple):
 class _Splitting(NamedTuple):
     done: Split
     cell: Array
-    # The last band's crossing, or -1 if it has a range of them.
-    known: Array
+    last_stop: Array
 
 
 @fused
 def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
     """Narrows each cell to the range of these crossings, and splits the bands that dip too far.
 
-    Each cell of such a band becomes a band. Neighbours with the same single crossing merge, as no
-    entry lies within them.
+    Each cell of such a band becomes a band. A band that no entry can lie in, or rest at the bottom
+    of, is dropped.
     """
 
     def visit(state: _Splitting) -> _Splitting:
-        (new, pairs, is_finer), cell, known = state
-        first = cell - cell % PARTS
-        bottom, middle, top = (get(old.levels, first + part) for part in (0, PARTS // 2, PARTS))
-        splits = (get(dips, cell // PARTS) > threshold) & (bottom < middle) & (middle < top)
+        (new, pairs, is_finer), cell, last_stop = state
+        band, flat = cell // PARTS, old.levels.ravel()
+        bottom, middle, top = get(old.levels, band)[:: PARTS // 2]
+        splits = (get(dips, band) > threshold) & (bottom < middle) & (middle < top)
         end = cell + where(splits, 1, PARTS)
-        start = functools.reduce(jnp.minimum, get_column(crossings, cell))
-        stop = functools.reduce(jnp.maximum, get_column(crossings, end - 1))
-        levels = _parted(get(old.levels, cell), get(old.levels, end))
+        start = functools.reduce(jnp.minimum, get(crossings, cell))
+        stop = functools.reduce(jnp.maximum, get(crossings, end - 1))
+        low, high, beyond = (get(flat, band + place) for place in (cell, end, end + 1))
+        # An entry that rests on the level below a gap must not pass for one above it.
+        stop = where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
         new = Bands(
-            put_tile(new.levels, PARTS * new.number, levels),
+            put(new.levels, new.number, _parted(low, high)),
             put(new.start, new.number, start),
             put(new.stop, new.number, stop),
             put(new.offset, new.number, pairs - start),
-            new.number + as_int(stop != known),
+            new.number + as_int(stop > jnp.minimum(start, last_stop)),
         )
         done = Split(new, pairs + (stop - start), is_finer | splits)
-        return _Splitting(done, end, where(start == stop, stop, -1))
+        return _Splitting(done, end, stop)
 
     zero, cells = jnp.int32(0), PARTS * old.number
     nothing = _Splitting(Split(old._replace(number=zero), zero, jnp.array(False)), zero, zero - 1)
     done = while_loop(lambda state: state.cell < cells, visit, nothing).done
-    # The last bands may have merged.
-    levels = put(done.bands.levels, PARTS * done.bands.number, get(old.levels, cells))
+    # What lies above the last band stays at the upper bound.
+    levels = put(done.bands.levels, done.bands.number, get(old.levels, old.number))
     return done._replace(bands=done.bands._replace(levels=levels))

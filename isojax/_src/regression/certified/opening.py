@@ -34,9 +34,10 @@ _LEAST_BANDS, _LEAST_PAIRS, _PAIRS_PER_ENTRY = 2**14, 2**18, 64
 def _room(entries: Any, maximum: Any) -> tuple[Any, Any]:
     """The most bands and the most pairs in one round.
 
-    On a chain that is nearly in order, each entry has a band, and another lies between each two.
+    On a chain that is nearly in order, each entry has a band, and a few have two.
     """
-    return maximum(2 * entries, _LEAST_BANDS), maximum(_PAIRS_PER_ENTRY * entries, _LEAST_PAIRS)
+    most_bands = maximum(entries + entries // 8, _LEAST_BANDS)
+    return most_bands, maximum(_PAIRS_PER_ENTRY * entries, _LEAST_PAIRS)
 
 
 class _Chain(NamedTuple):
@@ -74,7 +75,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     up, down, best = levels if chain.heads is None else levels[:, chain.heads]
     below = jnp.clip(jnp.minimum(up, down), best - BOX_CELLS, best)
     above = jnp.clip(jnp.maximum(up, down), best, best + BOX_CELLS)
-    x, *box = jnp.take(state.bands.levels, jnp.stack([best, below, above]), mode="clip")
+    x, *box = jnp.take(state.bands.levels.ravel(), jnp.stack([best, below, above]), mode="clip")
     value, dips = problem.objective(x), tally.by_entry.sum()
     bound = jnp.maximum(value - dips - rounding(dips), 0)
     rounds = state.progress.rounds + 1

@@ -70,8 +70,7 @@ def _following(chunk: _Chunk, bands: Bands, y: Array, weights: Array) -> _Chunk:
 
     def copy(chunk: _Chunk) -> _Chunk:
         pairs, size, band, entry = chunk
-        levels = get_tile(bands.levels, PARTS * band, PARTS + 1)
-        levels = jnp.broadcast_to(levels[:, None], (PARTS + 1, TILE))
+        levels = jnp.broadcast_to(get(bands.levels, band)[:, None], (PARTS + 1, TILE))
         data = (get_tile(values, entry, TILE) for values in (y, weights))
         pairs = jax.tree.map(
             lambda old, new: put_at(old, (0, size)[-old.ndim :], new),

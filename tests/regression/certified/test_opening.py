@@ -117,16 +117,31 @@ def test_on_a_long_chain_it_agrees_with_the_full_search_in_frugal_memory(monkeyp
 @pytest.mark.slow
 def test_it_settles_a_long_chain_that_is_in_order_or_nearly(stages):
     line, loss = dirty_line(16_000, 0, 0, 20), losses.truncated(1.0)
-    fit = isotonic_regression(line, loss=loss)
-    assert fit.converged
-    assert (fit.x == line).all()
+    for y in (line, 1000 * line):
+        fit = isotonic_regression(y, loss=loss)
+        assert fit.converged
+        assert fit.num_steps == 1
+        assert (fit.x == y).all()
     # No residual comes near the scale, so the optimum is that of least squares.
     y = dirty_line(16_000, 0, 1e-3, 20)
     fit, expected = isotonic_regression(y, loss=loss), optimize.isotonic_regression(y).x
     assert fit.converged
     assert fit.lower_bound <= ((expected - y) ** 2).sum() / 2
     assert_allclose(fit.x, expected, rtol=0, atol=1e-12)
-    assert stages == ["opening", "opening"]
+    assert stages == ["opening", "full", "opening"]
+
+
+@pytest.mark.slow
+def test_tied_targets_are_taken_as_they_are_only_if_they_cost_nothing():
+    rank = np.arange(5000) // 2
+    y, weights, order = rank / 250, np.ones(5000), orders.from_points(rank[:, None])
+    y[[0, 7]], weights[[0, 7]] = 9.0, 0
+    fit = isotonic_regression(y, order, loss=losses.truncated(1.0), weights=weights)
+    assert fit.num_steps == 1
+    assert (fit.x == rank / 250).all()
+    y[100] += 1e-3
+    fit = isotonic_regression(y, order, loss=losses.truncated(1.0), weights=weights)
+    assert_allclose(fit.x[100:102], y[100:102].mean(), rtol=1e-12)
 
 
 LINE = dirty_line(5000, 0.3, 0.4, 5)

@@ -20,9 +20,9 @@ from jax.typing import ArrayLike
 from isojax._src.interface.solution import rounding
 from isojax._src.levels import crossing_dp
 from isojax._src.levels.crossing_dp import Bands
-from isojax._src.numerics.loops import indices, running
-from isojax._src.numerics.xla_hints import LONG, where
-from isojax._src.regression.certified import bands, pairs
+from isojax._src.numerics.loops import indices
+from isojax._src.numerics.xla_hints import where
+from isojax._src.regression.certified import bands, pairs, perfect
 from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.problem import Problem
 
@@ -92,15 +92,6 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     return _State(split.bands, progress, split.is_finer & fits, memory)
 
 
-def _start(problem: Problem, chain: _Chain) -> Progress:
-    """A long chain first tries its targets, which if in order would take the most bands of all."""
-    if len(problem.y) < LONG:
-        return Progress.at(jnp.zeros(problem.graph.size, problem.y.dtype), jnp.inf, 0)
-    x = problem.clip(running(jnp.maximum, where(problem.weights > 0, problem.y, problem.low)))
-    x = x if chain.heads is None else x[chain.heads]
-    return Progress.at(x, problem.objective(x), 0)
-
-
 def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
     run = functools.partial(_search, shows=shows)
@@ -112,9 +103,10 @@ def _search(
     problem: Problem, chain: _Chain, tol: Array, is_due: ArrayLike, shows: bool
 ) -> Progress:
     room = _room(len(problem.y), max)
+    nothing = Progress.at(jnp.zeros(problem.graph.size, problem.y.dtype), jnp.inf, 0)
     first = _State(
         bands.whole(problem.low, problem.high, chain.entries, room[0]),
-        _start(problem, chain),
+        perfect.or_targets(problem, nothing),
         jnp.asarray(is_due),
         crossing_dp.empty_memory(*room),
     )

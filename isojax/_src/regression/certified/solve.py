@@ -12,7 +12,7 @@ from isojax._src.losses.convex import Absolute
 from isojax._src.numerics.loops import only_if
 from isojax._src.numerics.xla_hints import where
 from isojax._src.regression import convex, local, newton
-from isojax._src.regression.certified import opening, rounds, search_range
+from isojax._src.regression.certified import opening, perfect, rounds, search_range
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.polish import polished
 from isojax._src.regression.certified.progress import Progress
@@ -78,7 +78,8 @@ def _refined(
     if loss.convex and loss.is_smooth:
         progress = _convex_start(problem, x)
         return only_if(~progress.is_finished(tol), refine, progress), problem, is_whole
-    return refine(rounds.start(problem, x, _at_targets(problem))), problem, is_whole
+    first = perfect.or_targets(problem, rounds.start(problem, x, _at_targets(problem)))
+    return refine(first), problem, is_whole
 
 
 def solve(

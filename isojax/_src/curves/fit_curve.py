@@ -15,7 +15,7 @@ from isojax._src.interface.notices import check_digits
 from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, indices, running
+from isojax._src.numerics.loops import as_int, indices, running, segment_sum
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, Order
 from isojax._src.orders.traversal import blocks
@@ -48,7 +48,7 @@ def _knots(
     label = blocks(Graph("chain", len(x)), fit)
     share, _ = shares(weights * floats.inverse_unit(weights.max()), label, len(x))
     # An offset from the block's first point keeps a single point's place exact.
-    offset = jax.ops.segment_sum(share * (x - x[label]), label, len(x))
+    offset = segment_sum(share * (x - x[label]), label, len(x))
     centre = jnp.minimum((x + offset)[label], jax.ops.segment_max(x, label, len(x))[label])
     # A block on a bound is flat because of it, and so keeps its ends.
     return where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]

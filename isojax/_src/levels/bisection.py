@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.levels import two_levels
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, for_loop, while_loop
+from isojax._src.numerics.loops import as_int, for_loop, segment_sum, while_loop
 from isojax._src.numerics.xla_hints import LONG, where
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import blocks, components, spans
@@ -61,7 +60,7 @@ def _balance_point(
         # A node that its bounds force outvotes any slope.
         wall = floats.ceiling(cost.dtype)
         cost = where(must_rise, -wall, where(may_rise, cost, wall))
-        rises = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
+        rises = segment_sum(cost, label, graph.size)[label] < 0
         return trial.divided(trial.middle, rises & (trial.low < trial.high))
 
     found = for_loop(0, rounds, halve, brackets).middle

@@ -67,9 +67,7 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     # Ones and zeros that depend on the labels can reuse the solver's memory. Fresh pages are slow.
     mass = (block >= 0).astype(jnp.int32) if weights is None else weights
     total = (labels < 0).astype(mass.dtype).at[block].add(mass)
-    x_dot = jax.ops.segment_sum(pull, block, graph.size) / where(total > 0, total, 1).astype(
-        y.dtype
-    )
+    x_dot = segment_sum(pull, block, graph.size) / where(total > 0, total, 1).astype(y.dtype)
     return (x, labels), (x_dot[labels], zero_from_primal(labels))
 
 

@@ -8,7 +8,7 @@ from isojax._src.interface.bounds import tightened
 from isojax._src.interface.checks import Bounds
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import indices
+from isojax._src.numerics.loops import indices, segment_sum
 from isojax._src.numerics.transforms import sequential
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, at_entries, node_sum
@@ -59,7 +59,7 @@ def project_within(
     x = _solve(graph, owner, y, weights, bounds)
     label = blocks(graph, x)
     share, _ = shares(weights, at_entries(label, owner), graph.size)
-    mean = jax.ops.segment_sum(share * y, at_entries(label, owner), graph.size)[label]
+    mean = segment_sum(share * y, at_entries(label, owner), graph.size)[label]
     rests, bound = pinned(graph, x, bounds, mean < x)
     follows = where(rests, bound, mean)
     return x + (follows - lax.stop_gradient(follows))

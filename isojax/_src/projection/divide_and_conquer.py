@@ -44,10 +44,10 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
     def split(state: _Split) -> _Split:
         group, active = state.group, state.tries > 0
         share, _ = shares(weights, group, size)
-        rough = jax.ops.segment_sum(share * y, group, size)[group]
+        rough = segment_sum(share * y, group, size)[group]
         residual = y * shrink - rough * shrink
         error, noise = (
-            jax.ops.segment_sum(share * part, group, size)[group]
+            segment_sum(share * part, group, size)[group]
             for part in (residual, 4 * jnp.finfo(y.dtype).eps * jnp.abs(residual))
         )
         # The brackets keep the order exact, however the means are rounded.
@@ -59,11 +59,11 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
             graph, where(active, weights * (threshold - residual), 0), group
         )
         staying, rising = (
-            jax.ops.segment_sum(where(side, weights, 0), group, size) for side in (~rises, rises)
+            segment_sum(where(side, weights, 0), group, size) for side in (~rises, rises)
         )
         splits = ((staying > 0) & (rising > 0))[group]
         rises &= splits
-        below = jax.ops.segment_sum((~rises).astype(jnp.int32), group, size)[group]
+        below = segment_sum((~rises).astype(jnp.int32), group, size)[group]
         low, high = where(rises, x, state.low), where(splits & ~rises, x, state.high)
         tries = where(splits, 2, jnp.maximum(state.tries - 1, 0))
         return _Split(where(rises, group + below, group), low, high, x, tries)
@@ -77,6 +77,6 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
     moved = jax.ops.segment_max(where(weights > 0, x != y, False), group, size)[group]
     labels = components(graph, (group[upper] == group[lower]) & moved[upper])
     # A block of no weight follows one in its group that has some.
-    weighted = jax.ops.segment_sum(weights, labels, size)[labels] > 0
+    weighted = segment_sum(weights, labels, size)[labels] > 0
     leader = jax.ops.segment_min(where(weighted, labels, size - 1), group, size)
     return x, where(weighted, labels, leader[group])

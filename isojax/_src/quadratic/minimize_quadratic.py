@@ -21,6 +21,7 @@ from isojax._src.interface.solution import (
     rounding,
 )
 from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.loops import segment_sum
 from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders import builders
@@ -58,7 +59,7 @@ def _by_node(order: Order, rows: Any, columns: Any, entries: Any, c: Any) -> Qua
         node[rows],
         node[columns],
         entries,
-        jax.ops.segment_sum(c.ravel(), node, graph.size),
+        segment_sum(c.ravel(), node, graph.size),
         *graph.edges(),
     )
 

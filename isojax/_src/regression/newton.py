@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._src.numerics.loops import while_loop
+from isojax._src.numerics.loops import segment_sum, while_loop
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import blocks
 from isojax._src.regression.problem import Problem
@@ -43,7 +43,7 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
     size, labels = problem.graph.size, blocks(problem.graph, x)
     separable = problem._replace(smoothness=None)
     _, curvature = jax.jvp(lambda v: gradient(separable, v), (x,), (jnp.ones_like(x),))
-    curvature, force = (jax.ops.segment_sum(v, labels, size) for v in (curvature, force))
+    curvature, force = (segment_sum(v, labels, size) for v in (curvature, force))
     inside = ~problem.resting(x)[0]
     if problem.smoothness is None:
         free = inside & (curvature > 0)

@@ -73,7 +73,7 @@ class Problem(NamedTuple):
             return (x <= self.low) | (x >= self.high), where(x <= self.low, self.low, self.high)
         label = blocks(self.graph, x)
         return pinned(
-            self.graph, x, self.own, jax.ops.segment_sum(self.gradient(x), label, len(x))[label] > 0
+            self.graph, x, self.own, segment_sum(self.gradient(x), label, len(x))[label] > 0
         )
 
     def project(self, owner: Array | None, values: Array, weights: Array) -> Array:

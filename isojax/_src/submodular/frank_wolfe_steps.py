@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import while_loop
+from isojax._src.numerics.loops import segment_sum, while_loop
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import graph_of
 from isojax._src.projection.cone import onto_cone
@@ -130,13 +130,13 @@ def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> 
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
     unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
-    sizes = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
+    sizes = segment_sum(metric.ravel(), labels, len(labels))
     # Beyond the radius the dual is straight. A little curvature there keeps the move short.
     primal = jnp.clip(state.survival, -radius, radius).ravel()
     size = jnp.abs(state.survival).ravel()
     softness = where(size > radius, radius / size, 1)
     pooled = (
-        jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
+        segment_sum(centred.T * softness[:, None], labels, len(labels))
         * jax.lax.rsqrt(where(sizes > 0, sizes, 1))[:, None]
     )
     slopes = -centred @ (primal * unit)

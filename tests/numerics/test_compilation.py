@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from isojax import isotonic_regression, losses, project
+from isojax import isotonic_regression, losses, orders, project
 from isojax._src.numerics import compilation
 from isojax._src.numerics.loops import scattered
 from isojax._src.numerics.xla_hints import fused
+from isojax._src.orders import host_padding
 from isojax._src.projection import pav
 from isojax._src.regression import concrete
 from isojax._src.regression.program import PROGRAM
@@ -33,6 +34,14 @@ def test_sizes_share_a_compilation_and_give_the_unpadded_answer(kind):
         assert n == 12 or compilations == []
     for ours, traced in zip(padded, jax.jit(fits)(y, w, order), strict=True):
         assert_allclose(ours, traced, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize(("build", "step"), [(orders.chain, 4096), (orders.unordered, 1024)])
+def test_padding_adds_less_than_a_step_to_a_long_order(build, step):
+    sizes = np.r_[np.arange(4097, 2**15, 512), 2**15]
+    classes = np.array([host_padding.padded(build(int(n))).order.shape[0] for n in sizes])
+    assert ((sizes <= classes) & (classes < sizes + step)).all()
+    assert len(set(classes)) == (2**15 - 4096) // step
 
 
 def test_an_option_that_xla_does_not_know_breaks_nothing(monkeypatch):

@@ -19,6 +19,8 @@ from isojax._src.orders.order import Graph, Order
 SMALL = 2048
 # Beyond this, the time that padding adds to each fit could outweigh a compilation.
 MAX_PADDED = 2**15
+# On a chain, and on other orders: the extra entries that cost a certified fit under 30 ms.
+_CHAIN_STEP, _OTHER_STEP = 2**12, 2**10
 
 
 class Padded(NamedTuple):
@@ -44,13 +46,15 @@ def _power_of_two(size: int, least: int) -> int:
     return max(1 << (size - 1).bit_length(), least)
 
 
-def _size_class(size: int, is_coarse: bool) -> int:
-    """Powers of two. Where padding is cheap, the small ones are fewer."""
+def _size_class(size: int, graph: Graph) -> int:
+    """Powers of two, and then even steps. Where padding is cheap, the small ones are fewer."""
+    step = _CHAIN_STEP if graph.kind == "chain" else _OTHER_STEP
+    if size <= step:
+        return _power_of_two(size, 1024 if graph.is_forest and size > 256 else 256)
     if size > MAX_PADDED:
         # Steps of an eighth, for the estimator, whose folds differ by a few rows.
         step = _power_of_two(size, 1) // 16
-        return -(-size // step) * step
-    return _power_of_two(size, 1024 if is_coarse and size > 256 else 256)
+    return -(-size // step) * step
 
 
 def _widened(graph: Graph, size: int) -> Graph:
@@ -84,7 +88,7 @@ def padded(order: Order, needs_cuts: bool = False, limit: float = MAX_PADDED) ->
             return None
         wide = Order((math.prod(shape),), builders.grid(shape)._graph)
         return Padded(wide, place // graph.columns * shape[1] + place % graph.columns)
-    size = _size_class(entries, graph.is_forest)
+    size = _size_class(entries, graph)
     if not order._tied:
         return Padded(Order((size,), _widened(graph, size)), place)
     # The last nodes have no entry, which a forest's dynamic program does not allow.

@@ -14,10 +14,9 @@ _MAX_ENTRIES = 2**22
 # The widest range of targets, in radii of the loss's convex middle. A round can take a pair or two
 # an entry for each radius, and fewer entries can afford more: this many, divided among them.
 _RANGE, _SHARED_RANGE = 24, 2**16
-# It may be this many times wider if the loss is nowhere flat, as `rounds` could then skip nothing.
-_WITHOUT_FLATS = 32
-# This few entries call for few cells however far apart they lie, so they may span far more.
-_FEW, _RANGE_OF_FEW = 128, 2**24
+# Far more will do if the entries are this few, as they then call for few cells. So it will if the
+# loss is nowhere flat, as `rounds` could then skip nothing.
+_FEW, _WIDEST_RANGE = 128, 2**24
 
 
 def may_open(arguments: Arguments) -> bool:
@@ -35,10 +34,8 @@ def is_promising(arguments: Arguments, tol: Any) -> Any:
     xp: Any = jnp if is_tracing(arguments, tol) else np
     y, loss = xp.asarray(arguments.masked_y()), arguments.loss
     widest = max(_RANGE, _SHARED_RANGE / y.size)
-    if y.size <= _FEW:
-        widest = _RANGE_OF_FEW
-    elif loss.rejection_radius(y.dtype) is None:
-        widest *= _WITHOUT_FLATS
+    if y.size <= _FEW or loss.rejection_radius(y.dtype) is None:
+        widest = _WIDEST_RANGE
     counts = True if arguments.weights is None else xp.asarray(arguments.weights) > 0
     least, greatest = y.min(where=counts, initial=np.inf), y.max(where=counts, initial=-np.inf)
     # Halves, so that the difference does not overflow.

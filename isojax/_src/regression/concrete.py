@@ -43,9 +43,7 @@ def _in_stages(
         solution, fit = PROGRAM(arguments, tol, None, opening_only, is_quick=is_quick)
         work += float(fit.work)
     if not options.opens or fit.is_cramped:
-        first = budget
-        if budget and is_default:
-            first = frugal(budget, arguments, is_quick, is_hard=options.opens)
+        first = frugal(budget, arguments, is_quick) if budget and is_default else budget
         solution, fit = PROGRAM(
             arguments, tol, None, full._replace(budget=first), is_quick=is_quick
         )

@@ -110,13 +110,24 @@ def test_a_large_fit_over_many_scales_converges_with_one_compilation():
 @pytest.mark.slow
 @pytest.mark.parametrize(("memory", "lines"), [(32, 2**18), (480, 1)], ids=["table", "log"])
 def test_a_fit_that_outgrows_its_frugal_memory_gets_the_whole_budget(monkeypatch, memory, lines):
-    monkeypatch.setattr(concrete, "frugal", lambda budget, *_, **__: budget._replace(memory=memory))
+    monkeypatch.setattr(concrete, "frugal", lambda budget, *_: budget._replace(memory=memory))
     monkeypatch.setattr(triage, "may_open", lambda _: False)
     monkeypatch.setattr(narrowing, "_LEAST_LOG_LINES", lines)
     y = np.random.default_rng(0).random(1000)
     fit = isotonic_regression(y, loss=losses.cauchy(0.1))
     assert fit.converged
     assert fit.value <= isotonic_regression(y, loss=losses.cauchy(0.1), num_levels=100).value
+
+
+@pytest.mark.slow
+def test_a_forest_whose_run_outgrows_its_balances_gets_the_whole_budget(monkeypatch):
+    nodes, loss = np.arange(1, 300), losses.cauchy(0.01)
+    tree = orders.from_edges(300, np.c_[nodes, (nodes - 1) // 2])
+    y = np.random.default_rng(0).random(300)
+    monkeypatch.setattr(concrete, "frugal", lambda budget, *_: budget._replace(run=32))
+    fit = isotonic_regression(y, tree, loss=loss)
+    assert fit.converged
+    assert fit.value <= isotonic_regression(y, tree, loss=loss, num_levels=300).value
 
 
 @pytest.mark.slow

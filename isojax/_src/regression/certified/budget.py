@@ -28,6 +28,7 @@ class Budget(NamedTuple):
       work: `cells` over all rounds.
       memory: In the arrays that hold the table. If this is less than `table`, a search that needs
         more ends at once.
+      run: The same for `width`, in a forest's balances.
       stored: The same for `cells`, where their slopes are stored.
       patience: The same for `work`.
     """
@@ -37,6 +38,7 @@ class Budget(NamedTuple):
     width: int
     work: int
     memory: int
+    run: int
     stored: int
     patience: float = math.inf
 
@@ -67,8 +69,8 @@ def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) 
     # This many cells take as long as 300 grids of 1,000 levels. With smoothness those are slower.
     work = max((150_000 if smooth else 30_000) * entries, 2**24, 8 * (max_cells or 0))
     if is_streamed(graph, smooth):
-        return Budget(cells, table, width, work, table, 0)
-    return Budget(cells, table, table, work, table, cells)
+        return Budget(cells, table, width, work, table, width, 0)
+    return Budget(cells, table, table, work, table, table, cells)
 
 
 def _is_spread_out(arguments: Arguments) -> bool:
@@ -79,11 +81,10 @@ def _is_spread_out(arguments: Arguments) -> bool:
     return upper - lower > len(y) / 4 * float(arguments.loss.convex_radius)  # type: ignore[arg-type]
 
 
-def frugal(budget: Budget, arguments: Arguments, is_quick: bool, is_hard: bool) -> Budget:
+def frugal(budget: Budget, arguments: Arguments, is_quick: bool) -> Budget:
     """The same rules, within the memory and the work that most data need.
 
     Touching all the memory would slow those, and unoptimized code must not run for long.
-    `is_hard` says that the opening has failed.
     """
     entries, smooth = arguments.y.size, arguments.smoothness is not None
     if is_quick:
@@ -91,8 +92,13 @@ def frugal(budget: Budget, arguments: Arguments, is_quick: bool, is_hard: bool) 
     if budget.stored:
         stored = min(max(128 * entries, 2**21 if smooth else 2**18), budget.stored)
         return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
-    # A second compilation costs more than a small problem's memory. Data that are hard or spread
-    # out mostly need one, but beyond a million entries the memory matters more.
-    if entries <= 2**15 or (entries <= 2**20 and (is_hard or _is_spread_out(arguments))):
+    # A chain that is nearly in order takes five levels an entry.
+    levels = max(6 * entries, 2**18)
+    # Data that are spread out mostly need more, and so a second compilation. Beyond a million
+    # entries the memory matters more than that.
+    if levels >= budget.memory or (entries <= 2**20 and _is_spread_out(arguments)):
         return budget
-    return budget._replace(memory=min(4 * entries, budget.memory))
+    if arguments.order._graph.kind == "chain":
+        return budget._replace(memory=levels)
+    # A forest's components have their own copies of the levels, and soon fill most of the table.
+    return budget._replace(run=min(levels, budget.run))

@@ -65,7 +65,7 @@ def empty_memory(problem: Problem, budget: Budget) -> Tabulation:
 
 
 def _tier_size(budget: Budget) -> int:
-    return (min(budget.width, budget.memory) // slope_dp.BLOCK + 1) * slope_dp.BLOCK
+    return (min(budget.run, budget.memory) // slope_dp.BLOCK + 1) * slope_dp.BLOCK
 
 
 def _active_rows(windows: Windows, sequence: Array | None) -> Rows:

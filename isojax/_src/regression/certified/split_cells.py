@@ -197,6 +197,8 @@ def _split(
     refined = while_loop(goes_on, attempt, _Attempt(untried, terms.first)).refined
     has_room = runs.stop + jnp.maximum(refined.splits, 0) < budget.memory
     has_room &= refined.cells <= (budget.stored or budget.cells)
+    if budget.run < budget.width:
+        has_room &= fold(jnp.maximum, refined.windows.last - refined.windows.base) < budget.run
     refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
     size, added = where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)

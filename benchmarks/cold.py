@@ -77,6 +77,22 @@ y = np.where(rng.random(1000) < 0.6, 64 * rng.random(1000), np.linspace(1, 63, 1
 y += 0.15 * rng.normal(size=1000)
 work = lambda: isojax.isotonic_regression(y, loss=loss)
 """
+_NEARLY_SORTED = """
+y = np.linspace(0, 10, 20_000) + 1e-4 * np.random.default_rng(0).normal(size=20_000)
+work = lambda: isojax.isotonic_regression(y, loss=losses.tukey(1.0))
+"""
+_WIDE = """
+rng, line = np.random.default_rng(0), np.linspace(0, 1e6, 100_000)
+y = np.where(rng.random(100_000) < 0.05, 1e6 * rng.random(100_000), line)
+work = lambda: isojax.isotonic_regression(y, loss=losses.cauchy(1.0))
+"""
+_TREE = """
+rng, nodes = np.random.default_rng(0), np.arange(1, 50_000)
+y = np.linspace(0, 10, 50_000) + 0.3 * rng.normal(size=50_000)
+y = np.where(rng.random(50_000) < 0.3, 10 * rng.random(50_000), y)
+order = orders.from_edges(50_000, np.c_[nodes, rng.integers(nodes)])
+work = lambda: isojax.isotonic_regression(y, order, loss=losses.tukey(1.0))
+"""
 _TIES = """
 y, order = paper(10**6), orders.from_points(np.arange(10**6)[:, None] // 3)
 """
@@ -177,6 +193,9 @@ ROWS: dict[str, Callable[[], str]] = {
     "release_chain": functools.partial(_warm, _CHAIN),
     "release_plane": functools.partial(_warm, _PLANE),
     "release_small": functools.partial(_warm, _SMALL_AND_HARD),
+    "release_sorted": functools.partial(_warm, _NEARLY_SORTED),
+    "release_wide": functools.partial(_warm, _WIDE),
+    "release_tree": functools.partial(_warm, _TREE),
     "many_lengths": _lengths,
     "estimator": _estimator,
     "smoke": functools.partial(_beside_release, _smoke, 1),

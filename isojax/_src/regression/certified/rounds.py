@@ -58,7 +58,7 @@ class _Standing(NamedTuple):
     progress: Progress
     fixed: _Fixed
     # The box around the latest point, which for a fixed node is that of its last round.
-    box: Box
+    latest_box: Box
     resolution: Resolution
 
 
@@ -144,7 +144,7 @@ def _point(
     below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
     above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
     keep = functools.partial(where, standing.fixed.nodes)
-    return value_at(narrowed.best), jax.tree.map(keep, standing.box, Box(below, above))
+    return value_at(narrowed.best), jax.tree.map(keep, standing.latest_box, Box(below, above))
 
 
 def _record(
@@ -160,7 +160,7 @@ def _record(
         x=better(x, before.x),
         value=better(value, before.value),
         bound=jnp.fmax(bound, before.bound),
-        box=jax.tree.map(better, standing.box, before.box),
+        box=jax.tree.map(better, standing.latest_box, before.box),
         rounds=before.rounds + 1,
     )
 
@@ -207,7 +207,7 @@ def _assess(
     x, box = _point(problem, windows.table, standing, narrowed)
     losses = problem.entry_losses(x)
     value = losses.sum() + problem.penalty(x)
-    progress = _record(standing._replace(box=box), narrowed.is_solved, x, value, bound)
+    progress = _record(standing._replace(latest_box=box), narrowed.is_solved, x, value, bound)
 
     standing = standing._replace(progress=progress)
     fixed, narrowed, label = _fix(problem, standing, narrowed, losses - lowered, tol)

@@ -1,6 +1,7 @@
 """Wide ranges of dirty data converge by default, to the optimum of a dense dynamic program."""
 
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -125,7 +126,10 @@ def test_a_forest_whose_run_outgrows_its_balances_gets_the_whole_budget(monkeypa
     tree = orders.from_edges(300, np.c_[nodes, (nodes - 1) // 2])
     y = np.random.default_rng(0).random(300)
     monkeypatch.setattr(concrete, "frugal", lambda budget, *_: budget._replace(run=32))
+    calls = mock.Mock(wraps=concrete.PROGRAM.optimized)
+    monkeypatch.setattr(concrete.PROGRAM, "optimized", calls)
     fit = isotonic_regression(y, tree, loss=loss)
+    assert [call.args[-1].budget.run > 32 for call in calls.mock_calls] == [False, True]
     assert fit.converged
     assert fit.value <= isotonic_regression(y, tree, loss=loss, num_levels=300).value
 

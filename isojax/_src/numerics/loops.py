@@ -145,6 +145,7 @@ def scattered(how: Literal["add", "max"], into: Array, places: Array, values: Ar
 
 def segment_sum(values: Array, labels: Array, count: int) -> Array:
     """`jax.ops.segment_sum`, likewise."""
+    values = jnp.asarray(values)
     return scattered("add", jnp.zeros((count, *values.shape[1:]), values.dtype), labels, values)
 
 

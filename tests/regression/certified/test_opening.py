@@ -160,6 +160,9 @@ LINE = dirty_line(5000, 0.3, 0.4, 5)
         (30 * LINE, "tukey", 1e-6, False),
         (np.r_[LINE, -999_999], "cauchy", 1e-6, True),
         (np.r_[LINE, -1e12], "cauchy", 1e-6, False),
+        (30 * LINE, "cauchy", 1e-6, True),
+        (dirty_line(5000, 0.2, 0.4, 1e5), "cauchy", 1e-6, True),
+        (dirty_line(5000, 0.5, 0.4, 1e5), "cauchy", 1e-6, False),
         (10 * LINE[::25], "tukey", 1e-6, True),
         (LINE[:1], "tukey", 1e-6, True),
     ],
@@ -172,3 +175,14 @@ def test_it_is_tried_where_the_targets_span_few_scales(y, name, tol, expected):
     weights = 1.0 - np.isnan(y)
     assert judge(y, weights) == expected
     assert jax.jit(judge)(y, weights) == expected
+
+
+def test_falls_are_counted_along_the_order():
+    y, shuffle = dirty_line(500, 0.1, 0.4, 1e5), np.random.default_rng(0).permutation(500)
+    for targets, order in (
+        (y[::-1], orders.chain(500, False)),
+        (y[shuffle], orders.from_points(shuffle[:, None])),
+    ):
+        for given, expected in ((order, True), (None, False)):
+            arguments = checked_arguments(targets, given, losses.cauchy(1.0), None, None, 0.0)
+            assert triage.is_promising(arguments, 1e-6) == expected

@@ -7,6 +7,7 @@ import numpy as np
 
 from isojax._src.interface.solution import ROUNDING_UNITS
 from isojax._src.numerics.compilation import is_tracing
+from isojax._src.orders.order import Order
 from isojax._src.regression.problem import Arguments
 
 # The opening's counts of pairs must fit 32 bits, with room for a round that quadruples them.
@@ -14,9 +15,12 @@ _MAX_ENTRIES = 2**22
 # The widest range of targets, in radii of the loss's convex middle. A round can take a pair or two
 # an entry for each radius, and fewer entries can afford more: this many, divided among them.
 _RANGE, _SHARED_RANGE = 24, 2**16
-# Far more will do if the entries are this few, as they then call for few cells. So it will if the
-# loss is nowhere flat, as `rounds` could then skip nothing.
+# It may be this many times wider if the loss is nowhere flat, as `rounds` could then skip nothing.
+_WITHOUT_FLATS = 32
+# It may be far wider for this few entries, which call for few cells however far apart they lie.
 _FEW, _WIDEST_RANGE = 128, 2**24
+# So it may with no flats, if at most this share of steps fall by a radius: about a third outliers.
+_MOST_FALLS = 0.28
 
 
 def may_open(arguments: Arguments) -> bool:
@@ -24,6 +28,13 @@ def may_open(arguments: Arguments) -> bool:
     is_plain = arguments.smoothness is None and not any(end.ndim for end in arguments.bounds)
     is_chain = arguments.order._graph.kind == "chain" and arguments.y.size <= _MAX_ENTRIES
     return is_plain and is_chain and arguments.loss.is_finite and arguments.loss.least == 0
+
+
+def _falls(xp: Any, order: Order, y: Any, radius: Any) -> Any:
+    """The number of steps along the chain that fall by more than the radius."""
+    y = xp.flip(y.reshape(order.shape), order._flip).ravel()
+    halves = (y if order._sorter is None else y[xp.asarray(order._sorter)]) / 2
+    return (halves[:-1] - halves[1:] > xp.asarray(radius) / 2).sum()
 
 
 def is_promising(arguments: Arguments, tol: Any) -> Any:
@@ -34,8 +45,11 @@ def is_promising(arguments: Arguments, tol: Any) -> Any:
     xp: Any = jnp if is_tracing(arguments, tol) else np
     y, loss = xp.asarray(arguments.masked_y()), arguments.loss
     widest = max(_RANGE, _SHARED_RANGE / y.size)
-    if y.size <= _FEW or loss.rejection_radius(y.dtype) is None:
+    if y.size <= _FEW:
         widest = _WIDEST_RANGE
+    elif loss.rejection_radius(y.dtype) is None:
+        is_tame = _falls(xp, arguments.order, y, loss.convex_radius) <= int(_MOST_FALLS * y.size)
+        widest = xp.where(is_tame, _WIDEST_RANGE, _WITHOUT_FLATS * widest).astype(y.dtype)
     counts = True if arguments.weights is None else xp.asarray(arguments.weights) > 0
     least, greatest = y.min(where=counts, initial=np.inf), y.max(where=counts, initial=-np.inf)
     # Halves, so that the difference does not overflow.

@@ -1,4 +1,4 @@
-"""Checks the properties of `harsh.py` on fresh seeds, until the time is up or one fails."""
+"""Checks the harsh properties on fresh seeds, until the time is up or one fails."""
 
 import argparse
 import collections
@@ -9,18 +9,42 @@ import jax
 import numpy as np
 
 import harsh
+import harsh_minimize
 from reference import FORMULAS, KINDS
 
 # A setting takes seconds to compile, so it is kept for a while.
 SECONDS_PER_SETTING = 8
+DTYPES, BOTH = ("float32", "float64"), (False, True)
+SETTINGS = [
+    *itertools.starmap(
+        harsh.Setting, itertools.product(KINDS, [*FORMULAS, "custom"], DTYPES, BOTH, BOTH)
+    ),
+    *itertools.starmap(
+        harsh_minimize.Setting, itertools.product(KINDS, harsh_minimize.LOSSES, DTYPES, BOTH)
+    ),
+]
 
 
-def settings(rng):
-    """Every setting, in a random sequence, again and again."""
-    options = KINDS, [*FORMULAS, "custom"], ("float32", "float64"), (False, True), (False, True)
-    every = [harsh.Setting(*values) for values in itertools.product(*options)]
-    while True:
-        yield from (every[index] for index in rng.permutation(len(every)))
+def words_of(setting):
+    return set(str(setting).split("-"))
+
+
+def check(setting, rng, deadline):
+    """Checks one setting for a while. Gives the counts of what was checked."""
+    module = harsh if isinstance(setting, harsh.Setting) else harsh_minimize
+    shares, stop = [], None
+    while stop is None or time.monotonic() < stop:
+        shares.append(module.check_certificates(setting, rng.integers(2**31), setting.batch))
+        stop = stop or min(time.monotonic() + SECONDS_PER_SETTING, deadline)
+    count = len(shares) * setting.batch
+    print(f"{setting}: {np.mean(shares):.1%} of {count:,} converged", flush=True)
+    if module is harsh_minimize:
+        return {"certificates of minimize": count}
+    if setting.loss in ("absolute", "quantile", "custom") or setting.starved:
+        return {"certificates": count}
+    boxed = setting._replace(boxed=bool(rng.integers(2)))
+    share = harsh.check_derivatives(boxed, rng.integers(2**31), setting.batch)
+    return {"certificates": count, "derivatives": round(share * setting.batch)}
 
 
 def main():
@@ -32,25 +56,13 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(f"Seed {flags.seed}")
     words = set(filter(None, flags.only.split("-")))
-    if unknown := words - {*KINDS, *FORMULAS, "custom", "float32", "float64", "smooth", "starved"}:
-        parser.error(f"No setting has the word {unknown.pop()}.")
+    chosen = [setting for setting in SETTINGS if words <= words_of(setting)]
+    if not chosen:
+        parser.error(f"No setting has all the words of {flags.only}.")
     rng, totals = np.random.default_rng(flags.seed), collections.Counter()
     deadline = time.monotonic() + 60 * flags.minutes
-    for setting in itertools.islice(settings(rng), 10**6):
-        if not words <= set(str(setting).split("-")):
-            continue
-        shares = [harsh.check_certificates(setting, rng.integers(2**31), setting.batch)]
-        stop = min(time.monotonic() + SECONDS_PER_SETTING, deadline)
-        while time.monotonic() < stop:
-            shares.append(harsh.check_certificates(setting, rng.integers(2**31), setting.batch))
-        totals["certificates"] += len(shares) * setting.batch
-        if setting.loss not in ("absolute", "quantile", "custom") and not setting.starved:
-            share = harsh.check_derivatives(setting, rng.integers(2**31), setting.batch)
-            totals["derivatives"] += round(share * setting.batch)
-        print(
-            f"{setting}: {np.mean(shares):.1%} of {len(shares) * setting.batch:,} converged",
-            flush=True,
-        )
+    for index in itertools.cycle(rng.permutation(len(chosen))):
+        totals.update(check(chosen[index], rng, deadline))
         jax.clear_caches()
         if time.monotonic() > deadline:
             break

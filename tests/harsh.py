@@ -25,9 +25,11 @@ class Setting(NamedTuple):
     dtype: str
     smooth: bool = False
     starved: bool = False
+    # Whether each entry has bounds of its own. Only the derivatives are checked with those.
+    boxed: bool = False
 
     def __str__(self):
-        return "-".join([*self[:3], *["smooth"] * self.smooth, *["starved"] * self.starved])
+        return "-".join([*self[:3], *(name for name in self._fields[3:] if getattr(self, name))])
 
     @property
     def batch(self):
@@ -61,6 +63,10 @@ DIFFERENTIATED = [
     Setting("lattice", "squared", "float32"),
     Setting("forest", "tukey", "float32"),
     Setting("chain", "huber", "float64", smooth=True),
+    Setting("chain", "squared", "float64", boxed=True),
+    Setting("forest", "squared", "float32", boxed=True),
+    Setting("dag", "huber", "float64", boxed=True),
+    Setting("tied", "tukey", "float64", boxed=True),
 ]
 
 
@@ -78,8 +84,8 @@ class Problems(NamedTuple):
         return Problems(*(np.asarray(field, dtype) for field in self))
 
 
-def draw(setting, count, rng):
-    """Unit noise about a trend, with outliers, an offset, uneven weights and a change of units."""
+def samplers(count, rng):
+    """Two ways to draw a row for each problem: one of two values, and a power of ten."""
 
     def some(share, values, otherwise, columns=1):
         return np.where(rng.random((count, columns)) < share, values, otherwise)
@@ -87,6 +93,12 @@ def draw(setting, count, rng):
     def decades(low, high, columns=1):
         return 10 ** rng.uniform(low, high, (count, columns))
 
+    return some, decades
+
+
+def draw(setting, count, rng):
+    """Unit noise about a trend, with outliers, an offset, uneven weights and a change of units."""
+    some, decades = samplers(count, rng)
     digits = np.finfo(setting.dtype).precision
     y = some(0.5, decades(-1, 2), 0) * np.arange(SIZE) + rng.normal(size=(count, SIZE))
     y = some(0.2, np.round(y), y)
@@ -121,7 +133,7 @@ def _fit(setting, order, problem):
         order,
         loss=loss,
         weights=problem.weights.reshape(order.shape),
-        bounds=(problem.low, problem.high),
+        bounds=[end.reshape(order.shape if end.ndim else ()) for end in problem[-2:]],
         smoothness=problem.smoothness if setting.smooth else 0,
         max_cells=24 * SIZE if setting.starved else None,
     )
@@ -194,7 +206,7 @@ class Oracle(NamedTuple):
         return np.where((self.value(ours) < self.value(theirs))[:, None], ours, theirs)
 
 
-def _require(holds, claim, setting, seed, problems, **found):
+def require(holds, claim, setting, seed, problems, **found):
     if not holds.all():
         row = int(np.argmin(holds))
         shown = {
@@ -212,23 +224,23 @@ def check_certificates(setting, seed, count):
     case, problems = random_case(setting.kind, SIZE, rng), draw(setting, count, rng)
     fit = jax.tree.map(np.asarray, fit_all(setting, case.order, problems))
     oracle, x = Oracle(setting.loss, case, problems.astype(WIDE)), fit.x.reshape(count, SIZE)
-    require = functools.partial(
-        _require, setting=setting, seed=seed, problems=problems, x=x, bound=fit.lower_bound
+    check = functools.partial(
+        require, setting=setting, seed=seed, problems=problems, x=x, bound=fit.lower_bound
     )
     inside = (problems.low <= x.min(axis=1)) & (x.max(axis=1) <= problems.high)
-    require(inside & np.array([case.holds(row) for row in x]), "The fit is infeasible")
+    check(inside & np.array([case.holds(row) for row in x]), "The fit is infeasible")
 
     info, value = np.finfo(setting.dtype), oracle.value(x.astype(WIDE))
     # A term that underflows is lost before its weight is applied.
     underflow = SIZE * WIDE(info.tiny) * np.maximum(problems.weights.max(axis=1), 1)
     is_close = abs(fit.value - value) <= 32 * info.eps * value + underflow
     overflows = (fit.value == np.inf) & (value > info.max * 1e-7)
-    require(is_close | overflows, "The value is not the objective", reported=fit.value, value=value)
+    check(is_close | overflows, "The value is not the objective", reported=fit.value, value=value)
 
     best = oracle.minimizer(x.astype(WIDE))
     optimum, rounded = oracle.value(best), oracle.value(best.astype(setting.dtype).astype(WIDE))
     found = {"value": value, "best": best, "optimum": optimum, "rounded": rounded}
-    require(fit.lower_bound <= optimum + underflow, "The bound is above the optimum", **found)
+    check(fit.lower_bound <= optimum + underflow, "The bound is above the optimum", **found)
     # Rounding to the floats excuses a few times what it costs the optimum, and no more.
     tol = 1e-6 if setting.dtype == "float64" else 1e-4
     excused = tol * value + 64 * abs(rounded - optimum) + underflow
@@ -236,7 +248,7 @@ def check_certificates(setting, seed, count):
         # The float nearest to the least optimum can lie just outside a flat stretch.
         missed = np.where(x == problems.y, 0, np.spacing(x).astype(WIDE))
         excused += (problems.weights * missed**2 / 8).sum(axis=1)
-    require(~fit.converged | (value <= optimum + excused), "It converged too soon", **found)
+    check(~fit.converged | (value <= optimum + excused), "It converged too soon", **found)
     return fit.converged.mean()
 
 
@@ -252,33 +264,44 @@ def check_derivatives(setting, seed, count):
     """Checks Jacobian products against differences of float64 fits. Gives the share compared.
 
     The noise is 1, and the scale as little as 1e-3. A problem is left out if the fit bends within
-    a step that the precision can resolve, as the derivative is then one-sided.
+    a step that the precision can resolve, as the derivative is then one-sided. Some entries are
+    masked: they have no weight, and their targets are NaN.
     """
     rng = np.random.default_rng(seed)
     case, shape = random_case(setting.kind, SIZE, rng), (count, SIZE)
     scale = 10 ** rng.uniform(-3, 0.5, count)
+    y = rng.normal(size=shape) + rng.choice([0, 0, 0, 5], (count, 1))
+    weights = np.where(rng.random((count, 1)) < 0.6, 1, 10 ** rng.uniform(-1, 1, shape))
+    # Uneven changes to equal weights would break their ties, and make the fit jump.
+    is_even = np.ptp(weights, axis=1, keepdims=True) == 0
+    is_masked = rng.random(shape) < rng.choice([0, 0.4], (count, 1))
+    is_masked[:, 0] &= ~is_masked.all(axis=1)
+    low, high = np.where(rng.random(count) < 0.2, -0.5, -np.inf), np.full(count, np.inf)
+    if setting.boxed:
+        # A constant lies between all the bounds, so they agree with any order.
+        centre, is_bounded = rng.normal(size=(count, 1)), rng.random((2, *shape)) < 0.2
+        below, above = np.where(is_bounded, rng.exponential(size=(2, *shape)), np.inf)
+        low, high = centre - below, centre + above
     problems = Problems(
-        y=rng.normal(size=shape) + rng.choice([0, 0, 0, 5], (count, 1)),
-        weights=np.where(rng.random((count, 1)) < 0.6, 1, 10 ** rng.uniform(-1, 1, shape)),
+        y=np.where(is_masked, np.nan, y),
+        weights=np.where(is_masked, 0, weights),
         parameter=scale,
         smoothness=10 ** rng.uniform(-2, 1, count) * setting.smooth,
-        low=np.where(rng.random(count) < 0.2, -0.5, -np.inf),
-        high=np.full(count, np.inf),
+        low=low,
+        high=high,
     ).astype(setting.dtype)
-    # Uneven changes to equal weights would break their ties, and make the fit jump.
-    is_even = np.ptp(problems.weights, axis=1, keepdims=True) == 0
     directions = Problems(
         y=rng.normal(size=shape),
         weights=np.where(is_even, 1, rng.normal(size=shape)) * problems.weights,
         parameter=rng.normal(size=count) * scale,
         smoothness=rng.normal(size=count) * problems.smoothness,
-        low=rng.normal(size=count),
-        high=np.zeros(count),
+        low=rng.normal(size=low.shape),
+        high=rng.normal(size=high.shape),
     ).astype(setting.dtype)
     x, tangent = map(np.asarray, _tangents(setting, case.order, problems, directions))
 
     double, wide = setting._replace(dtype="float64"), directions.astype(float)
-    step = scale * 1e-5 + 8 * np.finfo(setting.dtype).eps * abs(problems.y).max(axis=1)
+    step = scale * 1e-5 + 8 * np.finfo(setting.dtype).eps * abs(y).max(axis=1)
 
     def moved(steps):
         changes = ((steps * step * change.T).T for change in wide)
@@ -292,5 +315,5 @@ def check_derivatives(setting, seed, count):
     is_straight &= abs(here * step[:, None] - x).max(axis=1) < step
     agrees = abs(tangent - expected).max(axis=1) < 0.02 * size
     found = {"x": x, "tangent": tangent, "expected": expected}
-    _require(agrees | ~is_straight, "The derivative is wrong", setting, seed, problems, **found)
+    require(agrees | ~is_straight, "The derivative is wrong", setting, seed, problems, **found)
     return is_straight.mean()

@@ -3,6 +3,7 @@
 import pytest
 
 import harsh
+import harsh_minimize
 from reference import slow
 
 
@@ -19,3 +20,10 @@ def test_certificates(setting):
 @pytest.mark.parametrize("setting", cases(harsh.DIFFERENTIATED), ids=str)
 def test_derivatives(setting):
     assert harsh.check_derivatives(setting, 0, setting.batch) > 0.5
+
+
+@pytest.mark.parametrize("setting", harsh_minimize.SETTINGS, ids=str)
+def test_certificates_of_minimize(setting):
+    share = harsh_minimize.check_certificates(setting, 0, setting.batch)
+    # Without a grid, a stiff penalty or a flat loss can leave the windows too wide for the budget.
+    assert share >= (0.9 if setting.on_grid else 0.5)

@@ -109,3 +109,52 @@ def test_the_rounding_of_many_tilts_leaves_the_optimum_in_the_windows():
     )
     assert fit.converged
     assert fit.lower_bound <= exact.value
+
+
+def steps_squared(x):
+    return (jnp.diff(x) ** 2).sum()
+
+
+def test_a_true_curvature_is_believed_and_a_false_one_is_named():
+    solve = functools.partial(minimize, steps_squared, orders.chain(8))
+    for bounds in np.float32([[100, 101], [0, 1]]):
+        for curvature in (4.004, 8.0):
+            fit = solve(bounds=bounds, max_curvature=curvature)
+            assert fit.converged
+            assert -1e-4 <= fit.lower_bound <= fit.value == 0
+        with pytest.warns(RuntimeWarning, match="curves more than max_curvature"):
+            assert solve(bounds=bounds, max_curvature=3.0).lower_bound == -np.inf
+
+
+def test_terms_that_cancel_inside_the_function_refute_nothing():
+    def cancelling(x, y):
+        return (jnp.cosh(x - y) - 1).sum()
+
+    y = np.float32([0.2, 0.7])
+    with pytest.warns(RuntimeWarning, match="rounding of fun in float32"):
+        fit = minimize(cancelling, orders.chain(2), args=(y + 1e-3,), max_curvature=2.0, tol=0)
+    assert -1e-4 < fit.lower_bound <= 0
+
+
+def test_a_perfect_fit_converges_at_the_spacing_of_the_floats():
+    y = np.array([0.2, 0.7])
+    fit = minimize(lambda x: ((x - y) ** 2).sum(), orders.chain(2), max_curvature=2.0)
+    assert fit.converged
+    assert fit.lower_bound <= 0
+    assert_allclose(fit.x, y, atol=1e-15)
+
+
+def wells_on_a_slope(x, y, mix):
+    return jnp.log1p(100 * (x - y) ** 2).sum() / 2 + 20 * jnp.sqrt(1 + mix @ x)
+
+
+def test_a_search_that_runs_out_of_cells_converges_with_more():
+    args = tuple(np.random.default_rng(0).random((2, 30)))
+    solve = functools.partial(
+        minimize, wells_on_a_slope, orders.unordered(30), args=args, max_curvature=100.0
+    )
+    with pytest.warns(RuntimeWarning, match="ran out of cells. Raise max_cells"):
+        short = solve()
+    ample = solve(max_cells=30 * 4096)
+    assert ample.converged
+    assert short.lower_bound <= ample.lower_bound <= short.value

@@ -121,6 +121,8 @@ def test_an_undefined_value_is_an_error_or_nan():
         (jnp.sum, {"taylor_degree": -1}, "taylor_degree must be"),
         (jnp.sum, {"cell_solver": "sdp"}, "needs taylor_degree=2"),
         (jnp.sum, {"step_rule": optax.sgd(1)}, "only to method='subgradient'"),
+        (jnp.sum, {"max_cells": 99}, "max_cells needs max_curvature"),
+        (jnp.sum, {"max_cells": 2**24, "max_curvature": 1}, "max_cells must be at most"),
         (jnp.sum, {"args": np.ones(2)}, "args must be a tuple"),
     ],
 )
@@ -161,3 +163,37 @@ def test_progress_shows_the_steps(capfd):
     fit = minimize(smoothed, ORDER, args=(DATA[0],), num_levels=4, progress=True)
     jax.effects_barrier()
     assert re.search(rf"{fit.num_steps} steps.*relative gap", capfd.readouterr().err)
+
+
+def weighted_squares(x, y, weights):
+    return weights @ (x - y) ** 2 + 3 * (jnp.diff(x) ** 2).sum()
+
+
+def test_one_steep_term_does_not_hide_the_others_in_float32():
+    order, rng = orders.chain(8), np.random.default_rng(0)
+    for trial in range(20):
+        # A steep term that is zero at a level leaves the minimum far below the largest value.
+        y, weights = np.round(31 * rng.random(8)) / 31, np.ones(8)
+        y, weights[trial % 8] = (y, 10 ** rng.uniform(3, 8)) if trial else (np.arange(8) / 7, 1e5)
+        fit = minimize(weighted_squares, order, args=(np.float32(y), np.float32(weights)))
+        least = isotonic_regression(
+            y, weights=2 * weights, smoothness=6.0, bounds=(0, 1), num_levels=32
+        ).value
+        assert fit.converged
+        assert float(fit.lower_bound) <= least
+        assert_allclose(fit.value, least if trial else 0.35157, rtol=1e-4)
+
+
+def stiff(x, stiffness):
+    return stiffness * (x[1] - x[0]) ** 2 + (x[0] - 0.3) ** 2 + 0.01
+
+
+def test_a_gap_that_is_left_is_explained():
+    order = orders.chain(2)
+    # No narrowing removes a steep term that couples the variables.
+    with pytest.warns(RuntimeWarning, match="rounding of fun in float32.*jax_enable_x64"):
+        assert not minimize(stiff, order, args=(np.float32(1e7),)).converged
+    with pytest.warns(RuntimeWarning, match="not submodular.*find_violation"):
+        assert minimize(stiff, order, args=(np.float32(-9),)).lower_bound == -np.inf
+    with pytest.warns(RuntimeWarning, match="ran out of steps. Raise max_steps"):
+        assert not minimize(smoothed, ORDER, args=(DATA[0],), max_steps=1).converged

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels import min_cut
-from isojax._src.numerics.loops import indices, running
+from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.projection.blocks import project_entries
@@ -63,7 +63,8 @@ def onto_shifted_cone(
     (size, width), (upper, lower) = matrix.shape, graph.edges()
     entry = indices(matrix.size).reshape(size, width)
     # The columns are reversed. One that is below the upper row's first level meets only itself.
-    column = indices(width)[None] + (first[upper] - first[lower])[:, None]
+    lead = as_int(jnp.minimum(first[upper] - first[lower], width))
+    column = indices(width)[None] + lead[:, None]
     above = where(column < width, width * upper[:, None] + column, entry[lower])
     high, low = (
         jnp.concatenate([a.ravel(), b.ravel()])
@@ -71,7 +72,7 @@ def onto_shifted_cone(
     )
     product = Graph("dag", entry.size, high, low)
     if graph.kind == "chain" or not graph.num_edges:
-        slant = jnp.diff(first, prepend=0) if graph.kind == "chain" else jnp.full_like(first, width)
+        slant = jnp.pad(lead, (1, 0)) if graph.kind == "chain" else jnp.full(size, width, jnp.int32)
         product = dataclasses.replace(product, kind="lattice", columns=width, slant=slant)
     results = project_entries(product, None, matrix[:, ::-1].ravel(), weights[:, ::-1].ravel())
     return jax.tree.map(lambda flat: flat.reshape(size, width)[:, ::-1], results)

@@ -14,20 +14,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.interface.progress import show_progress
-from isojax._src.interface.solution import is_within, rounding
+from isojax._src.interface.solution import default_tolerance, is_within, rounding
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, while_loop
 from isojax._src.numerics.transforms import varying_like
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
-from isojax._src.orders.traversal import envelope
 from isojax._src.projection.cone import onto_shifted_cone
-from isojax._src.submodular import frank_wolfe_steps, greedy_pass
-from isojax._src.submodular.certificate import along, audit, finite_subgradient
+from isojax._src.submodular import frank_wolfe_steps, greedy_pass, narrowing
+from isojax._src.submodular.certificate import along, audit, finite_subgradient, rounding_along
 from isojax._src.submodular.oracles import MAX_LATTICE
 
-# A round runs at the least of these numbers of cells that holds every window. Each is compiled.
-_WIDTHS = (32, 128, 512)
+# Arrays have a fixed size, so a round is compiled for a few numbers of cells in a window, and runs
+# at the least of them that holds every window. By default the last is 512.
+_WIDTHS = (32, 128, 512, 2048, 8192, 32768)
+_DEFAULT_WIDTH = 512
+MAX_CELLS = 2**23
 # A cell's tilt is at least this share of the greatest, so that the projection stays well scaled.
 _LEAST_TILT = 1e-4
 # A round ends once its gaps are one tilt for every so many variables. Windows are then only a few
@@ -45,19 +47,45 @@ class Box(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The best point and bound so far; and windows on the lattice that was halved so many times."""
+    """The best point and bound so far, and windows that hold an optimum.
+
+    Attributes:
+      x: The best point.
+      value: The function there.
+      bound: A lower bound.
+      rounding: The allowance for rounding in the latest round. It falls as the windows narrow.
+      greatest_rounding: The greatest such allowance in any round.
+      size: The largest magnitude of the function that the latest round saw within the windows.
+      is_settled: Whether that magnitude has stopped falling, as it does where optima tie.
+      is_noisy: Whether the windows have come down to the rounding inside the user's function.
+      refutes_submodularity: Whether a value has shown that the function is not submodular.
+      refutes_curvature: Whether a second difference has exceeded the promised curvature.
+      is_out_of_steps: Whether the latest round was cut short by `max_steps`.
+      steps: The steps of Frank-Wolfe in all the rounds.
+      first: Each node's lowest level, on the lattice that was halved `halvings` times.
+      last: Each node's highest level.
+      halvings: The number of rounds taken.
+    """
 
     x: Array
     value: Array
     bound: Array
     rounding: Array
-    # Rounding is that of the largest value in the windows, so it may still fall as they narrow.
+    greatest_rounding: Array
+    size: Array
     is_settled: Array
-    refuted: Array
+    is_noisy: Array
+    refutes_submodularity: Array
+    refutes_curvature: Array
+    is_out_of_steps: Array
     steps: Array
     first: Array
     last: Array
     halvings: Array
+
+    @property
+    def refuted(self) -> Array:
+        return self.refutes_submodularity | self.refutes_curvature
 
 
 class _Inner(NamedTuple):
@@ -71,23 +99,40 @@ class _Inner(NamedTuple):
 
 def _levels(box: Box, search: Search, width: int) -> Array:
     """Each node's values, from its first level on. Those past its last are copies of that."""
-    level = jnp.minimum(search.first[:, None] + indices(width + 1)[None], search.last[:, None])
+    offsets = jnp.arange(width + 1, dtype=search.first.dtype)
+    level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
     knot, parts = level >> search.halvings, 1 << search.halvings
     a, b = (jnp.take(box.knots, index, mode="clip") for index in (knot, knot + 1))
     return jnp.minimum(a + (b - a) * ((level % parts).astype(a.dtype) / parts.astype(a.dtype)), b)
 
 
-def _curves_too_much(
-    box: Box, oracle: Callable[[Array], Array], table: Array, noise: Array
-) -> Array:
-    """Whether a second difference refutes a curvature. Each node crosses its window in turn."""
+def _judged(search: Search, excess: Array, noise: Array) -> tuple[Search, Array]:
+    """Weighs the `excess` by which some values break a promise, and says whether they refute it.
+
+    Terms may cancel inside the user's function, so that its small values round as its large ones
+    do. An excess that only the large values' rounding explains ends the search, and refutes
+    nothing.
+    """
+    greatest = jnp.maximum(search.greatest_rounding, noise)
+    is_noisy = search.is_noisy | (excess > 16 * noise)
+    return search._replace(greatest_rounding=greatest, is_noisy=is_noisy), excess > 16 * greatest
+
+
+def _check_curvature(
+    box: Box, oracle: Callable[[Array], Array], table: Array, search: Search
+) -> Search:
+    """Compares second differences with the curvatures, as each node crosses its window in turn."""
     size, width = len(table), table.shape[1] - 1
-    raised = jnp.repeat(indices(size)[::-1], width)
-    rises = jnp.diff(greedy_pass.evaluate(oracle, raised, size)).reshape(size, width)[::-1]
+    values = greedy_pass.evaluate(oracle, jnp.repeat(indices(size)[::-1], width), size)
+    rises = jnp.diff(values).reshape(size, width)[::-1]
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
     excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b) - box.curvature[:, None] * a * b / 2
-    return (excess > 16 * noise).any()
+    excess, largest = where(a * b > 0, excess, 0).max(initial=0), jnp.abs(values).max()
+    search, refutes = _judged(search, excess, rounding_along(values))
+    return search._replace(
+        size=largest, is_settled=2 * largest >= search.size, refutes_curvature=refutes
+    )
 
 
 def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> Search:
@@ -119,52 +164,92 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
         noise, excess = audit(path, dual.average)
+        # The average holds the subgradients of this round's earlier passes, with their rounding.
+        noise = jnp.maximum(noise, old.rounding)
+        old, refutes = _judged(old, excess, noise)
         least = where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
         new = old._replace(
             x=where(least < old.value, point(path.best_levels), old.x),
             value=jnp.minimum(least, old.value),
             bound=jnp.maximum(bounds[1] - dip - noise, old.bound),
             rounding=noise,
-            is_settled=(search.halvings > 0) & (2 * noise >= search.rounding),
-            refuted=old.refuted | (excess > 16 * noise),
+            refutes_submodularity=refutes,
             steps=old.steps + 1,
         )
         return _Inner(dual, values, jnp.maximum(values - bounds, 0) + noise + tilts_noise, new)
 
-    def goes_on(inner: _Inner) -> Array:
+    def is_rough(inner: _Inner) -> Array:
         noise = inner.search.rounding + tilts_noise
         enough = jnp.maximum(tilt * max(size / _VARIABLES_PER_TILT, 1), 2 * noise)
-        has_time = inner.search.steps < search.steps + max_steps
-        return (inner.gaps.max() > enough) & has_time & _is_open(inner.search, tol)
+        return (inner.gaps.max() > enough) & _is_open(box, inner.search, tol)
 
-    unknown = jnp.full(3, jnp.inf, table.dtype)
+    def goes_on(inner: _Inner) -> Array:
+        return is_rough(inner) & (inner.search.steps < search.steps + max_steps)
+
+    unknown, fresh = jnp.full(3, jnp.inf, table.dtype), search._replace(rounding=0 * tilt)
     inner = while_loop(
-        goes_on, step, _Inner(frank_wolfe_steps.start(metric), unknown, unknown, search)
+        goes_on, step, _Inner(frank_wolfe_steps.start(metric), unknown, unknown, fresh)
     )
     up, _, down = surpluses(inner.dual)
-    # A minimizer climbs every cell that it could not do without, and none that it could not afford.
-    needed = jnp.cumsum(jnp.maximum(up, 0)[:, ::-1], axis=1) > inner.gaps[0]
-    afforded = jnp.cumsum(jnp.maximum(-down, 0), axis=1) <= inner.gaps[2]
+    needed = narrowing.cells_needed(up, inner.gaps[0])
+    afforded = narrowing.cells_afforded(down, inner.gaps[2])
     first, last = (
-        jnp.minimum(search.first + cells.sum(axis=1, dtype=jnp.int32), search.last)
+        jnp.minimum(search.first + cells.astype(search.first.dtype), search.last)
         for cells in (needed, afforded)
     )
-    first, last = envelope(box.graph, first, above=True), envelope(box.graph, last)
-    return inner.search._replace(
-        refuted=inner.search.refuted | _curves_too_much(box, oracle, table, inner.search.rounding),
-        first=2 * jnp.minimum(first, last),
+    first, last = narrowing.ordered_windows(box.graph, first, last)
+    found = _check_curvature(box, oracle, table, inner.search)
+    return found._replace(
+        bound=where(found.is_noisy, search.bound, found.bound),
+        is_out_of_steps=is_rough(inner),
+        first=2 * first,
         last=2 * last,
         halvings=search.halvings + 1,
     )
 
 
-def is_closed(search: Search, tol: Array) -> Array:
-    allowance = where(search.is_settled, 4 * search.rounding, 0)
-    return is_within(search.value, search.bound, tol, allowance)
+def _most_halvings(knots: Array) -> int:
+    """Levels must differ as floats."""
+    return jnp.finfo(knots.dtype).nmant - len(knots).bit_length()
 
 
-def _is_open(search: Search, tol: Array) -> Array:
-    return ~is_closed(search, tol) & ~search.refuted & ~jnp.isnan(search.value)
+def _is_closed(box: Box, search: Search, tol: Array) -> Array:
+    """Whether the gap is within `tol` of the value, or is all that floats allow."""
+    info, magnitude = jnp.finfo(search.value.dtype), jnp.abs(search.value)
+    # Rounding follows the largest value in the windows, so it excuses only a gap that is small.
+    excused = jnp.minimum(4 * search.rounding, default_tolerance(info.dtype) * magnitude)
+    # No lattice is finer than the floats, so a perfect fit is missed by about this much.
+    spacing = 2 * info.eps * jnp.abs(box.knots).max()
+    excused += (box.curvature * spacing * spacing).sum()
+    # No relative gap can be met at a value of zero. If the windows cannot narrow, as optima tie,
+    # the function's size within them takes the place of the value.
+    at_zero = jnp.maximum(tol.astype(info.dtype) * search.size, 4 * search.rounding)
+    excused += where((magnitude == 0) & search.is_settled, at_zero, 0)
+    return is_within(search.value, search.bound, tol, excused)
+
+
+def _is_open(box: Box, search: Search, tol: Array) -> Array:
+    has_failed = search.refuted | search.is_noisy | jnp.isnan(search.value)
+    return ~_is_closed(box, search, tol) & ~has_failed
+
+
+def _widths(size: int, first_cells: int, max_cells: int | None) -> list[int]:
+    """The numbers of cells for each node at which rounds are compiled. The last is the limit."""
+    if max_cells is None:
+        affordable = [w for w in _WIDTHS if w <= _DEFAULT_WIDTH and w * size <= MAX_LATTICE]
+        widest = max(affordable, default=0)
+    else:
+        widest = min(max_cells // size, _WIDTHS[-1])
+    widest = max(widest, first_cells)
+    return [width for width in _WIDTHS if 2 * width <= widest] + [widest]
+
+
+class Result(NamedTuple):
+    """The end of the search, whether it converged, and whether rounding is what stopped it."""
+
+    search: Search
+    converged: Array
+    is_only_rounding: Array
 
 
 def solve(
@@ -175,8 +260,9 @@ def solve(
     num_levels: int,
     tol: Array,
     max_steps: int,
+    max_cells: int | None,
     shows: bool,
-) -> Search:
+) -> Result:
     """Refines until the gap is within `tol`. Bounds are scalars, or ordered ones by node."""
     low, high = bounds
     knots = floats.linspace(low.min(), high.max(), num_levels)
@@ -184,34 +270,51 @@ def solve(
         # Each bound is a level, so that no cell is partly out of bounds.
         knots = jnp.concatenate([knots, low, high])
         knots = jnp.unique(knots, size=len(knots), fill_value=high.max())
+    # The finest lattice has as many levels as the floats have digits.
+    integer = jnp.dtype(f"int{jnp.finfo(knots.dtype).bits}")
     first, last = (
-        jnp.broadcast_to(as_int(jnp.searchsorted(knots, end)), graph.size) for end in bounds
+        jnp.broadcast_to(jnp.searchsorted(knots, end).astype(integer), graph.size) for end in bounds
     )
-    box, infinity = Box(fun, graph, curvature, knots), jnp.array(jnp.inf, knots.dtype)
-    widths = [width for width in _WIDTHS if width * graph.size <= MAX_LATTICE]
-    widths += [len(knots)] * (len(knots) - 1 > max(widths, default=0))
+    box, widths = Box(fun, graph, curvature, knots), _widths(graph.size, len(knots) - 1, max_cells)
     rounds = [functools.partial(_round, box, tol, max_steps, width) for width in widths]
-    # Levels must fit 32 bits, and differ as floats.
-    most = min(30, jnp.finfo(knots.dtype).nmant) - len(knots).bit_length()
+
+    def widest(search: Search) -> Array:
+        return (search.last - search.first).max()
 
     def goes_on(search: Search) -> Array:
-        fits = (search.last - search.first).max() <= widths[-1]
-        return _is_open(search, tol) & fits & (search.halvings <= most)
+        can_halve = search.halvings <= _most_halvings(knots)
+        return _is_open(box, search, tol) & (widest(search) <= widths[-1]) & can_halve
 
     def step(search: Search) -> Search:
-        tier = jnp.searchsorted(jnp.array(widths, jnp.int32), (search.last - search.first).max())
-        search = lax.switch(tier, rounds, search)
+        search = lax.switch((jnp.array(widths, integer) < widest(search)).sum(), rounds, search)
         if shows:
             show_progress("step", search.steps, search.value, search.bound, ~goes_on(search))
         return search
 
-    zero, no = jnp.int32(0), jnp.array(False)
+    zero, no = jnp.zeros((), knots.dtype), jnp.array(False)
     start = Search(
-        knots[first], infinity, -infinity, jnp.zeros_like(infinity), no, no, zero, first, last, zero
+        x=knots[first],
+        value=zero + jnp.inf,
+        bound=zero - jnp.inf,
+        rounding=zero,
+        greatest_rounding=zero,
+        size=zero + jnp.inf,
+        is_settled=no,
+        is_noisy=no,
+        refutes_submodularity=no,
+        refutes_curvature=no,
+        is_out_of_steps=no,
+        steps=jnp.int32(0),
+        first=first,
+        last=last,
+        halvings=jnp.zeros((), integer),
     )
     # Under `shard_map`, every round must give results that vary alike.
     start = jax.tree.map(lambda part: varying_like(part, fun(start.x).astype(part.dtype)), start)
     search = while_loop(goes_on, step, start)
-    return search._replace(
-        refuted=search.refuted | (search.bound > search.value + 16 * search.rounding)
-    )
+    # Each bound rested on the curvatures, so a value below one refutes them.
+    is_beaten = search.bound > search.value + 16 * search.greatest_rounding
+    search = search._replace(refutes_curvature=search.refutes_curvature | is_beaten)
+    is_only_rounding = is_within(search.value, search.bound, 0, 4 * search.rounding)
+    is_only_rounding |= search.is_noisy | (search.halvings > _most_halvings(knots))
+    return Result(search, _is_closed(box, search, tol), is_only_rounding)

@@ -56,12 +56,15 @@ def along(path: Pass, matrix: Array) -> Array:
     return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[path.position].set(matrix))
 
 
+def rounding_along(values: Array) -> Array:
+    """The rounding of a sum of the differences between these successive values of a function."""
+    return 2 * jnp.finfo(values.dtype).eps * (len(values) + 15) ** 0.5 * jnp.abs(values).max()
+
+
 def audit(path: Pass, average: Array) -> tuple[Array, Array]:
     """The rounding of a bound from this average, and the most by which the path passes under it."""
-    # Each of the terms of the bound is a difference of two rounded values.
-    eps = jnp.finfo(average.dtype).eps
-    noise = 2 * eps * (average.size + 16) ** 0.5 * jnp.abs(path.values).max()
-    return noise, (path.values[0] + along(path, average) - path.values[1:]).max()
+    excess = (path.values[0] + along(path, average) - path.values[1:]).max()
+    return rounding_along(path.values), excess
 
 
 def certify(

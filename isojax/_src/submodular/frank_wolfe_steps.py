@@ -56,6 +56,10 @@ class State(NamedTuple):
     certificate: Certificate
     dual: Dual
 
+    @property
+    def average(self) -> Array:
+        return self.dual.average
+
 
 class _Cycle(NamedTuple):
     weights: Array

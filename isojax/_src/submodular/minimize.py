@@ -1,5 +1,6 @@
 """General submodular minimization: checks the arguments, and joins an oracle to a solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,9 +20,10 @@ from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Order, collect, graph_of, spread
-from isojax._src.submodular import adaptive, oracles, solvers
+from isojax._src.submodular import adaptive, narrowing, oracles, solvers
 from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.extension import find_violation
+from isojax._src.submodular.shortfall import Shortfall, warn_of
 
 # As many values as a small greedy pass takes.
 _AUDIT_SAMPLES = 64
@@ -45,36 +47,43 @@ class _Options(NamedTuple):
     method: str
     step_rule: optax.GradientTransformation | None
     max_steps: int
+    max_cells: int | None
     progress: bool
     # The arguments that are not arrays, with None in the place of each that is, and their layout.
     constants: tuple[Any, ...]
     structure: Any
 
 
-def _on_grid(
-    oracle: oracles.Oracle, tol: Array, options: _Options
-) -> tuple[Array, Certificate, Array]:
-    """The point, the certificate, and whether it converged."""
+class _Outcome(NamedTuple):
+    x: Array
+    certificate: Certificate
+    converged: Array
+    shortfall: Shortfall
+
+
+def _on_grid(oracle: oracles.Oracle, tol: Array, options: _Options) -> _Outcome:
     plain = options.method.startswith("plain_")
     if options.method.endswith("frank_wolfe"):
-        solver = solvers.frank_wolfe(oracle, plain=plain)
+        solver = functools.partial(solvers.frank_wolfe, plain=plain)
     else:
-        solver = solvers.subgradient(oracle, options.step_rule, plain=plain)
-    state, _ = solvers.run(solver, max_steps=options.max_steps, tol=tol, progress=options.progress)
-    return (
-        oracle.point(state.certificate.levels),
-        state.certificate,
-        solvers.is_converged(state.certificate, tol),
-    )
+        solver = functools.partial(solvers.subgradient, step_rule=options.step_rule, plain=plain)
+    if options.taylor_degree:
+        # Its bound proves nothing, and so cannot narrow the levels.
+        state, _ = solvers.iterate(solver(oracle), options.max_steps, tol, options.progress)
+        proof = state.certificate
+    else:
+        proof = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
+    shortfall = Shortfall(proof.refuted, False, proof.num_steps < options.max_steps, True)
+    return _Outcome(oracle.point(proof.levels), proof, solvers.is_converged(proof, tol), shortfall)
 
 
 def _without_grid(
     fun: Callable[[Array], Array], arguments: _Arguments, bounds: Any, options: _Options
-) -> tuple[Array, Certificate, Array]:
+) -> _Outcome:
     order, graph = arguments.order, graph_of(arguments.order)
     # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
     curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
-    found = adaptive.solve(
+    found, converged, is_only_rounding = adaptive.solve(
         lambda x: fun(spread(order, x)).astype(x.dtype),
         graph,
         curvature,
@@ -82,14 +91,22 @@ def _without_grid(
         options.num_levels,
         arguments.tol,
         options.max_steps,
+        options.max_cells,
         options.progress,
     )
     bound = where(found.refuted, -jnp.inf, found.bound)
-    proof = Certificate(found.first, found.value, bound, found.rounding, found.refuted, found.steps)
-    return spread(order, found.x), proof, adaptive.is_closed(found, arguments.tol)
+    noise = found.greatest_rounding
+    proof = Certificate(found.first, found.value, bound, noise, found.refuted, found.steps)
+    shortfall = Shortfall(
+        found.refutes_submodularity,
+        found.refutes_curvature,
+        is_only_rounding,
+        found.is_out_of_steps,
+    )
+    return _Outcome(spread(order, found.x), proof, converged, shortfall)
 
 
-def _minimize(arguments: _Arguments, options: _Options) -> Solution:
+def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
     leaves = [
         a if c is None else c for a, c in zip(arguments.arrays, options.constants, strict=True)
     ]
@@ -110,11 +127,11 @@ def _minimize(arguments: _Arguments, options: _Options) -> Solution:
         cell_solver=options.cell_solver,
     )
     if arguments.curvature is None:
-        x, certificate, converged = _on_grid(oracle, arguments.tol, options)
+        x, certificate, converged, shortfall = _on_grid(oracle, arguments.tol, options)
     else:
         valid &= jnp.isfinite(arguments.curvature).all()
         arguments = arguments._replace(curvature=where(valid, arguments.curvature, 0))
-        x, certificate, converged = _without_grid(fun, arguments, bounds, options)
+        x, certificate, converged, shortfall = _without_grid(fun, arguments, bounds, options)
     value = fun(x).astype(x.dtype)
 
     # A Taylor oracle is not exactly submodular, so its bound proves nothing. The others' bounds
@@ -130,11 +147,12 @@ def _minimize(arguments: _Arguments, options: _Options) -> Solution:
         )
         refuted = audit.found & (audit.excess > 16 * certificate.rounding)
         bound = where(refuted, bound, jnp.minimum(certificate.lower_bound, value))
+        shortfall = shortfall._replace(is_not_submodular=shortfall.is_not_submodular | refuted)
     valid &= ~jnp.isnan(certificate.value)
-    return checked_solution(x, value, bound, converged, certificate.num_steps, valid)
+    return checked_solution(x, value, bound, converged, certificate.num_steps, valid), shortfall
 
 
-def _solve(arguments: _Arguments, options: _Options) -> Solution:
+def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
     solve = sequential(lambda arguments: _minimize(arguments, options))
     return without_derivative(solve, "minimize has no derivative.")(arguments)
 
@@ -157,20 +175,24 @@ def minimize(
     step_rule: optax.GradientTransformation | None = None,
     cell_solver: str = "local",
     max_curvature: ArrayLike | None = None,
+    max_cells: int | None = None,
     progress: bool = False,
 ) -> Solution:
     """Minimizes a submodular `fun(x, *args)` over the ordered points of a grid, or of a box.
 
     A step costs `n * num_levels` values of `fun`. The bound holds for the grid problem if `fun` is
-    submodular; if any value seen refutes that, it is `-inf` and `converged` is False. It works
-    under `jit`, and `vmap` over `args` and `bounds`. For a trace, use `isojax.solvers.run`.
+    submodular; if any value seen refutes that, it is `-inf` and `converged` is False. Outside a
+    trace, a result that did not converge comes with a warning that names the cause. It works
+    under `jit`, and `vmap` over `args` and `bounds`. To record each step, use `solvers.run`.
 
     Args:
       fun: A scalar JAX function, finite on the ordered points of the box. It is called only there.
       order: The order, which gives `x` its shape. For none, `orders.unordered(n)`.
       args: More arguments of `fun`. Arrays and floats are traced; anything else is static.
       bounds: Finite `(low, high)`, each a scalar or in the order's shape. `x` has the widest
-        precision among the arrays in these and `args`, or else JAX's default.
+        precision among the arrays in these and `args`, or else JAX's default. On a grid, a level
+        outside an entry's own bounds stands for the nearer bound. The order then holds among the
+        levels as well as among the values for which they stand.
       num_levels: The number of levels of each variable. Static, like the other options.
       taylor_degree: None for the grid `linspace(low, high, num_levels)`, and 0 for the midpoints of
         as many cells. From 1 on, `x` minimizes that Taylor expansion within the best cell; no
@@ -185,6 +207,8 @@ def minimize(
       max_curvature: A scalar, or an array in the order's shape, that bounds each ∂²fun/∂xᵢ² from
         above on the box. With it the continuous problem is solved to `tol`, and `num_levels` is
         only where that starts. If a value seen refutes it, the bound is `-inf`.
+      max_cells: With `max_curvature`, the most cells in one lattice, which the variables share
+        equally. By default 512 for each, within 2²¹ in all.
       progress: Whether to show the steps and the gap on the standard error.
 
     >>> from isojax import orders
@@ -219,6 +243,14 @@ def minimize(
             )
         if taylor_degree is not None or method != "frank_wolfe":
             raise ValueError("max_curvature needs the default method, and no taylor_degree.")
+    if max_cells is not None:
+        max_cells = checks.integer("max_cells", max_cells, order._graph.size)
+        if max_curvature is None:
+            raise ValueError("max_cells needs max_curvature. On a grid, set num_levels instead.")
+        if max_cells > adaptive.MAX_CELLS:
+            raise ValueError(
+                f"max_cells must be at most {adaptive.MAX_CELLS:,}, not {max_cells:,}."
+            )
     tol = checks.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
     options = _Options(
         checks.integer("num_levels", num_levels, 2),
@@ -227,6 +259,7 @@ def minimize(
         method,
         step_rule,
         checks.integer("max_steps", max_steps, 1),
+        max_cells,
         bool(progress),
         tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
         structure,
@@ -235,7 +268,11 @@ def minimize(
     is_small = order._graph.size**2 * options.num_levels <= _SMALL_PASS and not taylor_degree
     is_small &= max_curvature is None and method == "frank_wolfe"
     is_quick = is_small and not is_tracing(arguments) and _PROGRAM.starts_quickly(arguments)
-    solution = _PROGRAM(arguments, options, is_quick=is_quick)
-    if not checks.is_traced(solution.x) and np.isnan(np.asarray(solution.x)).any():
+    solution, shortfall = _PROGRAM(arguments, options, is_quick=is_quick)
+    if checks.is_traced(solution.x):
+        return solution
+    if np.isnan(np.asarray(solution.x)).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
+    if not options.taylor_degree and not solution.converged:
+        warn_of(shortfall, solution)
     return solution

@@ -93,15 +93,61 @@ def subgradient(
 
 
 def is_converged(certificate: Certificate, tol: ArrayLike | None = None) -> Array:
-    """Whether `gap <= tol * abs(value)`, or rounding is all that is left of the gap.
+    """Whether `gap <= tol * abs(value)`, or the gap is only rounding and is small all the same.
+
+    Rounding follows the largest value seen, which may dwarf the minimum. So it excuses a gap only
+    within the default tolerance, or at a value of exactly zero, where no relative gap can be met.
 
     >>> from isojax import oracles, orders
     >>> state, _ = run(frank_wolfe(oracles.discretize(jnp.sum, orders.chain(2))), max_steps=5)
     >>> print(is_converged(state.certificate))
     True
     """
-    tol = default_tolerance(certificate.value.dtype) if tol is None else tol
-    return is_within(certificate.value, certificate.lower_bound, tol, 2 * certificate.rounding)
+    value, bound = certificate.value, certificate.lower_bound
+    default = default_tolerance(value.dtype)
+    is_small = is_within(value, bound, default) | (value == 0)
+    is_excused = is_only_rounding(certificate) & is_small
+    return is_within(value, bound, default if tol is None else tol) | is_excused
+
+
+def is_only_rounding(certificate: Certificate) -> Array:
+    """Whether the gap is down to the allowance for rounding, so that no step could close it."""
+    return is_within(certificate.value, certificate.lower_bound, 0, 2 * certificate.rounding)
+
+
+def iterate(
+    solver: Solver,
+    max_steps: ArrayLike,
+    tol: ArrayLike | None,
+    shows_progress: bool,
+    trace: Callable[[Any], Any] | None = None,
+) -> tuple[Any, Any]:
+    """`run` on checked arguments. Without a `trace`, `max_steps` need not be static."""
+
+    def goes_on(carry: _Run) -> Array:
+        proof = carry.state.certificate
+        is_done = is_converged(proof, tol) | is_only_rounding(proof) | jnp.isnan(proof.value)
+        return (proof.num_steps < max_steps) & ~is_done
+
+    def observe(state: Any) -> Any:
+        return None if trace is None else trace(state)
+
+    def advance(carry: _Run) -> _Run:
+        state = solver.step(carry.state)
+        proof, step = state.certificate, state.certificate.num_steps - 1
+        if shows_progress:
+            is_last = ~goes_on(_Run(state, None))
+            show_progress("step", step + 1, proof.value, proof.lower_bound, is_last)
+        rows = jax.tree.map(lambda old, new: old.at[step].set(new), carry.rows, observe(state))
+        return _Run(state, rows)
+
+    state = solver.init()
+    rows = jax.tree.map(
+        lambda row: jnp.repeat(jnp.asarray(row)[None], max_steps, axis=0), observe(state)
+    )
+    state, rows = while_loop(goes_on, advance, _Run(state, rows))
+    last = state.certificate.num_steps - 1
+    return state, jax.tree.map(lambda row: row[jnp.minimum(indices(len(row)), last)], rows)
 
 
 @interruptible
@@ -113,7 +159,9 @@ def run(
     trace: Callable[[Any], Any] | None = None,
     progress: bool = False,
 ) -> tuple[Any, Any]:
-    """Steps until the certified gap meets `tol`, a value is not finite, or `max_steps` are done.
+    """Steps until the gap meets `tol` or is only rounding, or until `max_steps` are done.
+
+    It also stops if a value is not finite. `is_converged` says whether the gap is small.
 
     Args:
       solver: The solver.
@@ -133,29 +181,4 @@ def run(
     """
     limit = checks.integer("max_steps", max_steps, 1)
     tol = None if tol is None else checks.non_negative("tol", tol)
-
-    def goes_on(carry: _Run) -> Array:
-        proof = carry.state.certificate
-        return (proof.num_steps < limit) & ~is_converged(proof, tol) & ~jnp.isnan(proof.value)
-
-    def observe(state: Any) -> Any:
-        return None if trace is None else trace(state)
-
-    def advance(carry: _Run) -> _Run:
-        state = solver.step(carry.state)
-        proof, step = state.certificate, state.certificate.num_steps - 1
-        if progress:
-            show_progress(
-                "step", step + 1, proof.value, proof.lower_bound, ~goes_on(_Run(state, None))
-            )
-        return _Run(
-            state, jax.tree.map(lambda old, new: old.at[step].set(new), carry.rows, observe(state))
-        )
-
-    state = solver.init()
-    rows = jax.tree.map(
-        lambda row: jnp.repeat(jnp.asarray(row)[None], limit, axis=0), observe(state)
-    )
-    state, rows = while_loop(goes_on, advance, _Run(state, rows))
-    taken = jnp.minimum(indices(limit), state.certificate.num_steps - 1)
-    return state, jax.tree.map(lambda row: row[taken], rows)
+    return iterate(solver, limit, tol, progress, trace)

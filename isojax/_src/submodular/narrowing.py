@@ -1,0 +1,117 @@
+"""Confines the variables to the levels that a minorant leaves possible, and solves again there.
+
+A bound is a sum of differences of the function's values, so its rounding follows the largest value
+that the solver has seen. If one term is steep, that rounding can exceed the minimum itself. But
+even such a bound rules out the levels at which the steep term is large. Within the windows that
+are left, the values are near the minimum, and so the rounding is small beside it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.numerics.loops import as_int, while_loop
+from isojax._src.numerics.xla_hints import where
+from isojax._src.orders.order import Graph, graph_of, spread
+from isojax._src.orders.traversal import envelope
+from isojax._src.projection.cone import onto_cone
+from isojax._src.submodular import solvers
+from isojax._src.submodular.certificate import Certificate, blank_certificate
+from isojax._src.submodular.oracles import Oracle
+
+
+def cells_needed(gains: Array, slack: Array) -> Array:
+    """How many of each row's cells a minimizer surely climbs.
+
+    `gains` is what a separable minorant falls by in each cell, and does not rise along a row.
+    `slack` is the best value seen, less the minimum of the minorant. A cell is needed if stopping
+    below it would forgo more than the slack.
+    """
+    forgone = jnp.cumsum(jnp.maximum(gains, 0)[:, ::-1], axis=1)
+    return (forgone > slack).sum(axis=1, dtype=jnp.int32)
+
+
+def cells_afforded(gains: Array, slack: Array) -> Array:
+    """How many of each row's cells a minimizer can climb without paying more than the slack."""
+    return (jnp.cumsum(jnp.maximum(-gains, 0), axis=1) <= slack).sum(axis=1, dtype=jnp.int32)
+
+
+def ordered_windows(graph: Graph, first: Array, last: Array) -> tuple[Array, Array]:
+    """The windows from `first` to `last`, tightened by all that the order implies."""
+    first, last = envelope(graph, first, above=True), envelope(graph, last)
+    return jnp.minimum(first, last), last
+
+
+class _Attempts(NamedTuple):
+    """The certificate of all the attempts so far, and each node's window for the next."""
+
+    certificate: Certificate
+    first: Array
+    last: Array
+    goes_on: Array
+
+
+def _merged(old: Certificate, new: Certificate) -> Certificate:
+    """The better point and the better bound of two attempts."""
+    # The first attempt saw every level. A later one that seems to refute submodularity has only
+    # come down to the rounding inside the user's function, and its bound is `-inf`.
+    is_first, is_better = old.num_steps == 0, ~(new.value >= old.value)
+    return Certificate(
+        levels=where(is_better, new.levels, old.levels),
+        value=where(is_better, new.value, old.value),
+        lower_bound=jnp.maximum(new.lower_bound, old.lower_bound),
+        rounding=where(is_first | ~new.refuted, new.rounding, old.rounding),
+        refuted=is_first & new.refuted,
+        num_steps=old.num_steps + new.num_steps,
+    )
+
+
+def solve(
+    oracle: Oracle,
+    solver_for: Callable[[Oracle], solvers.Solver],
+    tol: Array,
+    max_steps: int,
+    shows_progress: bool,
+) -> Certificate:
+    """Runs a solver, and runs it again in narrower windows for as long as rounding holds it up.
+
+    Narrowing needs the solver's state to have the `average` of subgradients that gave its bound.
+    """
+    order, graph = oracle.order, graph_of(oracle.order)
+
+    def attempt(state: _Attempts) -> _Attempts:
+        old, first, last, _ = state
+
+        def confined(levels: Array) -> Array:
+            return jnp.clip(levels, spread(order, first), spread(order, last))
+
+        within = oracle._replace(
+            value=lambda levels: oracle.value(confined(levels)),
+            point=lambda levels: oracle.point(confined(levels)),
+        )
+        end, _ = solvers.iterate(solver_for(within), max_steps - old.num_steps, tol, shows_progress)
+        new = end.certificate._replace(levels=confined(end.certificate.levels))
+        merged = _merged(old, new)
+        if not hasattr(end, "average"):
+            return _Attempts(merged, first, last, jnp.array(False))
+
+        # The projection onto the cone gives a minorant that needs no order among the rows.
+        gains, _ = onto_cone(graph, -end.average)
+        least = oracle.value(spread(order, first)) - jnp.maximum(gains, 0).sum()
+        slack = merged.value - least + 2 * new.rounding
+        needed, afforded = cells_needed(gains, slack), cells_afforded(gains, slack)
+        windows = ordered_windows(graph, *(jnp.clip(n, first, last) for n in (needed, afforded)))
+
+        # At a value of zero any rounding passes for convergence, so it is made as small as can be.
+        is_unsure = ~solvers.is_converged(merged, tol) | (merged.value == 0)
+        is_gaining = (old.num_steps == 0) | (2 * new.rounding < old.rounding)
+        is_narrower = (windows[1] - windows[0] < last - first).any()
+        goes_on = solvers.is_only_rounding(new) & is_unsure & is_gaining & is_narrower
+        return _Attempts(merged, *windows, goes_on & (merged.num_steps < max_steps))
+
+    lowest = jnp.zeros(graph.size, jnp.int32)
+    highest = lowest + as_int(oracle.num_levels - 1)
+    whole = _Attempts(blank_certificate(oracle), lowest, highest, jnp.array(True))
+    return while_loop(lambda state: state.goes_on, attempt, whole).certificate

@@ -75,3 +75,14 @@ def test_rejected_points_stay_smooth_between_their_bounds():
     options = {"loss": losses.tukey(1.0), "smoothness": 1.0, "bounds": (low, high)}
     fit = isotonic_regression([0, 0, 100, 100, 100], order, num_levels=21, **options)
     assert fit.x.tolist() == [0, 0, 0, 5, 10]
+
+
+@pytest.mark.parametrize("loss", [losses.squared(), losses.huber(9.0), losses.expectile(0.5)])
+def test_a_masked_entry_follows_its_neighbour_whatever_the_bounds(loss):
+    y, high = np.array([np.nan, 2, 1, np.nan, 5, np.nan]), np.r_[[np.inf] * 5, 99]
+    for bounds in (None, (None, high)):
+
+        def fit(shift, bounds=bounds):
+            return isotonic_regression(y + shift, loss=loss, weights=y > 0, bounds=bounds).x
+
+        assert_allclose(jax.jvp(fit, (0.0,), (1.0,)), [[1.5, 1.5, 1.5, 1.5, 5, 5], [1] * 6])

@@ -14,6 +14,7 @@ from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, at_entries, node_sum
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.divide_and_conquer import shares
+from isojax._src.projection.free_nodes import filled, following
 
 
 def pinned(graph: Graph, x: Array, bounds: Bounds, presses_down: Array) -> tuple[Array, Array]:
@@ -43,7 +44,8 @@ def _solve(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds: 
         residual = (at_entries(x * shrink, owner) - y * shrink) + at_entries(shift * shrink, owner)
         return node_sum(weights * residual, owner, graph.size)
 
-    return bisect(graph, slope, least, greatest)[0]
+    x, _ = bisect(graph, slope, least, greatest)
+    return filled(graph, x, node_sum(weights, owner, graph.size) > 0, (low, high))
 
 
 def weighted_range(y: Array, weights: Array) -> tuple[Array, Array]:
@@ -61,5 +63,5 @@ def project_within(
     share, _ = shares(weights, at_entries(label, owner), graph.size)
     mean = segment_sum(share * y, at_entries(label, owner), graph.size)[label]
     rests, bound = pinned(graph, x, bounds, mean < x)
-    follows = where(rests, bound, mean)
-    return x + (follows - lax.stop_gradient(follows))
+    follows, is_held = where(rests, bound, mean), rests | (node_sum(weights, owner, graph.size) > 0)
+    return following(graph, x + (follows - lax.stop_gradient(follows)), is_held)

@@ -1,22 +1,26 @@
-"""The values of a non-convex fit that its objective does not determine."""
+"""The values of a fit that its objective does not determine."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from isojax._src.interface.solution import rounding
 from isojax._src.numerics.loops import as_int
 from isojax._src.numerics.xla_hints import where
-from isojax._src.orders.traversal import components, envelope
+from isojax._src.orders.traversal import components
+from isojax._src.projection.free_nodes import filled, following
 from isojax._src.regression.problem import Problem
 
 
-def may_arise(problem: Problem, has_weights: bool) -> bool:
+def may_arise(problem: Problem, has_weights: bool, on_grid: bool) -> bool:
     """Whether there can be any. They need a weight of zero, or a loss that levels off."""
     loss = problem.loss
+    if loss.convex:
+        # A fit that has no derivative keeps the least optimum. In one that has, a free node must
+        # share a block with the value that it follows.
+        return has_weights and loss.is_smooth and not on_grid
     # Nothing is known of a user's loss, not even that it is finite.
-    may_level_off = loss.rejection_radius(problem.y.dtype) is not None or not loss.is_finite
-    return not loss.convex and (has_weights or may_level_off)
+    return has_weights or loss.rejection_radius(problem.y.dtype) is not None or not loss.is_finite
 
 
 def _is_determined(problem: Problem, x: Array) -> Array:
@@ -31,28 +35,25 @@ def _is_determined(problem: Problem, x: Array) -> Array:
     return where(problem.smoothness > 0, jax.ops.segment_max(held, label, len(x))[label], held) > 0
 
 
-def settle(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Gives each free node the greatest determined value below it, or else the least above it.
-
-    A node that is related to none takes the least determined value of all. The second result marks
-    such nodes, as no edge shows which value they follow.
-    """
-    graph, determined = problem.graph, _is_determined(problem, x)
-    raised = envelope(graph, where(determined, x, -jnp.inf), above=True)
-    lowered = envelope(graph, where(raised > -jnp.inf, raised, jnp.inf))
-    least, is_adrift = lowered.min(), lowered == jnp.inf
-    settled = lowered
-    if graph.kind != "chain":
-        settled = envelope(graph, where(is_adrift, least, lowered), above=True)
-    settled = settled if problem.box is None else jnp.clip(settled, *problem.box)
+def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
+    """`free_nodes.filled`, wherever that leaves the objective as it is."""
+    determined = _is_determined(problem, x)
+    settled = filled(problem.graph, x, determined, problem.box)
     moves = determined.any() & ~jnp.isnan(x).any()
+    if problem.box is not None and not on_grid:
+        # Bounds can put every target out of reach. The fit then rests on the greatest of them.
+        ends = jnp.concatenate(problem.box)
+        resting = jnp.clip(where(jnp.isfinite(ends), ends, -jnp.inf).max(), *problem.box)
+        settled = where(moves, settled, resting)
+        moves = jnp.isfinite(settled).all() & ~jnp.isnan(x).any()
     if not problem.loss.is_finite or (problem.smoothness is not None and problem.box is not None):
         # A user's loss may only seem to reject a point, and bounds can bend a smooth component.
         value = problem.objective(x)
         moves &= problem.objective(settled) <= value + rounding(value) / 4
-    return where(moves, settled, x), moves & is_adrift & (settled == least)
+    return where(moves, settled, x)
 
 
-def following_least(x: Array, is_adrift: Array) -> Array:
-    """The same values, in which those that are adrift have the derivative of the least other."""
-    return where(is_adrift, x[jnp.argmin(where(is_adrift, jnp.inf, x))], x)
+def with_derivatives(problem: Problem, x: Array) -> Array:
+    """The settled `x`, in which each free value has the derivative of the value that it copied."""
+    fixed, at = lax.stop_gradient((problem, x))
+    return following(fixed.graph, x, _is_determined(fixed, at) | fixed.resting(at)[0])

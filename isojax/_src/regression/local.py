@@ -56,7 +56,7 @@ def _solve(arguments: Arguments, max_steps: int) -> Solution:
     @sequential
     def descend(problem: Problem) -> tuple[Array, Array]:
         x, steps = reweighted(problem, problem.y, max_steps)
-        return (x if problem.loss.convex else free_values.settle(problem, x)[0]), steps
+        return (x if problem.loss.convex else free_values.settle(problem, x)), steps
 
     problem, valid = arguments.build()
     x, steps = without_derivative(descend, "majorize_minimize has no derivative.")(problem)

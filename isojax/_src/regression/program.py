@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,8 +44,8 @@ def _converged(loss: Loss, fit: Fit, value: Array, tol: Array) -> tuple[Array, A
 
 def _search(
     arguments: Arguments, tol: Array, fit: Fit | None, options: Options, problem: Problem
-) -> tuple[Fit, Any]:
-    """The fit, unless it is given; and the nodes that `free_values.settle` finds adrift."""
+) -> Fit:
+    """The fit, unless it is given."""
     if options.num_levels is not None:
         fit = fixed_grid.solve(problem, options.num_levels)
     elif options.budget is None:
@@ -60,28 +60,26 @@ def _search(
             gave_up = ~_converged(problem.loss, fit, value, tol)[0]
             rescue = functools.partial(certified.rescue, problem.with_search_bounds(), value)
             fit = fit._replace(x=only_if(gave_up, rescue, fit.x))
-    if not free_values.may_arise(problem, has_weights=arguments.weights is not None):
-        return fit, None
-    x, is_adrift = free_values.settle(problem, fit.x)
-    return fit._replace(x=x), is_adrift
+    if not free_values.may_arise(
+        problem, arguments.weights is not None, options.num_levels is not None
+    ):
+        return fit
+    return fit._replace(x=free_values.settle(problem, fit.x, options.num_levels is not None))
 
 
-def _fit(problem: Problem, search: Callable[[Problem], tuple[Fit, Any]], options: Options) -> Fit:
+def _fit(problem: Problem, search: Callable[[Problem], Fit], options: Options) -> Fit:
     """The fit, with its derivative or with a refusal to give one."""
     if options.num_levels is None and options.budget is None and problem.loss.fits_mean:
         return convex.solve_for_means(problem)
     if options.num_levels is not None:
         return without_derivative(search, "A fit on a grid of num_levels has no derivative.")(
             problem
-        )[0]
+        )
     if not problem.loss.is_smooth:
         message = "A fit has no derivative with the absolute or quantile loss, or with your own."
-        return without_derivative(search, message)(problem)[0]
-    fit, is_adrift = search(problem)
-    x = differentiable(problem, fit.x)
-    if is_adrift is not None and problem.graph.kind != "chain":
-        x = free_values.following_least(x, is_adrift)
-    return fit._replace(x=x)
+        return without_derivative(search, message)(problem)
+    fit = search(problem)
+    return fit._replace(x=free_values.with_derivatives(problem, differentiable(problem, fit.x)))
 
 
 def _solve(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.numerics.loops import segment_sum, while_loop
+from isojax._src.numerics.transforms import varying_like
 from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import blocks
 from isojax._src.regression.problem import Problem
@@ -63,7 +64,9 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
     def solve(_: Any, right: Array) -> Array:
         size_of = jnp.maximum(jnp.abs(right).max(), jnp.finfo(x.dtype).tiny)
         tol = 16 * jnp.finfo(x.dtype).eps
-        return size_of * jax.scipy.sparse.linalg.cg(hessian, right / size_of, tol=tol)[0]
+        # Under `shard_map`, JAX 0.12 needs the absolute tolerance to vary as the right side does.
+        zero = varying_like(jnp.zeros_like(size_of), size_of)
+        return size_of * jax.scipy.sparse.linalg.cg(hessian, right / size_of, tol=tol, atol=zero)[0]
 
     return (unit * lax.custom_linear_solve(hessian, -unit * force, solve, symmetric=True))[labels]
 
@@ -101,5 +104,10 @@ def local_minimum(problem: Problem, x: Array) -> Array:
         idle = where(trial.value < value - eps * jnp.abs(value), 0, state.idle + 1)
         return _Descent(where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
 
-    start = _Descent(x, jnp.int32(0), jnp.int32(0))
-    return while_loop(lambda s: (s.idle < _MAX_IDLE_STEPS) & (s.steps < _MAX_STEPS), step, start).x
+    def goes_on(state: _Descent) -> Array:
+        # The projection of a Newton step can split a block by a few floats, which would give it a
+        # wrong derivative. So the last step is a gradient step, which joins the block again.
+        is_gaining = (state.idle < _MAX_IDLE_STEPS) & (state.steps < _MAX_STEPS)
+        return is_gaining | (state.steps % 2 == 0)
+
+    return while_loop(goes_on, step, _Descent(x, jnp.int32(0), jnp.int32(0))).x

@@ -20,7 +20,7 @@ from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import is_tracing
 from isojax._src.orders.host_padding import MAX_PADDED
 from isojax._src.orders.order import Graph, Order
-from isojax._src.regression import concrete
+from isojax._src.regression import concrete, default_range
 from isojax._src.regression.certified import triage
 from isojax._src.regression.certified.budget import (
     LEAST_CELLS_PER_POINT,
@@ -83,7 +83,7 @@ def solve(
     progress: Any,
     max_padded: float = MAX_PADDED,
 ) -> Solution:
-    """`isotonic_regression` on checked data, with no warning."""
+    """`isotonic_regression` on checked data, with no warning if it does not converge."""
     y, dtype = arguments.y, checks.working_dtype(arguments.y)
     tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
     options = _options(arguments, num_levels, max_cells, progress)
@@ -91,7 +91,11 @@ def solve(
         return empty_solution(y.shape, dtype)
     if is_tracing(arguments, tol):
         return PROGRAM.optimized(arguments, tol, None, options)[0]
-    return concrete.solve(arguments, tol, options, max_cells is None, max_padded)
+    solution = concrete.solve(arguments, tol, options, max_cells is None, max_padded)
+    loss, lacks_bound = arguments.loss, any(np.isinf(end).any() for end in arguments.bounds)
+    if lacks_bound and not loss.centered and (num_levels is not None or not loss.is_proven):
+        default_range.warn_if_too_narrow(arguments, solution.x)
+    return solution
 
 
 def shortfall(solution: Solution) -> str:
@@ -146,7 +150,7 @@ def isotonic_regression(
         immediate neighbours.
       num_levels: Restricts `x` to `linspace(low, high, num_levels)` and solves that problem
         exactly, in O(n * num_levels) on chains and forests. A level outside an entry's own
-        bounds stands for the nearer bound.
+        bounds stands for the nearer bound, and the order holds among the levels too.
       tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
         float64 and 1e-4 in float32.
       max_cells: Without a grid, the most cells that one round may hold over all entries, at about

@@ -10,6 +10,7 @@ from jax import Array
 
 from isojax._src.interface import checks
 from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
+from isojax._src.interface.notices import warn
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
@@ -241,6 +242,8 @@ def checked_arguments(
     dtype, order = checks.working_dtype(values), checks.order_for("y", values.shape, order)
     penalty = checks.non_negative("smoothness", smoothness, dtype)
     penalty = penalty if checks.is_traced(penalty) or float(penalty) > 0 else None
+    if penalty is not None and order._graph.size > 1 and not order._graph.num_edges:
+        warn("smoothness has no effect, as it acts along the order's edges and there are none.")
     arguments = Arguments(
         values, order, as_loss(loss), weights, checked_bounds(bounds, dtype, order), penalty
     )

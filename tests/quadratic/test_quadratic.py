@@ -119,3 +119,19 @@ def test_the_full_bound_is_at_least_the_pairwise_one():
             minimize_quadratic(A, c, order, relaxation=r) for r in ("full", "pairwise")
         )
         assert full.lower_bound >= pairwise.lower_bound - 1e-6
+
+
+def test_the_size_limit_is_that_of_the_manual():
+    def check(matrix, **options):
+        c = np.zeros(matrix.shape[0])
+        return jax.eval_shape(lambda: minimize_quadratic(matrix, c, **options)).x.shape
+
+    def tridiagonal(n):
+        return sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+
+    assert check(tridiagonal(333_334)) == (333_334,)
+    assert check(-np.ones((86, 86)), relaxation="full") == (86,)
+    with pytest.raises(ValueError, match="may number 1,666,666"):
+        check(tridiagonal(333_335))
+    with pytest.raises(ValueError, match="may have 86 variables"):
+        check(-np.ones((87, 87)), relaxation="full")

@@ -1,5 +1,7 @@
 """The front function: fits on a grid, arguments and bad input."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -175,3 +177,42 @@ def test_a_far_target_outside_the_bounds_keeps_its_pull(name):
     y, loss = np.float32([1, 1e9, 0, 0]), make_loss(name, 1.0)
     fit = isotonic_regression(y, loss=loss, weights=[1, 3, 1, 1], bounds=(0, 1), num_levels=5)
     assert_allclose(fit.x, 1)
+
+
+def test_a_penalty_with_no_edge_to_act_on_warns():
+    with pytest.warns(UserWarning, match="smoothness has no effect"):
+        fit = isotonic_regression([2, 0, 1], orders.unordered(3), smoothness=100, num_levels=3)
+    assert fit.x.tolist() == [2, 0, 1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("num_levels", [100, None])
+def test_a_default_range_that_misses_the_optimum_warns(num_levels):
+    def log_rate(x, y):
+        return jnp.exp(x) - y * x
+
+    options = {"loss": log_rate, "num_levels": num_levels}
+    with pytest.warns(RuntimeWarning, match="least y, but the loss still falls"):
+        isotonic_regression([5, 12, 10, 20], **options)
+    fit = isotonic_regression([5, 12, 10, 20], bounds=(0, None), **options)
+    assert_allclose(fit.x, np.log([5, 11, 11, 20]), atol=0.11)
+
+
+def test_a_few_points_take_no_more_memory_than_they_can_use():
+    for options in ({}, {"smoothness": 1.0}):
+        fit = functools.partial(
+            isotonic_regression, loss=losses.cauchy(0.1), max_cells=2**29, **options
+        )
+        memory = jax.jit(fit).lower(np.zeros(10)).compile().memory_analysis()
+        assert memory.temp_size_in_bytes < 200e6
+
+
+def test_the_limits_on_a_grid_are_those_in_the_manual():
+    def fit(n, num_levels):
+        return jax.eval_shape(lambda y: isotonic_regression(y, num_levels=num_levels), np.zeros(n))
+
+    assert fit(2**20, 2**13).x.shape == (2**20,)
+    with pytest.raises(ValueError, match=f"limit is {2**33:,}"):
+        fit(2**20, 2**13 + 1)
+    with pytest.raises(ValueError, match=f"{2**31:,} levels, and the limit is {2**27:,}"):
+        fit(4, 2**31)

@@ -22,8 +22,11 @@ def check_size(graph: Graph, rows: int, count: int, smooth: bool = False) -> Non
     """Refuses a problem with too many rows and levels for `least_levels`."""
     if not graph.is_forest:
         min_cut.check_size(graph, count, smooth)
-    is_streamed = graph.is_forest and not smooth and count <= MAX_TABLE_COSTS
-    limit = streamed_dp.MAX_STREAMED_COSTS if is_streamed else MAX_TABLE_COSTS
+    if count > MAX_TABLE_COSTS:
+        raise ValueError(
+            f"There are {count:,} levels, and the limit is {MAX_TABLE_COSTS:,}. Reduce num_levels."
+        )
+    limit = streamed_dp.MAX_STREAMED_COSTS if graph.is_forest and not smooth else MAX_TABLE_COSTS
     if rows * count > limit:
         raise ValueError(
             f"{rows:,} points at {count:,} levels make {rows * count:,} costs, and the limit is "

@@ -14,6 +14,8 @@ from isojax._src.levels.host_max_flow import Floats, Indices
 
 # Clarabel's work on a block grows with the square of its number of entries.
 MAX_WORK = 15_000_000
+# The same limit in blocks of one variable. A block of two takes four times their work.
+MAX_SIZE = MAX_WORK // 9
 
 
 class Quadratic(NamedTuple):
@@ -70,7 +72,7 @@ def _cliques(size: int, pairs: Indices) -> list[Indices] | None:
 def blocks_of(problem: Quadratic, full: bool) -> list[Indices] | None:
     """The variables of each semidefinite block, in arrays by size; None past the size limit."""
     size, pairs = len(problem.linear), _pairs(problem)
-    if len(pairs) * _work(2) + size * _work(1) > MAX_WORK:
+    if 4 * len(pairs) + size > MAX_SIZE:
         return None
     if full:
         return _cliques(size, pairs)

@@ -124,7 +124,8 @@ def minimize_quadratic(
             pattern = jax.tree.map(np.asarray, _by_node(order, *terms, np.zeros(linear.shape)))
         if host_sdp.blocks_of(pattern, relaxation == "full") is None:
             raise ValueError(
-                f"The {relaxation} relaxation of A is past the size limit: about 130,000 non-zero "
-                "pairs, or a dense block of 85 for 'full'. Use a sparser A, or isojax.minimize."
+                f"The {relaxation} relaxation of A is past the size limit: the variables plus four "
+                f"times the coupled pairs may number {host_sdp.MAX_SIZE:,}, and a dense block may "
+                "have 86 variables for 'full'. Use a sparser A, or isojax.minimize."
             )
     return _solve(terms, linear, order, relaxation == "full")

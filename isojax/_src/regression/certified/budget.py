@@ -56,7 +56,11 @@ def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) 
         return min(max(each * entries, least), most * entries, MAX_BUDGET)
 
     if max_cells is not None:
-        cells, table = max_cells, max(max_cells // 2, 4 * TILE)
+        # Memory is allocated whether or not it is used, so a few points get only what they can use.
+        cells = min(max_cells, 2**17 * entries)
+        table = max(cells // 2, 4 * TILE)
+        if is_streamed(graph, smooth):
+            table = min(table, max(2**10 * entries, 2**17))
     elif is_streamed(graph, smooth):
         # Cauchy needs thousands of cells a point for one round, if the range is wide and dirty. A
         # bounded loss needs a few dozen levels around every target.

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from isojax import cone, local, losses, measures, oracles, orders, separable, solvers, submodular
-from isojax._src import old_pickles
+from isojax._src import old_pickles, serialization
 from isojax._src.adapters.keep_ordered import keep_ordered
 from isojax._src.curves.curve import Curve
 from isojax._src.curves.fit_curve import fit_curve
@@ -15,6 +15,7 @@ from isojax._src.regression.isotonic_regression import isotonic_regression
 from isojax._src.submodular.minimize import minimize
 
 old_pickles.register()
+serialization.register()
 # Pickles name these classes by their public paths.
 Curve.__module__ = Solution.__module__ = __name__
 

@@ -85,3 +85,17 @@ def test_no_scalar_loop_copies_an_array(kind, options):
     scalar = [name for name in loops if len(re.findall(stage, bodies[name])) < 5]
     assert scalar
     assert not [name for name in scalar if re.search(rf"{long_array} copy\(", bodies[name])]
+
+
+def test_an_exported_function_can_be_stored():
+    def fits(x, y, order, loss):
+        return isojax.isotonic_regression(y, order, loss=loss), isojax.fit_curve(x, y)
+
+    x, y = np.arange(4.0), np.array([0.0, 6, 2, 9])
+    arguments = x, y, orders.from_edges(4, [(1, 0), (2, 1), (3, 1)]), losses.huber(9.0)
+    stored = jax.export.export(jax.jit(fits))(*arguments).serialize()
+    solution, curve = jax.export.deserialize(stored).call(*arguments)
+    assert solution.converged
+    np.testing.assert_allclose([solution.x, curve(x)], [[0, 4, 4, 9]] * 2)
+    stored = jax.export.export(jax.jit(lambda curve: curve(2.5)))(curve).serialize()
+    assert jax.export.deserialize(stored).call(curve) == 6.5

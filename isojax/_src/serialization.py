@@ -1,0 +1,45 @@
+"""Lets `jax.export` serialize functions that take or return our pytrees.
+
+The names are part of a stored format, so they must never change.
+"""
+
+import json
+from typing import Any
+
+import jax
+
+from isojax._src.curves.curve import Curve, Surface
+from isojax._src.interface.solution import Solution
+from isojax._src.losses.base import BUILDERS
+from isojax._src.orders.order import Graph, Order
+from isojax._src.projection.dykstra import DykstraResult, DykstraState
+from isojax._src.submodular.certificate import Certificate
+from isojax._src.submodular.extension import Greedy, Violation
+from isojax._src.submodular.measures import Measure
+
+
+def _as_tuples(value: Any) -> Any:
+    """Undoes JSON's lists, as the static fields of a pytree are tuples."""
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def register() -> None:
+    for record in (Certificate, DykstraResult, DykstraState, Greedy, Measure, Violation):
+        name = f"isojax.{record.__name__}"
+        jax.export.register_namedtuple_serialization(record, serialized_name=name)
+    for node in (Curve, Graph, Order, Solution, Surface):
+        jax.export.register_pytree_node_serialization(
+            node,
+            serialized_name=f"isojax.{node.__name__}",
+            serialize_auxdata=lambda static: json.dumps(static).encode(),
+            deserialize_auxdata=lambda data: _as_tuples(json.loads(data)),
+        )
+    for name, build in BUILDERS.items():
+        # All that is static in a built-in loss is its class.
+        kind = type(build(*[0.5] * build.__code__.co_argcount))
+        jax.export.register_pytree_node_serialization(
+            kind,
+            serialized_name=f"isojax.losses.{name}",
+            serialize_auxdata=lambda _: b"",
+            deserialize_auxdata=lambda _, kind=kind: (kind,),  # type: ignore[misc]
+        )

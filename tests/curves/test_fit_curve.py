@@ -94,3 +94,37 @@ def test_bad_input():
     assert not curve.solution.converged
     with pytest.raises(ValueError, match="batch of curves"):
         jax.vmap(fit_curve)(np.eye(2), np.eye(2))(0.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_points_that_float32_merges_warn_only_if_the_curve_changes():
+    jax.config.update("jax_enable_x64", False)
+    x = np.array([0.1, 0.3, 0.5, 1 - 1e-9, 1 - 1e-10, 1 - 1e-11])
+    for build in (
+        fit_curve,
+        lambda x, y: fit_curve(-x, y, increasing=False),
+        lambda x, y: IsotonicRegressor().fit(x, y).to_jax(),
+        lambda x, y: IsotonicRegressor().fit(np.c_[x, x], y).to_jax(),
+    ):
+        with pytest.warns(UserWarning, match="equal in float32.*jax_enable_x64"):
+            build(x, [0, 0, 0, 0.2, 0.6, 1])
+        # These three points are pooled in any precision.
+        build(x, [0, 0, 0, 1, 0.6, 0.2])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("x", "y", "weights", "level", "expected"),
+    [
+        ([10, 20, 40], [0, 6 / 9, 3 / 9], [3, 9, 9], 0.5, 20),
+        ([10, 20, 40], [0, 6 / 9, 3 / 9], [3, 9, 9], 0.5 + 1e-12, np.nan),
+        ([10, 20, 40], [0.2, 0.1, 1], [1, 1, 1], 0.15, 10),
+        ([1, 2, 3, 4, 5], [-1, 0.3, -0.1, -0.2, 1], [1] * 5, 0, 2),
+    ],
+)
+def test_a_plateau_reaches_a_level_that_it_misses_by_rounding(sign, x, y, weights, level, expected):
+    y, increasing = sign * np.array(y), sign > 0
+    curve = fit_curve(x, y, weights=weights, increasing=increasing)
+    model = IsotonicRegressor(increasing=increasing).fit(x, y, weights)
+    found = curve.inverse(sign * level), model.inverse_transform([sign * level])[0]
+    assert_allclose(found, expected)

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from isojax._src.curves import host_crowding
 from isojax._src.curves.curve import Curve
 from isojax._src.interface import checks
 from isojax._src.interface.notices import check_digits
+from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
@@ -21,7 +23,7 @@ from isojax._src.orders.order import Graph, Order
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.divide_and_conquer import shares
 from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
-from isojax._src.regression.problem import checked_arguments
+from isojax._src.regression.problem import Arguments, checked_arguments
 
 _SQUARED = Squared()
 
@@ -52,6 +54,31 @@ def _knots(
     centre = jnp.minimum((x + offset)[label], jax.ops.segment_max(x, label, len(x))[label])
     # A block on a bound is flat because of it, and so keeps its ends.
     return where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
+
+
+def _fit_along(
+    key: Array, present: Array, arguments: Arguments, tol: Any
+) -> tuple[Solution, Array]:
+    """The fit that rises with `key`, and the entries in that sequence."""
+    sorter, owner = _sorted(key, present)
+    node = jnp.zeros_like(owner).at[sorter].set(owner)
+    order = Order(key.shape, Graph("chain", key.size), None, (), node, sorter, True)
+    return solve(arguments._replace(order=order), None, tol, None, False, max_padded=0), sorter
+
+
+def _check_crowding(
+    x: np.ndarray, present: Array, increasing: bool, arguments: Arguments, tol: Any
+) -> None:
+    """Warns if the curve's precision merges values of `x` that the fit would tell apart."""
+    dtype, rows = checks.working_dtype(arguments.y), np.flatnonzero(present)
+    if not host_crowding.merges(x[rows], dtype):
+        return
+    # Consecutive floats have the order of `x`, and stay distinct in any precision.
+    ranks = np.unique(x, return_inverse=True)[1].astype(f"int{8 * dtype.itemsize}")
+    key = floats.from_ordinal(jnp.asarray(ranks if increasing else -ranks))
+    exact = np.asarray(_fit_along(key, present, arguments, tol)[0].x)[rows]
+    _, first, group = np.unique(x[rows].astype(dtype), return_index=True, return_inverse=True)
+    host_crowding.warn_if_changed("x", exact, exact[first[group]], dtype)
 
 
 def fit_curve(
@@ -91,7 +118,7 @@ def fit_curve(
     checks.choice("interpolation", interpolation, ("linear", "step", "centered"))
     if not isinstance(increasing, bool | np.bool_):
         raise ValueError(f"increasing must be a bool, static under jit, not {increasing!r}.")
-    y, x = checks.real_array("y", y), checks.real_array("x", x)
+    given, y, x = x, checks.real_array("y", y), checks.real_array("x", x)
     if x.ndim != 1 or not x.size or x.shape != y.shape:
         raise ValueError(
             f"x and y must share a shape (n,) with n >= 1, not {x.shape} and {y.shape}."
@@ -105,20 +132,12 @@ def fit_curve(
     weights = jnp.ones(y.shape, dtype) if weights is None else jnp.asarray(arguments.weights)
     present, x = weights > 0, jnp.asarray(x)
     key = lax.stop_gradient(x.astype(checks.working_dtype(x)))
-    sorter, owner = _sorted(key if increasing else -key, present)
-    order = Order(
-        y.shape,
-        Graph("chain", y.size),
-        None,
-        (),
-        jnp.zeros_like(owner).at[sorter].set(owner),
-        sorter,
-        True,
-    )
     # A bad `x` spoils the fit as a bad `y` does.
-    y = where(jnp.isfinite(x) | ~present, y, jnp.nan)
-    solution = solve(arguments._replace(y=y, order=order), None, tol, None, False, max_padded=0)
+    arguments = arguments._replace(y=where(jnp.isfinite(x) | ~present, y, jnp.nan))
+    solution, sorter = _fit_along(key if increasing else -key, present, arguments, tol)
     warn_unless_converged(solution, arguments.loss)
+    if not checks.is_traced(solution.x) and not checks.is_traced(x):
+        _check_crowding(np.asarray(given), present, increasing, arguments, tol)
 
     # The absent entries become copies of the last one, with no weight.
     count, place = present.sum(dtype=jnp.int32), indices(y.size)

@@ -42,13 +42,34 @@ def on_line(knots: Any, values: Any, x: Any, step: bool, xp: Any, passed: Any = 
     return _between(x, (knots[left], knots[right]), (values[left], values[right]), xp)
 
 
+def _snapped(values: Any, level: Any, xp: Any) -> Any:
+    """Each level, or the nearest of the rising `values` if only rounding separates the two."""
+
+    def at(index: Any) -> Any:
+        return values[xp.clip(index, 0, len(values) - 1)]
+
+    right = xp.searchsorted(values, level)
+    near = xp.where(
+        at(right) / 2 - level / 2 < level / 2 - at(right - 1) / 2, at(right), at(right - 1)
+    )
+    # A value near zero is a mean of larger numbers, whose size the neighbouring values show.
+    below, above = xp.searchsorted(values, near) - 1, xp.searchsorted(values, near, side="right")
+    size = xp.maximum(xp.abs(near), xp.minimum(xp.abs(at(below)), xp.abs(at(above))))
+    is_rounding = xp.abs(level / 2 - near / 2) <= 4 * xp.finfo(values.dtype).eps * size
+    return xp.where(is_rounding, near, level)
+
+
 def inverse_on_line(knots: Any, values: Any, start: Any, level: Any, step: bool, xp: Any) -> Any:
-    """The least x from `start` on at which that reaches each level; NaN if it never does."""
+    """The least x from `start` on at which that reaches each level; NaN if it never does.
+
+    A plateau that misses a level only by rounding counts as reaching it.
+    """
     sign = xp.where(values[-1] < values[0], -1, xp.ones_like(values[0]))
     values, level = sign * values, sign * level
-    is_reached = (values[0] <= level) & (level <= values[-1])
-    level = xp.where(is_reached, level, values[0])
-    right = xp.searchsorted(values, level)
+    sought = _snapped(values, level, xp)
+    is_reached = (values[0] <= sought) & (sought <= values[-1])
+    level, sought = (xp.where(is_reached, part, values[0]) for part in (level, sought))
+    right = xp.searchsorted(values, sought)
     left = xp.maximum(right - 1, 0)
     x = knots[right]
     if not step:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 from isojax import isotonic_regression
 from isojax.sklearn import IsotonicDisplay, IsotonicRegressor
@@ -81,3 +82,21 @@ def test_outcomes_warn_under_a_non_convex_loss_and_fit_by_name():
         IsotonicRegressor("bernoulli").fit(T, y).predict(T),
         IsotonicRegressor().fit(T, y).predict(T),
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "quantile", "quantile": [0.2, 0.8]}])
+def test_rows_of_no_weight_are_ignored_by_fit_and_score(options):
+    x, y, weights = T.copy(), corrupted_line(200, 1, 0)[1], np.arange(200) % 4
+    clean = IsotonicRegressor(out_of_bounds="raise", **options)
+    rows = [column[weights > 0] for column in (x, y, weights)]
+    x[[0, 4]], y[[4, 8]] = (99, np.nan), np.nan
+    assert clone(clean).fit(x, y, weights).score(x, y, weights) == clean.fit(*rows).score(*rows)
+    with pytest.raises(ValueError, match="X contains NaN or infinity in column 0, row 4"):
+        clean.score(x, y)
+
+
+def test_several_expectiles_are_scored_by_their_own_loss():
+    y, weights = np.random.default_rng(0).exponential(size=(2, 200))
+    model = IsotonicRegressor("expectile", quantile=[0.1, 0.9])
+    assert_allclose(model.fit(0 * T, y, weights).score(0 * T, y, weights), 0, atol=1e-12)
+    assert_allclose(model.fit(y, y, weights).score(y, y, weights), 1)

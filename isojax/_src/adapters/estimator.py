@@ -15,16 +15,18 @@ from sklearn.base import (
     clone,
 )
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import d2_pinball_score
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from isojax._src.adapters import (
     fitting,
     host_auto_settings,
     host_prediction,
+    host_scores,
     host_tables,
 )
 from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.curves import host_crowding
 from isojax._src.curves.curve import Curve, Surface, uncrossed
 from isojax._src.curves.interpolation import inverse_on_line
 from isojax._src.interface import checks
@@ -43,7 +45,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     """Monotone regression with any loss, in one feature or several, solved to global optimality.
 
     It computes in float64, whatever JAX's settings, and returns NumPy arrays. Rows of zero weight
-    are ignored, and their `y` may be NaN.
+    are ignored by `fit` and `score`, and their `X` and `y` may be NaN.
 
     Args:
       loss: The name of a function in `isojax.losses`, or any `loss(prediction, target)`.
@@ -133,11 +135,9 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             raise ValueError("IsotonicRegressor requires y to be passed, but the target y is None.")
         # A fit that fails must not leave parts of two models behind.
         self.__dict__.pop("y_thresholds_", None)
-        points = host_tables.features(self, X, reset=True)
+        points, target, weights = host_tables.weighted_rows(self, X, y, sample_weight, reset=True)
         self._check_options()
         with jax.enable_x64(True):
-            weights = host_tables.weights(sample_weight, len(points))
-            target = host_tables.column("y", y, len(points), weights == 0)
             checks.bounds_pair((self.y_min, self.y_max), float, ("y_min", "y_max"))
             checks.non_negative("smoothness", self.smoothness)
             checks.non_negative("tol", 0.0 if self.tol is None else self.tol)
@@ -228,7 +228,9 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Floats:
         """The monotone function at each row of `X`, in bounded memory."""
         check_is_fitted(self)
-        points = host_tables.features(self, X, reset=False)
+        return self._predict(host_tables.features(self, X, reset=False))
+
+    def _predict(self, points: Floats) -> Floats:
         self._check_options()
         if self.out_of_bounds == "clip":
             return self._values(points)
@@ -242,19 +244,21 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         return np.where(outside.any(axis=1), np.nan, self._values(points).T).T
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R². With several levels, the mean of their shares of the pinball loss explained."""
+        """R². With several levels, the mean share of each level's own loss that is explained."""
         check_is_fitted(self)
+        points, target, weights = host_tables.weighted_rows(self, X, y, sample_weight, reset=False)
+        # A row of no weight may hold anything, so it is moved into the training range.
+        kept = weights > 0
+        fit = self._predict(np.where(kept[:, None], points, self.X_min_))[kept]
         if not self._parts:
-            return super().score(X, y, sample_weight)
-        pairs = zip(self.predict(X).T, self._parts, strict=True)
-        return float(
-            np.mean(
-                [
-                    d2_pinball_score(y, fit, sample_weight=sample_weight, alpha=part.quantile)
-                    for fit, part in pairs
-                ]
+            return float(r2_score(target[kept], fit, sample_weight=weights[kept]))
+        shares = [
+            host_scores.share_explained(
+                part.loss, target[kept], column, weights[kept], part.quantile
             )
-        )
+            for column, part in zip(fit.T, self._parts, strict=True)
+        ]
+        return float(np.mean(shares))
 
     def transform(self, X: ArrayLike) -> Floats:
         """`predict`, as a table if `X` is one, so that another estimator can follow."""
@@ -297,6 +301,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     def _function(self, interpolation: str) -> Any:
         named = zip(("X", "y"), self._knots(interpolation), strict=True)
         knots, values = (jnp.asarray(checks.real_array(*pair)) for pair in named)
+        self._check_crowding(interpolation, knots.dtype)
         low, high, step = (
             jnp.asarray(self.X_min_, knots.dtype),
             jnp.asarray(self.X_max_, knots.dtype),
@@ -315,6 +320,14 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             bound = np.nextafter(bound, bound.dtype.type(-np.inf))
         proof = map(jnp.asarray, (self.value_, bound, self.converged_, 1))
         return Curve(knots, values, low, Solution(values, *proof), step)
+
+    def _check_crowding(self, interpolation: str, dtype: Any) -> None:
+        knots, values = self._knots(interpolation)
+        if host_crowding.merges(knots, dtype):
+            knots, step = knots.astype(dtype).astype(float), interpolation == "step"
+            rows = knots.reshape(len(knots), -1)
+            merged = host_prediction.at_rows(knots, values, self.increasing_, rows, step)
+            host_crowding.warn_if_changed("X", values, merged, dtype)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns of `transform`."""

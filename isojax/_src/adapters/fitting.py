@@ -57,7 +57,8 @@ def options_of(model: Any) -> Collection[str]:
         takes, shown = inspect.signature(BUILDERS[model.loss]).parameters, f"loss={model.loss!r}"
     if "level" not in takes and not np.array_equal(model.quantile, 0.5):
         warn(f"quantile={model.quantile} has no effect with {shown}. Use loss='quantile'.")
-    if "scale" not in takes and model.scale is not None and not np.array_equal(model.scale, "auto"):
+    is_automatic = model.scale is None or (isinstance(model.scale, str) and model.scale == "auto")
+    if "scale" not in takes and not is_automatic:
         warn(f"scale={model.scale} has no effect with {shown}. Name a loss that has a scale.")
     return takes
 

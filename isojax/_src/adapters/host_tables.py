@@ -55,10 +55,8 @@ def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats
     return values
 
 
-def features(model: Any, X: Any, reset: bool) -> Floats:
-    """`X` as a table. `reset` says that it is being fitted."""
+def _table(model: Any, X: Any, reset: bool) -> Floats:
     _check_numeric("X", X)
-    label = getattr(X, "name", None)
     if is_vector(X) and (reset or model.n_features_in_ == 1):
         if isinstance(X, np.ndarray):
             X = X[:, None]
@@ -66,21 +64,29 @@ def features(model: Any, X: Any, reset: bool) -> Floats:
             X = X.to_frame()
         else:
             X = check_array(X, ensure_2d=False, **_AS_FLOATS)[:, None]
-    X = validate_data(model, X, reset=reset, **_AS_FLOATS)
-    if not np.isfinite(X).all():
-        row, index = np.argwhere(~np.isfinite(X))[0].tolist()
-        name = (
-            label
-            if isinstance(label, str)
-            else getattr(model, "feature_names_in_", range(X.shape[1]))[index]
-        )
+    return validate_data(model, X, reset=reset, **_AS_FLOATS)
+
+
+def _check_known(model: Any, X: Any, table: Floats, may_lack: Any = False) -> None:
+    is_known = np.isfinite(table) | may_lack
+    if not is_known.all():
+        row, index = np.argwhere(~is_known)[0].tolist()
+        name = getattr(X, "name", None)
+        if not isinstance(name, str):
+            name = getattr(model, "feature_names_in_", range(table.shape[1]))[index]
         raise ValueError(
             f"X contains NaN or infinity in column {name!r}, row {row}. Drop or fill it."
         )
-    return X
 
 
-def weights(sample_weight: Any, length: int) -> Floats:
+def features(model: Any, X: Any, reset: bool) -> Floats:
+    """`X` as a table of finite numbers. `reset` is True if the model is being fitted to it."""
+    table = _table(model, X, reset)
+    _check_known(model, X, table)
+    return table
+
+
+def _weights(sample_weight: Any, length: int) -> Floats:
     if sample_weight is None:
         return np.ones(length)
     values = column("sample_weight", sample_weight, length)
@@ -88,3 +94,13 @@ def weights(sample_weight: Any, length: int) -> Floats:
     if not values.any():
         raise ValueError("sample_weight is all zero. At least one weight must be positive.")
     return values
+
+
+def weighted_rows(
+    model: Any, X: Any, y: Any, sample_weight: Any, reset: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The features, targets and weights. A row of zero weight need not be finite."""
+    table = _table(model, X, reset)
+    weights = _weights(sample_weight, len(table))
+    _check_known(model, X, table, weights[:, None] == 0)
+    return table, column("y", y, len(table), weights == 0), weights

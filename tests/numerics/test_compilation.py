@@ -1,7 +1,6 @@
 """Concrete calls share a few compilations, and their padding shows in no result."""
 
 import functools
-import re
 
 import jax
 import numpy as np
@@ -13,7 +12,6 @@ from isojax._src.numerics import compilation
 from isojax._src.numerics.loops import scattered
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders import host_padding
-from isojax._src.projection import pav
 from isojax._src.regression import concrete
 from isojax._src.regression.program import PROGRAM
 from reference import KINDS, counting_compilations, random_case
@@ -86,16 +84,25 @@ def test_a_scatter_is_the_same_within_a_fused_function(how, ufunc):
         assert_allclose(jax.jit(function)(*arguments), expected, rtol=1e-13)
 
 
-def test_xla_still_compiles_a_fused_loop_as_one_function(tmp_path):
-    """Without `xla_cpu_small_call` every kernel stays right, and gets tens of times slower."""
+def dispatches(function, y, folder):
+    """The number of events that XLA's runtime records in one warm call."""
+    compiled = jax.jit(function)
+    jax.block_until_ready(compiled(y))
+    with jax.profiler.trace(folder):
+        jax.block_until_ready(compiled(y))
+    profile = jax.profiler.ProfileData.from_file(str(next(folder.rglob("*.xplane.pb"))))
+    return sum(1 for plane in profile.planes for line in plane.lines for _ in line.events)
 
-    def kernels(function, folder):
-        y, stop, zero = np.zeros(100_000), np.zeros(100_000, np.int32), np.int32(0)
-        lowered = jax.jit(function).lower(pav._Stack(y, None, stop, zero, zero), pav._Items(y))
-        lowered.compile({"xla_dump_to": str(folder)})
-        sources = [path.read_text() for path in folder.glob("*ir-no-opt.ll")]
-        return len(re.findall(r"^define (?!internal)", "".join(sources), re.MULTILINE))
 
-    hinted = kernels(pav._pool_all, tmp_path / "hinted")
-    assert hinted <= 5
-    assert hinted < kernels(pav._pool_all.__wrapped__, tmp_path / "plain")
+def test_scalar_loops_are_not_dispatched_step_by_step(tmp_path):
+    """Such loops stay right, and get tens of times slower. On JAX 0.10, `fused` prevents it."""
+    n = 20_000
+    y, tree = np.random.default_rng(0).normal(size=n), np.c_[1:n, np.arange(n - 1) // 2]
+    on_tree = functools.partial(isotonic_regression, order=orders.from_edges(n, tree), num_levels=8)
+    assert dispatches(project, y, tmp_path / "chain") < n / 10
+    assert dispatches(on_tree, y, tmp_path / "tree") < n / 10
+    # No loop that sorts can be one native function, so this shows that the count sees each step.
+    assert (
+        dispatches(lambda y: jax.lax.map(jax.numpy.sort, y.reshape(-1, 2)), y, tmp_path / "sort")
+        > n / 2
+    )

@@ -1,4 +1,4 @@
-"""What a release offered goes on working. The files in `released/` were written by 55b4a6f."""
+"""What a release offered goes on working. Each folder in `released/` was written by its commit."""
 
 import inspect
 import json
@@ -15,12 +15,24 @@ from experiments import robust
 from experiments._support import configuration, runner
 
 RELEASED = Path(__file__).parent / "released"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+INTERFACES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(RELEASED.glob("*/interface.json"))
+}
+PICKLES = {"55b4a6f": "format1.pickle", "b6e7950": "format2.pickle"}
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_a_released_name_takes_its_arguments_and_needs_no_more(name):
-    found, released = pkgutil.resolve_name(name), INTERFACE["names"][name]
+def offered(kind):
+    return [(release, name) for release, found in INTERFACES.items() for name in found[kind]]
+
+
+def opened(release):
+    return pickle.loads((RELEASED / release / PICKLES[release]).read_bytes())
+
+
+@pytest.mark.parametrize(("release", "name"), offered("names"))
+def test_a_released_name_takes_its_arguments_and_needs_no_more(release, name):
+    found, released = pkgutil.resolve_name(name), INTERFACES[release]["names"][name]
     if released is None:
         return
     now = [
@@ -34,14 +46,14 @@ def test_a_released_name_takes_its_arguments_and_needs_no_more(name):
     assert {new for new in now if " = " not in new} <= set(released)
 
 
-@pytest.mark.parametrize("name", INTERFACE["configs"])
-def test_released_config_fields_remain(name):
-    assert set(INTERFACE["configs"][name]) <= set(configuration.shipped(name))
+@pytest.mark.parametrize(("release", "name"), offered("configs"))
+def test_released_config_fields_remain(release, name):
+    assert set(INTERFACES[release]["configs"][name]) <= set(configuration.shipped(name))
 
 
-@pytest.fixture
-def stored():
-    return pickle.loads((RELEASED / "format1.pickle").read_bytes())
+@pytest.fixture(params=PICKLES)
+def stored(request):
+    return opened(request.param)
 
 
 def test_released_estimators_predict_the_same_and_refit(stored):
@@ -61,9 +73,21 @@ def test_released_losses_and_solutions_open(stored):
     assert stored["solution"].x.tolist() == [1.5, 1.5]
 
 
+def test_released_curves_losses_and_orders_give_the_same_values():
+    stored = opened("b6e7950")
+    for function, queries, expected in stored["functions"].values():
+        assert_allclose(function(queries), expected, rtol=1e-14)
+    for loss, expected in stored["every loss"].values():
+        assert_allclose(loss(0.9, 0.2), expected, rtol=1e-14)
+    for name, expected in stored["outliers"].items():
+        assert_array_equal(stored["fitted"][name][0].outliers_, expected)
+    assert stored["tree"] == isojax.orders.from_edges(5, [(1, 0), (2, 0), (3, 1), (4, 1)])
+
+
 def test_released_results_open_and_draw():
-    config = configuration.load("robust", str(RELEASED / "results.json"))
-    results = runner.finished(config, RELEASED)
-    assert results == json.loads((RELEASED / "results.json").read_text())
+    folder = RELEASED / "55b4a6f"
+    config = configuration.load("robust", str(folder / "results.json"))
+    results = runner.finished(config, folder)
+    assert results == json.loads((folder / "results.json").read_text())
     assert set(robust.draw(results)) == {"figure2", "figure4"}
     assert len(robust.claims(results)) == 5

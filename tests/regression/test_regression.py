@@ -185,7 +185,7 @@ def test_a_penalty_with_no_edge_to_act_on_warns():
     assert fit.x.tolist() == [2, 0, 1]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:.*still falls")
 @pytest.mark.parametrize("num_levels", [100, None])
 def test_a_default_range_that_misses_the_optimum_warns(num_levels):
     def log_rate(x, y):

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, project
 from isojax._src.numerics import compilation
-from isojax._src.numerics.loops import scattered
-from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders import host_padding
 from isojax._src.regression import concrete
 from isojax._src.regression.program import PROGRAM
@@ -72,16 +70,6 @@ def test_a_slow_call_is_optimized_once_its_size_comes_back(monkeypatch):
     for y in (easy, easy, hard, hard[1:], hard, easy):
         assert isotonic_regression(y, loss=loss).converged
     assert were_quick == [True] * 5 + [False]
-
-
-@pytest.mark.parametrize(("how", "ufunc"), [("add", np.add), ("max", np.maximum)])
-def test_a_scatter_is_the_same_within_a_fused_function(how, ufunc):
-    rng, scatter = np.random.default_rng(0), functools.partial(scattered, how)
-    arguments = rng.normal(size=9), rng.integers(0, 9, 40), rng.normal(size=40)
-    expected = arguments[0].copy()
-    ufunc.at(expected, *arguments[1:])
-    for function in (scatter, fused(scatter)):
-        assert_allclose(jax.jit(function)(*arguments), expected, rtol=1e-13)
 
 
 def dispatches(function, y, folder):

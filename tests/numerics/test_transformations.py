@@ -80,11 +80,8 @@ def test_no_scalar_loop_copies_an_array(kind, options):
     bodies = dict(re.findall(r"^%(\S+) \([^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
     loops = re.findall(r" while\(.*body=%([\w.\-]+).*jit\(inside\)", program)
     long_array = r"\[[\d,]*\d{3}[\d,]*\]\S*"
-    # On a short chain the rounds are fused too, and their steps are whole arrays.
-    stage = rf"%(?!\S*dynamic-update-slice)\S+ = \w+{long_array} fusion\("
-    scalar = [name for name in loops if len(re.findall(stage, bodies[name])) < 5]
-    assert scalar
-    assert not [name for name in scalar if re.search(rf"{long_array} copy\(", bodies[name])]
+    assert loops
+    assert not [name for name in loops if re.search(rf"{long_array} copy\(", bodies[name])]
 
 
 def test_an_exported_function_can_be_stored():

@@ -34,7 +34,6 @@ from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS, Loss, LossFunction
 from isojax._src.losses.custom import custom
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.isotonic_regression import shortfall
 
 _FORMAT_VERSION = 2
@@ -311,7 +310,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             return Surface(
                 knots,
                 values,
-                where(self.increasing_, 1, -jnp.ones_like(low)),
+                jnp.where(self.increasing_, 1, -jnp.ones_like(low)),
                 (low, high),
                 step,
             )

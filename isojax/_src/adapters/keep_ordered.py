@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import sequential
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.project import project
@@ -48,8 +47,8 @@ def _nudged(order: Order, params: Array, update: Array, limit: Array, rise: bool
 
         aimed = need.astype(update.dtype) - params.astype(update.dtype)
         beyond = jnp.nextafter(aimed, jnp.full_like(aimed, jnp.inf if rise else -jnp.inf))
-        short, mended = is_short(state.update), where(is_short(aimed), beyond, aimed)
-        return _Nudging(where(short, mended, state.update), short.any(), state.number + 1)
+        short, mended = is_short(state.update), jnp.where(is_short(aimed), beyond, aimed)
+        return _Nudging(jnp.where(short, mended, state.update), short.any(), state.number + 1)
 
     start = _Nudging(update, jnp.array(True), jnp.int32(0))
     return while_loop(lambda s: s.has_moved & (s.number < _MAX_NUDGES), nudge, start).update

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from isojax._src.curves import interpolation
 from isojax._src.interface import checks
 from isojax._src.interface.solution import Solution
-from isojax._src.numerics.xla_hints import where
 
 _STATIC = {"static": True}
 # The most pairs of a query and a knot that are compared at once.
@@ -70,7 +69,7 @@ class Curve:
 @jax.jit
 def _evaluate(curve: Curve, x: Array) -> Array:
     values = interpolation.on_line(curve._knots, curve._values, x, curve._is_step, jnp)
-    return where(jnp.isnan(x), jnp.nan, values)
+    return jnp.where(jnp.isnan(x), jnp.nan, values)
 
 
 @jax.jit
@@ -103,7 +102,7 @@ class Surface:
             value = interpolation.in_space(
                 self.knots * self.signs[None], self.values, signed, self.is_step, jnp
             )
-            return where(jnp.isnan(row).any(), jnp.nan, value[0])
+            return jnp.where(jnp.isnan(row).any(), jnp.nan, value[0])
 
         return lax.map(
             at, X.reshape(-1, count), batch_size=max(PAIRS // len(self.values), 1)

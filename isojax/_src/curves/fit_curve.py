@@ -17,8 +17,7 @@ from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, indices, running, segment_sum
-from isojax._src.numerics.xla_hints import where
+from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.orders.order import Graph, Order
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.divide_and_conquer import shares
@@ -32,7 +31,7 @@ _SQUARED = Squared()
 def _sorted(x: Array, present: Array) -> tuple[Array, Array]:
     """The entries by rising `x`, with the absent ones last; and the node of each of those."""
     x, sorter = lax.sort(
-        (floats.to_ordinal(where(present, x, jnp.inf)), indices(len(x))),
+        (floats.to_ordinal(jnp.where(present, x, jnp.inf)), indices(len(x))),
         num_keys=1,
         is_stable=False,
     )
@@ -50,10 +49,10 @@ def _knots(
     label = blocks(Graph("chain", len(x)), fit)
     share, _ = shares(weights * floats.inverse_unit(weights.max()), label, len(x))
     # An offset from the block's first point keeps a single point's place exact.
-    offset = segment_sum(share * (x - x[label]), label, len(x))
+    offset = jax.ops.segment_sum(share * (x - x[label]), label, len(x))
     centre = jnp.minimum((x + offset)[label], jax.ops.segment_max(x, label, len(x))[label])
     # A block on a bound is flat because of it, and so keeps its ends.
-    return where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
+    return jnp.where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
 
 
 def _fit_along(
@@ -133,7 +132,7 @@ def fit_curve(
     present, x = weights > 0, jnp.asarray(x)
     key = lax.stop_gradient(x.astype(checks.working_dtype(x)))
     # A bad `x` spoils the fit as a bad `y` does.
-    arguments = arguments._replace(y=where(jnp.isfinite(x) | ~present, y, jnp.nan))
+    arguments = arguments._replace(y=jnp.where(jnp.isfinite(x) | ~present, y, jnp.nan))
     solution, sorter = _fit_along(key if increasing else -key, present, arguments, tol)
     warn_unless_converged(solution, arguments.loss)
     if not checks.is_traced(solution.x) and not checks.is_traced(x):
@@ -143,7 +142,7 @@ def fit_curve(
     count, place = present.sum(dtype=jnp.int32), indices(y.size)
     nearest = jnp.minimum(place, count - 1)
     rows = sorter[nearest if increasing else count - 1 - nearest]
-    own = where(place < count, weights[rows], 0)
+    own = jnp.where(place < count, weights[rows], 0)
     knots, values, start = _knots(
         x.astype(dtype)[rows], solution.x[rows], own, arguments.bounds, interpolation == "centered"
     )

@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 from isojax._src.interface import checks
 from isojax._src.interface.checks import Bounds
 from isojax._src.numerics.transforms import sequential
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, Order, arrange, graph_of, owner_of, spread
 from isojax._src.orders.traversal import envelope
 
@@ -89,8 +88,8 @@ def split_bounds(order: Order, bounds: Bounds) -> tuple[Bounds, Bounds | None]:
     own = by_node(order, bounds)
     low, high = tightened(graph_of(order), own)
     valid = ((low <= high) & (low < jnp.inf) & (high > -jnp.inf)).all()
-    outer = where(valid, low.min(), 1), where(valid, high.max(), 0)
-    return outer, (where(valid, own[0], 0), where(valid, own[1], 0))
+    outer = jnp.where(valid, low.min(), 1), jnp.where(valid, high.max(), 0)
+    return outer, (jnp.where(valid, own[0], 0), jnp.where(valid, own[1], 0))
 
 
 def finite_bounds(bounds: Any, order: Order, others: Any = ()) -> Bounds:

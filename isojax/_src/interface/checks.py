@@ -15,7 +15,6 @@ from jax import Array
 
 from isojax._src.interface.notices import check_digits
 from isojax._src.numerics.floats import all_finite
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, Order
 
 Bounds = tuple[Any, Any]
@@ -164,7 +163,7 @@ def masked(y: Any, weights: Any) -> Any:
     if weights is None:
         return y
     if is_traced(y) or is_traced(weights):
-        return where((weights == 0) & ~jnp.isfinite(y), 0, y)
+        return jnp.where((weights == 0) & ~jnp.isfinite(y), 0, y)
     is_masked = ~np.isfinite(np.asarray(y))
     return (
         np.where(is_masked & (np.asarray(weights) == 0), np.zeros((), y.dtype), y)
@@ -209,20 +208,20 @@ def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Ar
     low, high = bounds
     valid = all_finite(y) & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
     if weights is not None:
-        greatest = where(weights >= 0, weights, jnp.inf).max()
+        greatest = jnp.where(weights >= 0, weights, jnp.inf).max()
         valid &= (greatest > 0) & (greatest < jnp.inf)
-        weights = where(valid, weights, 1)
+        weights = jnp.where(valid, weights, 1)
     return (
         valid,
-        where(valid, y, 0),
+        jnp.where(valid, y, 0),
         weights,
-        (where(valid, low, 0), where(valid, high, 0)),
+        (jnp.where(valid, low, 0), jnp.where(valid, high, 0)),
     )
 
 
 def spoiled(valid: Array, y: Array) -> Array:
     """Zeros to add to a result. If the input is bad they are NaN, and so is their derivative."""
-    return where(valid, 0, jnp.nan).astype(y.dtype) * y
+    return jnp.where(valid, 0, jnp.nan).astype(y.dtype) * y
 
 
 def rows_for(name: str, matrix: Any, order: Order | None) -> tuple[Any, Order]:

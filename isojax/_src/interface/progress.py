@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from tqdm import tqdm
 
-from isojax._src.numerics.xla_hints import where
-
 _BARS: dict[str, tqdm] = {}
 
 
@@ -25,5 +23,5 @@ def _update(unit: str, steps: Any, gap: Any, is_last: Any) -> None:
 
 def show_progress(unit: str, steps: Array, value: Array, bound: Array, is_last: Array) -> None:
     """Shows the steps taken, and the relative gap."""
-    gap = where(value == bound, 0, (value - bound) / jnp.abs(value))
+    gap = jnp.where(value == bound, 0, (value - bound) / jnp.abs(value))
     jax.debug.callback(functools.partial(_update, unit), steps, gap, is_last)

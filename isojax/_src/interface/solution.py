@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from isojax._src.numerics.xla_hints import where
-
 # A few for each term of an objective, and the rest for their sum.
 ROUNDING_UNITS = 32
 
@@ -72,9 +70,9 @@ def checked_solution(
     """Assembles a result that claims nothing if the input was bad or the objective overflowed."""
     proven = valid & jnp.isfinite(value) & jnp.isfinite(bound)
     return Solution(
-        x=where(valid, x, jnp.nan),
-        value=where(valid, value, jnp.nan),
-        lower_bound=where(proven, bound, -jnp.inf),
+        x=jnp.where(valid, x, jnp.nan),
+        value=jnp.where(valid, value, jnp.nan),
+        lower_bound=jnp.where(proven, bound, -jnp.inf),
         converged=proven & converged,
         num_steps=jnp.asarray(steps, jnp.int32),
     )

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.levels import two_levels
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, for_loop, segment_sum, while_loop
-from isojax._src.numerics.xla_hints import LONG, where
+from isojax._src.numerics.loops import as_int, for_loop, while_loop
+from isojax._src.numerics.xla_hints import LONG
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import blocks, components, spans
 
@@ -34,7 +35,9 @@ class _Brackets(NamedTuple):
         return as_int(jnp.iinfo(self.low.dtype).bits - lax.clz(self.high - self.low).min())
 
     def divided(self, position: Array, rises: Array) -> "_Brackets":
-        return _Brackets(where(rises, position + 1, self.low), where(rises, self.high, position))
+        return _Brackets(
+            jnp.where(rises, position + 1, self.low), jnp.where(rises, self.high, position)
+        )
 
 
 class _Pulls(NamedTuple):
@@ -59,8 +62,8 @@ def _balance_point(
         must_rise, may_rise, cost = pulls(trial, trial.middle)
         # A node that its bounds force outvotes any slope.
         wall = floats.ceiling(cost.dtype)
-        cost = where(must_rise, -wall, where(may_rise, cost, wall))
-        rises = segment_sum(cost, label, graph.size)[label] < 0
+        cost = jnp.where(must_rise, -wall, jnp.where(may_rise, cost, wall))
+        rises = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
         return trial.divided(trial.middle, rises & (trial.low < trial.high))
 
     found = for_loop(0, rounds, halve, brackets).middle
@@ -76,7 +79,7 @@ def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
     binds = graph.at_edges(high)[1] > graph.at_edges(low)[0]
     label = components(graph, binds)
     if graph.kind != "chain":
-        graph = dataclasses.replace(graph, upper=where(binds, *graph.edges()))
+        graph = dataclasses.replace(graph, upper=jnp.where(binds, *graph.edges()))
     low, high = spans(label, low, high)
     return graph, _Brackets(floats.to_ordinal(low[label]), floats.to_ordinal(high[label]))
 
@@ -117,7 +120,7 @@ def bisect(
         must_rise = threshold < low
         may_rise = (threshold < high) & (brackets.low < brackets.high)
         shift = (floats.from_ordinal(floats.to_ordinal(threshold) + 1) - threshold) / 2
-        cost = where(may_rise & ~must_rise, slope(threshold, shift), 0)
+        cost = jnp.where(may_rise & ~must_rise, slope(threshold, shift), 0)
         return _Pulls(must_rise, may_rise, cost)
 
     def cut(brackets: _Brackets, position: Array) -> _Brackets:
@@ -132,7 +135,7 @@ def bisect(
 
     def guided(state: tuple[_Brackets, Array]) -> tuple[_Brackets, Array]:
         brackets, count = state
-        trials = where(count < _GUIDED_CUTS, brackets.halvings, 0)
+        trials = jnp.where(count < _GUIDED_CUTS, brackets.halvings, 0)
         return cut(brackets, _balance_point(graph, pulls, brackets, trials)), count + 1
 
     done, count = while_loop(lambda state: jnp.less(*state[0]).any(), guided, (whole, jnp.int32(0)))

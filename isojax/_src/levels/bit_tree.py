@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.numerics.loops import as_int, get, put, while_loop
-from isojax._src.numerics.xla_hints import where
 
 
 class _Climb(NamedTuple):
@@ -44,10 +43,12 @@ def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> 
 
     def climb(state: _Climb) -> _Climb:
         word, mask = state.bit >> 5, 1 << (state.bit & 31)
-        tree = put(state.tree, word, (get(state.tree, word) & ~mask) | where(state.flags, mask, 0))
+        tree = put(
+            state.tree, word, (get(state.tree, word) & ~mask) | jnp.where(state.flags, mask, 0)
+        )
         return _Climb(tree, word, get(tree, word) != 0)
 
-    start = _Climb(tree, where(does, _size(tree) + member, 0), flags)
+    start = _Climb(tree, jnp.where(does, _size(tree) + member, 0), flags)
 
     def differs(state: _Climb) -> Array:
         is_set = (get(state.tree, state.bit >> 5) >> (state.bit & 31)) & 1 == 1
@@ -66,17 +67,19 @@ def following(tree: Array, sets: Array | int, start: Array, last: Array, stride:
     def member(search: _Search) -> Array:
         """The first member that the bit stands for."""
         shift = jnp.maximum(search.shift, 0)
-        return where(is_up, search.bit << shift, ((search.bit + 1) << shift) - 1) - _size(tree)
+        return jnp.where(is_up, search.bit << shift, ((search.bit + 1) << shift) - 1) - _size(tree)
 
     def look(search: _Search) -> _Search:
         word, place = search.bit >> 5, search.bit & 31
         chosen = [bits & -((sets >> column) & 1) for column, bits in enumerate(get(tree, word))]
-        ahead = functools.reduce(operator.or_, chosen) & where(is_up, -1 << place, (2 << place) - 1)
-        found = 32 * word + 31 - lax.clz(where(is_up, ahead & -ahead, ahead))
-        below = where(search.shift > 0, 32 * found + 31 - 31 * as_int(is_up), found)
+        ahead = functools.reduce(operator.or_, chosen) & jnp.where(
+            is_up, -1 << place, (2 << place) - 1
+        )
+        found = 32 * word + 31 - lax.clz(jnp.where(is_up, ahead & -ahead, ahead))
+        below = jnp.where(search.shift > 0, 32 * found + 31 - 31 * as_int(is_up), found)
         is_empty = ahead == 0
         return _Search(
-            where(is_empty, word + stride, below), search.shift + 10 * as_int(is_empty) - 5
+            jnp.where(is_empty, word + stride, below), search.shift + 10 * as_int(is_empty) - 5
         )
 
     def goes_on(search: _Search) -> Array:

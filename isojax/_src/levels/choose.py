@@ -11,7 +11,6 @@ from isojax._src.levels import min_cut, smooth_dp, streamed_dp
 from isojax._src.levels.ragged_table import Penalty, Rows
 from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, node_sum
 
 # A whole table of this many costs takes a gigabyte.
@@ -37,7 +36,7 @@ def check_size(graph: Graph, rows: int, count: int, smooth: bool = False) -> Non
 def above_least(costs: Array) -> Array:
     """Costs less each row's least, whose size would otherwise swamp the other rows' digits."""
     least = costs.min(axis=-1, keepdims=True)
-    return costs - where(jnp.isfinite(least), least, 0)
+    return costs - jnp.where(jnp.isfinite(least), least, 0)
 
 
 def least_levels(
@@ -53,7 +52,7 @@ def least_levels(
         return streamed_dp.least_levels(graph, costs_of, rows, owner, count)
     costs = costs_of(rows, indices(count))
     defined = (costs > -jnp.inf).all()
-    costs = node_sum(above_least(where(defined, costs, 0)), owner, graph.size)
+    costs = node_sum(above_least(jnp.where(defined, costs, 0)), owner, graph.size)
     if not graph.is_forest:
         return min_cut.choose_by_costs(graph, costs, penalty, narrow=penalty is None), defined
     assert penalty is not None

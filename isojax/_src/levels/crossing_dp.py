@@ -23,16 +23,8 @@ from jax.typing import DTypeLike
 
 from isojax._src.levels.slope_log import TABLES
 from isojax._src.numerics.floats import positive
-from isojax._src.numerics.loops import (
-    as_int,
-    for_loop,
-    get,
-    put,
-    put_at,
-    put_tile,
-    while_loop,
-)
-from isojax._src.numerics.xla_hints import fused, materialized, where
+from isojax._src.numerics.loops import as_int, for_loop, get, put, put_at, put_tile, while_loop
+from isojax._src.numerics.xla_hints import fused, materialized
 
 # The cells of a band. They are taken together, which spreads XLA's cost for each step of a loop.
 PARTS = 4
@@ -87,15 +79,15 @@ def pay(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array |
     An entry that is tied to the next hands all on to it, and no crossing stops between them.
     """
     debts, balance = sweep.debts, get(sweep.balances, entry)
-    owed = materialized(where(band == sweep.band, debts, 0) - slopes)
+    owed = materialized(jnp.where(band == sweep.band, debts, 0) - slopes)
     owing = jnp.zeros(TABLES, jnp.int32)
     for part in range(PARTS):
         total = materialized(owed[:, part] + balance)
-        debt = positive(total) if is_tied is None else where(is_tied, total, positive(total))
+        debt = positive(total) if is_tied is None else jnp.where(is_tied, total, positive(total))
         balance, debts = total - debt, put_at(debts, (0, part), debt[:, None])
         owing |= as_int(total > 0) << part
     line = owing[0] | owing[1] << PARTS | owing[2] << 2 * PARTS
-    log = put(sweep.log, sweep.length, line if is_tied is None else where(is_tied, -1, line))
+    log = put(sweep.log, sweep.length, line if is_tied is None else jnp.where(is_tied, -1, line))
     return Sweep(put(sweep.balances, entry, balance), debts, band, log, sweep.length + 1)
 
 
@@ -128,15 +120,15 @@ def _fall_through(band: Array, bands: Bands, log: Array, levels: Array, above: A
     def fall(state: _Falling) -> _Falling:
         levels, crossings, entry, moving = state
         for joining in range(TABLES):
-            moving |= where(above[joining] == entry + 1, 0xF << PARTS * joining, 0)
-        owes = where(entry < stop, as_int(get(log, offset + entry)), -1)
+            moving |= jnp.where(above[joining] == entry + 1, 0xF << PARTS * joining, 0)
+        owes = jnp.where(entry < stop, as_int(get(log, offset + entry)), -1)
         moving = materialized(_with_lower_parts(moving & owes))
 
         part, table = (lax.broadcasted_iota(jnp.int32, crossings.shape, axis) for axis in (0, 1))
         crossings -= moving >> (PARTS * table + part) & 1
         below = lax.population_count(moving >> PARTS * table[0] & 0xF)
         level = (PARTS + 1) * band + below + as_int(entry >= stop)
-        levels = put(levels, entry, where(below > 0, level, get(levels, entry)))
+        levels = put(levels, entry, jnp.where(below > 0, level, get(levels, entry)))
         return _Falling(levels, crossings, entry - 1, moving)
 
     first = _Falling(levels, jnp.broadcast_to(above, (PARTS, TABLES)), highest - 1, jnp.int32(0))
@@ -157,7 +149,7 @@ def minimizers(sweep: Sweep, bands: Bands, memory: Memory) -> tuple[Array, Memor
     """Each table's least minimizer: as places among the levels, and as crossings in the memory."""
     top = get(bands.stop, bands.number - 1)
     entry = lax.broadcasted_iota(jnp.int32, sweep.balances.shape, 0)
-    levels = where(entry < top, 0, (PARTS + 1) * bands.number)
+    levels = jnp.where(entry < top, 0, (PARTS + 1) * bands.number)
     crossings = put(memory.crossings, PARTS * bands.number, jnp.full(TABLES, top))
     ranges = bands._replace(levels=None)  # type: ignore[arg-type]
     levels, crossings = _trace_back((levels, crossings), ranges, sweep.log)

@@ -42,7 +42,7 @@ from isojax._src.numerics.loops import (
     put_tile,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused, materialized, where
+from isojax._src.numerics.xla_hints import fused, materialized
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -107,7 +107,7 @@ class _AtBlock(NamedTuple):
 
 
 def _mirrored(cell: Array, stride: Any) -> Array:
-    return where(stride > 0, cell, -1 - cell)
+    return jnp.where(stride > 0, cell, -1 - cell)
 
 
 def _add_block(sweep: Sweep, block: Array, tiles: Tables, does: ArrayLike = True) -> Sweep:
@@ -152,19 +152,19 @@ def _pay_cells(
         )
         return _Paying(sweep, state.holds | holds)
 
-    first = where(stride > 0, start, -stop)
+    first = jnp.where(stride > 0, start, -stop)
     return for_loop(first, first + (stop - start), visit, _Paying(sweep, jnp.int32(0)))
 
 
 def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
     """The range of blocks that holds a range of cells."""
-    return start // BLOCK, where(start < stop, (stop + BLOCK - 1) // BLOCK, start // BLOCK)
+    return start // BLOCK, jnp.where(start < stop, (stop + BLOCK - 1) // BLOCK, start // BLOCK)
 
 
 def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
     """That loop, over just the blocks of these cells that it would change."""
     low, high = _blocks(start, stop)
-    first, last = where(stride > 0, low, high - 1), where(stride > 0, high - 1, low)
+    first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)
 
     def visit(state: _AtBlock) -> _AtBlock:
         cells = (
@@ -173,7 +173,7 @@ def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
         )
         sweep, holds = _pay_cells(state.sweep, *cells, stride)
         # The block's cells before the start may hold a message too.
-        holds |= where(state.block * BLOCK < start, _HELD, 0)
+        holds |= jnp.where(state.block * BLOCK < start, _HELD, 0)
         marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(TABLES + 1)) & 1 == 1)
         block = bit_tree.following(marks, _FRESH | sweep.owing, state.block + stride, last, stride)
         return _AtBlock(sweep._replace(marks=marks), block)
@@ -188,8 +188,8 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
     """Moves a message to the parent's tier, and drops what lies outside the parent's window."""
     own, other = windows.of(node), windows.of(parent)
     start = own.offset + jnp.maximum(own.first, other.first)
-    stop = where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
-    distance = where(start < stop, (other.offset - own.offset) // BLOCK, 0)
+    stop = jnp.where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
+    distance = jnp.where(start < stop, (other.offset - own.offset) // BLOCK, 0)
     # On one tier, a message that the parent would pass on as it is needs no visit.
     turns = stride_of(graph, node, parent) != stride_of(graph, parent, get(graph.parent, parent))
     rests, last = (distance == 0) & ~turns, (own.offset + own.last) // BLOCK
@@ -200,7 +200,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
         meets = jnp.maximum(start, block * BLOCK) < jnp.minimum(stop, (block + 1) * BLOCK)
 
         def part(balances: Tables, keeps: Array) -> Tables:
-            return tuple(where(keeps, get_tile(b, block * BLOCK, BLOCK), 0) for b in balances)
+            return tuple(jnp.where(keeps, get_tile(b, block * BLOCK, BLOCK), 0) for b in balances)
 
         sweep = _add_block(
             sweep, block + distance, part(sweep.balances, shared & (distance != 0)), meets
@@ -212,7 +212,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
         marks = bit_tree.assign(
             sweep.marks, block, jnp.zeros(TABLES + 1, bool), ~meets | (distance != 0)
         )
-        block = where(rests & meets, jnp.maximum(block + 1, stop // BLOCK), block + 1)
+        block = jnp.where(rests & meets, jnp.maximum(block + 1, stop // BLOCK), block + 1)
         block = bit_tree.following(marks, _HELD, block, last, 1)
         return _AtBlock(sweep._replace(balances=balances, marks=marks), block)
 
@@ -222,7 +222,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
 
 def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
     """Forgets the debts that are left at a node's end, and notes where its lines of the log end."""
-    debts, owing = jax.tree.map(lambda old: where(is_done, 0, old), (sweep.debts, sweep.owing))
+    debts, owing = jax.tree.map(lambda old: jnp.where(is_done, 0, old), (sweep.debts, sweep.owing))
     return sweep._replace(
         debts=debts, owing=owing, lengths=put(sweep.lengths, step + 1, sweep.length)
     )
@@ -254,7 +254,7 @@ def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
     def step_of(row: Array) -> Array:
         if layout.step is None:
             return row
-        return where(row < len(layout.step), get(layout.step, row), layout.graph.size)
+        return jnp.where(row < len(layout.step), get(layout.step, row), layout.graph.size)
 
     step = step_of(sweep.row)
     offset = get(layout.windows.offset, link(layout.graph, step)[0])
@@ -263,11 +263,11 @@ def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
     def add(block: Array, sweep: Sweep) -> Sweep:
         tiles = (get_tile(table, piece.offset + block * BLOCK - offset, BLOCK) for table in slopes)
         return _add_block(
-            sweep, block, tuple(where(_within(block, start, stop), t, 0) for t in tiles)
+            sweep, block, tuple(jnp.where(_within(block, start, stop), t, 0) for t in tiles)
         )
 
     sweep = for_loop(*_blocks(start, stop), add, sweep)
-    following = where(piece.is_last, step_of(sweep.row + 1), step)
+    following = jnp.where(piece.is_last, step_of(sweep.row + 1), step)
     return for_loop(step, following, functools.partial(_close, layout), sweep)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from isojax._src.levels.ragged_table import Rows
 from isojax._src.numerics.loops import as_int, for_loop, get, put
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -33,18 +33,18 @@ def trace_back(graph: Graph, windows: Rows, log: Array, lengths: Array) -> Table
         node, parent = link(graph, step)
         own, other, stride = windows.of(node), windows.of(parent), stride_of(graph, node, parent)
         binds = (node != parent) & (own.first <= other.last) & (other.first <= own.last)
-        free, stop = where(stride > 0, own.last, own.first), get(lengths, step + 1)
+        free, stop = jnp.where(stride > 0, own.last, own.first), get(lengths, step + 1)
 
         def fall(lines: Array, state: tuple[Tables, Array]) -> tuple[Tables, Array]:
             # A line holds from its own cell up to that of the next line.
             (places, end), line = state, get(log, stop - 1 - lines)
             cell = line >> TABLES
             return tuple(
-                where(((line >> table) & 1 == 1) & (cell < place) & (place <= end), cell, place)
+                jnp.where(((line >> table) & 1 == 1) & (cell < place) & (place <= end), cell, place)
                 for table, place in enumerate(places)
             ), cell
 
-        starts = (where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
+        starts = (jnp.where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
         places = tuple(stride * (own.offset + level) for level in starts)
         places, _ = for_loop(
             0, stop - get(lengths, step), fall, (places, stride * (own.offset + free))

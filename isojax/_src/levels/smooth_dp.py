@@ -18,7 +18,7 @@ from jax import Array, lax
 from isojax._src.levels.ragged_table import Penalty, Rows
 from isojax._src.numerics.floats import lesser
 from isojax._src.numerics.loops import for_loop, get, put
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -38,7 +38,9 @@ class _Edge(NamedTuple):
         """The sender's first and last level, when the receiver is at this one."""
         own = self.sender
         limit = jnp.clip(level, own.first, own.last)
-        return where(self.is_upward, own.first, limit), where(self.is_upward, limit, own.last)
+        return jnp.where(self.is_upward, own.first, limit), jnp.where(
+            self.is_upward, limit, own.last
+        )
 
 
 class _Least(NamedTuple):
@@ -87,8 +89,10 @@ def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array])
         (message, lows, highs), place = found, (2 * step + 1) * stride - 1
         level = edge.receiver.first + place
         low, high = edge.allowed(level)
-        low = where(step > 0, jnp.maximum(low, get(lows, place - stride)), low)
-        high = where(place + stride < count, jnp.minimum(high, get(highs, place + stride)), high)
+        low = jnp.where(step > 0, jnp.maximum(low, get(lows, place - stride)), low)
+        high = jnp.where(
+            place + stride < count, jnp.minimum(high, get(highs, place + stride)), high
+        )
         best = _least(costs, edge.sender, (low, high), lambda own: cost_of(own, level))
         message = put(message, place, best.cost - least)
         return message, put(lows, place, best.low), put(highs, place, best.high)
@@ -113,7 +117,7 @@ def _to_parent(graph: Graph, rows: Rows, step: Array) -> tuple[_Edge, Any]:
     """The edge of the node at this step, and its two ends. A root's receiver has no levels."""
     node, parent = link(graph, step)
     receiver = rows.of(parent)
-    receiver = receiver._replace(last=where(node == parent, receiver.first - 1, receiver.last))
+    receiver = receiver._replace(last=jnp.where(node == parent, receiver.first - 1, receiver.last))
     return _Edge(rows.of(node), receiver, parent > node), (node, parent)
 
 
@@ -155,7 +159,7 @@ def _spread(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> _Work:
             return put(costs, spare.offset + level, own)
 
         work = work._replace(costs=for_loop(above.first, above.last + 1, rest, work.costs))
-        child = child._replace(last=where(node == parent, child.first - 1, child.last))
+        child = child._replace(last=jnp.where(node == parent, child.first - 1, child.last))
         work = _compose(work, _Edge(spare, child, ~edge.is_upward), penalty.between(parent, node))
         return work._replace(costs=_add(work.costs, child, work.message, 1))
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from isojax._src.numerics.floats import lesser
 from isojax._src.numerics.loops import for_loop, get, indices, put, scan, while_loop
-from isojax._src.numerics.xla_hints import fused, materialized, where
+from isojax._src.numerics.xla_hints import fused, materialized
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import in_walk, link
 
@@ -70,7 +70,9 @@ def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tupl
         improves = improves if closes is None else improves | ~closes
         lowest = lax.select(improves, total, state.lowest)
         # Without the least cost so far, sums stay small, and keep the digits that decide.
-        return _Descent(lowest, (state.bits >> 1) | where(improves, _TOP_BIT, 0)), lowest - least
+        return _Descent(
+            lowest, (state.bits >> 1) | jnp.where(improves, _TOP_BIT, 0)
+        ), lowest - least
 
     last, message = scan(descend, _Descent(before, jnp.zeros(len(before), jnp.int32)), totals)
     return message, last.bits.astype(jnp.uint16)
@@ -87,14 +89,14 @@ def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[A
             return message[None], bits
 
         def facing(values: Array) -> Array:
-            return where(role.is_below, values, values[::-1, ::-1])
+            return jnp.where(role.is_below, values, values[::-1, ::-1])
 
         stack = put(stack, role.source, get(stack, role.source) + (own - floor))
         message, bits = _running_minimum(
             facing(get(stack, role.source)), role.closes, role.is_below
         )
         # The message is needed for this write, so that XLA makes it after the read above.
-        stack = put(stack, role.source, where(message < 0, message, 0))
+        stack = put(stack, role.source, jnp.where(message < 0, message, 0))
         return put(stack, role.target, get(stack, role.target) + facing(message)), bits
 
     return scan(row, stack, (costs, floors, roles))
@@ -115,9 +117,9 @@ def _trace_back(graph: Graph, count: int, improves: Array, closing: Array | None
             return (j > 0) & (row >= 0) & ((bits >> (j % _DEPTH)) & 1 == 0)
 
         def facing(level: Array) -> Array:
-            return where(parent >= node, level, top - level)
+            return jnp.where(parent >= node, level, top - level)
 
-        start = facing(where(parent == node, count - 1, given))
+        start = facing(jnp.where(parent == node, count - 1, given))
         level = jnp.minimum(facing(while_loop(is_beaten, lambda j: j - 1, start)), count - 1)
         levels = put(levels, node, level)
         return levels, get(levels, link(graph, step - 1)[1])
@@ -132,8 +134,8 @@ def _roles(graph: Graph, step: Array | None) -> _Role:
     node = graph.visit if step is None else graph.visit[step]
     parent = graph.parent[node]
     # A root's message goes to a spare place, which nothing reads.
-    target = where(parent == node, graph.height, graph.tier[parent])
-    target = target if closes is None else where(closes, target, graph.tier[node])
+    target = jnp.where(parent == node, graph.height, graph.tier[parent])
+    target = target if closes is None else jnp.where(closes, target, graph.tier[node])
     return _Role(closes, parent >= node, graph.tier[node], target)
 
 

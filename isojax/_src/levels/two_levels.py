@@ -9,7 +9,7 @@ from jax import Array, lax
 from isojax._src.levels import min_cut
 from isojax._src.numerics.floats import positive
 from isojax._src.numerics.loops import for_loop, get, put, scan
-from isojax._src.numerics.xla_hints import LONG, fused, where
+from isojax._src.numerics.xla_hints import LONG, fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -24,7 +24,7 @@ def _on_chain(cost: Array, group: Array) -> Array:
     """`_on_forest` with no indexing."""
 
     def gather(below: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
-        balance = node.value - where(node.group == below.group, below.value, 0)
+        balance = node.value - jnp.where(node.group == below.group, below.value, 0)
         return _Neighbour(positive(-balance), node.group), balance < 0
 
     def decide(above: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
@@ -51,7 +51,7 @@ def _on_forest(graph: Graph, cost: Array, group: Array) -> Array:
         node, parent = link(graph, step)
         own = get(cost, node)
         passed = lax.select(parent > node, -positive(-own), positive(own))
-        return put(cost, parent, get(cost, parent) + where(joined(node, parent), passed, 0))
+        return put(cost, parent, get(cost, parent) + jnp.where(joined(node, parent), passed, 0))
 
     cost = for_loop(0, graph.size, gather, cost)
 
@@ -82,15 +82,15 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
         if graph.slant is None:
             return node + side * width
         column = node - row * width + side * get(graph.slant, row + max(side, 0))
-        return where((column >= 0) & (column < width), (row + side) * width + column, -1)
+        return jnp.where((column >= 0) & (column < width), (row + side) * width + column, -1)
 
     def gather_row(row: Array, balance: Array) -> Array:
         def gather(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             balance, right = state
             node = (row + 1) * width - 1 - step
             below = beside(node, row, -1)
-            gain = where(joined(node, below), positive(-get(balance, below)), 0)
-            unpaid = where(joined(node, node + 1), positive(right), 0)
+            gain = jnp.where(joined(node, below), positive(-get(balance, below)), 0)
+            unpaid = jnp.where(joined(node, node + 1), positive(right), 0)
             balance = put(balance, node, get(balance, node) - gain + unpaid)
             return balance, get(balance, node)
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from isojax._src.interface import checks
 from isojax._src.losses import chord_bounds
 from isojax._src.losses.chord_bounds import Chords
-from isojax._src.numerics.xla_hints import materialized, where
+from isojax._src.numerics.xla_hints import materialized
 
 _T = TypeVar("_T", bound=type)
 _Builder = TypeVar("_Builder", bound=Callable[..., Any])
@@ -153,7 +153,7 @@ class Loss(abc.ABC):
         valid = loss.is_valid(y)
         if self.domain != Loss.domain:
             valid &= ((y >= self.domain[0]) & (y <= self.domain[1])).all()
-        return valid, jax.tree.map(lambda parameter: where(valid, parameter, 0.5), loss)
+        return valid, jax.tree.map(lambda parameter: jnp.where(valid, parameter, 0.5), loss)
 
     def is_valid(self, y: Array) -> Any:
         return True

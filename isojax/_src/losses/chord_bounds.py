@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import materialized, where
+from isojax._src.numerics.xla_hints import materialized
 
 
 class Chords(NamedTuple):
@@ -55,13 +55,15 @@ def _from_rises(
     tilts = jnp.maximum(up - (right - left), 0), jnp.maximum((right - left) - down, 0)
     small, large = jnp.minimum(*tilts), jnp.maximum(*tilts)
     # The margin keeps a large dip's own rounding on the safe side.
-    dip = where(small < large, small / (1 + small / large), small / 2)
+    dip = jnp.where(small < large, small / (1 + small / large), small / 2)
     dip = materialized(jnp.minimum(dip * (1 + 4 * jnp.finfo(dip.dtype).eps), deepest))
     # The least value is a better line than a chord whose middle is lowered past it.
     # Between neighbouring floats, where no split will help, an end is enough.
     is_last = steps(x) <= jnp.finfo(x.dtype).eps * jnp.abs(ends(x)[0])
-    touches = where(is_last, jnp.minimum(left, right), left / 2 + right / 2) - dip < least
-    return Chords(up, down, where(touches, least, left - dip), where(touches, least, right - dip))
+    touches = jnp.where(is_last, jnp.minimum(left, right), left / 2 + right / 2) - dip < least
+    return Chords(
+        up, down, jnp.where(touches, least, left - dip), jnp.where(touches, least, right - dip)
+    )
 
 
 def of_convex(x: Array, values: Array, slopes: Array, least: float) -> Chords:
@@ -99,10 +101,10 @@ def of_well(
     up = right_slope * steps(inner) + steps(excess) - steps(slopes) * left_outer
     down = left_slope * steps(inner) + steps(excess) - steps(slopes) * right_outer
     # In a cell much wider than the middle, it is better to know that the loss is not negative.
-    steepest = where(right_outer > 0, right * (steps(x) / right_outer), jnp.inf)
-    up = jnp.minimum(up, where(stop <= 0, 0, steepest))
-    steepest = where(left_outer < 0, left * (steps(x) / left_outer), -jnp.inf)
-    down = jnp.maximum(down, where(start >= 0, 0, steepest))
+    steepest = jnp.where(right_outer > 0, right * (steps(x) / right_outer), jnp.inf)
+    up = jnp.minimum(up, jnp.where(stop <= 0, 0, steepest))
+    steepest = jnp.where(left_outer < 0, left * (steps(x) / left_outer), -jnp.inf)
+    down = jnp.maximum(down, jnp.where(start >= 0, 0, steepest))
     return _from_rises(x, up, down, values, 0.0, _tilt(x, 1) / 4)
 
 
@@ -115,12 +117,12 @@ def estimated(loss: Callable[[Array, Array], Array], x: Array, y: Array, values:
     # Close to an end, the rounding of the values would pass for a steep slope.
     usable = (share > 0.01) & (share < 0.99) & jnp.isfinite(below)
     up, down = (
-        2 * where(usable, below / part, 0).max(axis=0, initial=0) for part in (1 - share, share)
+        2 * jnp.where(usable, below / part, 0).max(axis=0, initial=0) for part in (1 - share, share)
     )
     # Beside a forbidden level, keep the cell in the window and leave it to the final bisection.
     rise, barrier = steps(values), jnp.maximum(*ends(values)) >= floats.ceiling(x.dtype)
     up, down = (
-        where(barrier, jnp.maximum(rise, 0), rise + up),
-        where(barrier, jnp.minimum(rise, 0), rise - down),
+        jnp.where(barrier, jnp.maximum(rise, 0), rise + up),
+        jnp.where(barrier, jnp.minimum(rise, 0), rise - down),
     )
     return _from_rises(x, up, down, values, -math.inf)

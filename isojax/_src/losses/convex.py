@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.losses.base import LossFunction, named, pytree
 from isojax._src.losses.residual import Residual, Scaled
-from isojax._src.numerics.xla_hints import where
 
 
 @pytree
@@ -48,7 +47,7 @@ class Absolute(Residual):
         return jnp.abs(residual * self.slope(residual))
 
     def slope(self, residual: Array) -> Array:
-        return where(residual < 0, -1, jnp.ones_like(residual))
+        return jnp.where(residual < 0, -1, jnp.ones_like(residual))
 
     def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
         return self.value(x, jnp.clip(y, low, high))
@@ -69,7 +68,7 @@ class Quantile(Absolute):
     level: Any
 
     def slope(self, residual: Array) -> Array:
-        return where(residual < 0, 0, jnp.ones_like(residual)) - self.level
+        return jnp.where(residual < 0, 0, jnp.ones_like(residual)) - self.level
 
     def is_valid(self, y: Array) -> Any:
         return (self.level > 0) & (self.level < 1)
@@ -123,7 +122,7 @@ class Expectile(Residual):
         return residual * (self.slope(residual) / 2)
 
     def slope(self, residual: Array) -> Array:
-        return 2 * where(residual < 0, self.level, 1 - self.level) * residual
+        return 2 * jnp.where(residual < 0, self.level, 1 - self.level) * residual
 
     def is_valid(self, y: Array) -> Any:
         return (self.level > 0) & (self.level < 1)

@@ -16,7 +16,6 @@ from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss, LossFunction, pytree
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import where
 
 
 def _multiplied(factor: Array, function: LossFunction, x: Array, y: Array) -> Array:
@@ -87,12 +86,12 @@ class Custom(Loss):
             return True, self
         bound = jnp.asarray(self.max_curvature, y.dtype)
         valid = (bound >= 0) & (bound < jnp.inf)
-        return valid, dataclasses.replace(self, max_curvature=where(valid, bound, 0))
+        return valid, dataclasses.replace(self, max_curvature=jnp.where(valid, bound, 0))
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
         # No finite loss should come near the ceiling, which stands for an infinite one.
         sizes = jnp.abs(jnp.stack([self.value(end, y) for end in (low, high)]))
-        excess = where(jnp.isfinite(sizes), sizes, 0).max() * (16 / floats.ceiling(y.dtype))
+        excess = jnp.where(jnp.isfinite(sizes), sizes, 0).max() * (16 / floats.ceiling(y.dtype))
         factor = floats.inverse_unit(jnp.maximum(excess, 1))
         function = jax.tree_util.Partial(_multiplied, factor, self.function)
         bound = None if self.max_curvature is None else factor * self.max_curvature

@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.losses.base import Loss, LossFunction, named, pytree
-from isojax._src.numerics.xla_hints import where
 
 # Terms of a series in t², for |t| <= 1/3, that reach the rounding of float64.
 _TERMS = 17
@@ -18,19 +17,21 @@ def _poisson(p: Array, y: Array, difference: Array) -> Array:
     """`p - y - y log(p / y)`, given `p - y` to all its digits."""
     is_near, is_plain = jnp.abs(difference) < y / 2, (p > 0) & (y > 0)
     # Near the target the terms cancel. There log(1 + u) = 2 artanh(t), with t = u / (2 + u).
-    u = where(is_near, difference, 0) / where(is_near, y, 1)
+    u = jnp.where(is_near, difference, 0) / jnp.where(is_near, y, 1)
     t = u / (2 + u)
     series = functools.reduce(
         lambda total, k: total * t * t + 2 / (2 * k + 1), range(_TERMS, 0, -1), 0 * t
     )
-    ratio = where(is_plain, p, 1) / where(is_plain, y, 1)
+    ratio = jnp.where(is_plain, p, 1) / jnp.where(is_plain, y, 1)
     far = difference - y * jnp.log(jnp.clip(ratio, jnp.finfo(p.dtype).tiny, jnp.finfo(p.dtype).max))
-    value = where(is_near, y * t * (u - t * t * series), far)
-    return where((p < 0) | ((p == 0) & (y > 0)), jnp.inf, value)
+    value = jnp.where(is_near, y * t * (u - t * t * series), far)
+    return jnp.where((p < 0) | ((p == 0) & (y > 0)), jnp.inf, value)
 
 
 def _poisson_slope(p: Array, y: Array, difference: Array) -> Array:
-    return where(p > 0, difference / where(p > 0, p, 1), where(y > 0, -jnp.inf, jnp.ones_like(p)))
+    return jnp.where(
+        p > 0, difference / jnp.where(p > 0, p, 1), jnp.where(y > 0, -jnp.inf, jnp.ones_like(p))
+    )
 
 
 @pytree

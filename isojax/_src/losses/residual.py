@@ -12,7 +12,7 @@ from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss, pytree
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import materialized, where
+from isojax._src.numerics.xla_hints import materialized
 
 
 class Residual(Loss):
@@ -91,4 +91,4 @@ class Scaled(Residual):
     def clipped(self, residual: Array, radius: float = 1.0) -> Array:
         """The residual, but at most `radius` scales in size."""
         limit = radius * self.scale
-        return where(jnp.abs(residual) <= limit, residual, jnp.sign(residual) * limit)
+        return jnp.where(jnp.abs(residual) <= limit, residual, jnp.sign(residual) * limit)

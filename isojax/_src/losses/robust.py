@@ -14,7 +14,6 @@ from isojax._src.interface import checks
 from isojax._src.losses.base import LossFunction, named, pytree
 from isojax._src.losses.residual import Scaled
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import where
 
 # Beyond this many scales a square would overflow float32, and 1 + u² is u² in float64.
 _FAR = 1e17
@@ -33,8 +32,10 @@ class Cauchy(Scaled):
         size = jnp.abs(self.relative(residual))
         size = jnp.minimum(size, jnp.finfo(size.dtype).max / 16)
         far = size > _FAR
-        logarithm = floats.log1p(size * where(far, 1, size)) * where(far, 1, 0.5)
-        return where(size < _NEAR, residual * (residual / 2), self.scale * (self.scale * logarithm))
+        logarithm = floats.log1p(size * jnp.where(far, 1, size)) * jnp.where(far, 1, 0.5)
+        return jnp.where(
+            size < _NEAR, residual * (residual / 2), self.scale * (self.scale * logarithm)
+        )
 
     def slope(self, residual: Array) -> Array:
         residual = self.clipped(residual, _FAR)
@@ -64,7 +65,7 @@ class Welsch(Scaled):
         residual = self.clipped(residual, _VANISHED)
         square = self.relative(residual) ** 2
         value = self.scale * (self.scale * jnp.expm1(-square) * -0.5)
-        return where(square < _NEAR**2, residual * (residual / 2), value)
+        return jnp.where(square < _NEAR**2, residual * (residual / 2), value)
 
     def slope(self, residual: Array) -> Array:
         residual = self.clipped(residual, _VANISHED)
@@ -102,7 +103,7 @@ class Tukey(Scaled):
     def slope(self, residual: Array) -> Array:
         inner = self.clipped(residual)
         value = inner * (1 - self.relative(inner) ** 2) ** 2
-        return where(jnp.abs(residual) < self.scale, value, 0)
+        return jnp.where(jnp.abs(residual) < self.scale, value, 0)
 
     @property
     def convex_radius(self) -> ArrayLike:
@@ -132,7 +133,7 @@ class Truncated(Scaled):
         return residual * (residual / 2)
 
     def slope(self, residual: Array) -> Array:
-        return where(jnp.abs(residual) <= self.scale, residual, 0)
+        return jnp.where(jnp.abs(residual) <= self.scale, residual, 0)
 
     @property
     def convex_radius(self) -> ArrayLike:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.numerics.xla_hints import LONG, where
+from isojax._src.numerics.xla_hints import LONG
 
 
 def to_ordinal(x: Array) -> Array:
@@ -17,15 +17,15 @@ def to_ordinal(x: Array) -> Array:
     bits = lax.bitcast_convert_type(jnp.abs(x), jnp.dtype(f"int{info.bits}"))
     # XLA flushes subnormal numbers to zero, so they get no number of their own.
     magnitude = jnp.maximum(bits - (2**info.nmant - 1), 0)
-    return where(x < 0, -magnitude, magnitude)
+    return jnp.where(x < 0, -magnitude, magnitude)
 
 
 def from_ordinal(ordinal: Array) -> Array:
     """The inverse of `to_ordinal`."""
     dtype = jnp.dtype(f"float{8 * ordinal.dtype.itemsize}")
-    bits = where(ordinal == 0, 0, jnp.abs(ordinal) + (2 ** jnp.finfo(dtype).nmant - 1))
+    bits = jnp.where(ordinal == 0, 0, jnp.abs(ordinal) + (2 ** jnp.finfo(dtype).nmant - 1))
     magnitude = lax.bitcast_convert_type(bits, dtype)
-    return where(ordinal < 0, -magnitude, magnitude)
+    return jnp.where(ordinal < 0, -magnitude, magnitude)
 
 
 def inverse_unit(x: Array) -> Array:
@@ -35,7 +35,7 @@ def inverse_unit(x: Array) -> Array:
     exponent = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
     bias = info.maxexp - 1
     inverse = jnp.clip(2 * bias - exponent, 2, 2 * bias - 2) << info.nmant
-    return where(x > 0, lax.bitcast_convert_type(inverse, x.dtype), 1)
+    return jnp.where(x > 0, lax.bitcast_convert_type(inverse, x.dtype), 1)
 
 
 def lesser(a: Array, b: Array) -> Array:
@@ -58,7 +58,7 @@ def all_finite(x: Array) -> Array:
 
 def clip(x: Array, low: Array, high: Array) -> Array:
     """`jnp.clip`, without halving the derivative of a value that equals a bound."""
-    return where(x < low, low, where(x > high, high, x))
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
 def linspace(low: Array, high: Array, count: int) -> Array:

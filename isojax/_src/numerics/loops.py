@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.numerics.transforms import varying_like
-from isojax._src.numerics.xla_hints import fused, is_fused
+from isojax._src.numerics.xla_hints import fused
 
 _T = TypeVar("_T")
 
@@ -126,27 +126,6 @@ def running(combine: Callable[..., Array], values: Array, reverse: bool = False)
         return scan(step, start, values, reverse=reverse)[1]
 
     return fused(run)(values)
-
-
-def scattered(how: Literal["add", "max"], into: Array, places: Array, values: Array) -> Array:
-    """`into.at[places].add(values)`, or `max`. A fused function cannot scatter, so there it loops.
-
-    A value whose place is out of range must change nothing, wherever it lands.
-    """
-    if not is_fused():
-        return getattr(into.at[places], how)(values, mode="drop", wrap_negative_indices=False)
-
-    def visit(into: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-        place, value = item
-        return put(into, place, getattr(lax, how)(get(into, place), value)), None
-
-    return scan(visit, into, (places, values))[0]
-
-
-def segment_sum(values: Array, labels: Array, count: int) -> Array:
-    """`jax.ops.segment_sum`, likewise."""
-    values = jnp.asarray(values)
-    return scattered("add", jnp.zeros((count, *values.shape[1:]), values.dtype), labels, values)
 
 
 def fold(combine: Callable[..., Array], counts: Array) -> Array:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.typing import ArrayLike
 
 from isojax._src.numerics.transforms import unsharded
 
@@ -59,22 +58,6 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
         return unsharded(lax.optimization_barrier(results)[0])
 
     return call
-
-
-def is_fused() -> bool:
-    """Whether the code being traced is part of a fused function."""
-    return _IS_FUSED.get()
-
-
-def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
-    """`jnp.where`, traced in place. JAX makes each one a call, and a solver has hundreds."""
-    return _inlined_where(condition, if_true, if_false)
-
-
-@functools.partial(jax.jit, inline=True)
-def _inlined_where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
-    with jax.disable_jit():
-        return jnp.where(condition, if_true, if_false)
 
 
 def materialized(values: _T) -> _T:

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isojax._src.numerics.loops import segment_sum
-
 _STATIC = {"static": True}
 
 
@@ -153,7 +151,7 @@ def collect(order: Order, values: Array) -> Array:
 
 def node_sum(values: Array, owner: Array | None, size: int) -> Array:
     """Adds up arranged entries by node."""
-    return values if owner is None else segment_sum(values, owner, size)
+    return values if owner is None else jax.ops.segment_sum(values, owner, size)
 
 
 def at_entries(values: Array, owner: Array | None) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.loops import get, indices, put, running, scan, while_loop
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 
 
@@ -34,9 +34,9 @@ def components(graph: Graph, joined: Array | None = None) -> Array:
     nodes = indices(graph.size)
     joined = jnp.ones(graph.num_edges, bool) if joined is None else joined
     if graph.kind == "chain":
-        return running(jnp.maximum, where(jnp.pad(joined, (1, 0)), 0, nodes))
+        return running(jnp.maximum, jnp.where(jnp.pad(joined, (1, 0)), 0, nodes))
     upper, lower = graph.edges()
-    upper = where(joined, upper, lower)
+    upper = jnp.where(joined, upper, lower)
 
     def merge(label: Array) -> Array:
         # Each root hooks onto the first root next to it, and then the trees are flattened.

@@ -8,9 +8,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import running, segment_sum
+from isojax._src.numerics.loops import running
 from isojax._src.numerics.transforms import sequential
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, at_entries
 from isojax._src.projection.divide_and_conquer import divide_and_conquer, shares
 from isojax._src.projection.pav import pav
@@ -19,8 +18,8 @@ from isojax._src.projection.pav import pav
 def _means(y: Array, weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
     """The weighted mean of each label, and its weight. A second pass corrects the long sums."""
     share, total = shares(weights, labels, count)
-    mean = segment_sum(share * y, labels, count)
-    error = segment_sum(share * (y / 2 - mean[labels] / 2), labels, count)
+    mean = jax.ops.segment_sum(share * y, labels, count)
+    error = jax.ops.segment_sum(share * (y / 2 - mean[labels] / 2), labels, count)
     return mean + 2 * error, total
 
 
@@ -28,7 +27,7 @@ def correct_chain(x: Array, labels: Array, owner: Array | None, y: Array, weight
     """Removes the drift of a running mean over a long block, which float32 cannot spare."""
     block = at_entries(labels, owner)
     share, _ = shares(weights, block, len(x))
-    error = segment_sum(share * (y / 2 - at_entries(x, owner) / 2), block, len(x))
+    error = jax.ops.segment_sum(share * (y / 2 - at_entries(x, owner) / 2), block, len(x))
     return running(jnp.maximum, x + 2 * error[labels])
 
 
@@ -67,7 +66,9 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     # Ones and zeros that depend on the labels can reuse the solver's memory. Fresh pages are slow.
     mass = (block >= 0).astype(jnp.int32) if weights is None else weights
     total = (labels < 0).astype(mass.dtype).at[block].add(mass)
-    x_dot = segment_sum(pull, block, graph.size) / where(total > 0, total, 1).astype(y.dtype)
+    x_dot = jax.ops.segment_sum(pull, block, graph.size) / jnp.where(total > 0, total, 1).astype(
+        y.dtype
+    )
     return (x, labels), (x_dot[labels], zero_from_primal(labels))
 
 

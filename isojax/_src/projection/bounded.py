@@ -8,9 +8,8 @@ from isojax._src.interface.bounds import tightened
 from isojax._src.interface.checks import Bounds
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import indices, segment_sum
+from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, at_entries, node_sum
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.divide_and_conquer import shares
@@ -25,11 +24,11 @@ def pinned(graph: Graph, x: Array, bounds: Bounds, presses_down: Array) -> tuple
     label = blocks(graph, x)
 
     def resting_on(end: Array) -> tuple[Array, Array]:
-        holder = jax.ops.segment_max(where(x == end, indices(len(x)), -1), label, len(x))[label]
-        return holder >= 0, where(holder >= 0, end[holder], 0)
+        holder = jax.ops.segment_max(jnp.where(x == end, indices(len(x)), -1), label, len(x))[label]
+        return holder >= 0, jnp.where(holder >= 0, end[holder], 0)
 
     (on_low, low), (on_high, high) = map(resting_on, bounds)
-    return on_low | on_high, where(on_low & (presses_down | ~on_high), low, high)
+    return on_low | on_high, jnp.where(on_low & (presses_down | ~on_high), low, high)
 
 
 @sequential
@@ -38,7 +37,7 @@ def _solve(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds: 
     least, greatest = (jnp.clip(end, low, high) for end in weighted_range(y, weights))
     # Sums of up to 2³⁰ residuals must not overflow.
     largest = jnp.maximum(jnp.abs(y).max(), jnp.maximum(-least.min(), greatest.max()))
-    shrink = where(largest > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1).astype(y.dtype)
+    shrink = jnp.where(largest > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1).astype(y.dtype)
 
     def slope(x: Array, shift: Array) -> Array:
         residual = (at_entries(x * shrink, owner) - y * shrink) + at_entries(shift * shrink, owner)
@@ -50,7 +49,7 @@ def _solve(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds: 
 
 def weighted_range(y: Array, weights: Array) -> tuple[Array, Array]:
     """The least and the greatest value of positive weight."""
-    return where(weights > 0, y, jnp.inf).min(), where(weights > 0, y, -jnp.inf).max()
+    return jnp.where(weights > 0, y, jnp.inf).min(), jnp.where(weights > 0, y, -jnp.inf).max()
 
 
 def project_within(
@@ -61,7 +60,10 @@ def project_within(
     x = _solve(graph, owner, y, weights, bounds)
     label = blocks(graph, x)
     share, _ = shares(weights, at_entries(label, owner), graph.size)
-    mean = segment_sum(share * y, at_entries(label, owner), graph.size)[label]
+    mean = jax.ops.segment_sum(share * y, at_entries(label, owner), graph.size)[label]
     rests, bound = pinned(graph, x, bounds, mean < x)
-    follows, is_held = where(rests, bound, mean), rests | (node_sum(weights, owner, graph.size) > 0)
+    follows, is_held = (
+        jnp.where(rests, bound, mean),
+        rests | (node_sum(weights, owner, graph.size) > 0),
+    )
     return following(graph, x + (follows - lax.stop_gradient(follows)), is_held)

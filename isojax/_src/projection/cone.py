@@ -8,7 +8,6 @@ from jax import Array
 
 from isojax._src.levels import min_cut
 from isojax._src.numerics.loops import as_int, indices, running
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.projection.blocks import project_entries
 
@@ -65,7 +64,7 @@ def onto_shifted_cone(
     # The columns are reversed. One that is below the upper row's first level meets only itself.
     lead = as_int(jnp.minimum(first[upper] - first[lower], width))
     column = indices(width)[None] + lead[:, None]
-    above = where(column < width, width * upper[:, None] + column, entry[lower])
+    above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])
     high, low = (
         jnp.concatenate([a.ravel(), b.ravel()])
         for a, b in ((above, entry[:, 1:]), (entry[lower], entry[:, :-1]))

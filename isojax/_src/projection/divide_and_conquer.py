@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels import two_levels
-from isojax._src.numerics.loops import segment_sum, while_loop
-from isojax._src.numerics.xla_hints import where
+from isojax._src.numerics.loops import while_loop
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 
 
 def shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
     """Each entry's share of the weight of its label, and those totals."""
-    total = segment_sum(weights, labels, count)
-    return weights / where(total > 0, total, 1)[labels], total
+    total = jax.ops.segment_sum(weights, labels, count)
+    return weights / jnp.where(total > 0, total, 1)[labels], total
 
 
 class _Split(NamedTuple):
@@ -37,36 +36,37 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
     """
     size = graph.size
     # Sums of up to 2³⁰ residuals must not overflow.
-    shrink = where(jnp.abs(y).max() > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1).astype(
+    shrink = jnp.where(jnp.abs(y).max() > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1).astype(
         y.dtype
     )
 
     def split(state: _Split) -> _Split:
         group, active = state.group, state.tries > 0
         share, _ = shares(weights, group, size)
-        rough = segment_sum(share * y, group, size)[group]
+        rough = jax.ops.segment_sum(share * y, group, size)[group]
         residual = y * shrink - rough * shrink
         error, noise = (
-            segment_sum(share * part, group, size)[group]
+            jax.ops.segment_sum(share * part, group, size)[group]
             for part in (residual, 4 * jnp.finfo(y.dtype).eps * jnp.abs(residual))
         )
         # The brackets keep the order exact, however the means are rounded.
         x = jnp.clip(rough + error / shrink, state.low, state.high)
         # At the mean itself, the rounding of a heavy node's cost could hide a light one's. So one
         # cut is just above the mean, and one just below.
-        threshold = error + where(state.tries == 2, noise, -noise)
+        threshold = error + jnp.where(state.tries == 2, noise, -noise)
         rises = two_levels.upper_set(
-            graph, where(active, weights * (threshold - residual), 0), group
+            graph, jnp.where(active, weights * (threshold - residual), 0), group
         )
         staying, rising = (
-            segment_sum(where(side, weights, 0), group, size) for side in (~rises, rises)
+            jax.ops.segment_sum(jnp.where(side, weights, 0), group, size)
+            for side in (~rises, rises)
         )
         splits = ((staying > 0) & (rising > 0))[group]
         rises &= splits
-        below = segment_sum((~rises).astype(jnp.int32), group, size)[group]
-        low, high = where(rises, x, state.low), where(splits & ~rises, x, state.high)
-        tries = where(splits, 2, jnp.maximum(state.tries - 1, 0))
-        return _Split(where(rises, group + below, group), low, high, x, tries)
+        below = jax.ops.segment_sum((~rises).astype(jnp.int32), group, size)[group]
+        low, high = jnp.where(rises, x, state.low), jnp.where(splits & ~rises, x, state.high)
+        tries = jnp.where(splits, 2, jnp.maximum(state.tries - 1, 0))
+        return _Split(jnp.where(rises, group + below, group), low, high, x, tries)
 
     infinity = jnp.full_like(y, jnp.inf)
     whole = _Split(group, -infinity, infinity, y, jnp.full(size, 2, jnp.int8))
@@ -74,9 +74,9 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
 
     # Equal values alone do not make a block: its nodes are connected, and some were moved.
     upper, lower = graph.edges()
-    moved = jax.ops.segment_max(where(weights > 0, x != y, False), group, size)[group]
+    moved = jax.ops.segment_max(jnp.where(weights > 0, x != y, False), group, size)[group]
     labels = components(graph, (group[upper] == group[lower]) & moved[upper])
     # A block of no weight follows one in its group that has some.
-    weighted = segment_sum(weights, labels, size)[labels] > 0
-    leader = jax.ops.segment_min(where(weighted, labels, size - 1), group, size)
-    return x, where(weighted, labels, leader[group])
+    weighted = jax.ops.segment_sum(weights, labels, size)[labels] > 0
+    leader = jax.ops.segment_min(jnp.where(weighted, labels, size - 1), group, size)
+    return x, jnp.where(weighted, labels, leader[group])

@@ -14,7 +14,6 @@ from isojax._src.interface.callables import as_pytree
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import scan
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Order, collect, graph_of, spread
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.cone import check_cone_size, falling, onto_cone, project_rows
@@ -39,12 +38,12 @@ class DykstraResult(NamedTuple):
 def _by_node(order: Order, matrix: Array) -> tuple[Array, Array | None, Array]:
     """The mean row of each node, its number of rows, and 1, or NaN if the matrix is not finite."""
     valid = jnp.isfinite(matrix).all()
-    matrix = collect(order, where(valid, matrix, 0).astype(checks.working_dtype(matrix)))
+    matrix = collect(order, jnp.where(valid, matrix, 0).astype(checks.working_dtype(matrix)))
     counts = collect(order, jnp.ones(order.shape, matrix.dtype)) if order._tied else None
     return (
         matrix if counts is None else matrix / counts[:, None],
         counts,
-        where(valid, 1, jnp.nan).astype(matrix.dtype),
+        jnp.where(valid, 1, jnp.nan).astype(matrix.dtype),
     )
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import blocks, envelope
 
@@ -17,10 +16,10 @@ def filled(graph: Graph, x: Array, is_determined: Array, box: tuple[Array, Array
     A node that is related to no determined one takes the least determined value of all. `box` holds
     each node's bounds, with all that the order implies.
     """
-    raised = envelope(graph, where(is_determined, x, -jnp.inf), above=True)
-    values = envelope(graph, where(raised > -jnp.inf, raised, jnp.inf))
+    raised = envelope(graph, jnp.where(is_determined, x, -jnp.inf), above=True)
+    values = envelope(graph, jnp.where(raised > -jnp.inf, raised, jnp.inf))
     if graph.kind != "chain":
-        values = envelope(graph, where(values == jnp.inf, values.min(), values), above=True)
+        values = envelope(graph, jnp.where(values == jnp.inf, values.min(), values), above=True)
     return values if box is None else jnp.clip(values, *box)
 
 
@@ -32,9 +31,9 @@ def _sources(graph: Graph, x: Array, is_held: Array) -> Array:
     """
     label, nodes = blocks(graph, x), jnp.arange(len(x), dtype=jnp.int32)
     is_held = jax.ops.segment_max(is_held, label, len(x))[label]
-    held, sorter = jax.lax.sort_key_val(where(is_held, x, jnp.inf), nodes)
+    held, sorter = jax.lax.sort_key_val(jnp.where(is_held, x, jnp.inf), nodes)
     match = jnp.take(sorter, jnp.searchsorted(held, x), mode="clip")
-    return where(~is_held & (x[match] == x), match, nodes)
+    return jnp.where(~is_held & (x[match] == x), match, nodes)
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.loops import fill, for_loop, get, put, while_loop
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.projection import prepooling
 
 # A fit is written this many entries at a time: one vector of the widest processors.
@@ -50,7 +50,7 @@ class _Stack(NamedTuple):
     item: Array
 
     def start(self, depth: Array) -> Array:
-        return where(depth > 0, get(self.stop, depth - 1), 0)
+        return jnp.where(depth > 0, get(self.stop, depth - 1), 0)
 
     def block(self, depth: Array) -> _Block:
         if self.weight is not None:
@@ -83,7 +83,7 @@ class _Items(NamedTuple):
         if stack.weight is None:
             return _Block(total / weight, weight)
         is_lone = get(stack.stop, i) == stack.start(i) + 1
-        return _Block(total / where(is_lone, 1, weight), weight)
+        return _Block(total / jnp.where(is_lone, 1, weight), weight)
 
     def is_joined(self, i: Array) -> Array | bool:
         """Whether the chain goes on unbroken into this entry."""
@@ -104,7 +104,7 @@ def _pool(left: _Block, right: _Block) -> _Block:
     weight = left.weight + right.weight
     # A convex combination stays finite where a weighted sum would overflow. Each share has its
     # own division, so that a block of no weight leaves the other's mean as it is.
-    total = where(weight > 0, weight, 1)
+    total = jnp.where(weight > 0, weight, 1)
     return _Block(left.weight / total * left.mean + right.weight / total * right.mean, weight)
 
 
@@ -153,7 +153,7 @@ def _expand(stack: _Stack) -> tuple[Array, Array]:
         x, labels = fill(
             (state.x, state.labels), (state.mean, depth), state.start, state.stop, _TILE
         )
-        start = where(depth > 1, get(labels, depth - 2), 0)
+        start = jnp.where(depth > 1, get(labels, depth - 2), 0)
         return _Expansion(x, labels, get(x, depth - 1), start, state.start)
 
     top, size = stack.depth - 1, jnp.int32(len(stack.mean))

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.levels import choose, min_cut
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Order, collect, graph_of, spread
 from isojax._src.projection.cone import onto_cone
 
@@ -22,14 +21,14 @@ def _choose(costs: Array, order: Order, method: str) -> Array:
         jax.lax.stop_gradient(costs.astype(checks.working_dtype(costs))),
     )
     valid = (jnp.isfinite(costs) if method == "projection" else costs > -jnp.inf).all()
-    costs = collect(order, choose.above_least(where(valid, costs, 0)))
+    costs = collect(order, choose.above_least(jnp.where(valid, costs, 0)))
     if method == "auto" or costs.shape[1] == 1:
         levels = choose.in_table(graph, costs)
     elif method == "cut":
         levels = min_cut.choose_by_costs(graph, costs, None, narrow=False)
     else:
         levels = (onto_cone(graph, -jnp.diff(costs))[0] > 0).sum(axis=1, dtype=jnp.int32)
-    return spread(order, where(valid, levels, -1))
+    return spread(order, jnp.where(valid, levels, -1))
 
 
 @interruptible

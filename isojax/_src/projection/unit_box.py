@@ -9,7 +9,6 @@ from jax import Array
 
 from isojax._src.levels import two_levels
 from isojax._src.numerics.loops import while_loop
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.projection.divide_and_conquer import divide_and_conquer
 from isojax._src.projection.pav import pav
@@ -85,13 +84,13 @@ def descend(
         value, slopes = model(point)
         move = point - old.point
         bend = move @ (slopes - old.slopes)
-        rate = jnp.minimum(where(bend > 0, move @ move / bend, jnp.inf), longest(slopes))
+        rate = jnp.minimum(jnp.where(bend > 0, move @ move / bend, jnp.inf), longest(slopes))
         better = value < old.value
         return _Descent(
-            point=where(better, point, old.point),
-            value=where(better, value, old.value),
-            slopes=where(better, slopes, old.slopes),
-            rate=where(better, rate, jnp.fmin(rate, old.rate / 4)),
+            point=jnp.where(better, point, old.point),
+            value=jnp.where(better, value, old.value),
+            slopes=jnp.where(better, slopes, old.slopes),
+            rate=jnp.where(better, rate, jnp.fmin(rate, old.rate / 4)),
             moving=jnp.abs(move).max() > eps**0.5,
             steps=old.steps + 1,
         )

@@ -21,9 +21,7 @@ from isojax._src.interface.solution import (
     rounding,
 )
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.loops import segment_sum
 from isojax._src.numerics.transforms import sequential, without_derivative
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders import builders
 from isojax._src.orders.order import Order, graph_of, spread
 from isojax._src.quadratic import host_sdp, relaxation
@@ -59,7 +57,7 @@ def _by_node(order: Order, rows: Any, columns: Any, entries: Any, c: Any) -> Qua
         node[rows],
         node[columns],
         entries,
-        segment_sum(c.ravel(), node, graph.size),
+        jax.ops.segment_sum(c.ravel(), node, graph.size),
         *graph.edges(),
     )
 
@@ -70,7 +68,7 @@ def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool
     valid = (
         jnp.isfinite(c).all() & (jnp.isfinite(entries) & ((entries <= 0) | (rows == columns))).all()
     )
-    problem = _by_node(order, rows, columns, where(valid, entries, 0), where(valid, c, 0))
+    problem = _by_node(order, rows, columns, jnp.where(valid, entries, 0), jnp.where(valid, c, 0))
     graph = graph_of(order)
     relax = sequential(lambda p: relaxation.solve(p, graph, jnp.zeros(graph.size, jnp.int32), full))
     x, bound, steps = without_derivative(relax, "minimize_quadratic has no derivative.")(problem)

@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import where
 from isojax._src.projection.blocks import correct_chain, project_entries
 from isojax._src.regression.problem import Fit, Problem
 from isojax._src.regression.units import normalized
@@ -44,7 +43,7 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
     """
     # Equal weights and the steepest slopes become powers of two, so their sums cancel exactly.
     weights = problem.weights * floats.inverse_unit(problem.weights.max())
-    weights = where(weights == weights.max(), 1, weights / weights.max())
+    weights = jnp.where(weights == weights.max(), 1, weights / weights.max())
     steepest, limit = problem.loss.steepest, floats.ceiling(weights.dtype)
 
     def slope(x: Array, shift: Array) -> Array:
@@ -52,7 +51,7 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
         if steepest is not None:
             unit = floats.inverse_unit(jnp.asarray(steepest))
             is_steepest = jnp.abs(slopes) == steepest
-            slopes = where(is_steepest, jnp.sign(slopes) / unit, slopes / (steepest * unit))
+            slopes = jnp.where(is_steepest, jnp.sign(slopes) / unit, slopes / (steepest * unit))
         slopes = weights * jnp.clip(slopes, -limit, limit)
         return problem.by_node(slopes + 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes))
 
@@ -88,4 +87,4 @@ def solve(problem: Problem) -> Fit:
     escapes = ((fit.x == problem.low) & (fit.x < data.low)) | (
         (fit.x == problem.high) & (fit.x > data.high)
     )
-    return fit._replace(bound=where(escapes.any(), -jnp.inf, fit.bound))
+    return fit._replace(bound=jnp.where(escapes.any(), -jnp.inf, fit.bound))

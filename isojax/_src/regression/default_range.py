@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.interface.notices import warn
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import arrange
 from isojax._src.regression.problem import Arguments
 
@@ -18,7 +17,7 @@ def _falls_beyond(arguments: Arguments, x: Array) -> Array:
     low, high = jax.tree.map(lambda end: given.at(end) if end.ndim else end, given.limits())
     size = jnp.maximum(jnp.abs(searched.low), jnp.abs(searched.high))
     step = jnp.maximum((searched.high - searched.low) / 1024, 16 * jnp.finfo(x.dtype).eps * size)
-    step = where(step > 0, step, 1 / 1024)
+    step = jnp.where(step > 0, step, 1 / 1024)
 
     def falls(end: Array, side: int) -> Array:
         beyond = jnp.clip(x + side * step, low, high)

@@ -9,7 +9,6 @@ from jax import Array
 from isojax._src.levels import choose
 from isojax._src.levels.ragged_table import Penalty
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.problem import Fit, Problem, weighted
 from isojax._src.regression.units import normalized
 
@@ -33,5 +32,5 @@ def solve(problem: Problem, count: int) -> Fit:
     levels, defined = choose.least_levels(
         scaled.graph, costs_of, rows, scaled.owner, count, penalty
     )
-    x = where(problem.loss.is_finite or defined, problem.clip(values[levels]), jnp.nan)
+    x = jnp.where(problem.loss.is_finite or defined, problem.clip(values[levels]), jnp.nan)
     return Fit(x, problem.objective(x), jnp.array(True), jnp.int32(1))

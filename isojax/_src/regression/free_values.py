@@ -6,7 +6,6 @@ from jax import Array, lax
 
 from isojax._src.interface.solution import rounding
 from isojax._src.numerics.loops import as_int
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import components
 from isojax._src.projection.free_nodes import filled, following
 from isojax._src.regression.problem import Problem
@@ -32,7 +31,9 @@ def _is_determined(problem: Problem, x: Array) -> Array:
         return held > 0
     # The penalty determines all that is connected to a determined node.
     label = components(problem.graph)
-    return where(problem.smoothness > 0, jax.ops.segment_max(held, label, len(x))[label], held) > 0
+    return (
+        jnp.where(problem.smoothness > 0, jax.ops.segment_max(held, label, len(x))[label], held) > 0
+    )
 
 
 def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
@@ -43,14 +44,14 @@ def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
     if problem.box is not None and not on_grid:
         # Bounds can put every target out of reach. The fit then rests on the greatest of them.
         ends = jnp.concatenate(problem.box)
-        resting = jnp.clip(where(jnp.isfinite(ends), ends, -jnp.inf).max(), *problem.box)
-        settled = where(moves, settled, resting)
+        resting = jnp.clip(jnp.where(jnp.isfinite(ends), ends, -jnp.inf).max(), *problem.box)
+        settled = jnp.where(moves, settled, resting)
         moves = jnp.isfinite(settled).all() & ~jnp.isnan(x).any()
     if not problem.loss.is_finite or (problem.smoothness is not None and problem.box is not None):
         # A user's loss may only seem to reject a point, and bounds can bend a smooth component.
         value = problem.objective(x)
         moves &= problem.objective(settled) <= value + rounding(value) / 4
-    return where(moves, settled, x)
+    return jnp.where(moves, settled, x)
 
 
 def with_derivatives(problem: Problem, x: Array) -> Array:

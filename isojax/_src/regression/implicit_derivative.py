@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.losses.convex import Squared
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import blocks
 from isojax._src.regression import newton
 from isojax._src.regression.problem import Problem
@@ -23,12 +22,12 @@ def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
         return Problem.gradient
     at, y, scale = lax.stop_gradient((problem.at(x), problem.y, problem.loss.steepest))
     beyond, label = jnp.abs(at - y) - scale, problem.at(blocks(problem.graph, x))
-    nearest = jax.ops.segment_min(where(problem.weights > 0, beyond, jnp.inf), label, len(x))
+    nearest = jax.ops.segment_min(jnp.where(problem.weights > 0, beyond, jnp.inf), label, len(x))
     is_edge = (nearest[label] > 0) & (beyond <= 4 * jnp.finfo(x.dtype).eps * (jnp.abs(at) + scale))
 
     def gradient(problem: Problem, x: Array) -> Array:
         # For those points the loss is the squared one.
-        outer = problem._replace(weights=where(is_edge, 0, problem.weights))
+        outer = problem._replace(weights=jnp.where(is_edge, 0, problem.weights))
         inner = problem._replace(
             weights=problem.weights - outer.weights, loss=Squared(), smoothness=None
         )
@@ -48,7 +47,7 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem, x), (change, _) = primals, tangents
     x = differentiable(problem, x)
     _, pinned, rests = jax.jvp(lambda p: p.resting(x)[::-1], (problem,), (change,), has_aux=True)
-    pinned = where(rests, pinned, 0)
+    pinned = jnp.where(rests, pinned, 0)
     gradient = _gradient_at_edge(problem, x)
     _, force = jax.jvp(gradient, (problem, x), (change, pinned))
     return x, pinned + newton.response(problem, x, force, gradient)

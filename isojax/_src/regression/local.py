@@ -14,7 +14,6 @@ from isojax._src.losses.base import LossFunction
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import sequential, without_derivative
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Order, spread
 from isojax._src.regression import free_values
 from isojax._src.regression.problem import Arguments, Problem, checked_arguments
@@ -35,13 +34,13 @@ def reweighted(problem: Problem, start: Array, max_steps: int) -> tuple[Array, A
     def improve(at: Array) -> Array:
         residual, slope = at - problem.y, problem.loss.derivative(at, problem.y)
         # Any larger curvature still majorizes, so a floor keeps the weights from all vanishing.
-        curvature = jnp.maximum(where(residual == 0, 1, slope / residual), eps * eps)
+        curvature = jnp.maximum(jnp.where(residual == 0, 1, slope / residual), eps * eps)
         weights = problem.weights * curvature
         return problem.project(problem.owner, at - slope / curvature, weights)
 
     def step(state: _Iterate) -> _Iterate:
         is_first = state.steps == 0
-        x = improve(where(is_first, start, problem.at(state.x)))
+        x = improve(jnp.where(is_first, start, problem.at(state.x)))
         is_moving = jnp.abs(x - state.x).max() > 64 * eps * jnp.abs(x).max()
         return _Iterate(x, is_first | is_moving, state.steps + 1)
 

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._src.numerics.loops import segment_sum, while_loop
+from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import varying_like
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import blocks
 from isojax._src.regression.problem import Problem
 
@@ -44,18 +43,18 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
     size, labels = problem.graph.size, blocks(problem.graph, x)
     separable = problem._replace(smoothness=None)
     _, curvature = jax.jvp(lambda v: gradient(separable, v), (x,), (jnp.ones_like(x),))
-    curvature, force = (segment_sum(v, labels, size) for v in (curvature, force))
+    curvature, force = (jax.ops.segment_sum(v, labels, size) for v in (curvature, force))
     inside = ~problem.resting(x)[0]
     if problem.smoothness is None:
         free = inside & (curvature > 0)
-        return where(free, -force / where(free, curvature, 1), 0)[labels]
+        return jnp.where(free, -force / jnp.where(free, curvature, 1), 0)[labels]
 
     upper, lower = (labels[end] for end in problem.graph.edges())
-    stiffness = where(upper != lower, problem.smoothness, 0)
+    stiffness = jnp.where(upper != lower, problem.smoothness, 0)
     diagonal = curvature.at[upper].add(stiffness).at[lower].add(stiffness)
     free = inside & (diagonal > 0)
     # With a unit diagonal, the system is well scaled and its fixed blocks drop out.
-    unit = where(free, lax.rsqrt(where(free, diagonal, 1)), 0)
+    unit = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
     coupling = stiffness * unit[upper] * unit[lower]
 
     def hessian(v: Array) -> Array:
@@ -87,10 +86,10 @@ def local_minimum(problem: Problem, x: Array) -> Array:
         value, slope = problem.objective(state.x), problem.gradient(state.x)
         move = lax.cond(
             state.steps % 2 == 0,
-            lambda: -slope / where(metric > 0, metric, 1),
+            lambda: -slope / jnp.where(metric > 0, metric, 1),
             lambda: response(problem, state.x, slope, damped),
         )
-        move = where(jnp.isfinite(move), move, 0)
+        move = jnp.where(jnp.isfinite(move), move, 0)
 
         def attempt(trial: _Trial) -> _Trial:
             moved = problem.project(None, state.x + trial.length * move, metric)
@@ -101,8 +100,8 @@ def local_minimum(problem: Problem, x: Array) -> Array:
 
         first = _Trial(state.x, jnp.array(jnp.inf, x.dtype), jnp.ones((), x.dtype))
         trial = while_loop(lambda t: is_worse(t) & (t.length > _SHORTEST), attempt, first)
-        idle = where(trial.value < value - eps * jnp.abs(value), 0, state.idle + 1)
-        return _Descent(where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
+        idle = jnp.where(trial.value < value - eps * jnp.abs(value), 0, state.idle + 1)
+        return _Descent(jnp.where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
 
     def goes_on(state: _Descent) -> Array:
         # The projection of a Newton step can split a block by a few floats, which would give it a

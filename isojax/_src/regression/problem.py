@@ -1,7 +1,6 @@
 """A regression problem, as the solvers see it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +13,16 @@ from isojax._src.interface.notices import warn
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import segment_sum
-from isojax._src.numerics.xla_hints import LONG, fused, where
+from isojax._src.numerics.xla_hints import LONG
 from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import pinned, project_within, weighted_range
 
-_T = TypeVar("_T")
-
 
 def weighted(weights: Array, values: Array) -> Array:
     """`weights * values`, which is zero at zero weight whatever the value."""
-    return weights * where((weights > 0) | jnp.isfinite(values), values, 0)
+    return weights * jnp.where((weights > 0) | jnp.isfinite(values), values, 0)
 
 
 class Problem(NamedTuple):
@@ -48,16 +44,6 @@ class Problem(NamedTuple):
     own: tuple[Array, Array] | None = None
     box: tuple[Array, Array] | None = None
 
-    def bundled(self, step: Callable[..., _T], in_place: int | None = None) -> Callable[..., _T]:
-        """A step of the search, `fused` if this is a short and plain chain.
-
-        Otherwise XLA compiles dozens of kernels for it, which only a long array repays, by using
-        threads. And other problems have steps that cannot be fused.
-        """
-        is_plain = self.smoothness is None and self.own is None and self.loss.is_finite
-        is_short_chain = self.graph.kind == "chain" and len(self.y) < LONG
-        return fused(step, in_place=in_place) if is_plain and is_short_chain else step
-
     def limits(self) -> tuple[Array, Array]:
         """The bounds in force: scalars, or ordered ones for each node."""
         if self.box is None:
@@ -71,10 +57,10 @@ class Problem(NamedTuple):
     def resting(self, x: Array) -> tuple[Array, Array]:
         """Whether each node is held by a bound, and that bound."""
         if self.own is None:
-            return (x <= self.low) | (x >= self.high), where(x <= self.low, self.low, self.high)
+            return (x <= self.low) | (x >= self.high), jnp.where(x <= self.low, self.low, self.high)
         label = blocks(self.graph, x)
         return pinned(
-            self.graph, x, self.own, segment_sum(self.gradient(x), label, len(x))[label] > 0
+            self.graph, x, self.own, jax.ops.segment_sum(self.gradient(x), label, len(x))[label] > 0
         )
 
     def project(self, owner: Array | None, values: Array, weights: Array) -> Array:
@@ -95,7 +81,7 @@ class Problem(NamedTuple):
 
     def by_label(self, values: Array, label: Array) -> Array:
         """The entries' values, added up by their nodes' labels."""
-        return segment_sum(values, self.at(label), self.graph.size)
+        return jax.ops.segment_sum(values, self.at(label), self.graph.size)
 
     def num_present(self) -> Array:
         """The number of entries that have weight, as a float."""
@@ -152,8 +138,8 @@ class Problem(NamedTuple):
     def with_finite_bounds(self) -> "Problem":
         """Replaces a missing bound by the least or greatest `y` of positive weight."""
         least, greatest = self._data_range()
-        low = where(jnp.isfinite(self.low), self.low, jnp.minimum(least, self.high))
-        high = where(jnp.isfinite(self.high), self.high, jnp.maximum(greatest, low))
+        low = jnp.where(jnp.isfinite(self.low), self.low, jnp.minimum(least, self.high))
+        high = jnp.where(jnp.isfinite(self.high), self.high, jnp.maximum(greatest, low))
         return self._replace(low=low, high=high)
 
     def with_search_bounds(self) -> "Problem":
@@ -171,7 +157,7 @@ class Problem(NamedTuple):
             beyond = near + side * (2 * jnp.finfo(near.dtype).eps * jnp.abs(near) + 1 / far)
             slopes = self.loss.derivative(jnp.broadcast_to(beyond, self.y.shape), self.y)
             falls = ((side * slopes < 0) & (self.weights > 0)).any()
-            return where(jnp.isinf(given) & falls, near + side * far, near)
+            return jnp.where(jnp.isinf(given) & falls, near + side * far, near)
 
         return self._replace(low=end(self.low, data.low, -1), high=end(self.high, data.high, 1))
 
@@ -218,7 +204,7 @@ class Arguments(NamedTuple):
         y, smoothness = self.y.astype(checks.working_dtype(self.y)), self.smoothness
         (low, high), own = split_bounds(self.order, self.bounds)
         least, greatest = self.loss.domain
-        bounds = where(low < least, least, low), where(high > greatest, greatest, high)
+        bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
         valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), self.weights, bounds)
         if weights is None:
             # Constant weights make for less code, but XLA takes seconds to fold a long sum of them.
@@ -228,7 +214,7 @@ class Arguments(NamedTuple):
         valid &= suits
         if smoothness is not None:
             valid &= (smoothness >= 0) & (smoothness < jnp.inf)
-            smoothness = where(valid, smoothness, 0)
+            smoothness = jnp.where(valid, smoothness, 0)
         graph = graph_of(self.order, as_given=smoothness is not None)
         y, weights = arrange(self.order, y), arrange(self.order, weights)
         limits = low, high, own, None if own is None else tightened(graph, own)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.problem import Problem
 
 
@@ -27,7 +27,7 @@ class Units(NamedTuple):
 def normalized(problem: Problem) -> tuple[Problem, Units]:
     """The same problem in safe units. Its bounds must be finite."""
     # An entry of no weight must not set the units, or overflow in them.
-    y = where(problem.weights > 0, problem.y, problem.low)
+    y = jnp.where(problem.weights > 0, problem.y, problem.low)
     loss, length, factor = problem.loss.normalized(y, problem.low, problem.high)
     weight, smoothness = floats.inverse_unit(problem.weights.max()), problem.smoothness
     if smoothness is not None:

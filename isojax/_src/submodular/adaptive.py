@@ -18,7 +18,6 @@ from isojax._src.interface.solution import default_tolerance, is_within, roundin
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, while_loop
 from isojax._src.numerics.transforms import varying_like
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.projection.cone import onto_shifted_cone
 from isojax._src.submodular import frank_wolfe_steps, greedy_pass, narrowing
@@ -128,7 +127,7 @@ def _check_curvature(
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
     excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b) - box.curvature[:, None] * a * b / 2
-    excess, largest = where(a * b > 0, excess, 0).max(initial=0), jnp.abs(values).max()
+    excess, largest = jnp.where(a * b > 0, excess, 0).max(initial=0), jnp.abs(values).max()
     search, refutes = _judged(search, excess, rounding_along(values))
     return search._replace(
         size=largest, is_settled=2 * largest >= search.size, refutes_curvature=refutes
@@ -139,7 +138,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     table, size = _levels(box, search, width), box.graph.size
     tilts = box.curvature[:, None] * jnp.diff(table) ** 2 / 2
     tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4
-    metric = jnp.maximum(where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
+    metric = jnp.maximum(jnp.where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
     signs, tilts_noise = jnp.array([1, 0, -1], table.dtype), rounding(tilt * metric.sum())
     project = functools.partial(onto_shifted_cone, box.graph, search.first, metric)
 
@@ -156,7 +155,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     def least_tilted(path: greedy_pass.Pass, sign: Array) -> Array:
         """The least tilted value on the path. A running sum drifts, so it only finds the place."""
         best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(along(path, metric), (1, 0))))
-        return path.values[best] + sign * tilt * where(path.position < best, metric, 0).sum()
+        return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
 
     def step(inner: _Inner) -> _Inner:
         path, old = greedy_pass.greedy(oracle, inner.dual.survival), inner.search
@@ -167,9 +166,9 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
         # The average holds the subgradients of this round's earlier passes, with their rounding.
         noise = jnp.maximum(noise, old.rounding)
         old, refutes = _judged(old, excess, noise)
-        least = where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
+        least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
         new = old._replace(
-            x=where(least < old.value, point(path.best_levels), old.x),
+            x=jnp.where(least < old.value, point(path.best_levels), old.x),
             value=jnp.minimum(least, old.value),
             bound=jnp.maximum(bounds[1] - dip - noise, old.bound),
             rounding=noise,
@@ -200,7 +199,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     first, last = narrowing.ordered_windows(box.graph, first, last)
     found = _check_curvature(box, oracle, table, inner.search)
     return found._replace(
-        bound=where(found.is_noisy, search.bound, found.bound),
+        bound=jnp.where(found.is_noisy, search.bound, found.bound),
         is_out_of_steps=is_rough(inner),
         first=2 * first,
         last=2 * last,
@@ -224,7 +223,7 @@ def _is_closed(box: Box, search: Search, tol: Array) -> Array:
     # No relative gap can be met at a value of zero. If the windows cannot narrow, as optima tie,
     # the function's size within them takes the place of the value.
     at_zero = jnp.maximum(tol.astype(info.dtype) * search.size, 4 * search.rounding)
-    excused += where((magnitude == 0) & search.is_settled, at_zero, 0)
+    excused += jnp.where((magnitude == 0) & search.is_settled, at_zero, 0)
     return is_within(search.value, search.bound, tol, excused)
 
 

@@ -8,7 +8,6 @@ from jax import Array
 
 from isojax._src.levels import choose
 from isojax._src.numerics.loops import running
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import graph_of, spread
 from isojax._src.submodular import greedy_pass
 from isojax._src.submodular.greedy_pass import Pass
@@ -42,7 +41,7 @@ def oracle_pass(oracle: Oracle, survival: Array) -> Pass:
 
 def finite_subgradient(path: Pass) -> Array:
     """The pass's subgradient, made harmless for the projections if a value was not finite."""
-    return where(jnp.isfinite(path.subgradient).all(), path.subgradient, 0)
+    return jnp.where(jnp.isfinite(path.subgradient).all(), path.subgradient, 0)
 
 
 def blank_certificate(oracle: Oracle) -> Certificate:
@@ -84,7 +83,7 @@ def certify(
     candidates = old.levels, spread(oracle.order, path.best_levels), spread(oracle.order, levels)
     values = jnp.stack([old.value, path.values.min(), oracle.value(candidates[2])])
     defined = jnp.isfinite(path.values).all() & jnp.isfinite(values[2]) & ~jnp.isnan(old.value)
-    value = where(defined, values.min(), jnp.nan)
+    value = jnp.where(defined, values.min(), jnp.nan)
 
     noise, excess = audit(path, average)
     rounding = jnp.maximum(old.rounding, noise)
@@ -94,7 +93,7 @@ def certify(
     return Certificate(
         levels=jnp.stack(candidates)[jnp.argmin(values)],
         value=value,
-        lower_bound=where(refuted | ~defined, -jnp.inf, bound),
+        lower_bound=jnp.where(refuted | ~defined, -jnp.inf, bound),
         rounding=rounding,
         refuted=refuted,
         num_steps=old.num_steps + 1,

@@ -13,7 +13,6 @@ from isojax._src.interface.bounds import finite_bounds
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.transforms import sequential
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.builders import unordered
 from isojax._src.orders.order import Order, arrange, collect, graph_of, spread
 from isojax._src.orders.traversal import envelope
@@ -147,9 +146,11 @@ def find_violation(
         draws, picks, coin, ramp = jax.random.split(key, 4)
         raw = jax.random.uniform(draws, (3, graph.size), low.dtype)
         # The projection of pure noise is nearly constant, so a sorted draw gives the base point.
-        base = where(jax.random.bernoulli(ramp) & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0])
+        base = jnp.where(
+            jax.random.bernoulli(ramp) & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0]
+        )
         changed = jnp.arange(graph.size)[None] == jax.random.randint(picks, (2, 1), 0, graph.size)
-        pair = where(changed | jax.random.bernoulli(coin), raw[1:], base[None])
+        pair = jnp.where(changed | jax.random.bernoulli(coin), raw[1:], base[None])
         pair = jax.vmap(lambda v: project_entries(graph, None, v, None)[0])(pair)
         x, y = jax.vmap(lambda v: spread(order, jnp.clip(low + (high - low) * v, low, high)))(pair)
         values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y]))

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import segment_sum, while_loop
-from isojax._src.numerics.xla_hints import where
+from isojax._src.numerics.loops import while_loop
 from isojax._src.orders.order import graph_of
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular.certificate import (
@@ -93,7 +92,7 @@ def _admit(atoms: Array, weights: Array, atom: Array) -> tuple[Array, Array, Arr
     """Makes room for a new atom by merging the two lightest, which leaves the average as it is."""
     slot, keeper = jnp.argsort(weights)[:2]
     total = weights[slot] + weights[keeper]
-    share = weights[slot] / where(total > 0, total, 1)
+    share = weights[slot] / jnp.where(total > 0, total, 1)
     atoms = atoms.at[keeper].add(share * (atoms[slot] - atoms[keeper])).at[slot].set(atom)
     return atoms, weights.at[keeper].set(total).at[slot].set(0), slot
 
@@ -111,18 +110,18 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
         current, active, _ = state
         mask = active.astype(gram.dtype)
         face = jnp.outer(mask, mask)
-        system = where(face > 0, gram, 0) + jnp.diag(where(active, ridge, 1))
+        system = jnp.where(face > 0, gram, 0) + jnp.diag(jnp.where(active, ridge, 1))
         # The atoms are centred, so the weights span a null space. Their sum is held at 1 instead.
-        system += face * where(active, jnp.diagonal(gram), jnp.inf).min()
+        system += face * jnp.where(active, jnp.diagonal(gram), jnp.inf).min()
         right = jnp.stack([slopes + gram @ (current - weights), jnp.ones_like(slopes)], axis=1)
         factor = jax.scipy.linalg.cho_factor(system)
         newton, normal = jax.scipy.linalg.cho_solve(factor, right * mask[:, None]).T
         move = jnp.nan_to_num(normal * (newton.sum() / normal.sum()) - newton, posinf=0, neginf=0)
-        room = where(active & (move < 0), current / -move, jnp.inf)
+        room = jnp.where(active & (move < 0), current / -move, jnp.inf)
         blocked = room.min() < 1
         active &= ~blocked | (room > room.min())
         moved = jnp.maximum(current + jnp.minimum(room.min(), 1) * move, 0)
-        return _Cycle(where(active, moved, 0), active, blocked)
+        return _Cycle(jnp.where(active, moved, 0), active, blocked)
 
     start = _Cycle(weights, active, jnp.array(True))
     best = while_loop(lambda state: state.is_blocked, cycle, start).weights
@@ -134,14 +133,14 @@ def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> 
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
     unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
-    sizes = segment_sum(metric.ravel(), labels, len(labels))
+    sizes = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
     # Beyond the radius the dual is straight. A little curvature there keeps the move short.
     primal = jnp.clip(state.survival, -radius, radius).ravel()
     size = jnp.abs(state.survival).ravel()
-    softness = where(size > radius, radius / size, 1)
+    softness = jnp.where(size > radius, radius / size, 1)
     pooled = (
-        segment_sum(centred.T * softness[:, None], labels, len(labels))
-        * jax.lax.rsqrt(where(sizes > 0, sizes, 1))[:, None]
+        jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
+        * jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
     )
     slopes = -centred @ (primal * unit)
     return _least_norm(
@@ -195,7 +194,7 @@ def corrected(
     The primal is only sought within `radius` of zero.
     """
     atoms, weights, slot = _admit(dual.atoms, dual.weights, subgradient)
-    weights = weights.at[slot].set(where(weights.any(), 0, 1).astype(weights.dtype))
+    weights = weights.at[slot].set(jnp.where(weights.any(), 0, 1).astype(weights.dtype))
     dual = dual._replace(atoms=atoms, weights=weights)
     return _search(dual, _correct(dual, slot, metric, radius), project, metric, radius)
 

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.loops import indices
-from isojax._src.numerics.xla_hints import where
 from isojax._src.submodular import greedy_pass
 
 
@@ -39,9 +38,9 @@ def _tails(measure: Measure) -> tuple[Array, Array]:
     tails = jnp.cumsum(jnp.asarray(masses)[sorter][::-1])[::-1]
     scaled = tails / tails[0]
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
-    return jnp.asarray(atoms)[sorter], where(
+    return jnp.asarray(atoms)[sorter], jnp.where(
         valid,
-        where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled),
+        jnp.where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled),
         jnp.nan,
     )
 
@@ -84,7 +83,9 @@ def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
     """
     atoms, tails = _tails(measure)
     x = jnp.asarray(checks.real_array("x", x))
-    return where(jnp.isnan(x), jnp.nan, jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")])
+    return jnp.where(
+        jnp.isnan(x), jnp.nan, jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")]
+    )
 
 
 def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.0) -> Array:
@@ -97,8 +98,8 @@ def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.
     atoms, tails = _tails(measure)
     t = checks.real_array("t", t)
     checks.require("t", t, lambda t: (t >= 0) & (t <= 1), "between 0 and 1")
-    x = where(t > 0, atoms[_search(-tails, -jnp.asarray(t), "right") - 1], high)
-    return where((t >= 0) & (t <= 1) & ~jnp.isnan(tails[0]), x, jnp.nan)
+    x = jnp.where(t > 0, atoms[_search(-tails, -jnp.asarray(t), "right") - 1], high)
+    return jnp.where((t >= 0) & (t <= 1) & ~jnp.isnan(tails[0]), x, jnp.nan)
 
 
 def dominates(first: Measure, second: Measure) -> Array:
@@ -142,7 +143,7 @@ def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
     # A point that no threshold reaches counts for nothing, even if `fun` is undefined there.
     return (
         shares
-        @ where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
+        @ jnp.where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
         * tails[:, 0].prod()
     )
 

@@ -18,7 +18,6 @@ from isojax._src.interface.solution import Solution, checked_solution, default_t
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.transforms import sequential, without_derivative
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Order, collect, graph_of, spread
 from isojax._src.submodular import adaptive, narrowing, oracles, solvers
 from isojax._src.submodular.certificate import Certificate
@@ -94,7 +93,7 @@ def _without_grid(
         options.max_cells,
         options.progress,
     )
-    bound = where(found.refuted, -jnp.inf, found.bound)
+    bound = jnp.where(found.refuted, -jnp.inf, found.bound)
     noise = found.greatest_rounding
     proof = Certificate(found.first, found.value, bound, noise, found.refuted, found.steps)
     shortfall = Shortfall(
@@ -113,7 +112,7 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
     args, order = jax.tree.unflatten(options.structure, leaves), arguments.order
     (low, high), _ = split_bounds(order, arguments.bounds)
     valid = jnp.isfinite(jnp.stack(arguments.bounds)).all() & (low <= high) & (arguments.tol >= 0)
-    bounds = jax.tree.map(lambda end: where(valid, end, 0), arguments.bounds)
+    bounds = jax.tree.map(lambda end: jnp.where(valid, end, 0), arguments.bounds)
 
     def fun(x: Array) -> Array:
         return jnp.asarray(arguments.fun(x, *args))
@@ -130,7 +129,7 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
         x, certificate, converged, shortfall = _on_grid(oracle, arguments.tol, options)
     else:
         valid &= jnp.isfinite(arguments.curvature).all()
-        arguments = arguments._replace(curvature=where(valid, arguments.curvature, 0))
+        arguments = arguments._replace(curvature=jnp.where(valid, arguments.curvature, 0))
         x, certificate, converged, shortfall = _without_grid(fun, arguments, bounds, options)
     value = fun(x).astype(x.dtype)
 
@@ -146,7 +145,7 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
             num_samples=_AUDIT_SAMPLES,
         )
         refuted = audit.found & (audit.excess > 16 * certificate.rounding)
-        bound = where(refuted, bound, jnp.minimum(certificate.lower_bound, value))
+        bound = jnp.where(refuted, bound, jnp.minimum(certificate.lower_bound, value))
         shortfall = shortfall._replace(is_not_submodular=shortfall.is_not_submodular | refuted)
     valid &= ~jnp.isnan(certificate.value)
     return checked_solution(x, value, bound, converged, certificate.num_steps, valid), shortfall

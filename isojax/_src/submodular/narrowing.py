@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.loops import as_int, while_loop
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph, graph_of, spread
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.cone import onto_cone
@@ -59,10 +58,10 @@ def _merged(old: Certificate, new: Certificate) -> Certificate:
     # come down to the rounding inside the user's function, and its bound is `-inf`.
     is_first, is_better = old.num_steps == 0, ~(new.value >= old.value)
     return Certificate(
-        levels=where(is_better, new.levels, old.levels),
-        value=where(is_better, new.value, old.value),
+        levels=jnp.where(is_better, new.levels, old.levels),
+        value=jnp.where(is_better, new.value, old.value),
         lower_bound=jnp.maximum(new.lower_bound, old.lower_bound),
-        rounding=where(is_first | ~new.refuted, new.rounding, old.rounding),
+        rounding=jnp.where(is_first | ~new.refuted, new.rounding, old.rounding),
         refuted=is_first & new.refuted,
         num_steps=old.num_steps + new.num_steps,
     )

@@ -7,20 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels.crossing_dp import PARTS, Bands
-from isojax._src.numerics.loops import (
-    as_int,
-    get,
-    indices,
-    put,
-    while_loop,
-)
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.loops import as_int, get, indices, put, while_loop
+from isojax._src.numerics.xla_hints import fused
 
 
 def _parted(low: Array, high: Array) -> Array:
     """The levels of one band."""
     share = indices(PARTS + 1).astype(low.dtype) / PARTS
-    return where(share < 1, low + (high - low) * share, high)
+    return jnp.where(share < 1, low + (high - low) * share, high)
 
 
 def whole(low: Array, high: Array, entries: Array, room: int) -> Bands:
@@ -56,12 +50,12 @@ def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
         band, flat = cell // PARTS, old.levels.ravel()
         bottom, middle, top = get(old.levels, band)[:: PARTS // 2]
         splits = (get(dips, band) > threshold) & (bottom < middle) & (middle < top)
-        end = cell + where(splits, 1, PARTS)
+        end = cell + jnp.where(splits, 1, PARTS)
         start = functools.reduce(jnp.minimum, get(crossings, cell))
         stop = functools.reduce(jnp.maximum, get(crossings, end - 1))
         low, high, beyond = (get(flat, band + place) for place in (cell, end, end + 1))
         # An entry that rests on the level below a gap must not pass for one above it.
-        stop = where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
+        stop = jnp.where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
         new = Bands(
             put(new.levels, new.number, _parted(low, high)),
             put(new.start, new.number, start),

@@ -8,7 +8,7 @@ from jax import Array
 
 from isojax._src.levels.ragged_table import Rows
 from isojax._src.numerics.loops import for_loop, get, put, scan, while_loop
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 
 
 class _Climb(NamedTuple):
@@ -33,7 +33,7 @@ def integrate(spent: Array, slopes: Array, rows: Rows, shift: Array) -> Array:
 
     def climb(cell: Array, state: _Climb) -> _Climb:
         height = state.height + get(slopes, shift + cell)
-        return _Climb(where(height < 0, cell + 1, state.least), jnp.maximum(height, 0))
+        return _Climb(jnp.where(height < 0, cell + 1, state.least), jnp.maximum(height, 0))
 
     def up(cell: Array, state: _Sum) -> _Sum:
         return _Sum(put(state.costs, cell, state.cost), state.cost + get(slopes, shift + cell))

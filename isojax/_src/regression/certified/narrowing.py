@@ -10,7 +10,7 @@ from jax import Array
 from isojax._src.levels import min_cut, slope_dp, smooth_dp
 from isojax._src.levels.ragged_table import Penalty, Rows, packed
 from isojax._src.numerics.loops import as_int, cleared, for_loop, indices
-from isojax._src.numerics.xla_hints import materialized, where
+from isojax._src.numerics.xla_hints import materialized
 from isojax._src.orders.traversal import envelope, in_walk
 from isojax._src.regression.certified import marginals
 from isojax._src.regression.certified.budget import TILE, Budget, is_streamed
@@ -173,7 +173,7 @@ def _in_turn(
             penalty = Penalty(
                 windows.table,
                 problem.smoothness,
-                where(table == 2, resolution.fine, jnp.inf),
+                jnp.where(table == 2, resolution.fine, jnp.inf),
                 rows.first,
                 rows.last,
             )
@@ -185,13 +185,13 @@ def _in_turn(
             costs = marginals.integrate(costs, stored.slopes, rows, table * length)
             best, costs = smooth_dp.least_levels(graph, rows, costs, MAX_SMOOTH_WIDTH, penalty)
         is_solved = state.is_solved & (best[0] >= 0)
-        best, narrows, error = where(is_solved, best, rows.last), table < 2, state.error
+        best, narrows, error = jnp.where(is_solved, best, rows.last), table < 2, state.error
         if penalty is not None:
             missed = _rounding_of(problem, rows, best, costs, penalty)
             narrows &= missed <= resolution.affordable
-            error += where(narrows, missed, 0)
-        first = where(narrows & (table == 0), best, rows.first)
-        last = where(narrows & (table == 1), best, rows.last)
+            error += jnp.where(narrows, missed, 0)
+        first = jnp.where(narrows & (table == 0), best, rows.first)
+        last = jnp.where(narrows & (table == 1), best, rows.last)
         return _Nested(Rows(first, last, rows.offset), best, costs, is_solved, error)
 
     first_table: Any = 0
@@ -212,8 +212,7 @@ def narrow(
     memory = memory._replace(urgency=cleared(memory.urgency, windows.last.max()))
     if is_streamed(problem.graph, problem.smoothness is not None):
         memory = memory._replace(sink=slope_dp.restart(memory.sink, problem.graph, windows.last))
-        sweep = problem.bundled(functools.partial(_by_sweep, budget=budget), in_place=3)
-        return sweep(problem, windows, resolution, memory)
+        return _by_sweep(problem, windows, resolution, memory, budget)
     rows, memory = _store(problem, windows, resolution, memory, budget)
     rows, best, costs, is_solved, error = _in_turn(problem, windows, resolution, rows, memory.sink)
     memory = memory._replace(sink=memory.sink._replace(costs=costs))

@@ -21,7 +21,6 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels import crossing_dp
 from isojax._src.levels.crossing_dp import Bands
 from isojax._src.numerics.loops import indices
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.certified import bands, pairs, perfect
 from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.problem import Problem
@@ -53,7 +52,7 @@ class _Chain(NamedTuple):
 
 def _chain(problem: Problem) -> _Chain:
     owner, entry = problem.owner, indices(len(problem.y))
-    entries = where(problem.weights > 0, entry, 0).max() + 1
+    entries = jnp.where(problem.weights > 0, entry, 0).max() + 1
     if owner is None:
         return _Chain(entries, None, None)
     # Only the last nodes can be empty.
@@ -94,14 +93,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 
 def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
-    run = functools.partial(_search, shows=shows)
-    # Progress is shown by a callback, which cannot be fused.
-    return (run if shows else problem.bundled(run))(problem, _chain(problem), tol, is_due)
-
-
-def _search(
-    problem: Problem, chain: _Chain, tol: Array, is_due: ArrayLike, shows: bool
-) -> Progress:
+    chain = _chain(problem)
     room = _room(len(problem.y), max)
     nothing = Progress.at(jnp.zeros(problem.graph.size, problem.y.dtype), jnp.inf, 0)
     first = _State(

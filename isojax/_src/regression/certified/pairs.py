@@ -26,7 +26,7 @@ from isojax._src.numerics.loops import (
     put_at,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import LONG, fused, materialized, where
+from isojax._src.numerics.xla_hints import LONG, fused, materialized
 from isojax._src.regression.certified.budget import TILE
 from isojax._src.regression.problem import Problem
 
@@ -78,7 +78,7 @@ def _following(chunk: _Chunk, bands: Bands, y: Array, weights: Array) -> _Chunk:
             _Pairs(jnp.full(TILE, band), levels, entry + indices(TILE), *data),
         )
         left = get(bands.stop, band) - entry
-        entry = where(left <= TILE, get(bands.start, band + 1), entry + TILE)
+        entry = jnp.where(left <= TILE, get(bands.start, band + 1), entry + TILE)
         return _Chunk(pairs, size + jnp.minimum(left, TILE), band + as_int(left <= TILE), entry)
 
     def has_room(chunk: _Chunk) -> Array:

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from isojax._src.numerics.loops import running, scattered
-from isojax._src.numerics.xla_hints import LONG, where
+from isojax._src.numerics.loops import running
+from isojax._src.numerics.xla_hints import LONG
 from isojax._src.regression.certified.progress import Progress
 from isojax._src.regression.problem import Problem
 
@@ -13,10 +13,14 @@ def or_targets(problem: Problem, first: Progress) -> Progress:
     is_long_chain = problem.graph.kind == "chain" and len(problem.y) >= LONG
     if not is_long_chain or problem.loss.least != 0:
         return first
-    y = where(problem.weights > 0, problem.y, problem.low)
+    y = jnp.where(problem.weights > 0, problem.y, problem.low)
     if problem.owner is not None:
-        y = scattered("max", jnp.full(problem.graph.size, problem.low), problem.owner, y)
+        y = (
+            jnp.full(problem.graph.size, problem.low)
+            .at[problem.owner]
+            .max(y, mode="drop", wrap_negative_indices=False)
+        )
     x = problem.clip(running(jnp.maximum, y))
     is_perfect = problem.objective(x) == 0
-    x = where(is_perfect, x, first.x)
-    return Progress.at(x, where(is_perfect, 0, first.value), first.bound)
+    x = jnp.where(is_perfect, x, first.x)
+    return Progress.at(x, jnp.where(is_perfect, 0, first.value), first.bound)

@@ -8,7 +8,6 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop, only_if
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.traversal import components
 from isojax._src.regression import newton
 from isojax._src.regression.certified.progress import Box
@@ -31,7 +30,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     assert problem.loss.steepest is not None
     label, residual = components(problem.graph), problem.at(x) - problem.y
     is_above = (residual > 0) & (problem.weights > 0)
-    room = where(is_above, residual - problem.loss.steepest, jnp.inf)
+    room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
     room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
     lowered = problem.clip(x - room)
@@ -39,7 +38,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
     slopes = weighted(problem.weights, slopes)
     slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
-    return where(problem.by_label(slopes, label)[label] > 0, lowered, x)
+    return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
 
 
 def _stationary(problem: Problem, x: Array, box: Box) -> Array:
@@ -50,7 +49,7 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
 
     def slope(x: Array, shift: Array) -> Array:
         gradient = problem.gradient(x, shift)
-        return where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
+        return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
 
     moved, _ = bisect(problem.graph, slope, *box)
     # Nodes whose old and new values keep apart along every edge can choose independently.
@@ -58,15 +57,14 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
     _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
     label = components(problem.graph, upper <= lower)
     old, new = problem.entry_losses(x), problem.entry_losses(moved)
-    return where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
+    return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
 
 def polished(problem: Problem, x: Array, box: Box, is_due: Array) -> Array:
     """A point that is no worse. It is moved to a stationary one only if that `is_due`."""
     loss = problem.loss
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
-        stationary = problem.bundled(_stationary)
-        x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: stationary(problem, x, box), x)
+        x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, box), x)
     if loss.steepest is not None:
         # A long shift misses its end by its own rounding, and the derivative must see that end.
         x = for_loop(0, 2, lambda _, x: _least_shift(problem, x), x)

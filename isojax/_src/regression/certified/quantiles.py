@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.loops import as_int, fold, indices, put, scan
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.regression.problem import Problem
 
 _SAMPLE_SIZE = 512
@@ -29,8 +29,8 @@ def _sample(y: Array, weights: Array) -> _Sample:
     def visit(sample: _Sample, entry: tuple[Array, Array]) -> tuple[_Sample, None]:
         value, counts = entry
         takes = counts > sample.wait
-        values = put(sample.values, sample.size, where(takes, value, jnp.inf))
-        wait = where(takes, stride, sample.wait) - counts
+        values = put(sample.values, sample.size, jnp.where(takes, value, jnp.inf))
+        wait = jnp.where(takes, stride, sample.wait) - counts
         return _Sample(values, sample.size + as_int(takes), wait), None
 
     empty = _Sample(jnp.full(_SAMPLE_SIZE + 1, jnp.inf, y.dtype), jnp.int32(0), jnp.int32(0))

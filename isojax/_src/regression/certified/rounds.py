@@ -21,7 +21,6 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface.solution import rounding
 from isojax._src.levels.ragged_table import Penalty
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.certified import narrowing, split_cells
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.narrowing import Narrowed
@@ -101,7 +100,7 @@ def _resolution(
 ) -> Resolution:
     """What the next round needs, given the last one's point and its own gap."""
     whole = progress.value - progress.bound
-    lead = where(jnp.isfinite(gap), gap / _LEAD, 0)
+    lead = jnp.where(jnp.isfinite(gap), gap / _LEAD, 0)
     threshold = jnp.maximum(_allowance(progress, tol), lead) / problem.num_present()
     fine = affordable = jnp.full_like(gap, jnp.inf)
     if problem.smoothness is not None:
@@ -143,7 +142,7 @@ def _point(
 
     below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
     above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
-    keep = functools.partial(where, standing.fixed.nodes)
+    keep = functools.partial(jnp.where, standing.fixed.nodes)
     return value_at(narrowed.best), jax.tree.map(keep, standing.latest_box, Box(below, above))
 
 
@@ -153,9 +152,9 @@ def _record(
     before = standing.progress
 
     def better(new: Array, old: Array) -> Array:
-        return where(is_solved & (value <= before.value), new, old)
+        return jnp.where(is_solved & (value <= before.value), new, old)
 
-    bound = where(is_solved & standing.resolution.lowers, bound, -jnp.inf)
+    bound = jnp.where(is_solved & standing.resolution.lowers, bound, -jnp.inf)
     return before._replace(
         x=better(x, before.x),
         value=better(value, before.value),
@@ -174,10 +173,10 @@ def _fix(
         return standing.fixed, narrowed, jnp.zeros_like(narrowed.best)
     label = overlapping(problem.graph, narrowed.first, narrowed.last)
     share = _allowance(standing.progress, tol) / problem.num_present()
-    excess = dips - where(problem.weights > 0, share, 0)
+    excess = dips - jnp.where(problem.weights > 0, share, 0)
     done = (problem.by_label(excess, label) <= 0)[label]
-    gap = standing.fixed.gap + where(problem.at(done), dips, 0).sum()
-    first, last = (where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))
+    gap = standing.fixed.gap + jnp.where(problem.at(done), dips, 0).sum()
+    first, last = (jnp.where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))
     return (
         _Fixed(standing.fixed.nodes | done, gap),
         narrowed._replace(first=first, last=last),
@@ -223,8 +222,7 @@ def _round(
     narrowed, memory = narrowing.narrow(
         problem, windows, resolution, state.narrowing_memory, budget
     )
-    assess = problem.bundled(_assess)
-    standing, narrowed, label, slack = assess(problem, windows, state.standing, narrowed, tol)
+    standing, narrowed, label, slack = _assess(problem, windows, state.standing, narrowed, tol)
     narrowed, memory = narrowing.by_marginals(problem, windows, resolution, narrowed, memory, slack)
     kept = windows._replace(first=narrowed.first, last=narrowed.last)
     refined = split_cells.refine(
@@ -235,12 +233,12 @@ def _round(
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
-    following = following._replace(lowers=changes, fine=where(changes, following.fine, jnp.inf))
+    following = following._replace(lowers=changes, fine=jnp.where(changes, following.fine, jnp.inf))
     is_sound = narrowed.is_solved & memory.is_defined
     work = progress.work + refined.cells.astype(jnp.float32)
     work += narrowing.pairs_of_cells(problem, refined.windows)
     progress = progress._replace(
-        x=where(memory.is_defined, progress.x, jnp.nan),
+        x=jnp.where(memory.is_defined, progress.x, jnp.nan),
         work=work,
         exact=is_sound & ~resolution.lowers,
         is_cramped=narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience)),
@@ -274,7 +272,6 @@ def refine(
     problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget, shows: bool
 ) -> Progress:
     """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
-    first = problem.bundled(functools.partial(_first, budget=budget))
-    spacing, state = first(problem, levels, progress, tol)
+    spacing, state = _first(problem, levels, progress, tol, budget)
     one_round = functools.partial(_round, problem, tol, spacing, budget)
     return repeat(one_round, state, tol, _MAX_ROUNDS, shows)

@@ -8,7 +8,6 @@ from jax import Array
 
 from isojax._src.interface.solution import rounding
 from isojax._src.levels.bisection import bisect
-from isojax._src.numerics.xla_hints import where
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 from isojax._src.regression.problem import Problem, weighted
@@ -23,7 +22,7 @@ def _farthest(problem: Problem, value: Array, side: int) -> Array:
     def is_too_far(x: Array, _: Array) -> Array:
         moved = side * jnp.maximum(side * x, side * problem.y)
         excess = weighted(problem.weights, problem.loss.value(moved, problem.y)).sum() > value
-        return where(excess, side, -side).astype(x.dtype)[None]
+        return jnp.where(excess, side, -side).astype(x.dtype)[None]
 
     # The least point of a function with those slopes is where they change sign.
     turn = bisect(Graph("chain", 1), is_too_far, problem.low, problem.high)[0][0]
@@ -40,7 +39,7 @@ def around_optima(problem: Problem, x: Array) -> Problem:
     value = problem.objective(x)
     value += rounding(value)
     span = jnp.sqrt(2 * value * problem.graph.size / problem.smoothness)
-    span = where(components(problem.graph).max() == 0, span, jnp.inf)
+    span = jnp.where(components(problem.graph).max() == 0, span, jnp.inf)
     low = jnp.fmax(_farthest(problem, value, -1) - span, problem.low)
     return problem._replace(
         low=low, high=jnp.fmin(_farthest(problem, value, 1) + span, problem.high)
@@ -53,7 +52,7 @@ def without_overflow(problem: Problem) -> tuple[Problem, Array]:
     reach = jnp.finfo(curvature.dtype).max ** 0.5 / 16 / jnp.sqrt(curvature)
     fits, centre = problem.high - problem.low <= reach, jnp.clip(0, problem.low, problem.high)
     low, high = (
-        where(fits, end, jnp.clip(end, centre - reach, centre + reach))
+        jnp.where(fits, end, jnp.clip(end, centre - reach, centre + reach))
         for end in (problem.low, problem.high)
     )
     return problem._replace(low=low, high=high), fits

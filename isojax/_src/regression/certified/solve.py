@@ -10,7 +10,6 @@ from isojax._src.interface.solution import is_within, rounding
 from isojax._src.levels.bisection import bisect
 from isojax._src.losses.convex import Absolute
 from isojax._src.numerics.loops import only_if
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression import convex, local, newton
 from isojax._src.regression.certified import opening, perfect, rounds, search_range
 from isojax._src.regression.certified.budget import Budget
@@ -44,7 +43,7 @@ def _at_targets(problem: Problem) -> ArrayLike:
         return -jnp.inf
     terms = weighted(problem.weights, problem.loss.value(problem.y, problem.y))
     bound = terms.sum() - 2 * rounding(jnp.minimum(terms, 0).sum())
-    return where(jnp.isfinite(bound), bound, -jnp.inf)
+    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
 
 
 def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
@@ -52,7 +51,7 @@ def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
     eps, value = jnp.finfo(x.dtype).eps, problem.objective(x)
     step = eps * jnp.abs(x) + eps**2
     # Floats too coarse to resolve the scale hide whole minima, which is no mere rounding.
-    step = where(16 * step < problem.loss.convex_radius, step, 0)
+    step = jnp.where(16 * step < problem.loss.convex_radius, step, 0)
     allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
     if problem.smoothness is not None:
         reach = jnp.add(*problem.graph.at_edges(step))
@@ -108,12 +107,8 @@ def solve(
     is_kept = ~progress.is_cramped if budget is None else progress.rounds > 0
     x = polished(scaled, progress.x, progress.box, is_kept)
 
-    bound = where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
-    exact = (
-        progress.exact
-        if budget is None
-        else is_whole & scaled.bundled(_is_only_rounding)(scaled, progress, x)
-    )
+    bound = jnp.where(loss.is_proven & is_whole, units.restore(progress.bound), -jnp.inf)
+    exact = progress.exact if budget is None else is_whole & _is_only_rounding(scaled, progress, x)
     x = problem.clip(x / units.length)
     return Fit(x, bound, exact, jnp.maximum(progress.rounds, 1), progress.is_cramped, progress.work)
 
@@ -127,5 +122,5 @@ def _from_median(problem: Problem) -> Array:
 
 def rescue(problem: Problem, value: Array, x: Array) -> Array:
     """The better of `x`, of this value, and the local method's answer from the median fit."""
-    found = problem.bundled(_from_median)(problem)
-    return where(problem.objective(found) < value, found, x)
+    found = _from_median(problem)
+    return jnp.where(problem.objective(found) < value, found, x)

@@ -23,7 +23,7 @@ from isojax._src.numerics.loops import (
     put_tile,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import at_entries
 from isojax._src.orders.traversal import spans
 from isojax._src.regression.certified import split_rules
@@ -99,9 +99,9 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
     near = jnp.maximum(jnp.maximum(a - spacing.centre, spacing.centre - b), spacing.spread)
     far = jnp.maximum(b - spacing.centre, spacing.centre - a)
     distance = jnp.sqrt(near) * jnp.sqrt(far)
-    logarithmic = spacing.centre + where(b > spacing.centre, distance, -distance)
+    logarithmic = spacing.centre + jnp.where(b > spacing.centre, distance, -distance)
     is_far = (far > 8 * near) & (a < logarithmic) & (logarithmic < b)
-    return where(is_far, logarithmic, a + (b - a) / 2)
+    return jnp.where(is_far, logarithmic, a + (b - a) / 2)
 
 
 def _rewrite(
@@ -117,7 +117,7 @@ def _rewrite(
         a, b, slot = get(table, level), get(table, level + 1), run.offset + level
         middle = _midpoint(a, b, spacing)
         is_quartered = get(added, slot + 1) - get(added, slot) == 3
-        second = where(is_quartered, _midpoint(a, middle, spacing), middle)
+        second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
         # Unwanted points are overwritten by the next level.
         return put_tile(
             spare,
@@ -133,7 +133,7 @@ def _runs(windows: Windows, label: Array) -> Rows:
     """The levels of each component, at its first node, and their slots."""
     is_leader = label == indices(len(label))
     first, last = spans(label, windows.first, windows.last)
-    return packed(where(is_leader, first, 0), where(is_leader, last, -1))
+    return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
 
 
 def _in_slots(windows: Windows, runs: Rows, request: _Request) -> tuple[Windows, Array]:
@@ -178,7 +178,7 @@ def _split(
             widths = at_entries(moved.last - moved.first, request.owner)
         cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
         demands = (
-            (cells, where(index == 0, terms.cheap, budget.cells)),
+            (cells, jnp.where(index == 0, terms.cheap, budget.cells)),
             (runs.stop + jnp.maximum(splits, 0), budget.table),
             (fold(jnp.maximum, moved.last - moved.base), budget.width),
             (fold(jnp.maximum, widths), widest),
@@ -200,7 +200,7 @@ def _split(
     if budget.run < budget.width:
         has_room &= fold(jnp.maximum, refined.windows.last - refined.windows.base) < budget.run
     refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
-    size, added = where(refined.fits, slots + refined.splits, 0), refined.memory.added
+    size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
     return refined._replace(
         windows=refined.windows._replace(table=table), memory=Memory(added, spare, needs)
@@ -234,7 +234,7 @@ def refine(
         apart = _runs(windows, label)
         copies = (apart.last - apart.first + 1).astype(jnp.float32).sum()
         room = jnp.maximum(budget.table // 4, 2 * windows.last.max())
-        label = where(copies > room.astype(jnp.float32), 0, label)
+        label = jnp.where(copies > room.astype(jnp.float32), 0, label)
     terms = split_rules.terms_of(problem, budget)
     request = _Request(problem.owner, label, best, urgency, spacing, terms)
     widest = budget.table if problem.smoothness is None else MAX_SMOOTH_WIDTH

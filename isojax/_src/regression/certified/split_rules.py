@@ -10,7 +10,6 @@ from jax import Array
 
 from isojax._src.levels.ragged_table import Rows, each_level
 from isojax._src.numerics.loops import as_int, cleared, get, put, scan
-from isojax._src.numerics.xla_hints import where
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
 from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
@@ -104,11 +103,11 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
 def ask(changes: Array, stretch: tuple[Array, ...], index: Array, natural: Array) -> Array:
     """Covers the slots at which each entry asks for splits, by the rule of this index."""
     rule = rule_at(index)
-    whole = rule.whole + where(rule.urgency <= TOO_COARSE, natural, 0)
+    whole = rule.whole + jnp.where(rule.urgency <= TOO_COARSE, natural, 0)
 
     def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
         begin, _, end = entry
-        near = where(end - begin <= whole, end - begin, rule.near)
+        near = jnp.where(end - begin <= whole, end - begin, rule.near)
         for anchor in entry:
             changes = _cover(
                 changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
@@ -134,11 +133,11 @@ def count_added(
         a, b = get(table, level), get(table, jnp.minimum(level + 1, run.last))
         slot, need = run.offset + level, as_int(get(urgency, level))
         divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > floor)
-        splits = divides & (need >= where(count.askers > 0, MATTERS, rule.urgency))
+        splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.urgency))
         users = count.users + (1 if needs is None else get(needs, slot))
         added, more = (
             put(count.added, slot, count.total),
-            where(users > 0, rule.added * as_int(splits), -1),
+            jnp.where(users > 0, rule.added * as_int(splits), -1),
         )
         askers, altered = count.askers + get(added, slot + 1), count.altered + as_int(more != 0)
         return Count(added, count.total + more, askers, users, altered)

@@ -17,16 +17,8 @@ from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss
 from isojax._src.losses.chord_bounds import Chords, ends, steps
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import (
-    as_int,
-    get,
-    get_tile,
-    indices,
-    put_tile,
-    scattered,
-    while_loop,
-)
-from isojax._src.numerics.xla_hints import fused, materialized, where
+from isojax._src.numerics.loops import as_int, get, get_tile, indices, put_tile, while_loop
+from isojax._src.numerics.xla_hints import fused, materialized
 from isojax._src.regression.certified.budget import TILE, Budget
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
@@ -104,15 +96,17 @@ def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled
     changes no loss. It would change a smoothness penalty, so then the tilted problems meet a wall.
     """
     (a, b), (low, high), inside = ends(x), (ends(end)[0] for end in box), steps(jnp.clip(x, *box))
-    stretch = where(inside > 0, (b - a) / inside, 0)
-    up = where(chords.up > 0, chords.up * stretch, where(high < b, 0, chords.up))
-    down = where(chords.down < 0, chords.down * stretch, where(low > a, 0, chords.down))
+    stretch = jnp.where(inside > 0, (b - a) / inside, 0)
+    up = jnp.where(chords.up > 0, chords.up * stretch, jnp.where(high < b, 0, chords.up))
+    down = jnp.where(chords.down < 0, chords.down * stretch, jnp.where(low > a, 0, chords.down))
     if is_walled:
         wall = floats.ceiling(x.dtype)
-        up = where(high < b, wall, where(low >= b, -wall, up))
-        down = where(low > a, -wall, where(high <= a, wall, down))
+        up = jnp.where(high < b, wall, jnp.where(low >= b, -wall, up))
+        down = jnp.where(low > a, -wall, jnp.where(high <= a, wall, down))
     least, is_cut = jnp.minimum(chords.left, chords.right), (low > a) | (high < b)
-    return Chords(up, down, where(is_cut, least, chords.left), where(is_cut, least, chords.right))
+    return Chords(
+        up, down, jnp.where(is_cut, least, chords.left), jnp.where(is_cut, least, chords.right)
+    )
 
 
 def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
@@ -130,13 +124,13 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
         chords = jax.tree.map(lambda part: jnp.clip(part, -2 * limit, 2 * limit), chords)
     plain = Chords(0 * share, 0 * share, *ends(values))
     chords, plain = jax.tree.map(
-        lambda part: where(share > 0, share * part, 0),
-        (jax.tree.map(functools.partial(where, is_cell), chords, plain), plain),
+        lambda part: jnp.where(share > 0, share * part, 0),
+        (jax.tree.map(functools.partial(jnp.where, is_cell), chords, plain), plain),
     )
     if box is not None:
         is_cell = is_joined & jnp.less(*ends(whole))
         across = _across_bounds(chords, whole, box, curvature is not None)
-        chords = jax.tree.map(functools.partial(where, is_cell), across, chords)
+        chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
     chords = Chords(chords.up, chords.down, *materialized((chords.left, chords.right)))
     dip = jnp.maximum(plain.left - chords.left, plain.right - chords.right)
     if loss.least == 0:
@@ -146,23 +140,23 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
     else:
         is_low = is_coarse = resolution.is_coarse
     if curvature is not None:
-        bend = chord_bounds.of_curvature(whole, 0 * x, where(is_cell, ends(curvature)[0], 0))
-        dip, own = dip - bend.left, where(steps(whole) > resolution.fine, 0, bend.left)
+        bend = chord_bounds.of_curvature(whole, 0 * x, jnp.where(is_cell, ends(curvature)[0], 0))
+        dip, own = dip - bend.left, jnp.where(steps(whole) > resolution.fine, 0, bend.left)
         chords = jax.tree.map(jnp.add, chords, bend._replace(left=own, right=own))
 
-    urgency = where(is_coarse, TOO_COARSE, where(is_low, AT_BOTTOM, MATTERS))
-    urgency = where(is_cell & (dip > resolution.threshold), urgency, 0).astype(jnp.int8)
-    from_below = where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
+    urgency = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
+    urgency = jnp.where(is_cell & (dip > resolution.threshold), urgency, 0).astype(jnp.int8)
+    from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
     lowered = jnp.minimum(from_below, ends(chords.left)[1])
-    lowered = materialized(where(resolution.lowers, lowered, ends(plain.left)[1]))
-    slopes = chords.up[_OWN], chords.down[_OWN], where(is_joined[_OWN], steps(lowered), 0)
+    lowered = materialized(jnp.where(resolution.lowers, lowered, ends(plain.left)[1]))
+    slopes = chords.up[_OWN], chords.down[_OWN], jnp.where(is_joined[_OWN], steps(lowered), 0)
     if box is not None and curvature is not None:
         # Cells wholly out of bounds are walls for all three. The penalty's error in one that a
         # bound cuts shows in no dip.
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
         is_out = (is_cell & ((b <= low) | (a >= high)))[_OWN]
-        slopes = *slopes[:2], where(is_out, chords.up[_OWN], slopes[2])
-        urgency = where(
+        slopes = *slopes[:2], jnp.where(is_out, chords.up[_OWN], slopes[2])
+        urgency = jnp.where(
             is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, urgency
         )
     is_defined = jnp.array(True)
@@ -246,10 +240,12 @@ def tabulate(
         spent = _expand(spent, table, data, rows, begin)
         levels = jax.tree.map(lambda array: array[: size + _MARGIN], spent)
         place = begin + (indices(size + _MARGIN) - 1)
-        levels = levels._replace(row=where((place >= 0) & (place < stop), levels.row, -1))
+        levels = levels._replace(row=jnp.where((place >= 0) & (place < stop), levels.row, -1))
         cells = cells_of(problem.loss, levels, resolution)
         levels = jax.tree.map(lambda array: array[1 : size + 1], levels)
-        urgency = scattered("max", done.urgency, levels.level, cells.urgency)
+        urgency = done.urgency.at[levels.level].max(
+            cells.urgency, mode="drop", wrap_negative_indices=False
+        )
         sink = take(done.sink, cells, levels, begin)
         done = Tabulation(sink, urgency, done.is_defined & cells.is_defined)
         return _AtChunk(done, spent, begin + size)

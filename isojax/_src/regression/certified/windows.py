@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.loops import get, put_tile, scan, while_loop
-from isojax._src.numerics.xla_hints import fused, where
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 from isojax._src.regression.certified.budget import TILE, Budget
@@ -50,10 +50,10 @@ def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
     first = jnp.zeros(problem.graph.size, jnp.int32)
     last = first + cells
     if problem.smoothness is None:
-        end = where(problem.weights > 0, problem.at(last), 0)
+        end = jnp.where(problem.weights > 0, problem.at(last), 0)
     else:
         label = components(problem.graph)
-        last = where(problem.by_label(problem.weights, label)[label] > 0, last, 0)
+        last = jnp.where(problem.by_label(problem.weights, label)[label] > 0, last, 0)
         end = problem.at(last)
     return Windows(table, first, last, first, problem.at(first), end)
 
@@ -67,7 +67,7 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
             start, stop = ends
             middle = (start + stop) >> 1
             is_below = get(table, middle) < value if strictly else get(table, middle) <= value
-            return where(is_below, middle + 1, start), where(is_below, stop, middle)
+            return jnp.where(is_below, middle + 1, start), jnp.where(is_below, stop, middle)
 
         return while_loop(lambda ends: jnp.less(*ends), halve, ends)[0]
 
@@ -77,7 +77,7 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
         beyond = count_below((inside, end + 1), high, False)
         # One flat cell stays on each side, as the levels next to the well are lowered too.
         first, last = jnp.maximum(inside - 2, begin), jnp.minimum(beyond + 1, end)
-        return None, (first, where((inside > end) | (beyond == begin), first, last))
+        return None, (first, jnp.where((inside > end) | (beyond == begin), first, last))
 
     return scan(trim, None, (begin, end, low, high))[1]
 

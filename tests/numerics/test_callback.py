@@ -84,15 +84,17 @@ def interrupted(*args):
 
 csgraph.maximum_flow = interrupted
 expected = isojax.project(y, order)
-for fit in (
-    lambda y: isojax.project(y, order),
-    jax.jit(lambda y: isojax.project(y, order)),
-    lambda y: isojax.sklearn.IsotonicRegressor().fit(X, y).predict(X),
+# Around the user's own `jit` there is no code of ours, so XLA's error names the interrupt.
+for fit, raised in (
+    (lambda y: isojax.project(y, order), KeyboardInterrupt),
+    (jax.jit(lambda y: isojax.project(y, order)), (ValueError, jax.errors.JaxRuntimeError)),
+    (lambda y: isojax.sklearn.IsotonicRegressor().fit(X, y).predict(X), KeyboardInterrupt),
 ):
     for countdown in (2, 1):
         try:
             jax.block_until_ready(fit(y))
-        except KeyboardInterrupt:
+        except raised as error:
+            assert "KeyboardInterrupt" in repr(error)
             assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
         else:
             raise AssertionError("The interrupt was lost.")

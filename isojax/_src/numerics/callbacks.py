@@ -1,13 +1,7 @@
-"""Calls from a compiled program to NumPy code, which always end and which let Ctrl-C through."""
+"""Calls from a compiled program to NumPy code on the host."""
 
-import _thread
-import contextvars
 import functools
-import inspect
-import signal
-import traceback
 from collections.abc import Callable
-from types import FrameType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,75 +14,38 @@ from isojax._src.numerics.transforms import varying_like
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-# Whether the running program was started by a function that is `interruptible`.
-_IS_INTERRUPTIBLE = contextvars.ContextVar("is_interruptible", default=False)
 
 
 def interruptible(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Gives back the `KeyboardInterrupt` that XLA turns into an error if it strikes a callback."""
+    """Restores a `KeyboardInterrupt` in a callback, which XLA wraps in an error of its own."""
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        token = _IS_INTERRUPTIBLE.set(True)
         try:
             return function(*args, **kwargs)
         except (ValueError, jax.errors.JaxRuntimeError) as error:
             if "callback" in str(error) and "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
             raise
-        finally:
-            _IS_INTERRUPTIBLE.reset(token)
 
     return call
 
 
-class _Reminder:
-    """Signals Ctrl-C when it is deleted. It runs no Python code, which would take the signal."""
-
-    __del__ = _thread.interrupt_main
-
-
-def _hold_interrupt() -> None:
-    """Puts off a Ctrl-C until the running program has returned to Python.
-
-    Around the user's own `jit` there is no code of ours that could undo XLA's error.
-    """
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        for caller, _ in traceback.walk_stack(frame):
-            if caller.f_code.co_filename == inspect.getfile(buffer_callback):
-                # The signal comes again as soon as JAX's wrapper of this callback has ended.
-                caller.f_locals["reminder"] = _Reminder()
-                return
-        signal.signal(signal.SIGINT, previous)
-        raise KeyboardInterrupt
-
-    previous = signal.signal(signal.SIGINT, handle)
-    signal.raise_signal(signal.SIGINT)
-
-
 def _in_place(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
-    """Works on XLA's own buffers.
+    """The callback for a CPU, in which NumPy reads and writes XLA's own buffers.
 
-    `jax.pure_callback` copies a large argument on XLA's threads, and waits for ever if none is
-    free.
+    `jax.pure_callback` would copy a large argument on XLA's threads, and wait for ever if none of
+    them were free.
     """
 
     def call(context: Any, result: Any, *buffers: Any) -> None:
-        arrays = [np.asarray(buffer) for buffer in buffers]
-        try:
-            np.asarray(result)[...] = function(*arrays)
-        except KeyboardInterrupt:
-            if _IS_INTERRUPTIBLE.get():
-                raise
-            _hold_interrupt()
-            np.asarray(result)[...] = function(*arrays)
+        np.asarray(result)[...] = function(*map(np.asarray, buffers))
 
     return buffer_callback(call, like, vmap_method="sequential")(*args)
 
 
 def _by_copy(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
-    """For an accelerator, whose buffers NumPy cannot read.
+    """The callback for an accelerator, whose buffers NumPy cannot read.
 
     Floats travel as 32-bit words, because the callback's thread does not see a local
     `jax.enable_x64` and would round float64 arguments and refuse a float64 result.

@@ -1,4 +1,4 @@
-"""The public projections onto the cone: the exact one, and Dykstra's."""
+"""Dykstra's alternating projections onto the cone S ∩ T, as in the paper's section 4.4."""
 
 import functools
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.callables import as_pytree
-from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import scan
-from isojax._src.orders.order import Order, collect, graph_of, spread
+from isojax._src.orders.order import Order, graph_of
 from isojax._src.projection.blocks import project_entries
-from isojax._src.projection.cone import check_cone_size, falling, onto_cone, project_rows
+from isojax._src.projection.cone import falling, project_rows
+from isojax._src.projection.project_cone import rows_by_entry, rows_by_node
 
 
 class DykstraState(NamedTuple):
@@ -35,49 +35,6 @@ class DykstraResult(NamedTuple):
     trace: Any
 
 
-def _by_node(order: Order, matrix: Array) -> tuple[Array, Array | None, Array]:
-    """The mean row of each node, its number of rows, and 1, or NaN if the matrix is not finite."""
-    valid = jnp.isfinite(matrix).all()
-    matrix = collect(order, jnp.where(valid, matrix, 0).astype(checks.working_dtype(matrix)))
-    counts = collect(order, jnp.ones(order.shape, matrix.dtype)) if order._tied else None
-    return (
-        matrix if counts is None else matrix / counts[:, None],
-        counts,
-        jnp.where(valid, 1, jnp.nan).astype(matrix.dtype),
-    )
-
-
-def _finish(order: Order, matrix: Array, box: bool) -> Array:
-    # Clipping commutes with the projection onto any order.
-    return spread(order, floats.clip(matrix, jnp.array(0.0), jnp.array(1.0)) if box else matrix)
-
-
-@functools.partial(jax.jit, static_argnames="box")
-def _project(matrix: Array, order: Order, box: bool) -> Array:
-    target, counts, validity = _by_node(order, matrix)
-    return _finish(order, onto_cone(graph_of(order), target, counts)[0] * validity, box)
-
-
-@interruptible
-def project(matrix: ArrayLike, order: Order | None = None, *, box: bool = False) -> Array:
-    """The exact projection onto S ∩ T, by divide-and-conquer minimum cuts.
-
-    It is pure JAX for a chain or no order, and has the derivatives of `isojax.project`.
-
-    Args:
-      matrix: The order's shape, then one more axis.
-      order: By default, the increasing chain.
-      box: Whether to also confine the entries to [0, 1]. Static.
-
-    >>> print(project([[1.0, 5.0], [4.0, 0.0]]).round())
-    [[2. 2.]
-     [4. 2.]]
-    """
-    values, order = checks.rows_for("matrix", checks.finite_array("matrix", matrix), order)
-    check_cone_size(order._graph, values.shape[-1])
-    return _project(values, order, bool(box)) if values.size else jnp.asarray(values)
-
-
 @functools.partial(jax.jit, static_argnames=("num_steps", "accelerated", "box"))
 def _dykstra(
     matrix: Array,
@@ -88,10 +45,10 @@ def _dykstra(
     accelerated: bool,
     box: bool,
 ) -> DykstraResult:
-    graph, (target, counts, validity) = graph_of(order), _by_node(order, matrix)
+    graph, (target, counts, validity) = graph_of(order), rows_by_node(order, matrix)
 
     def feasible(columns: Array) -> Array:
-        return _finish(order, falling(columns) * validity, box)
+        return rows_by_entry(order, falling(columns) * validity, box)
 
     def step(carry: tuple[DykstraState, Array], _: None) -> tuple[Any, Any]:
         (dual, previous, age), _columns = carry

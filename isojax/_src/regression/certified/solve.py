@@ -11,7 +11,7 @@ from isojax._src.levels.bisection import bisect
 from isojax._src.losses.convex import Absolute
 from isojax._src.numerics.loops import only_if
 from isojax._src.regression import convex, local, newton
-from isojax._src.regression.certified import opening, perfect, rounds, search_range
+from isojax._src.regression.certified import chain_search, general_search, perfect, search_range
 from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.polish import polished
 from isojax._src.regression.certified.progress import Progress
@@ -34,7 +34,7 @@ def _convex_start(problem: Problem, x: Array) -> Progress:
     moved = jnp.add(*problem.graph.at_edges(jnp.abs(free - x)))
     sizes = problem.smoothness * span * (span + moved)
     error = weighted(problem.weights, missed).sum() + rounding(sizes.sum()) / 4
-    return rounds.start(problem, x, separable.objective(free) + tangents.sum() - error)
+    return general_search.start(problem, x, separable.objective(free) + tangents.sum() - error)
 
 
 def _at_targets(problem: Problem) -> ArrayLike:
@@ -72,12 +72,14 @@ def _refined(
         problem, is_whole = search_range.without_overflow(problem)
     x = problem.clip(x)
 
-    refine = functools.partial(rounds.refine, problem, levels, tol=tol, budget=budget, shows=shows)
+    refine = functools.partial(
+        general_search.refine, problem, levels, tol=tol, budget=budget, shows=shows
+    )
     # A smooth convex problem seldom needs any cell, as Newton's method solves it.
     if loss.convex and loss.is_smooth:
         progress = _convex_start(problem, x)
         return only_if(~progress.is_finished(tol), refine, progress), problem, is_whole
-    first = perfect.or_targets(problem, rounds.start(problem, x, _at_targets(problem)))
+    first = perfect.or_targets(problem, general_search.start(problem, x, _at_targets(problem)))
     return refine(first), problem, is_whole
 
 
@@ -99,7 +101,7 @@ def solve(
         assert budget is not None
         progress, scaled, is_whole = _refined(scaled, tol, budget, shows)
     else:
-        progress = opening.search(scaled, tol, opens, shows)
+        progress = chain_search.search(scaled, tol, opens, shows)
         if budget is not None:
             afresh = functools.partial(_refined, scaled, tol, budget, shows)
             progress = only_if(progress.is_cramped, lambda _: afresh()[0], progress)

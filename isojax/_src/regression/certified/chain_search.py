@@ -21,7 +21,7 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels import crossing_dp
 from isojax._src.levels.crossing_dp import Bands
 from isojax._src.numerics.loops import indices
-from isojax._src.regression.certified import bands, pairs, perfect
+from isojax._src.regression.certified import chain_bands, chain_sweep, perfect
 from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
 from isojax._src.regression.problem import Problem
 
@@ -68,7 +68,7 @@ class _State(NamedTuple):
 
 
 def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State:
-    tally = pairs.tally(problem, state.bands, chain.is_tied, state.memory)
+    tally = chain_sweep.tally(problem, state.bands, chain.is_tied, state.memory)
     levels, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
 
     up, down, best = levels if chain.heads is None else levels[:, chain.heads]
@@ -85,7 +85,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 
     # If no dip is deeper than this, the gap is within half of what is allowed.
     threshold = tol * bound / (2 * chain.entries).astype(x.dtype)
-    split = bands.split(state.bands, memory.crossings, tally.by_band, threshold)
+    split = chain_bands.split(state.bands, memory.crossings, tally.by_band, threshold)
     most_bands, most_pairs = _room(chain.entries, jnp.maximum)
     fits = (split.bands.number < most_bands) & (split.pairs <= most_pairs)
     return _State(split.bands, progress, split.is_finer & fits, memory)
@@ -97,7 +97,7 @@ def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Prog
     room = _room(len(problem.y), max)
     nothing = Progress.at(jnp.zeros(problem.graph.size, problem.y.dtype), jnp.inf, 0)
     first = _State(
-        bands.whole(problem.low, problem.high, chain.entries, room[0]),
+        chain_bands.whole(problem.low, problem.high, chain.entries, room[0]),
         perfect.or_targets(problem, nothing),
         jnp.asarray(is_due),
         crossing_dp.empty_memory(*room),

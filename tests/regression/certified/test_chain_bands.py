@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from isojax._src.levels import crossing_dp
-from isojax._src.regression.certified import bands
+from isojax._src.regression.certified import chain_bands
 
 ENTRIES, ROOM = 6, 256
-minimizers, split = jax.jit(crossing_dp.minimizers), jax.jit(bands.split)
+minimizers, split = jax.jit(crossing_dp.minimizers), jax.jit(chain_bands.split)
 
 
 def windows(of):
@@ -25,7 +25,7 @@ def test_windows_shrink_around_any_three_minimizers():
     gaps = 0
     for seed in range(200):
         rng, memory = np.random.default_rng(seed), crossing_dp.empty_memory(ROOM, ROOM * ENTRIES)
-        old = bands.whole(jnp.float64(0), jnp.float64(1), jnp.int32(ENTRIES), ROOM)
+        old = chain_bands.whole(jnp.float64(0), jnp.float64(1), jnp.int32(ENTRIES), ROOM)
         for _ in range(4):
             # Any log stands for some slopes. Tables that mostly agree narrow the most.
             owes = rng.random((ROOM * ENTRIES, 1, 4)) < rng.random()

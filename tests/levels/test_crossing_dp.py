@@ -11,7 +11,7 @@ from isojax._src.levels import crossing_dp
 
 ENTRIES, BANDS, CELLS = 5, 2, 8
 CHOICES = np.array(list(itertools.combinations_with_replacement(range(CELLS + 1), ENTRIES)))
-pay, minimizers = jax.jit(crossing_dp.pay), jax.jit(crossing_dp.minimizers)
+step, minimizers = jax.jit(crossing_dp.step), jax.jit(crossing_dp.minimizers)
 
 
 def test_ranges_and_ties_hold_and_the_minimizer_is_the_least():
@@ -29,7 +29,7 @@ def test_ranges_and_ties_hold_and_the_minimizer_is_the_least():
         for band in np.arange(BANDS, dtype=np.int32):
             for entry in np.arange(start[band], stop[band], dtype=np.int32):
                 own = slopes[:, entry, 4 * band : 4 * band + 4]
-                sweep = pay(sweep, band, entry, own, is_tied[entry])
+                sweep = step(sweep, band, entry, own, is_tied[entry])
         levels, memory = minimizers(sweep, bands, memory)
 
         crossings = (CHOICES[:, :, None] <= np.arange(CELLS)).sum(axis=1)

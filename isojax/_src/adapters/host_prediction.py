@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.curves import interpolation
 from isojax._src.curves.curve import PAIRS
-from isojax._src.orders.order import Order
+from isojax._src.orders.order import Order, nodes_of, structure_of
 
 _BLOCK_ROWS = 2**13
 # Enough that few of them hold a knot, and few enough for the cache.
@@ -39,10 +39,10 @@ def knots_on_line(x: Floats, fit: Floats, weights: Floats, bounds: Any) -> tuple
 
 def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:
     """One row for each point that lacks an equally fitted neighbour below it, or one above it."""
-    node = np.arange(len(fit)) if order._node is None else order._node
+    node = nodes_of(order)
     rows = np.unique(node, return_index=True)[1]
     nodes = np.arange(len(rows))
-    graph = order._graph
+    graph = structure_of(order)
     upper, lower = (nodes[1:], nodes[:-1]) if graph.kind == "chain" else (graph.upper, graph.lower)
     level = fit[rows[upper]] == fit[rows[lower]]
     return rows[~(np.isin(nodes, upper[level]) & np.isin(nodes, lower[level]))]

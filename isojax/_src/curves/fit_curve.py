@@ -18,7 +18,7 @@ from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, running
-from isojax._src.orders.order import Graph, Order
+from isojax._src.orders.order import Graph, chain_through
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.divide_and_conquer import shares
 from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
@@ -60,8 +60,7 @@ def _fit_along(
 ) -> tuple[Solution, Array]:
     """The fit that rises with `key`, and the entries in that sequence."""
     sorter, owner = _sorted(key, present)
-    node = jnp.zeros_like(owner).at[sorter].set(owner)
-    order = Order(key.shape, Graph("chain", key.size), None, (), node, sorter, True)
+    order = chain_through(sorter, owner)
     return solve(arguments._replace(order=order), None, tol, None, False, max_padded=0), sorter
 
 

@@ -11,7 +11,15 @@ from jax.typing import DTypeLike
 from isojax._src.interface import checks
 from isojax._src.interface.checks import Bounds
 from isojax._src.numerics.transforms import sequential
-from isojax._src.orders.order import Graph, Order, arrange, graph_of, owner_of, spread
+from isojax._src.orders.order import (
+    Graph,
+    Order,
+    arrange,
+    graph_of,
+    owner_of,
+    spread,
+    structure_of,
+)
 from isojax._src.orders.traversal import envelope
 
 
@@ -68,8 +76,8 @@ def by_node(order: Order, bounds: Bounds) -> Bounds:
     (low, high), owner = (arrange(order, end) for end in bounds), owner_of(order)
     if owner is None:
         return low, high
-    return jax.ops.segment_max(low, owner, order._graph.size), jax.ops.segment_min(
-        high, owner, order._graph.size
+    return jax.ops.segment_max(low, owner, structure_of(order).size), jax.ops.segment_min(
+        high, owner, structure_of(order).size
     )
 
 

@@ -34,17 +34,17 @@ class _Brackets(NamedTuple):
         """How many the widest needs. A difference that overflows counts its sign as a digit."""
         return as_int(jnp.iinfo(self.low.dtype).bits - lax.clz(self.high - self.low).min())
 
-    def divided(self, position: Array, rises: Array) -> "_Brackets":
+    def divided(self, position: Array, is_above: Array) -> "_Brackets":
         return _Brackets(
-            jnp.where(rises, position + 1, self.low), jnp.where(rises, self.high, position)
+            jnp.where(is_above, position + 1, self.low), jnp.where(is_above, self.high, position)
         )
 
 
 class _Pulls(NamedTuple):
     """What each node's bounds say of a threshold, and its slope there if they leave it free."""
 
-    must_rise: Array
-    may_rise: Array
+    must_be_above: Array
+    may_be_above: Array
     cost: Array
 
 
@@ -59,12 +59,12 @@ def _balance_point(
     label = blocks(graph, brackets.low)
 
     def halve(_: Array, trial: _Brackets) -> _Brackets:
-        must_rise, may_rise, cost = pulls(trial, trial.middle)
+        must_be_above, may_be_above, cost = pulls(trial, trial.middle)
         # A node that its bounds force outvotes any slope.
         wall = floats.ceiling(cost.dtype)
-        cost = jnp.where(must_rise, -wall, jnp.where(may_rise, cost, wall))
-        rises = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
-        return trial.divided(trial.middle, rises & (trial.low < trial.high))
+        cost = jnp.where(must_be_above, -wall, jnp.where(may_be_above, cost, wall))
+        is_above = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
+        return trial.divided(trial.middle, is_above & (trial.low < trial.high))
 
     found = for_loop(0, rounds, halve, brackets).middle
     return jnp.maximum(jnp.minimum(found, brackets.high - 1), brackets.low)
@@ -117,16 +117,16 @@ def bisect(
 
     def pulls(brackets: _Brackets, position: Array) -> _Pulls:
         threshold = value_at(position)
-        must_rise = threshold < low
-        may_rise = (threshold < high) & (brackets.low < brackets.high)
+        must_be_above = threshold < low
+        may_be_above = (threshold < high) & (brackets.low < brackets.high)
         shift = (floats.from_ordinal(floats.to_ordinal(threshold) + 1) - threshold) / 2
-        cost = jnp.where(may_rise & ~must_rise, slope(threshold, shift), 0)
-        return _Pulls(must_rise, may_rise, cost)
+        cost = jnp.where(may_be_above & ~must_be_above, slope(threshold, shift), 0)
+        return _Pulls(must_be_above, may_be_above, cost)
 
     def cut(brackets: _Brackets, position: Array) -> _Brackets:
-        must_rise, may_rise, cost = pulls(brackets, position)
-        rises = must_rise | (may_rise & two_levels.upper_set(graph, cost, brackets.low))
-        return brackets.divided(position, rises)
+        must_be_above, may_be_above, cost = pulls(brackets, position)
+        is_above = must_be_above | (may_be_above & two_levels.upper_set(graph, cost, brackets.low))
+        return brackets.divided(position, is_above)
 
     if not is_guided:
         rounds, whole = whole.halvings, _Brackets(*(jnp.full(graph.size, end) for end in whole))

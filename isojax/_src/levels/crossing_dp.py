@@ -5,13 +5,13 @@ higher cell no sooner. So the crossings are an ordered fit too, with entries for
 entry costs minus its slope in that cell, and the running minimum of `slope_dp` becomes:
 
     for each cell, upwards:
-        debt = 0
+        excess = 0
         for each entry that may lie on either side of it:
-            total = balance[entry] - slope + debt
-            balance[entry], debt = min(total, 0), max(total, 0)
+            total = net_slope[entry] - slope + excess
+            net_slope[entry], excess = min(total, 0), max(total, 0)
 
 On the way back, a crossing starts at that of the cell above, and falls through every entry that
-left a debt. Where many entries share few cells, the rows are long and cost little to set up.
+left a excess. Where many entries share few cells, the rows are long and cost little to set up.
 """
 
 import functools
@@ -48,10 +48,10 @@ class Bands(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The program's state. The log has a bit for each pair, table and part that left a debt."""
+    """The program's state. The log has a bit for each pair, table and part that left a excess."""
 
-    balances: Array
-    debts: Array
+    net_slopes: Array
+    excesses: Array
     band: Array
     log: Array
     length: Array
@@ -69,26 +69,26 @@ def empty_memory(bands: int, pairs: int) -> Memory:
 
 
 def start(memory: Memory, entries: int, dtype: DTypeLike) -> Sweep:
-    balances, debts = jnp.zeros((entries, TABLES), dtype), jnp.zeros((TABLES, PARTS), dtype)
-    return Sweep(balances, debts, jnp.int32(0), memory.log, jnp.int32(0))
+    net_slopes, excesses = jnp.zeros((entries, TABLES), dtype), jnp.zeros((TABLES, PARTS), dtype)
+    return Sweep(net_slopes, excesses, jnp.int32(0), memory.log, jnp.int32(0))
 
 
-def pay(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array | None) -> Sweep:
+def step(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array | None) -> Sweep:
     """The docstring's step on the next pair, whose slopes are by table and part.
 
     An entry that is tied to the next hands all on to it, and no crossing stops between them.
     """
-    debts, balance = sweep.debts, get(sweep.balances, entry)
-    owed = materialized(jnp.where(band == sweep.band, debts, 0) - slopes)
-    owing = jnp.zeros(TABLES, jnp.int32)
+    excesses, net_slope = sweep.excesses, get(sweep.net_slopes, entry)
+    carried = materialized(jnp.where(band == sweep.band, excesses, 0) - slopes)
+    has_excess = jnp.zeros(TABLES, jnp.int32)
     for part in range(PARTS):
-        total = materialized(owed[:, part] + balance)
-        debt = positive(total) if is_tied is None else jnp.where(is_tied, total, positive(total))
-        balance, debts = total - debt, put_at(debts, (0, part), debt[:, None])
-        owing |= as_int(total > 0) << part
-    line = owing[0] | owing[1] << PARTS | owing[2] << 2 * PARTS
+        total = materialized(carried[:, part] + net_slope)
+        excess = positive(total) if is_tied is None else jnp.where(is_tied, total, positive(total))
+        net_slope, excesses = total - excess, put_at(excesses, (0, part), excess[:, None])
+        has_excess |= as_int(total > 0) << part
+    line = has_excess[0] | has_excess[1] << PARTS | has_excess[2] << 2 * PARTS
     log = put(sweep.log, sweep.length, line if is_tied is None else jnp.where(is_tied, -1, line))
-    return Sweep(put(sweep.balances, entry, balance), debts, band, log, sweep.length + 1)
+    return Sweep(put(sweep.net_slopes, entry, net_slope), excesses, band, log, sweep.length + 1)
 
 
 class _Falling(NamedTuple):
@@ -121,8 +121,8 @@ def _fall_through(band: Array, bands: Bands, log: Array, levels: Array, above: A
         levels, crossings, entry, moving = state
         for joining in range(TABLES):
             moving |= jnp.where(above[joining] == entry + 1, 0xF << PARTS * joining, 0)
-        owes = jnp.where(entry < stop, as_int(get(log, offset + entry)), -1)
-        moving = materialized(_with_lower_parts(moving & owes))
+        excess_bits = jnp.where(entry < stop, as_int(get(log, offset + entry)), -1)
+        moving = materialized(_with_lower_parts(moving & excess_bits))
 
         part, table = (lax.broadcasted_iota(jnp.int32, crossings.shape, axis) for axis in (0, 1))
         crossings -= moving >> (PARTS * table + part) & 1
@@ -148,7 +148,7 @@ def _trace_back(paths: tuple[Array, Array], bands: Bands, log: Array) -> tuple[A
 def minimizers(sweep: Sweep, bands: Bands, memory: Memory) -> tuple[Array, Memory]:
     """Each table's least minimizer: as places among the levels, and as crossings in the memory."""
     top = get(bands.stop, bands.number - 1)
-    entry = lax.broadcasted_iota(jnp.int32, sweep.balances.shape, 0)
+    entry = lax.broadcasted_iota(jnp.int32, sweep.net_slopes.shape, 0)
     levels = jnp.where(entry < top, 0, (PARTS + 1) * bands.number)
     crossings = put(memory.crossings, PARTS * bands.number, jnp.full(TABLES, top))
     ranges = bands._replace(levels=None)  # type: ignore[arg-type]

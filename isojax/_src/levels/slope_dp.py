@@ -3,17 +3,17 @@
 A cell's slope is the cost of its upper level less that of its lower one. For a node below its
 parent, the message is the running minimum of its costs, which in slopes is:
 
-    balance += the node's own slopes and its children's messages
-    debt = 0
+    net_slope += the node's own slopes and its children's messages
+    excess = 0
     for each cell, upwards:
-        total = balance[cell] + debt
-        balance[cell], debt = min(total, 0), max(total, 0)
+        total = net_slope[cell] + excess
+        net_slope[cell], excess = min(total, 0), max(total, 0)
 
 Costs are paid off by the gains above them, and the gains that are left are the message. On the way
-back, a node starts at its parent's level and falls through every cell that left a debt. For a node
+back, a node starts at its parent's level and falls through every cell that left a excess. For a node
 above its parent, all is mirrored.
 
-The loop skips what it would leave as it is. With no debt, it jumps to the next block of cells that
+The loop skips what it would leave as it is. With no excess, it jumps to the next block of cells that
 is fresh, as something was added to it. With one, it also stops wherever that table holds a
 message. So a node whose loss is flat over most of a wide window costs only a few cells.
 """
@@ -53,9 +53,9 @@ _HELD, _FRESH = 0b0111, 0b1000
 
 
 class Sweep(NamedTuple):
-    """The state of the program. The log has a line wherever a debt begins or ends."""
+    """The state of the program. The log has a line wherever a excess begins or ends."""
 
-    balances: Tables
+    net_slopes: Tables
     marks: Array
     log: Array
     # The length of the log now, and after each step of the walk.
@@ -63,9 +63,9 @@ class Sweep(NamedTuple):
     lengths: Array
     # The next row of slopes to add.
     row: Array
-    # Each table's debt, and a bit for each that has one.
-    debts: Tables
-    owing: Array
+    # Each table's excess, and a bit for each that has one.
+    excesses: Tables
+    has_excess: Array
 
 
 class Layout(NamedTuple):
@@ -73,7 +73,7 @@ class Layout(NamedTuple):
 
     Attributes:
       graph: A chain or a forest.
-      windows: Each node's levels, and their places in the balances. Nodes of one tier whose windows
+      windows: Each node's levels, and their places in the net_slopes. Nodes of one tier whose windows
         overlap agree on those. Tiers are a whole number of blocks apart.
       rows: The levels at which each row has slopes, packed as they arrive, in the walk's sequence.
       step: The step of the walk to which each row belongs, or None if that is its position.
@@ -94,7 +94,7 @@ class Layout(NamedTuple):
         return 0 if self.is_plain_chain else BLOCK
 
 
-class _Paying(NamedTuple):
+class _Sweeping(NamedTuple):
     """The state of the docstring's loop, and the tables that kept a gain."""
 
     sweep: Sweep
@@ -111,12 +111,12 @@ def _mirrored(cell: Array, stride: Any) -> Array:
 
 
 def _add_block(sweep: Sweep, block: Array, tiles: Tables, does: ArrayLike = True) -> Sweep:
-    balances = tuple(
-        put_tile(balance, block * BLOCK, get_tile(balance, block * BLOCK, BLOCK) + tile)
-        for balance, tile in zip(sweep.balances, tiles, strict=True)
+    net_slopes = tuple(
+        put_tile(net_slope, block * BLOCK, get_tile(net_slope, block * BLOCK, BLOCK) + tile)
+        for net_slope, tile in zip(sweep.net_slopes, tiles, strict=True)
     )
     marks = bit_tree.assign(sweep.marks, block, jnp.ones(TABLES + 1, bool), does)
-    return sweep._replace(balances=balances, marks=marks)
+    return sweep._replace(net_slopes=net_slopes, marks=marks)
 
 
 def _within(block: Array, start: Array, stop: Array) -> Array:
@@ -124,36 +124,36 @@ def _within(block: Array, start: Array, stop: Array) -> Array:
     return (start <= cells) & (cells < stop)
 
 
-def _pay_cells(
+def _sweep_cells(
     sweep: Sweep, start: Array, stop: Array, stride: Any, slopes_at: Any = None
-) -> _Paying:
+) -> _Sweeping:
     """The loop of the docstring over these cells, adding `slopes_at(cell)` on the way."""
-    sign = jnp.asarray(stride, sweep.debts[0].dtype)
+    sign = jnp.asarray(stride, sweep.excesses[0].dtype)
 
-    def balances_at(sweep: Sweep, cell: Array) -> Tables:
-        own = tuple(sign * get(balance, cell) for balance in sweep.balances)
+    def net_slopes_at(sweep: Sweep, cell: Array) -> Tables:
+        own = tuple(sign * get(net_slope, cell) for net_slope in sweep.net_slopes)
         return own if slopes_at is None else tuple(map(jnp.add, own, slopes_at(cell)))
 
-    def visit(mirrored: Array, state: _Paying) -> _Paying:
+    def visit(mirrored: Array, state: _Sweeping) -> _Sweeping:
         sweep, cell = state.sweep, _mirrored(mirrored, stride)
-        # The balances are read once, before they are written, so that XLA need not copy them.
-        totals = tuple(map(jnp.add, materialized(balances_at(sweep, cell)), sweep.debts))
-        owing: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
+        # The net_slopes are read once, before they are written, so that XLA need not copy them.
+        totals = tuple(map(jnp.add, materialized(net_slopes_at(sweep, cell)), sweep.excesses))
+        has_excess: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
         gains = (-sign * positive(-total) for total in totals)
         sweep = sweep._replace(
-            balances=tuple(
-                put(old, cell, gain) for old, gain in zip(sweep.balances, gains, strict=True)
+            net_slopes=tuple(
+                put(old, cell, gain) for old, gain in zip(sweep.net_slopes, gains, strict=True)
             ),
-            log=put(sweep.log, sweep.length, (mirrored << TABLES) | owing),
-            length=sweep.length + as_int(owing != sweep.owing),
-            debts=tuple(map(positive, totals)),
-            owing=owing,
+            log=put(sweep.log, sweep.length, (mirrored << TABLES) | has_excess),
+            length=sweep.length + as_int(has_excess != sweep.has_excess),
+            excesses=tuple(map(positive, totals)),
+            has_excess=has_excess,
         )
-        return _Paying(sweep, state.holds | holds)
+        return _Sweeping(sweep, state.holds | holds)
 
     first = jnp.where(stride > 0, start, -stop)
-    return for_loop(first, first + (stop - start), visit, _Paying(sweep, jnp.int32(0)))
+    return for_loop(first, first + (stop - start), visit, _Sweeping(sweep, jnp.int32(0)))
 
 
 def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
@@ -161,7 +161,7 @@ def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
     return start // BLOCK, jnp.where(start < stop, (stop + BLOCK - 1) // BLOCK, start // BLOCK)
 
 
-def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
+def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
     """That loop, over just the blocks of these cells that it would change."""
     low, high = _blocks(start, stop)
     first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)
@@ -171,15 +171,17 @@ def _pay(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
             jnp.maximum(state.block * BLOCK, start),
             jnp.minimum((state.block + 1) * BLOCK, stop),
         )
-        sweep, holds = _pay_cells(state.sweep, *cells, stride)
+        sweep, holds = _sweep_cells(state.sweep, *cells, stride)
         # The block's cells before the start may hold a message too.
         holds |= jnp.where(state.block * BLOCK < start, _HELD, 0)
         marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(TABLES + 1)) & 1 == 1)
-        block = bit_tree.following(marks, _FRESH | sweep.owing, state.block + stride, last, stride)
+        block = bit_tree.following(
+            marks, _FRESH | sweep.has_excess, state.block + stride, last, stride
+        )
         return _AtBlock(sweep._replace(marks=marks), block)
 
     state = _AtBlock(
-        sweep, bit_tree.following(sweep.marks, _FRESH | sweep.owing, first, last, stride)
+        sweep, bit_tree.following(sweep.marks, _FRESH | sweep.has_excess, first, last, stride)
     )
     return while_loop(lambda state: (last - state.block) * stride >= 0, visit, state).sweep
 
@@ -199,40 +201,42 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
         shared = _within(block, start, stop)
         meets = jnp.maximum(start, block * BLOCK) < jnp.minimum(stop, (block + 1) * BLOCK)
 
-        def part(balances: Tables, keeps: Array) -> Tables:
-            return tuple(jnp.where(keeps, get_tile(b, block * BLOCK, BLOCK), 0) for b in balances)
+        def part(net_slopes: Tables, keeps: Array) -> Tables:
+            return tuple(jnp.where(keeps, get_tile(b, block * BLOCK, BLOCK), 0) for b in net_slopes)
 
         sweep = _add_block(
-            sweep, block + distance, part(sweep.balances, shared & (distance != 0)), meets
+            sweep, block + distance, part(sweep.net_slopes, shared & (distance != 0)), meets
         )
-        kept = part(sweep.balances, shared & (distance == 0))
-        balances = tuple(
-            map(lambda b, tile: put_tile(b, block * BLOCK, tile), sweep.balances, kept)
+        kept = part(sweep.net_slopes, shared & (distance == 0))
+        net_slopes = tuple(
+            map(lambda b, tile: put_tile(b, block * BLOCK, tile), sweep.net_slopes, kept)
         )
         marks = bit_tree.assign(
             sweep.marks, block, jnp.zeros(TABLES + 1, bool), ~meets | (distance != 0)
         )
         block = jnp.where(rests & meets, jnp.maximum(block + 1, stop // BLOCK), block + 1)
         block = bit_tree.following(marks, _HELD, block, last, 1)
-        return _AtBlock(sweep._replace(balances=balances, marks=marks), block)
+        return _AtBlock(sweep._replace(net_slopes=net_slopes, marks=marks), block)
 
     block = bit_tree.following(sweep.marks, _HELD, (own.offset + own.first) // BLOCK, last, 1)
     return while_loop(lambda state: state.block <= last, visit, _AtBlock(sweep, block)).sweep
 
 
 def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
-    """Forgets the debts that are left at a node's end, and notes where its lines of the log end."""
-    debts, owing = jax.tree.map(lambda old: jnp.where(is_done, 0, old), (sweep.debts, sweep.owing))
+    """Forgets the excesses that are left at a node's end, and notes where its lines of the log end."""
+    excesses, has_excess = jax.tree.map(
+        lambda old: jnp.where(is_done, 0, old), (sweep.excesses, sweep.has_excess)
+    )
     return sweep._replace(
-        debts=debts, owing=owing, lengths=put(sweep.lengths, step + 1, sweep.length)
+        excesses=excesses, has_excess=has_excess, lengths=put(sweep.lengths, step + 1, sweep.length)
     )
 
 
 def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
-    """Turns a node's balances into its message."""
+    """Turns a node's net_slopes into its message."""
     graph, (node, parent) = layout.graph, link(layout.graph, step)
     first, last, offset = layout.windows.of(node)
-    sweep = _pay(sweep, offset + first, offset + last, stride_of(graph, node, parent))
+    sweep = _sweep_blocks(sweep, offset + first, offset + last, stride_of(graph, node, parent))
     # On a chain, no later window reaches what an earlier one leaves below it.
     if graph.kind != "chain":
         sweep = _hand_over(sweep, graph, layout.windows, node, parent)
@@ -249,7 +253,7 @@ class _Piece(NamedTuple):
 
 
 def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
-    """Adds a row to the balances, and closes the nodes before the next row's."""
+    """Adds a row to the net_slopes, and closes the nodes before the next row's."""
 
     def step_of(row: Array) -> Array:
         if layout.step is None:
@@ -271,12 +275,12 @@ def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
     return for_loop(step, following, functools.partial(_close, layout), sweep)
 
 
-def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
+def _sweep_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
     """`_add_row` on a chain with no ties, where a row is all that is fresh, and is paid at once.
 
     On the data of the benchmark's `certified_chain`, a sweep takes over twice as long without it.
     """
-    sweep = _pay_cells(
+    sweep = _sweep_cells(
         sweep, piece.start, piece.stop, 1, lambda p: [get(s, piece.offset + p) for s in slopes]
     ).sweep
     if layout.windows.last is not None:
@@ -286,9 +290,9 @@ def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
 
         sweep = sweep._replace(marks=for_loop(*_blocks(piece.start, piece.stop), mark, sweep.marks))
         last = get(layout.windows.last, sweep.row)
-        goes_on = piece.is_last & (sweep.owing != 0) & (piece.stop < last)
+        goes_on = piece.is_last & (sweep.has_excess != 0) & (piece.stop < last)
         sweep = for_loop(
-            0, as_int(goes_on), lambda _, sweep: _pay(sweep, piece.stop, last, 1), sweep
+            0, as_int(goes_on), lambda _, sweep: _sweep_blocks(sweep, piece.stop, last, 1), sweep
         )
     return _finished(sweep, sweep.row, piece.is_last)
 
@@ -296,7 +300,7 @@ def _pay_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
 @functools.partial(fused, in_place=0)
 def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Sweep:
     count, end = len(layout.rows.first), begin + len(slopes[0]) - 2 * layout.margin
-    take = _pay_row if layout.is_plain_chain else _add_row
+    take = _sweep_row if layout.is_plain_chain else _add_row
 
     def visit(state: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
         sweep, _ = state
@@ -310,12 +314,12 @@ def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Swee
 
 
 def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
-    """The memory for balances at this many places, and for a log of this many lines."""
-    balance, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
+    """The memory for net_slopes at this many places, and for a log of this many lines."""
+    net_slope, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
     log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
     return Sweep(
-        (balance,) * TABLES,
-        bit_tree.empty(len(balance) // BLOCK, TABLES + 1),
+        (net_slope,) * TABLES,
+        bit_tree.empty(len(net_slope) // BLOCK, TABLES + 1),
         log,
         zero,
         lengths,
@@ -329,7 +333,7 @@ def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
     """Makes ready for windows that end at these places. A forest's roots leave it empty already."""
     if graph.kind == "chain":
         sweep = sweep._replace(
-            balances=cleared(sweep.balances, last[-1]), marks=jnp.zeros_like(sweep.marks)
+            net_slopes=cleared(sweep.net_slopes, last[-1]), marks=jnp.zeros_like(sweep.marks)
         )
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 

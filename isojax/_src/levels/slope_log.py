@@ -1,7 +1,7 @@
 """The way back through the log that `slope_dp` keeps.
 
-The log has a line wherever a debt begins or ends: the cell, shifted past one bit for each table
-that is in debt from there on. For a node above its parent, cells and levels are mirrored.
+The log has a line wherever a excess begins or ends: the cell, shifted past one bit for each table
+that is in excess from there on. For a node above its parent, cells and levels are mirrored.
 """
 
 from typing import Any

@@ -134,9 +134,9 @@ def _roles(graph: Graph, step: Array | None) -> _Role:
     node = graph.visit if step is None else graph.visit[step]
     parent = graph.parent[node]
     # A root's message goes to a spare place, which nothing reads.
-    target = jnp.where(parent == node, graph.height, graph.tier[parent])
-    target = target if closes is None else jnp.where(closes, target, graph.tier[node])
-    return _Role(closes, parent >= node, graph.tier[node], target)
+    target = jnp.where(parent == node, graph.height, graph.light_depth[parent])
+    target = target if closes is None else jnp.where(closes, target, graph.light_depth[node])
+    return _Role(closes, parent >= node, graph.light_depth[node], target)
 
 
 def least_levels(

@@ -24,12 +24,12 @@ def _on_chain(cost: Array, group: Array) -> Array:
     """`_on_forest` with no indexing."""
 
     def gather(below: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
-        balance = node.value - jnp.where(node.group == below.group, below.value, 0)
-        return _Neighbour(positive(-balance), node.group), balance < 0
+        net_slope = node.value - jnp.where(node.group == below.group, below.value, 0)
+        return _Neighbour(positive(-net_slope), node.group), net_slope < 0
 
     def decide(above: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
-        rises = node.value & (above.value | (node.group != above.group))
-        return _Neighbour(rises, node.group), rises
+        is_above = node.value & (above.value | (node.group != above.group))
+        return _Neighbour(is_above, node.group), is_above
 
     # Unrolling spreads XLA's cost for each step of a loop over four nodes.
     unroll = 4 if len(cost) >= LONG else 1
@@ -47,7 +47,7 @@ def _on_forest(graph: Graph, cost: Array, group: Array) -> Array:
         return (node != parent) & (get(group, node) == get(group, parent))
 
     def gather(step: Array, cost: Array) -> Array:
-        # When a parent rises, it frees a child below it to gain, and makes one above it pay.
+        # When a parent is_above, it frees a child below it to gain, and makes one above it pay.
         node, parent = link(graph, step)
         own = get(cost, node)
         passed = lax.select(parent > node, -positive(-own), positive(own))
@@ -84,19 +84,19 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
         column = node - row * width + side * get(graph.slant, row + max(side, 0))
         return jnp.where((column >= 0) & (column < width), (row + side) * width + column, -1)
 
-    def gather_row(row: Array, balance: Array) -> Array:
+    def gather_row(row: Array, net_slope: Array) -> Array:
         def gather(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            balance, right = state
+            net_slope, right = state
             node = (row + 1) * width - 1 - step
             below = beside(node, row, -1)
-            gain = jnp.where(joined(node, below), positive(-get(balance, below)), 0)
+            gain = jnp.where(joined(node, below), positive(-get(net_slope, below)), 0)
             unpaid = jnp.where(joined(node, node + 1), positive(right), 0)
-            balance = put(balance, node, get(balance, node) - gain + unpaid)
-            return balance, get(balance, node)
+            net_slope = put(net_slope, node, get(net_slope, node) - gain + unpaid)
+            return net_slope, get(net_slope, node)
 
-        return for_loop(0, width, gather, (balance, jnp.zeros((), cost.dtype)))[0]
+        return for_loop(0, width, gather, (net_slope, jnp.zeros((), cost.dtype)))[0]
 
-    balance = for_loop(0, size // width, gather_row, cost)
+    net_slope = for_loop(0, size // width, gather_row, cost)
 
     def decide_row(step: Array, chosen: Array) -> Array:
         def decide(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -104,8 +104,8 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
             node = size - (step + 1) * width + column
             above = beside(node, size // width - 1 - step, 1)
             allowed = get(chosen, above) | ~joined(node, above)
-            rises = (left & joined(node, node - 1)) | (allowed & (get(balance, node) < 0))
-            chosen = put(chosen, node, rises)
+            is_above = (left & joined(node, node - 1)) | (allowed & (get(net_slope, node) < 0))
+            chosen = put(chosen, node, is_above)
             return chosen, get(chosen, node)
 
         return for_loop(0, width, decide, (chosen, jnp.array(False)))[0]

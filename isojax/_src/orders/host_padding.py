@@ -68,7 +68,11 @@ def _widened(graph: Graph, size: int) -> Graph:
     if graph.kind != "forest":
         return Graph("dag", size, upper, lower)
     extra = np.arange(graph.size, size, dtype=np.int32)
-    walk = np.r_[graph.parent, extra], np.r_[graph.visit, extra], np.r_[graph.tier, 0 * extra]
+    walk = (
+        np.r_[graph.parent, extra],
+        np.r_[graph.visit, extra],
+        np.r_[graph.light_depth, 0 * extra],
+    )
     return Graph("forest", size, upper, lower, *walk, shared_height(size, graph.height))
 
 

@@ -59,7 +59,7 @@ def _implied_by_nearest(size: int, upper: Indices, lower: Indices) -> NDArray[np
 
 
 def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indices]:
-    """`Graph.visit` and `Graph.tier`, from a search that began at an extra node above the roots."""
+    """`Graph.visit` and `Graph.light_depth`, from a search that began at an extra node above the roots."""
     count, place = len(found), np.argsort(found)
     children, above = np.arange(1, count), place[parent[found[1:]]]
     # Sums over subtrees, and along paths from the top, each solve a triangular system.
@@ -74,8 +74,8 @@ def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indi
     steps = np.zeros((count, 2))
     steps[children, 0] = before - np.maximum.accumulate(before * is_largest)
     steps[children, 1] = ~is_largest & (above > 0)
-    start, tier = spsolve_triangular(descent, steps)[place[:-1]].T
-    return np.argsort(start + sizes[place[:-1]]).astype(np.int32), tier.astype(np.int32)
+    start, light_depth = spsolve_triangular(descent, steps)[place[:-1]].T
+    return np.argsort(start + sizes[place[:-1]]).astype(np.int32), light_depth.astype(np.int32)
 
 
 def shared_height(size: int, height: int) -> int:
@@ -94,10 +94,10 @@ def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
     roots = np.unique(component, return_index=True)[1]
     joined = _adjacency(size + 1, np.r_[upper, np.full(count, size)], np.r_[lower, roots])
     found, parent = csgraph.breadth_first_order(joined, size, directed=False)
-    visit, tier = _largest_child_first(found, parent)
+    visit, light_depth = _largest_child_first(found, parent)
     parent[roots] = roots
-    height = shared_height(size, int(tier.max()) + 1)
-    return Graph("forest", size, upper, lower, parent[:size], visit, tier, height)
+    height = shared_height(size, int(light_depth.max()) + 1)
+    return Graph("forest", size, upper, lower, parent[:size], visit, light_depth, height)
 
 
 def make_order(graph: Graph, node: Indices, given: Graph | None = None) -> Order:

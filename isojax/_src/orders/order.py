@@ -26,9 +26,9 @@ class Graph:
       parent: In a forest, each node's neighbour towards its root. A root is its own parent.
       visit: In a forest, the nodes with each subtree together: its largest child's first, and its
         root last.
-      tier: In a forest, how many nodes from each up to its root are not a largest child. A walk
+      light_depth: In a forest, how many nodes from each up to its root are not a largest child. A walk
         along `visit` can keep a node's message at that place on a stack.
-      height: More than any tier, and at most log2(size) + 1.
+      height: More than any light_depth, and at most log2(size) + 1.
       columns: The width of a lattice.
       slant: In a slanted lattice, how many columns further on each row meets the row before it.
     """
@@ -39,10 +39,14 @@ class Graph:
     lower: Any = None
     parent: Any = None
     visit: Any = None
-    tier: Any = None
+    light_depth: Any = None
     height: int = dataclasses.field(default=1, metadata=_STATIC)
     columns: int = dataclasses.field(default=0, metadata=_STATIC)
     slant: Any = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled `light_depth` under another name.
+        vars(self).update({"light_depth" if k == "tier" else k: v for k, v in state.items()})
 
     @property
     def is_forest(self) -> bool:
@@ -63,7 +67,7 @@ class Graph:
 
     def walk(self) -> "Graph":
         """The part of the graph that a walk reads."""
-        return dataclasses.replace(self, upper=None, lower=None, tier=None)
+        return dataclasses.replace(self, upper=None, lower=None, light_depth=None)
 
     def copies(self, count: int) -> "Graph":
         """Copies side by side. Those of a chain or lattice touch, so keep them in groups."""
@@ -71,8 +75,10 @@ class Graph:
         def repeat(nodes: Array) -> Array:
             return (nodes[None] + self.size * jnp.arange(count, dtype=jnp.int32)[:, None]).ravel()
 
-        tier = None if self.tier is None else jnp.tile(self.tier, count)
-        return dataclasses.replace(jax.tree.map(repeat, self), size=count * self.size, tier=tier)
+        light_depth = None if self.light_depth is None else jnp.tile(self.light_depth, count)
+        return dataclasses.replace(
+            jax.tree.map(repeat, self), size=count * self.size, light_depth=light_depth
+        )
 
     @property
     def num_edges(self) -> int:
@@ -120,10 +126,28 @@ def _opaque(array: Any) -> Array:
     return jax.lax.optimization_barrier(jnp.asarray(array))
 
 
+def structure_of(order: Order, *, as_given: bool = False) -> Graph:
+    """The order's graph as it is stored, for host code and for its kind and sizes.
+
+    A penalty on the edges needs them `as_given`, with those that other edges imply.
+    """
+    return order._given if as_given and order._given is not None else order._graph
+
+
 def graph_of(order: Order, *, as_given: bool = False) -> Graph:
-    """The order's graph. A penalty on edges needs them `as_given`, with the redundant ones."""
-    graph = order._given if as_given and order._given is not None else order._graph
-    return jax.tree.map(_opaque, graph)
+    """`structure_of`, for traced code to compute with."""
+    return jax.tree.map(_opaque, structure_of(order, as_given=as_given))
+
+
+def nodes_of(order: Order) -> Any:
+    """The node of each entry of a flat order, in NumPy."""
+    return np.arange(order.shape[0]) if order._node is None else order._node
+
+
+def chain_through(sorter: Array, owner: Array) -> Order:
+    """The chain in which entry `sorter[i]` belongs to node `owner[i]`. Both may be traced."""
+    node = jnp.zeros_like(owner).at[sorter].set(owner)
+    return Order(owner.shape, Graph("chain", len(owner)), _node=node, _sorter=sorter, _tied=True)
 
 
 def owner_of(order: Order) -> Array | None:

@@ -54,19 +54,19 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
         # At the mean itself, the rounding of a heavy node's cost could hide a light one's. So one
         # cut is just above the mean, and one just below.
         threshold = error + jnp.where(state.tries == 2, noise, -noise)
-        rises = two_levels.upper_set(
+        is_above = two_levels.upper_set(
             graph, jnp.where(active, weights * (threshold - residual), 0), group
         )
         staying, rising = (
             jax.ops.segment_sum(jnp.where(side, weights, 0), group, size)
-            for side in (~rises, rises)
+            for side in (~is_above, is_above)
         )
         splits = ((staying > 0) & (rising > 0))[group]
-        rises &= splits
-        below = jax.ops.segment_sum((~rises).astype(jnp.int32), group, size)[group]
-        low, high = jnp.where(rises, x, state.low), jnp.where(splits & ~rises, x, state.high)
+        is_above &= splits
+        below = jax.ops.segment_sum((~is_above).astype(jnp.int32), group, size)[group]
+        low, high = jnp.where(is_above, x, state.low), jnp.where(splits & ~is_above, x, state.high)
         tries = jnp.where(splits, 2, jnp.maximum(state.tries - 1, 0))
-        return _Split(jnp.where(rises, group + below, group), low, high, x, tries)
+        return _Split(jnp.where(is_above, group + below, group), low, high, x, tries)
 
     infinity = jnp.full_like(y, jnp.inf)
     whole = _Split(group, -infinity, infinity, y, jnp.full(size, 2, jnp.int8))

@@ -13,7 +13,11 @@ from isojax._src.interface import checks
 from isojax._src.interface.callables import as_pytree
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import scan
-from isojax._src.orders.order import Order, graph_of
+from isojax._src.orders.order import (
+    Order,
+    graph_of,
+    structure_of,
+)
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.cone import falling, project_rows
 from isojax._src.projection.project_cone import rows_by_entry, rows_by_node
@@ -97,7 +101,7 @@ def dykstra(
     values, order = checks.rows_for("matrix", checks.finite_array("matrix", matrix), order)
     if not values.size:
         raise ValueError(f"matrix must not be empty, but has shape {values.shape}.")
-    expected = order._graph.size, values.shape[-1]
+    expected = structure_of(order).size, values.shape[-1]
     if state is not None and (not isinstance(state, DykstraState) or state.dual.shape != expected):
         raise ValueError("state must come from a call with the same order and shape of matrix.")
     observe = None if trace is None else as_pytree("trace", trace)

@@ -14,7 +14,14 @@ from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.orders.host_padding import SMALL, is_movable, padded
-from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread
+from isojax._src.orders.order import (
+    Order,
+    arrange,
+    graph_of,
+    owner_of,
+    spread,
+    structure_of,
+)
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import project_within
 
@@ -77,8 +84,8 @@ def project(
     values, weights = checks.observations(y, weights)
     order = checks.order_for("y", values.shape, order)
     limits = checked_bounds(bounds, checks.working_dtype(values), order)
-    if order._graph.kind == "dag":
-        min_cut.check_size(order._graph, 2)
+    if structure_of(order).kind == "dag":
+        min_cut.check_size(structure_of(order), 2)
     if not values.size:
         return jnp.asarray(values)
     if is_tracing(values, order, weights, limits):

@@ -10,7 +10,14 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.orders.order import Order, collect, graph_of, spread
+from isojax._src.orders.order import (
+    Order,
+    collect,
+    graph_of,
+    owner_of,
+    spread,
+    structure_of,
+)
 from isojax._src.projection.cone import check_cone_size, onto_cone
 
 
@@ -18,7 +25,9 @@ def rows_by_node(order: Order, matrix: Array) -> tuple[Array, Array | None, Arra
     """The mean row of each node, its number of rows, and 1, or NaN if the matrix is not finite."""
     valid = jnp.isfinite(matrix).all()
     matrix = collect(order, jnp.where(valid, matrix, 0).astype(checks.working_dtype(matrix)))
-    counts = collect(order, jnp.ones(order.shape, matrix.dtype)) if order._tied else None
+    counts = (
+        collect(order, jnp.ones(order.shape, matrix.dtype)) if owner_of(order) is not None else None
+    )
     return (
         matrix if counts is None else matrix / counts[:, None],
         counts,
@@ -53,5 +62,5 @@ def project(matrix: ArrayLike, order: Order | None = None, *, box: bool = False)
      [4. 2.]]
     """
     values, order = checks.rows_for("matrix", checks.finite_array("matrix", matrix), order)
-    check_cone_size(order._graph, values.shape[-1])
+    check_cone_size(structure_of(order), values.shape[-1])
     return _project(values, order, bool(box)) if values.size else jnp.asarray(values)

@@ -10,7 +10,13 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.levels import choose, min_cut
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.orders.order import Order, collect, graph_of, spread
+from isojax._src.orders.order import (
+    Order,
+    collect,
+    graph_of,
+    spread,
+    structure_of,
+)
 from isojax._src.projection.cone import onto_cone
 
 
@@ -57,7 +63,7 @@ def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str =
         checks.finite_array("costs", values)
     count = checks.integer("the number of levels in costs", values.shape[-1], 1)
     if method == "auto":
-        choose.check_size(order._graph, order._graph.size, count)
+        choose.check_size(structure_of(order), structure_of(order).size, count)
     else:
-        min_cut.check_size(order._graph, count)
+        min_cut.check_size(structure_of(order), count)
     return _choose(values, order, method) if values.size else jnp.zeros(order.shape, jnp.int32)

@@ -8,6 +8,7 @@ import numpy as np
 from isojax._src.interface import checks
 from isojax._src.interface.solution import Solution
 from isojax._src.orders.host_padding import SMALL, is_movable, padded
+from isojax._src.orders.order import structure_of
 from isojax._src.regression.certified import triage
 from isojax._src.regression.certified.budget import budget_for, frugal
 from isojax._src.regression.problem import Arguments
@@ -23,7 +24,7 @@ _FEW_CELLS = 2**16
 
 def _is_small(arguments: Arguments, options: Options) -> bool:
     """Whether code that is not optimized would lose at most about 30 ms, on ordinary data."""
-    size, kind = arguments.y.size, arguments.order._graph.kind
+    size, kind = arguments.y.size, structure_of(arguments.order).kind
     if arguments.smoothness is not None:
         # Even a few points can take thousands of cells each.
         return False
@@ -48,7 +49,7 @@ def _in_stages(
             arguments, tol, None, full._replace(budget=first), is_quick=is_quick
         )
         work += float(fit.work) if budget else 0
-    if is_quick and work > _FEW_CELLS and arguments.order._graph.is_forest:
+    if is_quick and work > _FEW_CELLS and structure_of(arguments.order).is_forest:
         PROGRAM.note_slow(size, arguments)
     if budget and fit.is_cramped and not solution.converged:
         solution, fit = PROGRAM.optimized(arguments, tol, None, full)
@@ -79,6 +80,8 @@ def solve(
     weights, longer = roomy.weights(arguments.weights, dtype), roomy.pad(y, np.asarray(y).flat[0])
     arguments = arguments._replace(y=longer, order=roomy.order, weights=weights)
     if options.budget:
-        options = options._replace(budget=budget_for(roomy.order._graph, longer.size, False, None))
+        options = options._replace(
+            budget=budget_for(structure_of(roomy.order), longer.size, False, None)
+        )
     solution = _in_stages(arguments, tol, options, True, y.size)
     return dataclasses.replace(solution, x=roomy.cut(solution.x))

@@ -19,7 +19,7 @@ from isojax._src.losses.convex import Squared
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import is_tracing
 from isojax._src.orders.host_padding import MAX_PADDED
-from isojax._src.orders.order import Graph, Order
+from isojax._src.orders.order import Graph, Order, structure_of
 from isojax._src.regression import concrete, default_range
 from isojax._src.regression.certified import triage
 from isojax._src.regression.certified.budget import (
@@ -52,7 +52,7 @@ def _budget(arguments: Arguments, graph: Graph, max_cells: Any) -> Budget:
 
 def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: Any) -> Options:
     loss, smooth = arguments.loss, arguments.smoothness is not None
-    graph, budget = (smooth and arguments.order._given) or arguments.order._graph, None
+    graph, budget = structure_of(arguments.order, as_given=smooth), None
     if num_levels is not None:
         num_levels = checks.integer("num_levels", num_levels, 1)
         choose.check_size(graph, arguments.y.size, num_levels, smooth)

@@ -14,7 +14,16 @@ from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
 from isojax._src.numerics import floats
 from isojax._src.numerics.xla_hints import LONG
-from isojax._src.orders.order import Graph, Order, arrange, at_entries, graph_of, node_sum, owner_of
+from isojax._src.orders.order import (
+    Graph,
+    Order,
+    arrange,
+    at_entries,
+    graph_of,
+    node_sum,
+    owner_of,
+    structure_of,
+)
 from isojax._src.orders.traversal import blocks
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import pinned, project_within, weighted_range
@@ -228,7 +237,7 @@ def checked_arguments(
     dtype, order = checks.working_dtype(values), checks.order_for("y", values.shape, order)
     penalty = checks.non_negative("smoothness", smoothness, dtype)
     penalty = penalty if checks.is_traced(penalty) or float(penalty) > 0 else None
-    if penalty is not None and order._graph.size > 1 and not order._graph.num_edges:
+    if penalty is not None and structure_of(order).size > 1 and not structure_of(order).num_edges:
         warn("smoothness has no effect, as it acts along the order's edges and there are none.")
     arguments = Arguments(
         values, order, as_loss(loss), weights, checked_bounds(bounds, dtype, order), penalty

@@ -260,7 +260,7 @@ def solve(
     tol: Array,
     max_steps: int,
     max_cells: int | None,
-    shows: bool,
+    shows_progress: bool,
 ) -> Result:
     """Refines until the gap is within `tol`. Bounds are scalars, or ordered ones by node."""
     low, high = bounds
@@ -286,7 +286,7 @@ def solve(
 
     def step(search: Search) -> Search:
         search = lax.switch((jnp.array(widths, integer) < widest(search)).sum(), rounds, search)
-        if shows:
+        if shows_progress:
             show_progress("step", search.steps, search.value, search.bound, ~goes_on(search))
         return search
 

@@ -14,7 +14,14 @@ from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.builders import unordered
-from isojax._src.orders.order import Order, arrange, collect, graph_of, spread
+from isojax._src.orders.order import (
+    Order,
+    arrange,
+    collect,
+    graph_of,
+    owner_of,
+    spread,
+)
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.cone import falling
@@ -110,7 +117,7 @@ def order_penalty(x: ArrayLike, order: Order) -> Array:
     order = checks.order_for("x", values.shape, order)
     upper, lower = graph_of(order, as_given=True).edges()
     entries, ties = arrange(order, values), jnp.zeros((), values.dtype)
-    if order._tied:
+    if owner_of(order) is not None:
         # The first entry of each node stands for it.
         first = jnp.cumsum(counts := collect(order, jnp.ones(order.shape, jnp.int32))) - counts
         ties, entries = jnp.abs(values - spread(order, entries[first])).sum(), entries[first]

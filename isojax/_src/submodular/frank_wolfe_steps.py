@@ -16,7 +16,7 @@ from jax import Array
 
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import while_loop
-from isojax._src.orders.order import graph_of
+from isojax._src.orders.order import graph_of, structure_of
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular.certificate import (
     Certificate,
@@ -84,7 +84,9 @@ def start(like: Array, count: int | None = None) -> Dual:
 
 def init(oracle: Oracle, plain: bool) -> State:
     certificate = blank_certificate(oracle)
-    like = jnp.zeros((oracle.order._graph.size, oracle.num_levels - 1), certificate.value.dtype)
+    like = jnp.zeros(
+        (structure_of(oracle.order).size, oracle.num_levels - 1), certificate.value.dtype
+    )
     return State(certificate, start(like, 1 if plain else None))
 
 

@@ -18,7 +18,13 @@ from isojax._src.interface.solution import Solution, checked_solution, default_t
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.transforms import sequential, without_derivative
-from isojax._src.orders.order import Order, collect, graph_of, spread
+from isojax._src.orders.order import (
+    Order,
+    collect,
+    graph_of,
+    spread,
+    structure_of,
+)
 from isojax._src.submodular import adaptive, narrowing, oracles, solvers
 from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.extension import find_violation
@@ -243,7 +249,7 @@ def minimize(
         if taylor_degree is not None or method != "frank_wolfe":
             raise ValueError("max_curvature needs the default method, and no taylor_degree.")
     if max_cells is not None:
-        max_cells = checks.integer("max_cells", max_cells, order._graph.size)
+        max_cells = checks.integer("max_cells", max_cells, structure_of(order).size)
         if max_curvature is None:
             raise ValueError("max_cells needs max_curvature. On a grid, set num_levels instead.")
         if max_cells > adaptive.MAX_CELLS:
@@ -264,7 +270,9 @@ def minimize(
         structure,
     )
     arguments = _Arguments(as_pytree("fun", fun), order, arrays, limits, tol, max_curvature)
-    is_small = order._graph.size**2 * options.num_levels <= _SMALL_PASS and not taylor_degree
+    is_small = (
+        structure_of(order).size ** 2 * options.num_levels <= _SMALL_PASS and not taylor_degree
+    )
     is_small &= max_curvature is None and method == "frank_wolfe"
     is_quick = is_small and not is_tracing(arguments) and _PROGRAM.starts_quickly(arguments)
     solution, shortfall = _PROGRAM(arguments, options, is_quick=is_quick)

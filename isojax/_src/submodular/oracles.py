@@ -15,7 +15,14 @@ from isojax._src.interface.bounds import finite_bounds, split_bounds, tightened
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics import floats
 from isojax._src.numerics.transforms import varying_like
-from isojax._src.orders.order import Graph, Order, collect, graph_of, spread
+from isojax._src.orders.order import (
+    Graph,
+    Order,
+    collect,
+    graph_of,
+    spread,
+    structure_of,
+)
 from isojax._src.projection import unit_box
 from isojax._src.quadratic import relaxation
 from isojax._src.quadratic.host_sdp import Quadratic
@@ -141,7 +148,7 @@ def discretize(
     [0.25 0.75] 1.0
     """
     order, count = checks.order_type(order), checks.integer("num_levels", num_levels, 2)
-    size = checks.integer("the size of order", order._graph.size, 1)
+    size = checks.integer("the size of order", structure_of(order).size, 1)
     if size * count > MAX_LATTICE:
         raise ValueError(
             f"{size:,} variables times {count:,} levels is past the limit of {MAX_LATTICE:,}. "

@@ -15,6 +15,7 @@ from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import default_tolerance, is_within
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import indices, while_loop
+from isojax._src.orders.order import structure_of
 from isojax._src.projection.cone import check_cone_size
 from isojax._src.submodular import frank_wolfe_steps, subgradient_steps
 from isojax._src.submodular.certificate import Certificate
@@ -39,7 +40,7 @@ class _Run(NamedTuple):
 def _check(oracle: Oracle) -> None:
     if not isinstance(oracle, Oracle):
         raise ValueError(f"oracle must be an oracles.Oracle, not a {type(oracle).__name__}.")
-    check_cone_size(oracle.order._graph, oracle.num_levels - 1)
+    check_cone_size(structure_of(oracle.order), oracle.num_levels - 1)
 
 
 def frank_wolfe(oracle: Oracle, *, plain: bool = False) -> Solver:

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 
 from isojax._src.numerics import floats
-from isojax._src.orders.order import graph_of
+from isojax._src.orders.order import graph_of, structure_of
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular.certificate import (
     Certificate,
@@ -31,7 +31,7 @@ class State(NamedTuple):
 def init(oracle: Oracle, rule: optax.GradientTransformation | None) -> State:
     certificate, count = blank_certificate(oracle), oracle.num_levels
     uniform = jnp.arange(count - 1, 0, -1, dtype=certificate.value.dtype) / count
-    survival = jnp.tile(uniform, (oracle.order._graph.size, 1))
+    survival = jnp.tile(uniform, (structure_of(oracle.order).size, 1))
     return State(certificate, survival, 0 * survival, () if rule is None else rule.init(survival))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isojax._src.orders.order import Graph
+from isojax._src.orders.order import Graph, structure_of
 from isojax._src.regression.problem import Arguments
 
 # The table has this many levels to spare at its end, as levels are copied a tile at a time.
@@ -28,7 +28,7 @@ class Budget(NamedTuple):
       work: `cells` over all rounds.
       memory: In the arrays that hold the table. If this is less than `table`, a search that needs
         more ends at once.
-      run: The same for `width`, in a forest's balances.
+      run: The same for `width`, in a forest's net_slopes.
       stored: The same for `cells`, where their slopes are stored.
       patience: The same for `work`.
     """
@@ -68,7 +68,7 @@ def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) 
     else:
         cells = min(between(2**23, 1024, 2**16), between(2**25, 48, 2**16))
         table = cells // 2
-    # A forest has balances for a whole run on each tier, and a gigabyte for them all.
+    # A forest has net_slopes for a whole run on each tier, and a gigabyte for them all.
     width = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
     # This many cells take as long as 300 grids of 1,000 levels. With smoothness those are slower.
     work = max((150_000 if smooth else 30_000) * entries, 2**24, 8 * (max_cells or 0))
@@ -102,7 +102,7 @@ def frugal(budget: Budget, arguments: Arguments, is_quick: bool) -> Budget:
     # entries the memory matters more than that.
     if levels >= budget.memory or (entries <= 2**20 and _is_spread_out(arguments)):
         return budget
-    if arguments.order._graph.kind == "chain":
+    if structure_of(arguments.order).kind == "chain":
         return budget._replace(memory=levels)
     # A forest's components have their own copies of the levels, and soon fill most of the table.
     return budget._replace(run=min(levels, budget.run))

@@ -91,7 +91,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     return _State(split.bands, progress, split.is_finer & fits, memory)
 
 
-def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Progress:
+def search(problem: Problem, tol: Array, is_due: ArrayLike, shows_progress: bool) -> Progress:
     """If it is due, refines until the gap is within `tol`. Short of that, it ends as cramped."""
     chain = _chain(problem)
     room = _room(len(problem.y), max)
@@ -102,5 +102,7 @@ def search(problem: Problem, tol: Array, is_due: ArrayLike, shows: bool) -> Prog
         jnp.asarray(is_due),
         crossing_dp.empty_memory(*room),
     )
-    done = repeat(functools.partial(_round, problem, chain, tol), first, tol, _MAX_ROUNDS, shows)
+    done = repeat(
+        functools.partial(_round, problem, chain, tol), first, tol, _MAX_ROUNDS, shows_progress
+    )
     return done._replace(is_cramped=~done.is_finished(tol))

@@ -103,7 +103,7 @@ def _add(tally: Tally, chunk: _Chunk, slopes: Array, dips: Array, is_tied: Array
         band, entry = get(chunk.pairs.band, pair), get(chunk.pairs.entry, pair)
         dip, tie = get(dips, pair), None if is_tied is None else get(is_tied, entry)
         return Tally(
-            crossing_dp.pay(tally.sweep, band, entry, get_column(slopes, pair), tie),
+            crossing_dp.step(tally.sweep, band, entry, get_column(slopes, pair), tie),
             put(tally.by_entry, entry, greater(get(tally.by_entry, entry), dip)),
             put(tally.by_band, band, greater(get(tally.by_band, band), dip)),
         )
@@ -124,8 +124,8 @@ def tally(
 
     size, zero = _LONG_CHUNK if entries >= LONG else _SHORT_CHUNK, jnp.int32(0)
     numbers, values = jnp.zeros(size, jnp.int32), jnp.zeros(size, dtype)
-    spent = _Pairs(numbers, jnp.zeros((PARTS + 1, size), dtype), numbers, values, values)
+    buffer = _Pairs(numbers, jnp.zeros((PARTS + 1, size), dtype), numbers, values, values)
     dips = jnp.zeros(entries, dtype), jnp.zeros(len(bands.start), dtype)
     nothing = Tally(crossing_dp.start(memory, entries, dtype), *dips)
-    first = nothing, _Chunk(spent, zero, zero, bands.start[0])
+    first = nothing, _Chunk(buffer, zero, zero, bands.start[0])
     return while_loop(lambda state: state[1].band < bands.number, step, first)[0]

@@ -226,7 +226,14 @@ def _round(
     narrowed, memory = narrowing.by_marginals(problem, windows, resolution, narrowed, memory, slack)
     kept = windows._replace(first=narrowed.first, last=narrowed.last)
     refined = split_cells.refine(
-        problem, kept, narrowed.best, label, memory.urgency, spacing, state.splitting_memory, budget
+        problem,
+        kept,
+        narrowed.best,
+        label,
+        memory.priority,
+        spacing,
+        state.splitting_memory,
+        budget,
     )
 
     progress, following = standing.progress, standing.resolution
@@ -269,9 +276,14 @@ def _first(
 
 
 def refine(
-    problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget, shows: bool
+    problem: Problem,
+    levels: Array,
+    progress: Progress,
+    tol: Array,
+    budget: Budget,
+    shows_progress: bool,
 ) -> Progress:
     """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
     spacing, state = _first(problem, levels, progress, tol, budget)
     one_round = functools.partial(_round, problem, tol, spacing, budget)
-    return repeat(one_round, state, tol, _MAX_ROUNDS, shows)
+    return repeat(one_round, state, tol, _MAX_ROUNDS, shows_progress)

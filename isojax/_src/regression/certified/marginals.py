@@ -24,12 +24,12 @@ class _Sum(NamedTuple):
 
 
 @functools.partial(fused, in_place=0)
-def integrate(spent: Array, slopes: Array, rows: Rows, shift: Array) -> Array:
-    """Costs with the slopes that lie `shift` further on, written over a spent array.
+def integrate(buffer: Array, slopes: Array, rows: Rows, shift: Array) -> Array:
+    """Costs with the slopes that lie `shift` further on, written over a buffer array.
 
     They are summed outwards from each row's least, so that no dear level can swamp the cheap ones.
     """
-    zero = jnp.zeros((), spent.dtype)
+    zero = jnp.zeros((), buffer.dtype)
 
     def climb(cell: Array, state: _Climb) -> _Climb:
         height = state.height + get(slopes, shift + cell)
@@ -49,7 +49,7 @@ def integrate(spent: Array, slopes: Array, rows: Rows, shift: Array) -> Array:
         costs = for_loop(least, stop + 1, up, _Sum(costs, zero)).costs
         return for_loop(1 - least, 1 - start, down, _Sum(costs, zero)).costs
 
-    return for_loop(0, len(rows.first), fill, spent)
+    return for_loop(0, len(rows.first), fill, buffer)
 
 
 @fused

@@ -57,14 +57,14 @@ def empty_memory(problem: Problem, budget: Budget) -> Tabulation:
     graph, dtype = problem.graph, problem.y.dtype
     if is_streamed(graph, problem.smoothness is not None):
         lines = max(min(2 * budget.table, 4 * budget.memory), _LEAST_LOG_LINES)
-        sink: Any = slope_dp.empty(graph, graph.height * _tier_size(budget), lines, dtype)
+        sink: Any = slope_dp.empty(graph, graph.height * _depth_size(budget), lines, dtype)
     else:
         costs = jnp.zeros(budget.stored + MAX_SMOOTH_WIDTH, dtype) if graph.is_forest else None
         sink = _Stored(jnp.zeros(3 * budget.stored, dtype), costs)
     return Tabulation(sink, jnp.zeros(budget.memory + TILE, jnp.int8), jnp.array(True))
 
 
-def _tier_size(budget: Budget) -> int:
+def _depth_size(budget: Budget) -> int:
     return (min(budget.run, budget.memory) // slope_dp.BLOCK + 1) * slope_dp.BLOCK
 
 
@@ -81,7 +81,7 @@ def _by_sweep(
     offset = (
         0 * windows.base
         if graph.kind == "chain"
-        else graph.tier * _tier_size(budget) - windows.base
+        else graph.light_depth * _depth_size(budget) - windows.base
     )
     rows, is_sparse = (
         _active_rows(windows, sequence),
@@ -208,8 +208,8 @@ def _in_turn(
 def narrow(
     problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation, budget: Budget
 ) -> tuple[Narrowed, Tabulation]:
-    """The narrowed windows, and the memory with each cell's urgency."""
-    memory = memory._replace(urgency=cleared(memory.urgency, windows.last.max()))
+    """The narrowed windows, and the memory with each cell's priority."""
+    memory = memory._replace(priority=cleared(memory.priority, windows.last.max()))
     if is_streamed(problem.graph, problem.smoothness is not None):
         memory = memory._replace(sink=slope_dp.restart(memory.sink, problem.graph, windows.last))
         return _by_sweep(problem, windows, resolution, memory, budget)

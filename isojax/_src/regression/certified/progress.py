@@ -68,7 +68,7 @@ _S = TypeVar("_S", bound=_Searching)
 
 
 def repeat(
-    one_round: Callable[[_S], _S], state: _S, tol: Array, most: int, shows: bool
+    one_round: Callable[[_S], _S], state: _S, tol: Array, most: int, shows_progress: bool
 ) -> Progress:
     """Takes at most this many rounds, while the search is active and its gap is above `tol`."""
 
@@ -77,7 +77,7 @@ def repeat(
 
     def step(state: _S) -> _S:
         state = one_round(state)
-        if shows:
+        if shows_progress:
             done = state.progress
             show_progress("round", done.rounds, done.value, done.bound, ~goes_on(state))
         return state

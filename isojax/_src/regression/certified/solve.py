@@ -61,7 +61,7 @@ def _is_only_rounding(problem: Problem, progress: Progress, x: Array) -> Array:
 
 
 def _refined(
-    problem: Problem, tol: Array, budget: Budget, shows: bool
+    problem: Problem, tol: Array, budget: Budget, shows_progress: bool
 ) -> tuple[Progress, Problem, Array]:
     """The full search; the problem in the range that it searched; and whether that was all."""
     loss, levels, is_whole = problem.loss, first_levels(problem, budget), jnp.array(True)
@@ -73,7 +73,12 @@ def _refined(
     x = problem.clip(x)
 
     refine = functools.partial(
-        general_search.refine, problem, levels, tol=tol, budget=budget, shows=shows
+        general_search.refine,
+        problem,
+        levels,
+        tol=tol,
+        budget=budget,
+        shows_progress=shows_progress,
     )
     # A smooth convex problem seldom needs any cell, as Newton's method solves it.
     if loss.convex and loss.is_smooth:
@@ -84,7 +89,11 @@ def _refined(
 
 
 def solve(
-    problem: Problem, tol: Array, opens: ArrayLike | None, budget: Budget | None, shows: bool
+    problem: Problem,
+    tol: Array,
+    opens: ArrayLike | None,
+    budget: Budget | None,
+    shows_progress: bool,
 ) -> Fit:
     """The optimum to a relative gap of `tol`; NaN if the loss is undefined somewhere.
 
@@ -93,17 +102,17 @@ def solve(
       tol: The gap.
       opens: Whether to try the opening first. None leaves out its code.
       budget: That of the full search. None leaves out its code, and a fit that needs it is cramped.
-      shows: Whether to show the progress.
+      shows_progress: Whether to show the progress.
     """
     problem, loss, is_whole = problem.with_search_bounds(), problem.loss, jnp.array(True)
     scaled, units = normalized(problem)
     if opens is None:
         assert budget is not None
-        progress, scaled, is_whole = _refined(scaled, tol, budget, shows)
+        progress, scaled, is_whole = _refined(scaled, tol, budget, shows_progress)
     else:
-        progress = chain_search.search(scaled, tol, opens, shows)
+        progress = chain_search.search(scaled, tol, opens, shows_progress)
         if budget is not None:
-            afresh = functools.partial(_refined, scaled, tol, budget, shows)
+            afresh = functools.partial(_refined, scaled, tol, budget, shows_progress)
             progress = only_if(progress.is_cramped, lambda _: afresh()[0], progress)
     # What an opening leaves open is thrown away.
     is_kept = ~progress.is_cramped if budget is None else progress.rounds > 0

@@ -69,7 +69,7 @@ class _Request(NamedTuple):
     owner: Array | None
     label: Array
     best: Array
-    urgency: Array
+    priority: Array
     spacing: Spacing
     terms: split_rules.Terms
 
@@ -169,7 +169,7 @@ def _split(
         index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
         changes = split_rules.ask(changes, (copied.begin, best, copied.end), index, terms.natural)
         count = split_rules.count_added(
-            changes, needs, (table, request.urgency), runs, index, request.spacing.floor
+            changes, needs, (table, request.priority), runs, index, request.spacing.floor
         )
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
         widths = moved.end - moved.begin
@@ -186,8 +186,8 @@ def _split(
         used, allowed = jnp.array(demands, jnp.float32).T
         percent = split_rules.rule_at(index).percent.astype(jnp.float32)
         fits = (100 * (used / allowed) < percent).all()
-        spent = state.refined.memory._replace(added=count.added)
-        return _Attempt(Refined(moved, fits, splits, count.altered > 0, cells, spent), index + 1)
+        buffer = state.refined.memory._replace(added=count.added)
+        return _Attempt(Refined(moved, fits, splits, count.altered > 0, cells, buffer), index + 1)
 
     def goes_on(state: _Attempt) -> Array:
         return ~state.refined.fits & (state.next_rule < len(split_rules.RULES))
@@ -212,7 +212,7 @@ def refine(
     windows: Windows,
     best: Array,
     label: Array,
-    urgency: Array,
+    priority: Array,
     spacing: Spacing,
     memory: Memory,
     budget: Budget,
@@ -224,7 +224,7 @@ def refine(
       windows: The narrowed windows, in the present table.
       best: Each node's level of least lowered loss.
       label: Each node's component.
-      urgency: How much each cell needs splitting.
+      priority: How much each cell needs splitting.
       spacing: Where to split it.
       memory: Arrays to overwrite.
       budget: The limits.
@@ -236,7 +236,7 @@ def refine(
         room = jnp.maximum(budget.table // 4, 2 * windows.last.max())
         label = jnp.where(copies > room.astype(jnp.float32), 0, label)
     terms = split_rules.terms_of(problem, budget)
-    request = _Request(problem.owner, label, best, urgency, spacing, terms)
+    request = _Request(problem.owner, label, best, priority, spacing, terms)
     widest = budget.table if problem.smoothness is None else MAX_SMOOTH_WIDTH
     # One function in place of thirty small kernels, which the `first_call_jit` row would pay for.
     split = fused(functools.partial(_split, budget=budget, widest=widest), in_place=0)

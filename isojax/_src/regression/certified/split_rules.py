@@ -23,14 +23,14 @@ class Rule(NamedTuple):
     Attributes:
       whole: All of an entry's, if it has at most this many. More are likely to span a tie.
       near: Otherwise, those this near to its ends and to its best level.
-      urgency: And any that are this urgent.
+      priority: And any that are this urgent.
       added: The number of levels that a split adds.
       percent: The share of the budget that the rule may use.
     """
 
     whole: Any
     near: Any
-    urgency: Any
+    priority: Any
     added: Any
     percent: Any
 
@@ -38,11 +38,11 @@ class Rule(NamedTuple):
 # The first rule that fits is used. Some of the budget is left to the frugal ones, on which tied
 # optima depend.
 RULES = (
-    Rule(whole=256, near=8, urgency=AT_BOTTOM, added=3, percent=60),
-    Rule(whole=32, near=4, urgency=TOO_COARSE, added=3, percent=60),
-    Rule(whole=32, near=4, urgency=TOO_COARSE, added=1, percent=80),
-    Rule(whole=16, near=2, urgency=TOO_COARSE + 1, added=1, percent=90),
-    Rule(whole=0, near=1, urgency=TOO_COARSE + 1, added=1, percent=100),
+    Rule(whole=256, near=8, priority=AT_BOTTOM, added=3, percent=60),
+    Rule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
+    Rule(whole=32, near=4, priority=TOO_COARSE, added=1, percent=80),
+    Rule(whole=16, near=2, priority=TOO_COARSE + 1, added=1, percent=90),
+    Rule(whole=0, near=1, priority=TOO_COARSE + 1, added=1, percent=100),
 )
 # The first rule is a luxury, for rounds that take at most this many cells a point, or in all.
 _CHEAP_CELLS_PER_POINT, _CHEAP_CELLS = 512, 2**19
@@ -103,7 +103,7 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
 def ask(changes: Array, stretch: tuple[Array, ...], index: Array, natural: Array) -> Array:
     """Covers the slots at which each entry asks for splits, by the rule of this index."""
     rule = rule_at(index)
-    whole = rule.whole + jnp.where(rule.urgency <= TOO_COARSE, natural, 0)
+    whole = rule.whole + jnp.where(rule.priority <= TOO_COARSE, natural, 0)
 
     def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
         begin, _, end = entry
@@ -125,15 +125,15 @@ def count_added(
     index: Array,
     floor: Array,
 ) -> Count:
-    """Overwrites those changes with `added`. `levels` holds the table and the urgencies."""
-    (table, urgency), rule = levels, rule_at(index)
+    """Overwrites those changes with `added`. `levels` holds the table and the priorities."""
+    (table, priority), rule = levels, rule_at(index)
 
     def visit(run: Rows, level: Array, count: Count) -> Count:
         # The cell above a run's last level is not its own, though it may be another run's.
         a, b = get(table, level), get(table, jnp.minimum(level + 1, run.last))
-        slot, need = run.offset + level, as_int(get(urgency, level))
+        slot, need = run.offset + level, as_int(get(priority, level))
         divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > floor)
-        splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.urgency))
+        splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.priority))
         users = count.users + (1 if needs is None else get(needs, slot))
         added, more = (
             put(count.added, slot, count.total),
@@ -146,11 +146,11 @@ def count_added(
     return each_level(runs, visit, Count(changes, zero, get(changes, 0), zero, zero))
 
 
-def needs_of(spent: Array, slots: Array, windows: Windows) -> Array:
+def needs_of(buffer: Array, slots: Array, windows: Windows) -> Array:
     """A level is needed where a window ends, or where an entry's loss varies."""
     start = jnp.concatenate([windows.first, windows.last, windows.begin])
     stop = jnp.concatenate(
         [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]
     )
-    changes = cleared(spent, slots + 1)
+    changes = cleared(buffer, slots + 1)
     return scan(lambda changes, ends: (_cover(changes, *ends), None), changes, (start, stop))[0]

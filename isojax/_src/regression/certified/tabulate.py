@@ -66,11 +66,11 @@ class Levels(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """For each level: its lowered loss; and the three slopes and the urgency of the cell above."""
+    """For each level: its lowered loss; and the three slopes and the priority of the cell above."""
 
     lowered: Array
     slopes: tuple[Array, Array, Array]
-    urgency: Array
+    priority: Array
     is_defined: Array
 
 
@@ -144,8 +144,8 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
         dip, own = dip - bend.left, jnp.where(steps(whole) > resolution.fine, 0, bend.left)
         chords = jax.tree.map(jnp.add, chords, bend._replace(left=own, right=own))
 
-    urgency = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
-    urgency = jnp.where(is_cell & (dip > resolution.threshold), urgency, 0).astype(jnp.int8)
+    priority = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
+    priority = jnp.where(is_cell & (dip > resolution.threshold), priority, 0).astype(jnp.int8)
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
     lowered = jnp.minimum(from_below, ends(chords.left)[1])
     lowered = materialized(jnp.where(resolution.lowers, lowered, ends(plain.left)[1]))
@@ -156,13 +156,13 @@ def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
         is_out = (is_cell & ((b <= low) | (a >= high)))[_OWN]
         slopes = *slopes[:2], jnp.where(is_out, chords.up[_OWN], slopes[2])
-        urgency = jnp.where(
-            is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, urgency
+        priority = jnp.where(
+            is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, priority
         )
     is_defined = jnp.array(True)
     if not loss.is_finite:
         is_defined = ((values > -jnp.inf) | (row < 0) | (weights == 0)).all()
-    return Cells(ends(lowered)[0], slopes, urgency[_OWN], is_defined)
+    return Cells(ends(lowered)[0], slopes, priority[_OWN], is_defined)
 
 
 class _Copying(NamedTuple):
@@ -202,16 +202,16 @@ def _expand(levels: Levels, table: Array, data: Any, rows: Rows, begin: Array) -
 
 
 class Tabulation(NamedTuple):
-    """What the chunks are put into; each cell's greatest urgency; and whether no loss was NaN."""
+    """What the chunks are put into; each cell's greatest priority; and whether no loss was NaN."""
 
     sink: Any
-    urgency: Array
+    priority: Array
     is_defined: Array
 
 
 class _AtChunk(NamedTuple):
     done: Tabulation
-    spent: Levels
+    buffer: Levels
     begin: Array
 
 
@@ -236,25 +236,25 @@ def tabulate(
     stop = rows.stop
 
     def fill(state: _AtChunk) -> _AtChunk:
-        done, spent, begin = state
-        spent = _expand(spent, table, data, rows, begin)
-        levels = jax.tree.map(lambda array: array[: size + _MARGIN], spent)
+        done, buffer, begin = state
+        buffer = _expand(buffer, table, data, rows, begin)
+        levels = jax.tree.map(lambda array: array[: size + _MARGIN], buffer)
         place = begin + (indices(size + _MARGIN) - 1)
         levels = levels._replace(row=jnp.where((place >= 0) & (place < stop), levels.row, -1))
         cells = cells_of(problem.loss, levels, resolution)
         levels = jax.tree.map(lambda array: array[1 : size + 1], levels)
-        urgency = done.urgency.at[levels.level].max(
-            cells.urgency, mode="drop", wrap_negative_indices=False
+        priority = done.priority.at[levels.level].max(
+            cells.priority, mode="drop", wrap_negative_indices=False
         )
         sink = take(done.sink, cells, levels, begin)
-        done = Tabulation(sink, urgency, done.is_defined & cells.is_defined)
-        return _AtChunk(done, spent, begin + size)
+        done = Tabulation(sink, priority, done.is_defined & cells.is_defined)
+        return _AtChunk(done, buffer, begin + size)
 
-    spent = jax.tree.map(
+    buffer = jax.tree.map(
         lambda a: jnp.zeros(size + _MARGIN + TILE, a.dtype),
         Levels(rows.first, rows.first, table, *data),
     )
-    first = _AtChunk(into, spent, jnp.int32(0))
+    first = _AtChunk(into, buffer, jnp.int32(0))
     return while_loop(lambda state: state.begin <= stop, fill, first).done
 
 

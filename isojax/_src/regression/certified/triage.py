@@ -7,7 +7,7 @@ import numpy as np
 
 from isojax._src.interface.solution import ROUNDING_UNITS
 from isojax._src.numerics.compilation import is_tracing
-from isojax._src.orders.order import Order
+from isojax._src.orders.order import Order, structure_of
 from isojax._src.regression.problem import Arguments
 
 # The opening's counts of pairs must fit 32 bits, with room for a round that quadruples them.
@@ -26,7 +26,7 @@ _MOST_FALLS = 0.28
 def may_open(arguments: Arguments) -> bool:
     """Whether the problem is a chain with scalar bounds, and a built-in loss alone."""
     is_plain = arguments.smoothness is None and not any(end.ndim for end in arguments.bounds)
-    is_chain = arguments.order._graph.kind == "chain" and arguments.y.size <= _MAX_ENTRIES
+    is_chain = structure_of(arguments.order).kind == "chain" and arguments.y.size <= _MAX_ENTRIES
     return is_plain and is_chain and arguments.loss.is_finite and arguments.loss.least == 0
 
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 from isojax._src.levels import two_levels
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, for_loop, while_loop
-from isojax._src.numerics.xla_hints import LONG
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import blocks, components, spans
 
@@ -71,15 +70,11 @@ def _balance_point(
 
 
 def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
-    """The graph without the edges that the bounds already enforce, and each component's range.
-
-    A chain keeps its edges, as its components' ranges do not overlap.
-    """
+    """The graph without the edges that the bounds already enforce, and each component's range."""
     low, high = (jnp.full(graph.size, end) for end in (low, high))
     binds = graph.at_edges(high)[1] > graph.at_edges(low)[0]
     label = components(graph, binds)
-    if graph.kind != "chain":
-        graph = dataclasses.replace(graph, upper=jnp.where(binds, *graph.edges()))
+    graph = dataclasses.replace(graph, upper=jnp.where(binds, *graph.edges()))
     low, high = spans(label, low, high)
     return graph, _Brackets(floats.to_ordinal(low[label]), floats.to_ordinal(high[label]))
 
@@ -107,8 +102,7 @@ def bisect(
     """
     is_guided = graph.kind == "dag" and candidates is None
     value_at = floats.from_ordinal if candidates is None else candidates.__getitem__
-    is_long_chain = graph.kind == "chain" and graph.size >= LONG
-    if is_guided or (is_long_chain and candidates is None and low.ndim):
+    if is_guided:
         graph, whole = _apart(graph, low, high)
     elif candidates is None:
         whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))

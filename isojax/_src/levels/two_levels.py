@@ -9,7 +9,7 @@ from jax import Array, lax
 from isojax._src.levels import min_cut
 from isojax._src.numerics.floats import positive
 from isojax._src.numerics.loops import for_loop, get, put, scan
-from isojax._src.numerics.xla_hints import LONG, fused
+from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -31,14 +31,12 @@ def _on_chain(cost: Array, group: Array) -> Array:
         is_above = node.value & (above.value | (node.group != above.group))
         return _Neighbour(is_above, node.group), is_above
 
-    # Unrolling spreads XLA's cost for each step of a loop over four nodes.
-    unroll = 4 if len(cost) >= LONG else 1
     nothing, top = (
         _Neighbour(jnp.zeros((), cost.dtype), group[0]),
         _Neighbour(jnp.array(True), group[-1]),
     )
-    _, gains = scan(gather, nothing, _Neighbour(cost, group), unroll=unroll)
-    return scan(decide, top, _Neighbour(gains, group), reverse=True, unroll=unroll)[1]
+    _, gains = scan(gather, nothing, _Neighbour(cost, group))
+    return scan(decide, top, _Neighbour(gains, group), reverse=True)[1]
 
 
 @fused

@@ -80,10 +80,7 @@ class _Items(NamedTuple):
             weight = jnp.ones((), self.y.dtype) if self.weights is None else get(self.weights, i)
             return _Block(get(self.y, i), weight)
         total, weight = stack.block(i)
-        if stack.weight is None:
-            return _Block(total / weight, weight)
-        is_lone = get(stack.stop, i) == stack.start(i) + 1
-        return _Block(total / jnp.where(is_lone, 1, weight), weight)
+        return _Block(total / weight, weight)
 
     def is_joined(self, i: Array) -> Array | bool:
         """Whether the chain goes on unbroken into this entry."""
@@ -176,9 +173,9 @@ def pav(y: Array, weights: Array | None, group: Array | None) -> tuple[Array, Ar
     """
     chex.assert_rank(y, 1)
     zeros, zero = jnp.zeros_like(y), jnp.int32(0)
-    if group is None and prepooling.pays(y, weights):
-        runs = prepooling.find(y, weights)
-        waiting = _Stack(runs.total, runs.weight, runs.stop, zero, zero)
+    if group is None and weights is None and len(y) >= prepooling.MIN_SIZE:
+        runs = prepooling.find(y)
+        waiting = _Stack(runs.total, None, runs.stop, zero, zero)
         return _pool_all(waiting, _Items(None, runs=runs.number))
     empty = _Stack(zeros, None if weights is None else zeros, zeros.astype(jnp.int32), zero, zero)
     return _pool_all(empty, _Items(y, weights, group))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.curves import interpolation
+from isojax._src.curves.centres import centred
 from isojax._src.curves.curve import PAIRS
 from isojax._src.orders.order import Order, nodes_of, structure_of
 
@@ -18,23 +19,19 @@ Knots = tuple[Floats, Floats]
 
 
 def knots_on_line(x: Floats, fit: Floats, weights: Floats, bounds: Any) -> tuple[Knots, Knots]:
-    """The ends of each run of equal fitted values, and its weighted centre, with the values there.
+    """The knots for linear interpolation and for centred, each with the fitted values there.
 
-    A run that lies on a bound is flat because of it, and so keeps its ends in both. `x` is sorted.
+    The first are the two ends of each run of equal fitted values. `x` is sorted.
     """
-    weights = weights / weights.max()
     first = np.flatnonzero(np.r_[True, fit[1:] != fit[:-1]])
-    last = np.r_[first[1:], len(x)] - 1
-    share = weights / np.repeat(np.add.reduceat(weights, first), last - first + 1)
-    centre = np.clip(np.add.reduceat(share * x, first), x[first], x[last])
-    ends, values = np.c_[x[first], x[last]], fit[first]
-    is_pinned = np.isin(values, [bound for bound in bounds if bound is not None])
+    ends = np.c_[first, np.r_[first[1:], len(x)] - 1].ravel()
 
-    def knots(pairs: Floats) -> Knots:
-        places, index = np.unique(pairs, return_index=True)
-        return places, values[index // 2]
+    def knots(points: Floats) -> Knots:
+        places, index = np.unique(points[ends], return_index=True)
+        return places, fit[ends[index]]
 
-    return knots(ends), knots(np.where(is_pinned[:, None], ends, centre[:, None]))
+    limits = [np.nan if bound is None else bound for bound in bounds]
+    return knots(x), knots(centred(x, fit, weights, limits, np))
 
 
 def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:

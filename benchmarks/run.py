@@ -5,9 +5,9 @@ import sys
 
 import jax
 
-from benchmarks import cold, dirty, small, warm
+from benchmarks import cold, dirty, warm
 
-ROWS = warm.ROWS | dirty.ROWS | small.ROWS | cold.ROWS
+ROWS = warm.ROWS | dirty.ROWS | cold.ROWS
 
 
 def main(names: list[str]) -> None:

@@ -131,7 +131,7 @@ def test_search_in_a_pipeline_compiles_once():
     grid, folds = {"isotonicregressor__scale": [0.01, 0.1]}, KFold(7, shuffle=True, random_state=0)
     with counting_compilations() as compilations:
         assert np.isfinite(GridSearchCV(pipeline, grid, cv=folds).fit(T[:, None], y).best_score_)
-    assert compilations.count("jit(_solve)") <= 1
+    assert len(compilations) == len(set(compilations))
 
 
 def test_float64_without_changing_the_settings():

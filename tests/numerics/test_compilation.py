@@ -8,10 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, project
-from isojax._src.numerics import compilation
 from isojax._src.orders import host_padding
-from isojax._src.regression import concrete
-from isojax._src.regression.program import PROGRAM
 from reference import KINDS, counting_compilations, random_case
 
 
@@ -35,41 +32,20 @@ def test_sizes_share_a_compilation_and_give_the_unpadded_answer(kind):
 @pytest.mark.parametrize(("build", "step"), [(orders.chain, 4096), (orders.unordered, 1024)])
 def test_padding_adds_less_than_a_step_to_a_long_order(build, step):
     sizes = np.r_[np.arange(4097, 2**15, 512), 2**15]
-    classes = np.array([host_padding.padded(build(int(n))).order.shape[0] for n in sizes])
+    classes = np.array(
+        [host_padding.padded(build(int(n)), False, 2**15).order.shape[0] for n in sizes]
+    )
     assert ((sizes <= classes) & (classes < sizes + step)).all()
     assert len(set(classes)) == (2**15 - 4096) // step
 
 
-def test_an_option_that_xla_does_not_know_breaks_nothing(monkeypatch):
-    monkeypatch.setitem(compilation._QUICK_OPTIONS, "xla_no_such_option", True)
-    compilation._known_options.cache_clear()
-    assert compilation.Program(lambda x: x + 1)(1, is_quick=True) == 2
-    assert "xla_backend_optimization_level" in compilation._known_options()
-
-
-def test_a_call_that_keeps_coming_is_optimized():
-    program = compilation.Program(lambda x: x)
-    assert [program.starts_quickly(np.zeros(3)) for _ in range(130)] == [True] * 128 + [False] * 2
-    assert program.starts_quickly(np.zeros(4))
-
-
-def test_a_slow_call_is_optimized_once_its_size_comes_back(monkeypatch):
-    program, were_quick = compilation.Program(lambda x: x), []
-
-    class Spy:
-        starts_quickly, note_slow = program.starts_quickly, program.note_slow
-
-        def __call__(self, *args, is_quick):
-            were_quick.append(is_quick)
-            return PROGRAM(*args, is_quick=True)
-
-    monkeypatch.setattr(concrete, "PROGRAM", Spy())
-    (noise, chance), loss = np.random.default_rng(0).random((2, 250)), losses.tukey(1.0)
-    easy = np.linspace(0, 5, 250) + noise
-    hard = 100 * np.where(chance < 0.6, noise, np.linspace(0, 1, 250) + noise / 100)
-    for y in (easy, easy, hard, hard[1:], hard, easy):
-        assert isotonic_regression(y, loss=loss).converged
-    assert were_quick == [True] * 5 + [False]
+def test_a_result_does_not_depend_on_earlier_calls():
+    y, loss = np.random.default_rng(0).normal(size=(150, 200)), losses.cauchy(0.3)
+    first = [isotonic_regression(row, loss=loss) for row in y]
+    for row, before in zip(y[:20], first, strict=False):
+        assert jax.tree.all(
+            jax.tree.map(np.array_equal, isotonic_regression(row, loss=loss), before)
+        )
 
 
 def dispatches(function, y, folder):

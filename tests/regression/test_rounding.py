@@ -84,7 +84,10 @@ def test_heavy_points_do_not_excuse_the_gap_of_light_ones():
         np.float32(y), loss=losses.cauchy(0.05), weights=weights, max_cells=288
     )
     assert fit.lower_bound <= 4.285e-6
-    assert fit.value <= 4.285e-6 or not fit.converged
+    assert fit.converged == (fit.value <= 4.285e-6)
+    ample = isotonic_regression(np.float32(y), loss=losses.cauchy(0.05), weights=weights)
+    assert ample.converged
+    assert ample.lower_bound <= ample.value <= 4.285e-6
 
 
 def test_heavy_points_do_not_round_away_light_ones_under_smoothness():

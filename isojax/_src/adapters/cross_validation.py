@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.curves import interpolation
-from isojax._src.orders.host_padding import padded
+from isojax._src.interface.size_classes import in_size_class
+from isojax._src.orders.order import Order
 from isojax._src.regression.isotonic_regression import solve
 from isojax._src.regression.problem import Arguments
 
@@ -25,14 +26,14 @@ _TOL = 1e-4
 
 
 @jax.jit
-def _fits(arguments: Arguments, scales: Array, masks: Array) -> Array:
-    """The fits at each scale, with each mask on the weights."""
+def _fits(arguments: Arguments, scales: Array) -> Array:
+    """The fits at each scale, with each row of the weights."""
 
-    def fit(scale: Array, mask: Array) -> Array:
-        loss, weights = dataclasses.replace(arguments.loss, scale=scale), arguments.weights * mask  # type: ignore[type-var]
-        return solve(arguments._replace(loss=loss, weights=weights), None, _TOL, None, False).x
+    def fit(scale: Array, weights: Array) -> Array:
+        loss = dataclasses.replace(arguments.loss, scale=scale)  # type: ignore[type-var]
+        return solve(arguments._replace(loss=loss, weights=weights), tol=_TOL).x
 
-    return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(scales, masks)
+    return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(scales, arguments.weights)
 
 
 def _folds(X: Floats, y: Floats) -> NDArray[np.intp]:
@@ -57,17 +58,17 @@ def best_scale(X: Floats, arguments: Arguments, noise: float) -> float:
     )
     if fold.max() < _FOLDS - 1:
         return automatic
-    scales, masks = automatic * _MULTIPLES, (fold != np.arange(_FOLDS)[:, None]).astype(float)
-    roomy = padded(arguments.order, True, np.inf) if arguments.smoothness is None else None
-    if roomy is None:
-        fits = np.asarray(_fits(arguments, scales, masks))
-    else:
-        shared = arguments._replace(
-            y=roomy.pad(y, y[0]), order=roomy.order, weights=roomy.pad(weights, 0)
-        )
-        fits = np.asarray(_fits(shared, scales, np.array([roomy.pad(mask, 0) for mask in masks])))[
-            ..., roomy.place
-        ]
+    scales, is_kept = automatic * _MULTIPLES, fold != np.arange(_FOLDS)[:, None]
+
+    def fit_all(y: Floats, order: Order, weights: Floats) -> tuple[Array, None]:
+        return _fits(arguments._replace(y=y, order=order, weights=weights), scales), None
+
+    # Padding would add edges to a penalty.
+    max_size = np.inf if arguments.smoothness is None else 0
+    fits, _ = in_size_class(
+        fit_all, y, arguments.order, weights * is_kept, needs_cuts=True, max_size=max_size
+    )
+    fits = np.asarray(fits)
 
     # With several features, a held-out row takes the value that the fit gave it.
     predicted = fits[:, fold, np.arange(len(y))]

@@ -101,6 +101,6 @@ def fit_rows(model: Any, rows: Rows, loss: Loss, increasing: Any) -> tuple[Solut
         return solution, None
     order = builders.from_points(X, increasing)
     arguments = checked_arguments(y, order, loss, weights, bounds, model.smoothness)
-    return solve(
-        arguments, None, model.tol, model.max_cells, model.verbose, max_padded=np.inf
-    ), order
+    options = {"tol": model.tol, "max_cells": model.max_cells, "progress": model.verbose}
+    # The folds of a cross-validation differ by a few rows, so they are padded at any size.
+    return solve(arguments, **options, max_padded=np.inf), order

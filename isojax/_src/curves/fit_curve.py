@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.curves import host_crowding
+from isojax._src.curves.centres import centred
 from isojax._src.curves.curve import Curve
 from isojax._src.interface import checks
 from isojax._src.interface.notices import check_digits
@@ -18,9 +19,7 @@ from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, running
-from isojax._src.orders.order import Graph, chain_through
-from isojax._src.orders.traversal import blocks
-from isojax._src.projection.divide_and_conquer import shares
+from isojax._src.orders.order import chain_through
 from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
 from isojax._src.regression.problem import Arguments, checked_arguments
 
@@ -44,15 +43,7 @@ def _knots(
     x: Array, fit: Array, weights: Array, bounds: Any, centered: bool
 ) -> tuple[Array, Array, Array]:
     """The knots, the values there and the least `x`, from sorted entries."""
-    if not centered:
-        return x, fit, x[0]
-    label = blocks(Graph("chain", len(x)), fit)
-    share, _ = shares(weights * floats.inverse_unit(weights.max()), label, len(x))
-    # An offset from the block's first point keeps a single point's place exact.
-    offset = jax.ops.segment_sum(share * (x - x[label]), label, len(x))
-    centre = jnp.minimum((x + offset)[label], jax.ops.segment_max(x, label, len(x))[label])
-    # A block on a bound is flat because of it, and so keeps its ends.
-    return jnp.where((fit == bounds[0]) | (fit == bounds[1]), x, centre), fit, x[0]
+    return (centred(x, fit, weights, bounds, jnp) if centered else x), fit, x[0]
 
 
 def _fit_along(
@@ -61,7 +52,7 @@ def _fit_along(
     """The fit that rises with `key`, and the entries in that sequence."""
     sorter, owner = _sorted(key, present)
     order = chain_through(sorter, owner)
-    return solve(arguments._replace(order=order), None, tol, None, False, max_padded=0), sorter
+    return solve(arguments._replace(order=order), tol=tol, max_padded=0), sorter
 
 
 def _check_crowding(

@@ -33,7 +33,9 @@ def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narr
     return on_host(choose, like, costs, graph.edges(), penalty)
 
 
-def choose_by_slopes(graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None) -> Array:
+def choose_by_slopes(
+    graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None = None
+) -> Array:
     """The same within ranges, from the cells' slopes; or -1s if the cut is too large."""
     return on_host(
         host_cut_graph.choose_by_slopes, rows.first, slopes, rows, graph.edges(), penalty

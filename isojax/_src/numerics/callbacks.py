@@ -86,3 +86,17 @@ def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
     )
     marks = (jnp.zeros_like(array, like.dtype, shape=()) for array in args)
     return functools.reduce(varying_like, marks, answer)
+
+
+def uninitialized(size: int, like: Array) -> Array:
+    """A vector of the type of `like`, whose entries must be written before they are read.
+
+    XLA can only allocate memory by filling it, which takes most of a small fit's time if the vector
+    is sized for the worst case. The result of a callback that writes nothing is left untouched.
+    """
+    shape = jax.ShapeDtypeStruct((size,), like.dtype)
+    untouched = buffer_callback(lambda *_: None, shape, vmap_method="sequential")
+    vector = lax.platform_dependent(
+        like, cpu=untouched, default=lambda _: jnp.zeros(size, like.dtype)
+    )
+    return varying_like(vector, jnp.zeros_like(like, shape=()))

@@ -81,7 +81,9 @@ def while_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T
 
 
 def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
-    """`step(carry) if condition else carry`, likewise."""
+    """`step(carry) if condition else carry`: in Python if that can be decided, else by `lax.cond`."""
+    if not isinstance(condition, jax.core.Tracer):
+        return step(carry) if condition else carry
     step, carry = _settled(step, carry, operator.call)
     return lax.cond(condition, step, lambda same: same, carry)
 

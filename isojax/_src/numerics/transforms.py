@@ -1,4 +1,4 @@
-"""How a solver behaves under `vmap`, `grad` and sharding."""
+"""How a solver behaves under `jit`, `vmap`, `grad` and sharding."""
 
 import contextvars
 import functools
@@ -8,20 +8,36 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 _T = TypeVar("_T")
-# Whether the code being traced is inside `sequential`, whose arrays are all unsharded already.
-_IS_SEQUENTIAL = contextvars.ContextVar("is_sequential", default=False)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+# Whether the arrays of the code being traced are known to be whole on each device.
+_IS_UNSHARDED = contextvars.ContextVar("is_unsharded", default=False)
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation."""
+    return get_opaque_trace_state() != _NO_TRACE
+
+
+def is_on_one_device(tree: Any) -> bool:
+    """Whether none of these concrete arrays is spread over several devices."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    return all(len(array.devices()) == 1 for array in arrays)
 
 
 def unsharded(tree: _T) -> _T:
     """Keeps XLA from splitting these arrays across devices, which a fused loop cannot follow.
 
-    A sharding does not propagate through a slice at an unknown place, in either direction.
+    It pads each array, and slices it again at a place that XLA cannot know. A sharding does not
+    propagate through such a slice, in either direction.
     """
     mesh = jax.sharding.get_abstract_mesh()
-    if jax.device_count() == 1 or mesh.are_all_axes_manual or _IS_SEQUENTIAL.get():
+    if jax.device_count() == 1 or mesh.are_all_axes_manual or _IS_UNSHARDED.get():
         return tree
 
     def shield(array: Array) -> Array:
@@ -33,10 +49,37 @@ def unsharded(tree: _T) -> _T:
     return jax.tree.map(shield, tree)
 
 
+def _on_unsharded_arrays(function: Callable[..., _T]) -> Callable[..., _T]:
+    """The function, within which `unsharded` has nothing to do."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> _T:
+        token = _IS_UNSHARDED.set(True)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _IS_UNSHARDED.reset(token)
+
+    return call
+
+
+def stage(*static: str) -> Callable[[_Function], _Function]:
+    """`jax.jit` for one stage of a solver, with these arguments static.
+
+    A stage must be called within `sequential`, or on concrete arrays that are on one device.
+    """
+    return lambda function: jax.jit(_on_unsharded_arrays(function), static_argnames=static)  # type: ignore[return-value]
+
+
 def _hoisted(
     function: Callable[..., _T], args: Any, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]
 ) -> _T:
-    """Calls `wrap(function)`, with the arrays that the function closes over made arguments."""
+    """Calls `wrap(function)`, with the arrays that the function closes over made arguments.
+
+    `wrap` sets a rule for some transformation, so outside any trace it is left out.
+    """
+    if not is_tracing():
+        return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
     def closed(constants: list[Array], leaves: list[Array]) -> list[Array]:
@@ -53,17 +96,11 @@ def sequential(function: Callable[..., _T]) -> Callable[..., _T]:
     quadratic.
     """
 
-    def inside(*args: Any) -> _T:
-        token = _IS_SEQUENTIAL.set(True)
-        try:
-            return function(*args)
-        finally:
-            _IS_SEQUENTIAL.reset(token)
-
     def wrap(closed: Callable[..., Any]) -> Callable[..., Any]:
         one = jax.custom_batching.sequential_vmap(lambda args: unsharded(closed(*unsharded(args))))
         return lambda *args: one(lax.stop_gradient(args))
 
+    inside = _on_unsharded_arrays(function)
     return functools.wraps(function)(lambda *args: _hoisted(inside, args, wrap))
 
 

@@ -1,45 +1,25 @@
-"""Host code that pads concrete data to one of a few sizes, which then share a compilation.
-
-The extra entries have no weight, and bind nothing. Padding with JAX would compile for each size.
-"""
+"""Host code that embeds an order in one of a few larger ones, which then share a compilation."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from numpy.typing import NDArray
 
 from isojax._src.orders import builders
 from isojax._src.orders.host_structure import Indices, shared_height
 from isojax._src.orders.order import Graph, Order
 
-# Up to here a fit takes milliseconds even when it is not optimized.
-SMALL = 2048
-# Beyond this, the time that padding adds to each fit could outweigh a compilation.
-MAX_PADDED = 2**15
 # On a chain, and on other orders: the extra entries that cost a certified fit under 30 ms.
 _CHAIN_STEP, _OTHER_STEP = 2**12, 2**10
+# A two-dimensional grid is padded along both axes, which can make it four times as large.
+_MAX_GRID = 2**12
 
 
 class Padded(NamedTuple):
-    """An order of a shared size, and the place in it of each entry of the original order."""
+    """A flat order of a shared size, and the place in it of each entry of the original order."""
 
     order: Order
     place: Indices
-
-    def pad(self, values: Any, fill: Any) -> NDArray[Any]:
-        values = np.asarray(values)
-        padded = np.full(self.order.shape, fill, values.dtype)
-        padded[self.place] = values
-        return padded
-
-    def weights(self, weights: Any, dtype: Any) -> NDArray[Any]:
-        return self.pad(np.ones((), dtype) if weights is None else weights, 0)
-
-    def cut(self, values: Array) -> Array:
-        return jax.device_put(np.asarray(values)[self.place])
 
 
 def _power_of_two(size: int, least: int) -> int:
@@ -47,12 +27,13 @@ def _power_of_two(size: int, least: int) -> int:
 
 
 def _size_class(size: int, graph: Graph) -> int:
-    """Powers of two, and then even steps. Where padding is cheap, the small ones are fewer."""
+    """The size to pad to: a power of two, and beyond that a multiple of an even step."""
     step = _CHAIN_STEP if graph.kind == "chain" else _OTHER_STEP
     if size <= step:
+        # Padding costs little on a forest, so there it skips the class of 512.
         return _power_of_two(size, 1024 if graph.is_forest and size > 256 else 256)
-    if size > MAX_PADDED:
-        # Steps of an eighth, for the estimator, whose folds differ by a few rows.
+    if size > 2**15:
+        # Only the estimator pads data this large, by at most an eighth.
         step = _power_of_two(size, 1) // 16
     return -(-size // step) * step
 
@@ -76,26 +57,27 @@ def _widened(graph: Graph, size: int) -> Graph:
     return Graph("forest", size, upper, lower, *walk, shared_height(size, graph.height))
 
 
-def padded(order: Order, needs_cuts: bool = False, limit: float = MAX_PADDED) -> Padded | None:
-    """The order in its size class, or None past the limit.
+def padded(order: Order, needs_cuts: bool, max_size: float) -> Padded | None:
+    """The order in its size class, or None if that has more than `max_size` entries.
 
-    A grid stays one unless it `needs_cuts` anyway, whose time would grow with its padding.
+    A two-dimensional grid is padded to a larger grid, on which projections are pure JAX. If the
+    caller `needs_cuts` anyway, it is padded as any other graph is, which adds fewer edges.
     """
     graph, entries = order._graph, math.prod(order.shape)
-    if entries > limit:
+    size = _size_class(entries, graph)
+    if size > max_size:
         return None
     place = np.arange(entries) if order._sorter is None else np.argsort(order._sorter)
     place = np.flip(place.reshape(order.shape), order._flip)
     if graph.kind == "lattice" and not needs_cuts:
         shape = _power_of_two(entries // graph.columns, 16), _power_of_two(graph.columns, 16)
-        if math.prod(shape) > 2 * SMALL:
+        if math.prod(shape) > _MAX_GRID:
             return None
         wide = Order((math.prod(shape),), builders.grid(shape)._graph)
         return Padded(wide, place // graph.columns * shape[1] + place % graph.columns)
-    size = _size_class(entries, graph)
     if not order._tied:
         return Padded(Order((size,), _widened(graph, size)), place)
-    # The last nodes have no entry, which a forest's dynamic program does not allow.
+    # Ties leave some of the `size` nodes without an entry, which a forest's walk does not allow.
     nodes = size if graph.kind != "forest" else graph.size + size - entries
     owner = np.r_[order._node[order._sorter], graph.size + np.arange(size - entries)].astype(
         np.int32
@@ -106,8 +88,3 @@ def padded(order: Order, needs_cuts: bool = False, limit: float = MAX_PADDED) ->
         ),
         place,
     )
-
-
-def is_movable(*arrays: Any) -> bool:
-    """Whether these can go through the host, as none of them is bound to a device."""
-    return not any(isinstance(array, jax.Array) and array.committed for array in arrays)

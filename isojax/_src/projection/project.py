@@ -2,18 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.bounds import checked_bounds, split_bounds
 from isojax._src.interface.checks import Bounds
+from isojax._src.interface.size_classes import MAX_PADDED, in_size_class
 from isojax._src.levels import min_cut
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.compilation import Program, is_tracing
-from isojax._src.orders.host_padding import SMALL, is_movable, padded
+from isojax._src.numerics.transforms import is_tracing
 from isojax._src.orders.order import (
     Order,
     arrange,
@@ -37,7 +36,7 @@ def _nearest(
     return spread(order, project_within(*data, weights, own))
 
 
-@Program
+@jax.jit
 def _of_checked(y: Array, order: Order, weights: Array | None, bounds: Bounds) -> Array:
     wide = y.astype(checks.working_dtype(y))
     return _nearest(wide, order, weights, *split_bounds(order, bounds)).astype(y.dtype)
@@ -88,12 +87,10 @@ def project(
         min_cut.check_size(structure_of(order), 2)
     if not values.size:
         return jnp.asarray(values)
-    if is_tracing(values, order, weights, limits):
+    if is_tracing():
         return _of_traced(values, order, weights, limits)
-    roomy = padded(order) if is_movable(values, weights) and not limits[0].ndim else None
-    if roomy is None:
-        return _of_checked.optimized(values, order, weights, limits)
-    weights = roomy.weights(weights, checks.working_dtype(values))
-    arguments = roomy.pad(values, np.asarray(values).flat[0]), roomy.order, weights, limits
-    is_quick = weights.size <= SMALL and _of_checked.starts_quickly(*arguments)
-    return roomy.cut(_of_checked(*arguments, is_quick=is_quick))
+    # Padding would need bounds of its own.
+    max_size = 0 if limits[0].ndim else MAX_PADDED
+    return in_size_class(
+        lambda *data: (_of_checked(*data, limits), None), values, order, weights, max_size=max_size
+    )[0]

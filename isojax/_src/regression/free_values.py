@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from isojax._src.interface.solution import rounding
 from isojax._src.numerics.loops import as_int
+from isojax._src.numerics.transforms import stage
 from isojax._src.orders.traversal import components
 from isojax._src.projection.free_nodes import filled, following
 from isojax._src.regression.problem import Problem
@@ -36,6 +37,7 @@ def _is_determined(problem: Problem, x: Array) -> Array:
     )
 
 
+@stage("on_grid")
 def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
     """`free_nodes.filled`, wherever that leaves the objective as it is."""
     determined = _is_determined(problem, x)

@@ -1,5 +1,6 @@
-"""Isotonic regression with any loss: checks the arguments and picks the solver."""
+"""Isotonic regression with any loss: checks the arguments, and warns of a fit with no proof."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
+from isojax._src.interface.size_classes import MAX_PADDED, in_size_class
 from isojax._src.interface.solution import (
     Solution,
     default_tolerance,
@@ -17,85 +19,96 @@ from isojax._src.levels import choose, min_cut
 from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.compilation import is_tracing
-from isojax._src.orders.host_padding import MAX_PADDED
-from isojax._src.orders.order import Graph, Order, structure_of
-from isojax._src.regression import concrete, default_range
-from isojax._src.regression.certified import triage
-from isojax._src.regression.certified.budget import (
-    LEAST_CELLS_PER_POINT,
-    MAX_BUDGET,
-    Budget,
-    budget_for,
-)
+from isojax._src.orders.order import Order, structure_of
+from isojax._src.regression import default_range, driver
+from isojax._src.regression.certified.budget import LEAST_CELLS_PER_POINT, MAX_BUDGET
 from isojax._src.regression.certified.windows import FIRST_CELLS
 from isojax._src.regression.problem import Arguments, checked_arguments
-from isojax._src.regression.program import PROGRAM, Options
 
 _SQUARED = Squared()
+# The time of a fit on a grid grows with its padding, so it is padded only up to this many costs.
+_MAX_PADDED_COSTS = 2**17
 
 
-def _budget(arguments: Arguments, graph: Graph, max_cells: Any) -> Budget:
-    """Checks what the certified solver needs."""
-    entries, smooth = arguments.y.size, arguments.smoothness is not None
-    least, limit = LEAST_CELLS_PER_POINT * entries, MAX_BUDGET // LEAST_CELLS_PER_POINT
+def _checked_max_cells(entries: int, max_cells: Any) -> int | None:
+    limit = MAX_BUDGET // LEAST_CELLS_PER_POINT
     if entries > limit:
         raise ValueError(f"y has {entries:,} entries, and the limit for this loss is {limit:,}.")
-    if max_cells is not None:
-        max_cells = checks.integer("max_cells", max_cells, least)
-        if max_cells > MAX_BUDGET:
-            raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {max_cells:,}.")
-    if not graph.is_forest:
-        min_cut.check_size(graph, FIRST_CELLS + 1, smooth)
-    return budget_for(graph, max(entries, 1), smooth, max_cells)
+    if max_cells is None:
+        return None
+    max_cells = checks.integer("max_cells", max_cells, LEAST_CELLS_PER_POINT * entries)
+    if max_cells > MAX_BUDGET:
+        raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {max_cells:,}.")
+    return max_cells
 
 
-def _options(arguments: Arguments, num_levels: Any, max_cells: Any, progress: Any) -> Options:
-    loss, smooth = arguments.loss, arguments.smoothness is not None
-    graph, budget = structure_of(arguments.order, as_given=smooth), None
+def _checked_options(
+    arguments: Arguments, num_levels: Any, max_cells: Any, progress: Any
+) -> driver.Options:
+    """Refuses a problem that its solver cannot take, and drops the options that it ignores."""
+    loss, has_penalty = arguments.loss, arguments.smoothness is not None
+    graph = structure_of(arguments.order, as_given=has_penalty)
+    has_weights = arguments.weights is not None
     if num_levels is not None:
         num_levels = checks.integer("num_levels", num_levels, 1)
-        choose.check_size(graph, arguments.y.size, num_levels, smooth)
-        return Options(num_levels, None, False)
-    if loss.is_proven and not loss.centered and (smooth or not loss.convex):
+        choose.check_size(graph, arguments.y.size, num_levels, has_penalty)
+        return driver.Options(has_weights, num_levels)
+    if not driver.needs_search(arguments, num_levels):
+        if graph.kind == "dag":
+            min_cut.check_size(graph, 2)
+        return driver.Options(has_weights)
+    if loss.is_proven and not loss.centered:
+        demand = "finite for a custom loss that is not centered"
         for side, bound in enumerate(arguments.bounds):
-            checks.require(
-                f"bounds[{side}]",
-                bound,
-                np.isfinite,
-                "finite for a custom loss that is not centered",
-            )
-    if smooth or not loss.convex:
-        budget = _budget(arguments, graph, max_cells)
-    elif graph.kind == "dag":
-        min_cut.check_size(graph, 2)
-    # A budget that the user set holds for every round.
-    opens = budget is not None and max_cells is None and triage.may_open(arguments)
-    return Options(None, budget, bool(progress), opens)
+            checks.require(f"bounds[{side}]", bound, np.isfinite, demand)
+    max_cells = _checked_max_cells(arguments.y.size, max_cells)
+    if not graph.is_forest:
+        min_cut.check_size(graph, FIRST_CELLS + 1, has_penalty)
+    return driver.Options(has_weights, None, max_cells, bool(progress))
+
+
+def _check_concrete_fit(arguments: Arguments, x: Any, num_levels: int | None) -> None:
+    """Reports what only the search could show of a user's own loss."""
+    loss, lacks_bound = arguments.loss, any(np.isinf(end).any() for end in arguments.bounds)
+    if not loss.is_finite and np.isnan(np.asarray(x)).any():
+        raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
+    if lacks_bound and not loss.centered and (num_levels is not None or not loss.is_proven):
+        default_range.warn_if_too_narrow(arguments, x)
 
 
 @interruptible
 def solve(
     arguments: Arguments,
-    num_levels: Any,
-    tol: Any,
-    max_cells: Any,
-    progress: Any,
+    *,
+    num_levels: Any = None,
+    tol: Any = None,
+    max_cells: Any = None,
+    progress: Any = False,
     max_padded: float = MAX_PADDED,
 ) -> Solution:
     """`isotonic_regression` on checked data, with no warning if it does not converge."""
     y, dtype = arguments.y, checks.working_dtype(arguments.y)
     tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
-    options = _options(arguments, num_levels, max_cells, progress)
+    options = _checked_options(arguments, num_levels, max_cells, progress)
     if not y.size:
         return empty_solution(y.shape, dtype)
-    if is_tracing(arguments, tol):
-        return PROGRAM.optimized(arguments, tol, None, options)[0]
-    solution = concrete.solve(arguments, tol, options, max_cells is None, max_padded)
-    loss, lacks_bound = arguments.loss, any(np.isinf(end).any() for end in arguments.bounds)
-    if lacks_bound and not loss.centered and (num_levels is not None or not loss.is_proven):
-        default_range.warn_if_too_narrow(arguments, solution.x)
-    return solution
+
+    def fit(y: Any, order: Order, weights: Any) -> tuple[Any, Solution]:
+        solution = driver.solve(arguments._replace(y=y, order=order, weights=weights), tol, options)
+        return solution.x, solution
+
+    # Padding would use up the caller's budget, add edges to a penalty, and need bounds of its own.
+    if options.max_cells or arguments.smoothness is not None or arguments.bounds[0].ndim:
+        max_padded = 0
+    elif options.num_levels:
+        max_padded = min(max_padded, _MAX_PADDED_COSTS // options.num_levels)
+    needs_cuts = options.num_levels is not None or not arguments.loss.convex
+    x, solution = in_size_class(
+        fit, y, arguments.order, arguments.weights, needs_cuts=needs_cuts, max_size=max_padded
+    )
+    if not checks.is_traced(x):
+        _check_concrete_fit(arguments, x, options.num_levels)
+    return dataclasses.replace(solution, x=x)
 
 
 def shortfall(solution: Solution) -> str:
@@ -167,7 +180,9 @@ def isotonic_regression(
     [1. 2. 2. 3. 4.] 0.5 True
     """
     arguments = checked_arguments(y, order, loss, weights, bounds, smoothness)
-    solution = solve(arguments, num_levels, tol, max_cells, progress)
+    solution = solve(
+        arguments, num_levels=num_levels, tol=tol, max_cells=max_cells, progress=progress
+    )
     if num_levels is None:
         warn_unless_converged(solution, arguments.loss)
     return solution

@@ -114,9 +114,9 @@ class Problem(NamedTuple):
         """The objective's derivative in each node, with the losses taken at `x + shift`."""
         slopes = self.loss.derivative(self.at(x), self.y, 0.0 if shift is None else self.at(shift))
         total = self.by_node(weighted(self.weights, slopes))
-        return total if self.smoothness is None else total + self.tension(x)
+        return total if self.smoothness is None else total + self.penalty_gradient(x)
 
-    def tension(self, x: Array) -> Array:
+    def penalty_gradient(self, x: Array) -> Array:
         """The smoothness penalty's derivative in each node."""
         upper, lower = self.graph.edges()
         force = self.smoothness * jnp.subtract(*self.graph.at_edges(x))
@@ -179,16 +179,19 @@ class Problem(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A solver's answer. `exact` says that only rounding separates the bound from the optimum."""
+    """A solver's answer.
+
+    Attributes:
+      x: The value of each node.
+      bound: A lower bound on the optimum, before the allowance for rounding.
+      is_exact: Whether only rounding separates that bound from the optimum.
+      steps: The number of rounds taken.
+    """
 
     x: Array
     bound: Array
-    exact: Array
+    is_exact: Array
     steps: Array
-    # Whether it stopped short of its budget: after the opening alone, or for want of memory.
-    is_cramped: Array | bool = False
-    # The cells that a search went through.
-    work: Array | float = 0.0
 
 
 class Arguments(NamedTuple):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from isojax._src.losses.base import Loss
 from isojax._src.numerics import floats
 from isojax._src.regression.problem import Problem
 
@@ -15,13 +16,12 @@ class Units(NamedTuple):
 
     length: Array
     weight: Array
-    degree: int
 
-    def restore(self, value: Array) -> Array:
+    def restore(self, value: Array, loss: Loss) -> Array:
         """An objective value in the original units."""
         # The barrier stops XLA from first multiplying the factors, which may overflow.
         value = lax.optimization_barrier(value / self.length) / self.weight
-        return lax.optimization_barrier(value) / self.length ** (self.degree - 1)
+        return lax.optimization_barrier(value) / self.length ** (loss.degree - 1)
 
 
 def normalized(problem: Problem) -> tuple[Problem, Units]:
@@ -42,4 +42,4 @@ def normalized(problem: Problem) -> tuple[Problem, Units]:
         own=jax.tree.map(lambda end: end * length, problem.own),
         box=jax.tree.map(lambda end: end * length, problem.box),
     )
-    return scaled, Units(length, weight * factor, loss.degree)
+    return scaled, Units(length, weight * factor)

@@ -1,4 +1,4 @@
-"""The opening settles ordinary chains alone, and hands the others on, in and out of `jit` alike."""
+"""Plain chains get the optimum whichever search finishes them, in and out of `jit` alike."""
 
 import jax
 import numpy as np
@@ -7,23 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, orders
-from isojax._src.numerics.compilation import Program
-from isojax._src.regression.certified import triage
-from isojax._src.regression.problem import checked_arguments
-from reference import FORMULAS, counting_compilations, make_loss, slow
-
-
-@pytest.fixture
-def stages(monkeypatch):
-    """The stages that concrete calls go through."""
-    taken, call = [], Program.__call__
-
-    def spy(program, *args, is_quick):
-        taken.append("opening" if args[-1].opens else "full")
-        return call(program, *args, is_quick=is_quick)
-
-    monkeypatch.setattr(Program, "__call__", spy)
-    return taken
+from reference import FORMULAS, make_loss, slow
 
 
 def dirty_line(n, share, noise, span, seed=0):
@@ -50,7 +34,7 @@ def grid_minimum(name, y, weights, rank):
         slow("welsch", np.float32, False),
     ],
 )
-def test_it_certifies_ordinary_data_without_the_full_search(stages, name, dtype, is_tied):
+def test_ordinary_data_are_certified(name, dtype, is_tied):
     for seed in range(30):
         rng = np.random.default_rng(seed)
         n = rng.integers(2, 256)
@@ -68,54 +52,49 @@ def test_it_certifies_ordinary_data_without_the_full_search(stages, name, dtype,
         assert_allclose(fit.value, weights @ FORMULAS[name](x - y, 1.0), rtol=1e-5)
         assert float(fit.lower_bound) <= least
         assert float(fit.value) <= least * (1 + (1e-6 if dtype == np.float64 else 1e-4))
-    assert stages == ["opening"] * 30
 
 
-def test_every_way_through_the_stages_gives_the_same_fit_under_jit(stages):
+def test_every_way_through_the_stages_gives_the_same_fit_under_jit():
     """Cauchy's loss ties two isolated points exactly, and each search breaks ties its own way."""
 
     def fit(y):
         return isotonic_regression(y, loss=losses.cauchy(1.0))
 
     traced = jax.jit(fit)
-    for y, expected in (
-        *((dirty_line(250, 0.3, 3, 80, seed), ["opening"]) for seed in range(8)),
-        # Floats near zero are too fine for a perfect fit to be reached in time.
-        (np.r_[-1, 1e-30, np.linspace(0.1, 1.3, 248)], ["opening", "full"]),
-        (np.r_[dirty_line(249, 0.3, 3, 80), 1e12], ["full"]),
+    for y in (
+        *(dirty_line(250, 0.3, 3, 80, seed) for seed in range(8)),
+        np.r_[-1, 1e-30, np.linspace(0.1, 1.3, 248)],
+        # Floats near zero are too fine for the chain search to come down to them in time.
+        np.r_[-1, 2e-30, 1e-30, np.linspace(0.1, 1.3, 247)],
+        np.r_[dirty_line(249, 0.3, 3, 80), 1e12],
     ):
-        stages.clear()
         ours, theirs = fit(y), traced(y)
-        assert stages == expected
         assert ours.converged
         assert ours.num_steps == theirs.num_steps
         assert_allclose(ours.x, theirs.x, rtol=1e-12, atol=1e-12)
 
 
-def test_a_tie_that_uses_up_its_room_goes_on_to_the_full_search(stages):
+def test_a_large_exact_tie_converges():
     fit = isotonic_regression(np.repeat([2.0, -2.0], 500), loss=losses.tukey(1.0))
-    assert stages == ["opening", "full"]
     assert fit.converged
     assert fit.lower_bound <= 500 / 6
     assert_allclose(fit.value, 500 / 6, rtol=1e-12)
 
 
 @pytest.mark.slow
-def test_on_a_long_chain_it_agrees_with_the_full_search_in_frugal_memory(monkeypatch, stages):
+def test_the_two_searches_agree_on_a_long_chain():
     y, loss = dirty_line(40_000, 0.5, 3, 80), losses.cauchy(1.0)
-    opened = isotonic_regression(y, loss=loss)
-    monkeypatch.setattr(triage, "may_open", lambda _: False)
-    with counting_compilations() as compilations:
-        full = isotonic_regression(y, loss=loss)
-    assert stages == ["opening", "full"]
-    assert len(compilations) == 1
-    assert opened.converged
-    assert full.converged
-    assert max(opened.lower_bound, full.lower_bound) <= min(opened.value, full.value)
+    # A budget of the caller's own leaves out the chain search.
+    default, general = (
+        isotonic_regression(y, loss=loss, max_cells=cells) for cells in (None, 2**23)
+    )
+    assert default.converged
+    assert general.converged
+    assert max(default.lower_bound, general.lower_bound) <= min(default.value, general.value)
 
 
 @pytest.mark.slow
-def test_it_settles_a_long_chain_that_is_in_order_or_nearly(stages):
+def test_a_long_chain_that_is_in_order_or_nearly():
     line, loss = dirty_line(16_000, 0, 0, 20), losses.truncated(1.0)
     for y in (line, 1000 * line):
         fit = isotonic_regression(y, loss=loss)
@@ -128,7 +107,6 @@ def test_it_settles_a_long_chain_that_is_in_order_or_nearly(stages):
     assert fit.converged
     assert fit.lower_bound <= ((expected - y) ** 2).sum() / 2
     assert_allclose(fit.x, expected, rtol=0, atol=1e-12)
-    assert stages == ["opening", "full", "opening"]
 
 
 @pytest.mark.slow
@@ -142,47 +120,3 @@ def test_tied_targets_are_taken_as_they_are_only_if_they_cost_nothing():
     y[100] += 1e-3
     fit = isotonic_regression(y, order, loss=losses.truncated(1.0), weights=weights)
     assert_allclose(fit.x[100:102], y[100:102].mean(), rtol=1e-12)
-
-
-LINE = dirty_line(5000, 0.3, 0.4, 5)
-
-
-@pytest.mark.parametrize(
-    ("y", "name", "tol", "expected"),
-    [
-        (LINE, "tukey", 1e-6, True),
-        (LINE + 1e9, "tukey", 1e-6, True),
-        (np.r_[LINE, -9999], "tukey", 1e-6, False),
-        (np.r_[LINE[:99], -9999], "tukey", 1e-6, True),
-        (np.r_[np.nan, 1e9 + LINE], "tukey", 1e-6, True),
-        (np.r_[LINE, -1.7e308, 1.7e308], "tukey", 1e-6, False),
-        (LINE, "tukey", 0.0, False),
-        (30 * LINE, "tukey", 1e-6, False),
-        (np.r_[LINE, -999_999], "cauchy", 1e-6, True),
-        (np.r_[LINE, -1e12], "cauchy", 1e-6, False),
-        (30 * LINE, "cauchy", 1e-6, True),
-        (dirty_line(5000, 0.2, 0.4, 1e5), "cauchy", 1e-6, True),
-        (dirty_line(5000, 0.5, 0.4, 1e5), "cauchy", 1e-6, False),
-        (10 * LINE[::25], "tukey", 1e-6, True),
-        (LINE[:1], "tukey", 1e-6, True),
-    ],
-)
-def test_it_is_tried_where_the_targets_span_few_scales(y, name, tol, expected):
-    def judge(y, weights):
-        arguments = checked_arguments(y, None, make_loss(name, 1.0), weights, None, 0.0)
-        return triage.is_promising(arguments, tol)
-
-    weights = 1.0 - np.isnan(y)
-    assert judge(y, weights) == expected
-    assert jax.jit(judge)(y, weights) == expected
-
-
-def test_falls_are_counted_along_the_order():
-    y, shuffle = dirty_line(500, 0.1, 0.4, 1e5), np.random.default_rng(0).permutation(500)
-    for targets, order in (
-        (y[::-1], orders.chain(500, False)),
-        (y[shuffle], orders.from_points(shuffle[:, None])),
-    ):
-        for given, expected in ((order, True), (None, False)):
-            arguments = checked_arguments(targets, given, losses.cauchy(1.0), None, None, 0.0)
-            assert triage.is_promising(arguments, 1e-6) == expected

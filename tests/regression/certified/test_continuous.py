@@ -12,7 +12,6 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 from isojax import isotonic_regression, losses, orders
-from isojax._src.regression.certified import triage
 from isojax.separable import choose_levels
 from reference import (
     FORMULAS,
@@ -34,7 +33,7 @@ def fit_flat(case, y, w, loss, **options):
     )
 
 
-def check_certificate(kind, name, dtype, smoothness, seed):
+def check_certificate(kind, name, dtype, smoothness, seed, max_cells=None):
     """Compares with feasible points from a fine grid and from local starts, in units of 1."""
     rng = np.random.default_rng(seed)
     case, unit = random_case(kind, 12, rng), 2.0 ** rng.choice([-30, 0, 30])
@@ -50,6 +49,7 @@ def check_certificate(kind, name, dtype, smoothness, seed):
         make_loss(name, scale if name == "quantile" else scale * unit),
         bounds=(bounds[0] * unit, bounds[1] * unit),
         smoothness=smoothness * unit ** (degree - 2),
+        max_cells=max_cells,
     )
     x = np.ravel(fit.x).astype(float) / unit
     value, bound = float(fit.value) / unit**degree, float(fit.lower_bound) / unit**degree
@@ -103,10 +103,10 @@ def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):
         slow("tied", "welsch", np.float64),
     ],
 )
-def test_so_is_that_of_the_full_search_where_the_opening_would_do(monkeypatch, kind, name, dtype):
-    monkeypatch.setattr(triage, "may_open", lambda _: False)
+def test_so_is_that_of_the_general_search_on_a_plain_chain(kind, name, dtype):
+    # A budget of the caller's own leaves out the chain search.
     for seed in range(40 if kind == "chain" else 12):
-        check_certificate(kind, name, dtype, 0, seed)
+        check_certificate(kind, name, dtype, 0, seed, max_cells=2**18)
 
 
 CONVEX_COSTS = {

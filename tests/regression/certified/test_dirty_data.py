@@ -1,7 +1,6 @@
 """Wide ranges of dirty data converge by default, to the optimum of a dense dynamic program."""
 
 import functools
-from unittest import mock
 
 import jax
 import numpy as np
@@ -10,9 +9,7 @@ from numpy.testing import assert_allclose
 
 from experiments._support import dirt
 from isojax import isotonic_regression, losses, orders
-from isojax._src.regression import concrete
-from isojax._src.regression.certified import narrowing, triage
-from reference import FORMULAS, corrupted_line, counting_compilations, make_loss, random_case, slow
+from reference import FORMULAS, corrupted_line, make_loss, random_case, slow
 
 
 def dense_minimum(case, y, name, scale):
@@ -54,6 +51,7 @@ def dense_minimum(case, y, name, scale):
 )
 @pytest.mark.filterwarnings("ignore:The fit is not certified")
 def test_the_certificate_holds_against_a_dense_program(kind, name, dtype, max_cells):
+    converged = 0
     for seed, spoiling in enumerate(dirt.KINDS * 2):
         rng = np.random.default_rng(seed)
         case = random_case(kind, 120, rng)
@@ -65,8 +63,11 @@ def test_the_certificate_holds_against_a_dense_program(kind, name, dtype, max_ce
         least = dense_minimum(case, y.astype(float), name, 3.0)
         assert case.holds(fit.x)
         assert float(fit.lower_bound) <= least
-        assert fit.converged or max_cells
-        assert not fit.converged or float(fit.value) <= least * (1 + 1e-4)
+        # Even a starved search ends near the optimum, with a bound that says something.
+        assert float(fit.value) <= least * (1 + (1e-4 if fit.converged else 0.1))
+        assert fit.lower_bound > 0.5 * least
+        converged += bool(fit.converged)
+    assert converged >= (10 if max_cells else 2 * len(dirt.KINDS))
 
 
 @pytest.mark.parametrize("name", ["truncated", slow("tukey"), slow("welsch"), slow("cauchy")])
@@ -96,42 +97,26 @@ def test_a_scale_far_below_the_noise_converges_alike_in_and_out_of_jit():
 
 
 @pytest.mark.slow
-def test_a_large_fit_over_many_scales_converges_with_one_compilation():
+def test_a_large_fit_over_many_scales_converges():
     truth, y = dirt.readings(33_000, 0.4)
-    with counting_compilations() as compilations:
-        fit = isotonic_regression(y, loss=losses.cauchy(3.0))
-    assert len(compilations) == 1
+    fit = isotonic_regression(y, loss=losses.cauchy(3.0))
     assert fit.converged
     assert fit.value < FORMULAS["cauchy"](truth - y, 3.0).sum()
-    # A long chain has a final bisection of its own, which must leave each block stationary.
+    # The final bisection must leave each block stationary.
     residual, block = np.asarray(fit.x) - y, np.unique(fit.x, return_inverse=True)[1]
     assert_allclose(np.bincount(block, residual / (1 + (residual / 3) ** 2)), 0, atol=1e-7)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("memory", "lines"), [(32, 2**18), (480, 1)], ids=["table", "log"])
-def test_a_fit_that_outgrows_its_frugal_memory_gets_the_whole_budget(monkeypatch, memory, lines):
-    monkeypatch.setattr(concrete, "frugal", lambda budget, *_: budget._replace(memory=memory))
-    monkeypatch.setattr(triage, "may_open", lambda _: False)
-    monkeypatch.setattr(narrowing, "_LEAST_LOG_LINES", lines)
-    y = np.random.default_rng(0).random(1000)
-    fit = isotonic_regression(y, loss=losses.cauchy(0.1))
-    assert fit.converged
-    assert fit.value <= isotonic_regression(y, loss=losses.cauchy(0.1), num_levels=100).value
-
-
-@pytest.mark.slow
-def test_a_forest_whose_run_outgrows_its_balances_gets_the_whole_budget(monkeypatch):
-    nodes, loss = np.arange(1, 300), losses.cauchy(0.01)
+def test_pure_noise_on_a_chain_and_on_a_tree_beats_a_grid():
+    rng, nodes = np.random.default_rng(0), np.arange(1, 300)
     tree = orders.from_edges(300, np.c_[nodes, (nodes - 1) // 2])
-    y = np.random.default_rng(0).random(300)
-    monkeypatch.setattr(concrete, "frugal", lambda budget, *_: budget._replace(run=32))
-    calls = mock.Mock(wraps=concrete.PROGRAM.optimized)
-    monkeypatch.setattr(concrete.PROGRAM, "optimized", calls)
-    fit = isotonic_regression(y, tree, loss=loss)
-    assert [call.args[-1].budget.run > 32 for call in calls.mock_calls] == [False, True]
-    assert fit.converged
-    assert fit.value <= isotonic_regression(y, tree, loss=loss, num_levels=300).value
+    for order, scale, levels in ((orders.chain(1000), 0.1, 100), (tree, 0.01, 300)):
+        solve = functools.partial(
+            isotonic_regression, rng.random(order.shape), order, loss=losses.cauchy(scale)
+        )
+        assert solve().converged
+        assert solve().value <= solve(num_levels=levels).value
 
 
 @pytest.mark.slow

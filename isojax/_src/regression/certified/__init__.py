@@ -1,9 +1,6 @@
-"""The solver with no grid. Read `opening` and then `rounds`, beside `docs/certificate.md`.
+"""The solver that needs no grid. Read `solve` first, with `docs/certificate.md` beside it.
 
-The opening, with `triage`, `bands` and `pairs`, is a short search for ordinary chains. The full
-search of `rounds` is for any problem. `perfect` and `progress` have what the two share. `solve`
-runs them in turn, and then `polish`.
-
-Windows narrow by tilts everywhere. With smoothness on a forest, marginal costs narrow them too, as
-tilts grow with the penalty.
+It has two searches, which prove the same thing from the same `cells`. `chain_search` is short and
+fast, and settles most chains. `general_search` takes any problem. Each of its rounds is solved by
+one of the objects in `round_solvers`.
 """

@@ -1,108 +1,86 @@
-"""The memory and the work that a search may use."""
+"""The memory and the work that the general search may use.
 
-import math
+JAX needs arrays of a fixed size, so these limits are set from the size of the problem alone.
+"""
+
 from typing import NamedTuple
 
-import numpy as np
+from isojax._src.levels.chunks import TILE
+from isojax._src.orders.order import Graph
 
-from isojax._src.orders.order import Graph, structure_of
-from isojax._src.regression.problem import Arguments
-
-# The table has this many levels to spare at its end, as levels are copied a tile at a time.
-TILE = 16
-# Counts of cells must fit 32 bits, with room for a round that quadruples them.
+# Counts of cells must fit 32 bits, even in a round that quadruples them.
 MAX_BUDGET = 2**29
 # The first windows, and their first split, must fit.
 LEAST_CELLS_PER_POINT = 16
-# Unoptimized code takes about as long for this many cells as it takes to compile optimized code.
-_UNOPTIMIZED_CELLS = 2**23
+# With a penalty, the most levels in one window.
+MAX_PENALIZED_WIDTH = 2**15
 
 
 class Budget(NamedTuple):
-    """Static limits, in levels.
+    """Static limits. A cell counts once for each entry whose window holds it.
 
     Attributes:
-      cells: Where the entries' losses vary, over all entries, in one round.
-      table: In the table.
-      width: In one component's run.
-      work: `cells` over all rounds.
-      memory: In the arrays that hold the table. If this is less than `table`, a search that needs
-        more ends at once.
-      run: The same for `width`, in a forest's net_slopes.
-      stored: The same for `cells`, where their slopes are stored.
-      patience: The same for `work`.
+      cells: The most cells in one round.
+      table: The most levels in the table.
+      run: The most levels in the table's run for one component.
+      window: The most levels in one window.
+      work: The most cells in all the rounds together.
+      stores_slopes: Whether a round stores a slope for every cell of a window. If it does not, the
+        cells in which an entry's loss is flat cost nothing, and are not counted.
     """
 
     cells: int
     table: int
-    width: int
-    work: int
-    memory: int
     run: int
-    stored: int
-    patience: float = math.inf
+    window: int
+    work: int
+    stores_slopes: bool
 
 
-def is_streamed(graph: Graph, smooth: bool) -> bool:
-    """Whether slopes are used as they are made. Otherwise those of whole windows are stored."""
-    return graph.is_forest and not smooth
+def _share(entries: int, each: int, *, least_in_all: int, most_each: int) -> int:
+    """So many for each entry. A small problem can afford more for each, up to a point."""
+    return min(max(each * entries, least_in_all), most_each * entries, MAX_BUDGET)
 
 
-def budget_for(graph: Graph, entries: int, smooth: bool, max_cells: int | None) -> Budget:
-    """Memory takes time to touch, so a large problem gets less of it for each point."""
-
-    def between(least: int, each: int, most: int) -> int:
-        """A share for each point, or `least` in all if that is more. `most` for each is a cap."""
-        return min(max(each * entries, least), most * entries, MAX_BUDGET)
-
-    if max_cells is not None:
-        # Memory is allocated whether or not it is used, so a few points get only what they can use.
-        cells = min(max_cells, 2**17 * entries)
-        table = max(cells // 2, 4 * TILE)
-        if is_streamed(graph, smooth):
-            table = min(table, max(2**10 * entries, 2**17))
-    elif is_streamed(graph, smooth):
-        # Cauchy needs thousands of cells a point for one round, if the range is wide and dirty. A
-        # bounded loss needs a few dozen levels around every target.
-        cells, table = between(2**23, 2**14, 2**15), between(2**20, 32, max(128, 2**16 // entries))
-    else:
-        cells = min(between(2**23, 1024, 2**16), between(2**25, 48, 2**16))
-        table = cells // 2
-    # A forest has net_slopes for a whole run on each tier, and a gigabyte for them all.
-    width = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
-    # This many cells take as long as 300 grids of 1,000 levels. With smoothness those are slower.
-    work = max((150_000 if smooth else 30_000) * entries, 2**24, 8 * (max_cells or 0))
-    if is_streamed(graph, smooth):
-        return Budget(cells, table, width, work, table, width, 0)
-    return Budget(cells, table, table, work, table, table, cells)
+def _work(entries: int, each: int, max_cells: int | None) -> int:
+    return max(each * entries, 2**24, 8 * (max_cells or 0))
 
 
-def _is_spread_out(arguments: Arguments) -> bool:
-    """Whether concrete targets lie so many scales apart that most will need levels of their own."""
-    y = np.asarray(arguments.y).ravel()
-    sample = np.sort(y[:: len(y) // 512])
-    lower, upper = (float(sample[quarter * len(sample) // 4]) for quarter in (1, 3))
-    return upper - lower > len(y) / 4 * float(arguments.loss.convex_radius)  # type: ignore[arg-type]
+def _within(entries: int, max_cells: int) -> tuple[int, int]:
+    """The cells and the table for the caller's limit.
 
-
-def frugal(budget: Budget, arguments: Arguments, is_quick: bool) -> Budget:
-    """The same rules, within the memory and the work that most data need.
-
-    Touching all the memory would slow those, and unoptimized code must not run for long.
+    Memory is allocated whether or not it is used, so a few points get only what they can use.
     """
-    entries, smooth = arguments.y.size, arguments.smoothness is not None
-    if is_quick:
-        budget = budget._replace(patience=_UNOPTIMIZED_CELLS)
-    if budget.stored:
-        stored = min(max(128 * entries, 2**21 if smooth else 2**18), budget.stored)
-        return budget._replace(memory=min(stored // 2, budget.memory), stored=stored)
-    # A chain that is nearly in order takes five levels an entry.
-    levels = max(6 * entries, 2**18)
-    # Data that are spread out mostly need more, and so a second compilation. Beyond a million
-    # entries the memory matters more than that.
-    if levels >= budget.memory or (entries <= 2**20 and _is_spread_out(arguments)):
-        return budget
-    if structure_of(arguments.order).kind == "chain":
-        return budget._replace(memory=levels)
-    # A forest's components have their own copies of the levels, and soon fill most of the table.
-    return budget._replace(run=min(levels, budget.run))
+    cells = min(max_cells, 2**17 * entries)
+    return cells, max(min(cells // 2, max(2**10 * entries, 2**20)), 4 * TILE)
+
+
+def for_streaming(graph: Graph, entries: int, max_cells: int | None) -> Budget:
+    """The budget of rounds that use their slopes as they are made, so that cells take no memory."""
+    if max_cells is None:
+        # If the range is wide and dirty, Cauchy's loss needs thousands of cells a point for one
+        # round, and a bounded loss needs a few dozen levels around every target.
+        cells = _share(entries, 2**14, least_in_all=2**23, most_each=2**15)
+        table = _share(entries, 32, least_in_all=2**20, most_each=max(128, 2**16 // entries))
+    else:
+        cells, table = _within(entries, max_cells)
+    # On a forest, the dynamic program holds a whole run at each light depth, within a gigabyte.
+    run = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
+    # This much work takes about as long as 300 fits on a grid of 1,000 levels.
+    return Budget(cells, table, run, table, _work(entries, 30_000, max_cells), stores_slopes=False)
+
+
+def for_storing(entries: int, max_cells: int | None, *, has_penalty: bool) -> Budget:
+    """The budget of rounds that store three slopes for each cell."""
+    if max_cells is None:
+        # Memory takes time to touch, so a large problem gets less of it for each point.
+        cells = min(
+            _share(entries, 1024, least_in_all=2**23, most_each=2**16),
+            _share(entries, 48, least_in_all=2**25, most_each=2**16),
+        )
+        table = min(cells // 2, _share(entries, 128, least_in_all=2**20, most_each=2**13))
+    else:
+        cells, table = _within(entries, max_cells)
+    # A grid of levels is five times slower with a penalty, so the search may be too.
+    window, each = (MAX_PENALIZED_WIDTH, 150_000) if has_penalty else (table, 30_000)
+    return Budget(cells, table, table, window, _work(entries, each, max_cells), stores_slopes=True)

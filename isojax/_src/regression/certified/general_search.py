@@ -1,4 +1,4 @@
-"""The rounds of the certified solver. `docs/certificate.md` has the proof.
+"""The certified search for any problem. `docs/certificate.md` has the proof.
 
 Each round takes four steps:
 
@@ -9,6 +9,8 @@ Each round takes four steps:
 
 If no cell can be split and a gap remains, the levels are neighbouring floats, which the lowered
 problem cannot tell apart. A last round then finds the best of them, without lowering.
+
+How the three problems of a round are solved is left to a `RoundSolver`.
 """
 
 import functools
@@ -17,273 +19,202 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from isojax._src.interface.solution import rounding
-from isojax._src.levels.ragged_table import Penalty
-from isojax._src.regression.certified import narrowing, split_cells
-from isojax._src.regression.certified.budget import Budget
-from isojax._src.regression.certified.narrowing import Narrowed
+from isojax._src.numerics.transforms import stage
+from isojax._src.regression.certified import split_cells, windows
 from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
+from isojax._src.regression.certified.round_solvers.base import Narrowed, RoundSolver
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
-from isojax._src.regression.certified.windows import (
-    Windows,
-    initial,
-    overlapping,
-    without_flat_cells,
-)
+from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
 # Tied optima can take a round for each way of breaking the tie. Most fits take a dozen.
 _MAX_ROUNDS = 200
-# A cell whose dip is this many times below the mean waits, so that the worst have room to catch up.
-_LEAD = 1024
-# While the gap is this share of the value, a wide window is no sign of a tie.
+# A cell is not split while its dip is this many times below the mean dip. That leaves the budget to
+# the cells that make up the gap.
+_NEGLIGIBLE_DIP = 1024
+# While the gap is above this share of the value, a wide window is no sign of a tie.
 _COARSE_GAP = 0.1
-# A tilted problem's rounding may take one part in this many of the tolerance.
-_ROUNDING_PARTS = 1024
-
-
-class _Fixed(NamedTuple):
-    """The nodes that have left the search, and the share of the gap that is lost for good."""
-
-    nodes: Array
-    gap: Array
-
-
-class _Standing(NamedTuple):
-    """What the rounds so far have found, and what the next one needs."""
-
-    progress: Progress
-    fixed: _Fixed
-    # The box around the latest point, which for a fixed node is that of its last round.
-    latest_box: Box
-    resolution: Resolution
 
 
 class _State(NamedTuple):
+    """What one round hands to the next.
+
+    Attributes:
+      windows: The levels, and each node's window among them.
+      progress: The best point and bound so far.
+      resolution: How fine the next round's cells need to be.
+      is_fixed: The nodes that have left the search.
+      lost_gap: The share of the gap that is taken off every later bound: the dips of the fixed
+        nodes, and the rounding of the tilted problems.
+      latest_box: The box around the latest point. A fixed node keeps that of its last round.
+      work: The number of cells in all the rounds.
+      can_go_on: Whether another round is possible, and within the budget.
+      narrowing_memory: Working arrays for step 1, which every round uses again.
+      splitting_memory: Working arrays for step 4.
+    """
+
     windows: Windows
-    standing: _Standing
-    is_active: Array
+    progress: Progress
+    resolution: Resolution
+    is_fixed: Array
+    lost_gap: Array
+    latest_box: Box
+    work: Array
+    can_go_on: Array
     narrowing_memory: Tabulation
     splitting_memory: split_cells.Memory
-
-    @property
-    def progress(self) -> Progress:
-        return self.standing.progress
-
-
-def start(problem: Problem, x: Array, bound: ArrayLike) -> Progress:
-    """The progress that a feasible point and a known bound amount to."""
-    least = jnp.array(problem.loss.least, x.dtype)
-    return Progress.at(x, jnp.fmin(problem.objective(x), jnp.inf), jnp.fmax(bound, least))
-
-
-def _least_size(progress: Progress) -> Array:
-    """The least magnitude that the optimum can have."""
-    return jnp.maximum(jnp.maximum(progress.bound, -progress.value), 0)
 
 
 def _allowance(progress: Progress, tol: Array) -> Array:
     """Half the gap that is allowed, whichever value between the bounds is the optimum."""
-    size = _least_size(progress)
+    size = progress.least_magnitude
     return jnp.maximum(tol * size - 2 * rounding(size), rounding(size) / 8) / 2
 
 
-def _ordinary_error(progress: Progress) -> Array:
-    """The rounding of a sum like the objective, for which the reported bound allows anyway."""
-    return rounding(_least_size(progress)) / 8
-
-
 def _resolution(
-    problem: Problem, progress: Progress, tol: Array, x: Array, gap: Array
+    problem: Problem, solver: RoundSolver, progress: Progress, tol: Array, x: Array, dips: Array
 ) -> Resolution:
-    """What the next round needs, given the last one's point and its own gap."""
-    whole = progress.value - progress.bound
-    lead = jnp.where(jnp.isfinite(gap), gap / _LEAD, 0)
-    threshold = jnp.maximum(_allowance(progress, tol), lead) / problem.num_present()
-    fine = affordable = jnp.full_like(gap, jnp.inf)
-    if problem.smoothness is not None:
-        # Dips must not add up to more than the gap. And in cells much wider than the fit's steps,
-        # they lose more than leaving out the cells' squares does.
-        fine = jnp.sqrt(8 * whole / problem.edge_curvature().sum())
-        fine = jnp.fmin(fine, 2 * jnp.subtract(*problem.graph.at_edges(x)).mean())
-        # The bound starts at zero, but the optimum is seldom far smaller than the value.
-        guess = jnp.nan_to_num(jnp.abs(progress.value), posinf=0) / _ROUNDING_PARTS
-        affordable = tol * jnp.maximum(_least_size(progress), guess) / _ROUNDING_PARTS
-        affordable += _ordinary_error(progress)
-    is_coarse = whole > _COARSE_GAP * jnp.abs(progress.value)
+    """What the next round needs, given the last round's point and the sum of the dips there."""
+    negligible = jnp.where(jnp.isfinite(dips), dips / _NEGLIGIBLE_DIP, 0)
+    threshold = jnp.maximum(_allowance(progress, tol), negligible) / problem.num_present()
+    gap = progress.value - progress.bound
+    is_coarse = ~jnp.isfinite(gap) | (gap > _COARSE_GAP * jnp.abs(progress.value))
+    fine, affordable = solver.limits_for_penalty(problem, progress, tol, x)
     return Resolution(threshold, is_coarse, fine, affordable, lowers=jnp.array(True))
 
 
-def _lower_bound(
-    problem: Problem, table: Array, standing: _Standing, narrowed: Narrowed, lowered: Array
-) -> Array:
-    """The least lowered loss. Its terms may be of both signs, and far larger than their sum."""
-    bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - standing.fixed.gap
-    if problem.smoothness is None:
-        return bound
-    upper, lower = problem.graph.edges()
-    penalty = Penalty(
-        table, problem.smoothness, standing.resolution.fine, narrowed.first, narrowed.last
-    )
-    return (
-        bound + penalty.of_edges((upper, lower), narrowed.best[upper], narrowed.best[lower]).sum()
-    )
-
-
-def _point(
-    problem: Problem, table: Array, standing: _Standing, narrowed: Narrowed
-) -> tuple[Array, Box]:
+def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Box]:
     """The values at the best levels, and the box around them."""
 
     def value_at(level: Array) -> Array:
-        return problem.clip(jnp.take(table, level, mode="clip"))
+        return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
 
     below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
     above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
-    keep = functools.partial(jnp.where, standing.fixed.nodes)
-    return value_at(narrowed.best), jax.tree.map(keep, standing.latest_box, Box(below, above))
+    keep_fixed = functools.partial(jnp.where, state.is_fixed)
+    return value_at(narrowed.best), jax.tree.map(keep_fixed, state.latest_box, Box(below, above))
+
+
+class _Found(NamedTuple):
+    """A round's own point, its objective and bound, and the dip of each entry there."""
+
+    x: Array
+    value: Array
+    bound: Array
+    dips: Array
 
 
 def _record(
-    standing: _Standing, is_solved: Array, x: Array, value: Array, bound: Array
-) -> Progress:
-    before = standing.progress
+    problem: Problem, solver: RoundSolver, state: _State, narrowed: Narrowed
+) -> tuple[_State, _Found]:
+    """Step 2."""
+    before, resolution = state.progress, state.resolution
+    # The reported bound allows for the ordinary rounding of the objective anyway.
+    lost_gap = state.lost_gap + jnp.maximum(narrowed.error - 2 * before.ordinary_error, 0)
+    lowered = lowered_at(problem, state.windows, narrowed.best, resolution)
+    # The lowered losses may be of both signs, and far larger than their sum.
+    bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - lost_gap
+    bound += solver.lowered_penalty(problem, state.windows, resolution, narrowed)
+    x, box = _point(problem, state, narrowed)
+    losses = problem.entry_losses(x)
+    value = losses.sum() + problem.penalty(x)
 
     def better(new: Array, old: Array) -> Array:
-        return jnp.where(is_solved & (value <= before.value), new, old)
+        return jnp.where(narrowed.is_solved & (value <= before.value), new, old)
 
-    bound = jnp.where(is_solved & standing.resolution.lowers, bound, -jnp.inf)
-    return before._replace(
+    proven = jnp.where(narrowed.is_solved & resolution.lowers, bound, -jnp.inf)
+    progress = before._replace(
         x=better(x, before.x),
         value=better(value, before.value),
-        bound=jnp.fmax(bound, before.bound),
-        box=jax.tree.map(better, standing.latest_box, before.box),
-        rounds=before.rounds + 1,
+        bound=jnp.fmax(proven, before.bound),
+        box=jax.tree.map(better, box, before.box),
     )
+    state = state._replace(progress=progress, lost_gap=lost_gap, latest_box=box)
+    return state, _Found(x, value, bound, losses - lowered)
 
 
 def _fix(
-    problem: Problem, standing: _Standing, narrowed: Narrowed, dips: Array, tol: Array
-) -> tuple[_Fixed, Narrowed, Array]:
-    """Closes the windows of each component that is near enough, and gives the components."""
-    if problem.smoothness is not None:
-        # The penalty joins all the nodes, whatever their windows.
-        return standing.fixed, narrowed, jnp.zeros_like(narrowed.best)
-    label = overlapping(problem.graph, narrowed.first, narrowed.last)
-    share = _allowance(standing.progress, tol) / problem.num_present()
+    problem: Problem, state: _State, narrowed: Narrowed, label: Array, dips: Array, tol: Array
+) -> tuple[_State, Narrowed]:
+    """Step 3: closes the windows of each component whose dips are within its share of the gap."""
+    share = _allowance(state.progress, tol) / problem.num_present()
     excess = dips - jnp.where(problem.weights > 0, share, 0)
-    done = (problem.by_label(excess, label) <= 0)[label]
-    gap = standing.fixed.gap + jnp.where(problem.at(done), dips, 0).sum()
-    first, last = (jnp.where(done, narrowed.best, end) for end in (narrowed.first, narrowed.last))
-    return (
-        _Fixed(standing.fixed.nodes | done, gap),
-        narrowed._replace(first=first, last=last),
-        label,
-    )
-
-
-class _Assessment(NamedTuple):
-    standing: _Standing
-    # With the windows of the fixed nodes closed.
-    narrowed: Narrowed
-    # Each node's component.
-    label: Array
-    # At least what an optimum costs beyond the least lowered loss.
-    slack: Array
-
-
-def _assess(
-    problem: Problem, windows: Windows, standing: _Standing, narrowed: Narrowed, tol: Array
-) -> _Assessment:
-    """Steps 2 and 3."""
-    if problem.smoothness is not None:
-        lost = jnp.maximum(narrowed.error - 2 * _ordinary_error(standing.progress), 0)
-        standing = standing._replace(fixed=standing.fixed._replace(gap=standing.fixed.gap + lost))
-    lowered = lowered_at(problem, windows, narrowed.best, standing.resolution)
-    bound = _lower_bound(problem, windows.table, standing, narrowed, lowered)
-    x, box = _point(problem, windows.table, standing, narrowed)
-    losses = problem.entry_losses(x)
-    value = losses.sum() + problem.penalty(x)
-    progress = _record(standing._replace(latest_box=box), narrowed.is_solved, x, value, bound)
-
-    standing = standing._replace(progress=progress)
-    fixed, narrowed, label = _fix(problem, standing, narrowed, losses - lowered, tol)
-    following = _resolution(problem, progress, tol, x, value - bound - fixed.gap)
-    slack = progress.value - bound + rounding(progress.value)
-    return _Assessment(_Standing(progress, fixed, box, following), narrowed, label, slack)
+    is_done = (problem.by_label(excess, label) <= 0)[label]
+    lost_gap = state.lost_gap + jnp.where(problem.at(is_done), dips, 0).sum()
+    first, last = (jnp.where(is_done, narrowed.best, end) for end in narrowed[:2])
+    state = state._replace(is_fixed=state.is_fixed | is_done, lost_gap=lost_gap)
+    return state, narrowed._replace(first=first, last=last)
 
 
 def _round(
-    problem: Problem, tol: Array, spacing: split_cells.Spacing, budget: Budget, state: _State
+    problem: Problem, tol: Array, solver: RoundSolver, spacing: split_cells.Spacing, state: _State
 ) -> _State:
-    windows, resolution = without_flat_cells(problem, state.windows), state.standing.resolution
-    narrowed, memory = narrowing.narrow(
-        problem, windows, resolution, state.narrowing_memory, budget
-    )
-    standing, narrowed, label, slack = _assess(problem, windows, state.standing, narrowed, tol)
-    narrowed, memory = narrowing.by_marginals(problem, windows, resolution, narrowed, memory, slack)
-    kept = windows._replace(first=narrowed.first, last=narrowed.last)
-    refined = split_cells.refine(
-        problem,
-        kept,
-        narrowed.best,
-        label,
-        memory.priority,
-        spacing,
-        state.splitting_memory,
-        budget,
-    )
+    # Step 1.
+    wide, resolution = windows.without_flat_cells(problem, state.windows), state.resolution
+    narrowed, memory = solver.narrow(problem, wide, resolution, state.narrowing_memory)
 
-    progress, following = standing.progress, standing.resolution
+    # Steps 2 and 3.
+    state, found = _record(problem, solver, state._replace(windows=wide), narrowed)
+    label = solver.components(problem, narrowed)
+    if solver.fixes_components:
+        state, narrowed = _fix(problem, state, narrowed, label, found.dips, tol)
+    progress = state.progress
+    slack = progress.value - found.bound + rounding(progress.value)
+    narrowed, memory = solver.prune(problem, wide, resolution, narrowed, memory, slack)
+
+    # Step 4.
+    kept = wide._replace(first=narrowed.first, last=narrowed.last)
+    request = split_cells.Request(
+        problem.owner, label, narrowed.best, memory.priority, spacing, solver.split_terms(problem)
+    )
+    refined = split_cells.refine(problem, kept, request, state.splitting_memory, solver.budget)
+
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
-    dropped = (kept.last - kept.first < windows.last - windows.first).sum(dtype=jnp.int32)
+    # If nothing at all has changed, the next round is the last one, which does not lower.
+    dips = found.value - found.bound - state.lost_gap
+    following = _resolution(problem, solver, progress, tol, found.x, dips)
+    dropped = (kept.last - kept.first < wide.last - wide.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
     following = following._replace(lowers=changes, fine=jnp.where(changes, following.fine, jnp.inf))
+
     is_sound = narrowed.is_solved & memory.is_defined
-    work = progress.work + refined.cells.astype(jnp.float32)
-    work += narrowing.pairs_of_cells(problem, refined.windows)
-    progress = progress._replace(
-        x=jnp.where(memory.is_defined, progress.x, jnp.nan),
-        work=work,
-        exact=is_sound & ~resolution.lowers,
-        is_cramped=narrowed.is_cramped | refined.is_cramped | (work > float(budget.patience)),
-    )
-    has_room = refined.fits & ~progress.is_cramped & (work < float(budget.work))
-    return _State(
+    work = state.work + refined.cells.astype(jnp.float32)
+    work += solver.further_work(problem, refined.windows)
+    return state._replace(
         windows=refined.windows,
-        standing=standing._replace(progress=progress, resolution=following),
-        is_active=is_sound & resolution.lowers & has_room,
+        progress=progress._replace(
+            x=jnp.where(memory.is_defined, progress.x, jnp.nan),
+            is_at_floats=is_sound & ~resolution.lowers,
+        ),
+        resolution=following,
+        work=work,
+        can_go_on=is_sound & resolution.lowers & refined.fits & (work < float(solver.budget.work)),
         narrowing_memory=memory,
         splitting_memory=refined.memory,
     )
 
 
-def _first(
-    problem: Problem, levels: Array, progress: Progress, tol: Array, budget: Budget
-) -> tuple[split_cells.Spacing, _State]:
-    windows, zero = initial(problem, levels, budget), jnp.zeros((), problem.y.dtype)
-    fixed = _Fixed(jnp.zeros(problem.graph.size, bool), zero)
-    resolution = _resolution(problem, progress, tol, progress.x, zero)
-    return split_cells.spacing_of(problem, levels), _State(
-        windows=windows,
-        standing=_Standing(progress, fixed, progress.box, resolution),
-        is_active=jnp.array(True),
-        narrowing_memory=narrowing.empty_memory(problem, budget),
-        splitting_memory=split_cells.empty_memory(problem, windows),
-    )
-
-
-def refine(
-    problem: Problem,
-    levels: Array,
-    progress: Progress,
-    tol: Array,
-    budget: Budget,
-    shows_progress: bool,
+@stage("solver", "shows_progress")
+def search(
+    problem: Problem, tol: Array, progress: Progress, solver: RoundSolver, shows_progress: bool
 ) -> Progress:
-    """Refines the first levels until the gap is within `tol`, or rounding or the budget ends it."""
-    spacing, state = _first(problem, levels, progress, tol, budget)
-    one_round = functools.partial(_round, problem, tol, spacing, budget)
-    return repeat(one_round, state, tol, _MAX_ROUNDS, shows_progress)
+    """Takes rounds until the gap is within `tol`, or until rounding or the budget ends them."""
+    levels, zero = windows.first_levels(problem, solver.budget), jnp.zeros((), problem.y.dtype)
+    whole = windows.initial(problem, levels, solver.budget)
+    first = _State(
+        windows=whole,
+        progress=progress,
+        resolution=_resolution(problem, solver, progress, tol, progress.x, zero),
+        is_fixed=jnp.zeros(problem.graph.size, bool),
+        lost_gap=zero,
+        latest_box=progress.box,
+        work=jnp.float32(0),
+        can_go_on=jnp.array(True),
+        narrowing_memory=solver.empty_memory(problem),
+        splitting_memory=split_cells.empty_memory(problem, whole),
+    )
+    spacing = split_cells.spacing_of(problem, levels)
+    one_round = functools.partial(_round, problem, tol, solver, spacing)
+    return repeat(one_round, first, tol, _MAX_ROUNDS, shows_progress)

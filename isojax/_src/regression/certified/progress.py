@@ -11,7 +11,7 @@ from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import is_within, rounding
 from isojax._src.numerics.loops import while_loop
 
-# The final bisection looks this many cells to each side of the best level.
+# At the end, the best point may be moved by this many cells to either side, to make it stationary.
 BOX_CELLS = 16
 
 
@@ -26,14 +26,14 @@ class Progress(NamedTuple):
     """The best point and bound so far.
 
     Attributes:
-      x: The point.
-      value: Its objective.
-      bound: A lower bound.
+      x: A feasible point.
+      value: Its objective, or infinity if it is only a placeholder.
+      bound: A lower bound on the optimum.
       box: Where `polish` may move the point.
-      rounds: The number taken.
-      work: The cells in all of them.
-      exact: Whether no cell that matters can be split.
-      is_cramped: Whether the full search, with its whole budget, might get further.
+      rounds: The number of rounds taken, by both searches.
+      is_open: Whether the gap is still above the tolerance.
+      is_at_floats: Whether the levels that matter are neighbouring floats, so that no cell can be
+        split.
     """
 
     x: Array
@@ -41,19 +41,30 @@ class Progress(NamedTuple):
     bound: Array
     box: Box
     rounds: Array
-    work: Array
-    exact: Array
-    is_cramped: Array
+    is_open: Array
+    is_at_floats: Array
 
     @classmethod
-    def at(cls, x: Array, value: ArrayLike, bound: ArrayLike) -> "Progress":
-        """Before the first round."""
+    def at(cls, x: Array, value: ArrayLike, bound: ArrayLike, tol: Array) -> "Progress":
+        """The progress before the first round."""
         value, bound = jnp.asarray(value, x.dtype), jnp.asarray(bound, x.dtype)
         no = jnp.array(False)
-        return cls(x, value, bound, Box(x, x), jnp.int32(0), jnp.float32(0), no, no)
+        return cls(x, value, bound, Box(x, x), jnp.int32(0), no, no).judged(tol)
 
-    def is_finished(self, tol: Array) -> Array:
-        return is_within(self.value, self.bound - 2 * rounding(self.value), tol)
+    @property
+    def least_magnitude(self) -> Array:
+        """The least absolute value that the optimum can have."""
+        return jnp.maximum(jnp.maximum(self.bound, -self.value), 0)
+
+    @property
+    def ordinary_error(self) -> Array:
+        """The rounding of a sum like the objective, for which the reported bound allows anyway."""
+        return rounding(self.least_magnitude) / 8
+
+    def judged(self, tol: Array) -> "Progress":
+        """With `is_open` up to date. It leaves room for the rounding that the report takes off."""
+        is_closed = is_within(self.value, self.bound - 2 * rounding(self.value), tol)
+        return self._replace(is_open=~is_closed)
 
 
 class _Searching(Protocol):
@@ -61,25 +72,27 @@ class _Searching(Protocol):
     def progress(self) -> Progress: ...
 
     @property
-    def is_active(self) -> Array: ...
+    def can_go_on(self) -> Array: ...
 
 
 _S = TypeVar("_S", bound=_Searching)
 
 
 def repeat(
-    one_round: Callable[[_S], _S], state: _S, tol: Array, most: int, shows_progress: bool
+    one_round: Callable[[_S], _S], state: _S, tol: Array, max_rounds: int, shows_progress: bool
 ) -> Progress:
-    """Takes at most this many rounds, while the search is active and its gap is above `tol`."""
+    """Takes at most `max_rounds` more rounds, while the gap is open and the search can go on."""
+    last_round = state.progress.rounds + max_rounds
 
     def goes_on(state: _S) -> Array:
-        return state.is_active & (state.progress.rounds < most) & ~state.progress.is_finished(tol)
+        return state.can_go_on & state.progress.is_open & (state.progress.rounds < last_round)
 
     def step(state: _S) -> _S:
         state = one_round(state)
+        progress = state.progress._replace(rounds=state.progress.rounds + 1).judged(tol)
+        state = state._replace(progress=progress)  # type: ignore[attr-defined]
         if shows_progress:
-            done = state.progress
-            show_progress("round", done.rounds, done.value, done.bound, ~goes_on(state))
+            show_progress("round", progress.rounds, progress.value, progress.bound, ~goes_on(state))
         return state
 
     return while_loop(goes_on, step, state).progress

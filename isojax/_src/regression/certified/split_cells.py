@@ -28,7 +28,6 @@ from isojax._src.orders.order import at_entries
 from isojax._src.orders.traversal import spans
 from isojax._src.regression.certified import split_rules
 from isojax._src.regression.certified.budget import MAX_BUDGET, Budget
-from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
 from isojax._src.regression.certified.windows import Windows, varying_range
 from isojax._src.regression.problem import Problem
 
@@ -60,11 +59,19 @@ class Refined(NamedTuple):
     is_altered: Array
     cells: Array
     memory: Memory
-    is_cramped: Any = None
 
 
-class _Request(NamedTuple):
-    """What `refine` was told of the round, without the problem, which `fused` cannot take."""
+class Request(NamedTuple):
+    """What a round has found out about the cells.
+
+    Attributes:
+      owner: The node of each entry, or None if that is its position.
+      label: The component of each node.
+      best: Each node's level of least lowered loss.
+      priority: How much each cell needs splitting.
+      spacing: Where to split a cell.
+      terms: How the rules for splitting apply to this problem.
+    """
 
     owner: Array | None
     label: Array
@@ -136,7 +143,7 @@ def _runs(windows: Windows, label: Array) -> Rows:
     return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
 
 
-def _in_slots(windows: Windows, runs: Rows, request: _Request) -> tuple[Windows, Array]:
+def _in_slots(windows: Windows, runs: Rows, request: Request) -> tuple[Windows, Array]:
     """The windows, and each entry's best level, as slots."""
     at, shift = functools.partial(at_entries, owner=request.owner), runs.offset[request.label]
     begin, end = (
@@ -156,32 +163,33 @@ def _capped_sum(a: Array, b: Array) -> Array:
 def _split(
     arrays: tuple[Array, Memory],
     windows: Windows,
-    request: _Request,
+    request: Request,
     budget: Budget,
-    widest: int,
 ) -> Refined:
     """Tries the rules in turn, and rewrites the table by the first that fits."""
     (table, memory), runs, terms = arrays, _runs(windows, request.label), request.terms
-    (copied, best), slots = _in_slots(windows, runs, request), jnp.minimum(runs.stop, budget.memory)
+    (copied, best), slots = _in_slots(windows, runs, request), jnp.minimum(runs.stop, budget.table)
     needs = None if memory.needs is None else split_rules.needs_of(memory.needs, slots, copied)
 
     def attempt(state: _Attempt) -> _Attempt:
         index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
-        changes = split_rules.ask(changes, (copied.begin, best, copied.end), index, terms.natural)
+        changes = split_rules.ask(
+            changes, (copied.begin, best, copied.end), index, terms.extra_width
+        )
         count = split_rules.count_added(
             changes, needs, (table, request.priority), runs, index, request.spacing.floor
         )
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
         widths = moved.end - moved.begin
-        if budget.stored:
+        if budget.stores_slopes:
             # Stored slopes fill whole windows, even where the loss is flat.
             widths = at_entries(moved.last - moved.first, request.owner)
         cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
         demands = (
-            (cells, jnp.where(index == 0, terms.cheap, budget.cells)),
+            (cells, jnp.where(index == 0, terms.cheap_cells, budget.cells)),
             (runs.stop + jnp.maximum(splits, 0), budget.table),
-            (fold(jnp.maximum, moved.last - moved.base), budget.width),
-            (fold(jnp.maximum, widths), widest),
+            (fold(jnp.maximum, moved.last - moved.base), budget.run),
+            (fold(jnp.maximum, widths), budget.window),
         )
         used, allowed = jnp.array(demands, jnp.float32).T
         percent = split_rules.rule_at(index).percent.astype(jnp.float32)
@@ -194,12 +202,7 @@ def _split(
 
     no, zero = jnp.array(False), jnp.int32(0)
     untried = Refined(copied, no, zero, no, zero, memory._replace(needs=None))
-    refined = while_loop(goes_on, attempt, _Attempt(untried, terms.first)).refined
-    has_room = runs.stop + jnp.maximum(refined.splits, 0) < budget.memory
-    has_room &= refined.cells <= (budget.stored or budget.cells)
-    if budget.run < budget.width:
-        has_room &= fold(jnp.maximum, refined.windows.last - refined.windows.base) < budget.run
-    refined = refined._replace(fits=refined.fits & has_room, is_cramped=refined.fits & ~has_room)
+    refined = while_loop(goes_on, attempt, _Attempt(untried, terms.first_rule)).refined
     size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
     return refined._replace(
@@ -208,36 +211,17 @@ def _split(
 
 
 def refine(
-    problem: Problem,
-    windows: Windows,
-    best: Array,
-    label: Array,
-    priority: Array,
-    spacing: Spacing,
-    memory: Memory,
-    budget: Budget,
+    problem: Problem, windows: Windows, request: Request, memory: Memory, budget: Budget
 ) -> Refined:
-    """Keeps the levels within the windows, and splits cells as far as the budget allows.
-
-    Args:
-      problem: The problem.
-      windows: The narrowed windows, in the present table.
-      best: Each node's level of least lowered loss.
-      label: Each node's component.
-      priority: How much each cell needs splitting.
-      spacing: Where to split it.
-      memory: Arrays to overwrite.
-      budget: The limits.
-    """
+    """Keeps the levels within the narrowed windows, and splits cells as far as the budget allows."""
     if problem.graph.kind != "chain":
-        # Components whose wide windows overlap share one run, if copies would crowd the table.
-        apart = _runs(windows, label)
+        # Each component has its own copy of the levels. If wide windows would make those copies
+        # crowd the table, all the components share one run instead.
+        apart = _runs(windows, request.label)
         copies = (apart.last - apart.first + 1).astype(jnp.float32).sum()
-        room = jnp.maximum(budget.table // 4, 2 * windows.last.max())
-        label = jnp.where(copies > room.astype(jnp.float32), 0, label)
-    terms = split_rules.terms_of(problem, budget)
-    request = _Request(problem.owner, label, best, priority, spacing, terms)
-    widest = budget.table if problem.smoothness is None else MAX_SMOOTH_WIDTH
-    # One function in place of thirty small kernels, which the `first_call_jit` row would pay for.
-    split = fused(functools.partial(_split, budget=budget, widest=widest), in_place=0)
-    return split((windows.table, memory), windows._replace(table=None, base=None), request)  # type: ignore[arg-type]
+        room = jnp.maximum(budget.table // 4, 2 * windows.last.max()).astype(jnp.float32)
+        request = request._replace(label=jnp.where(copies > room, 0, request.label))
+    split = fused(functools.partial(_split, budget=budget), in_place=0)
+    # A fused function must read all that it is given.
+    ranges = windows._replace(table=None, base=None)  # type: ignore[arg-type]
+    return split((windows.table, memory), ranges, request)

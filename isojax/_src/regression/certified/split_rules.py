@@ -11,7 +11,6 @@ from jax import Array
 from isojax._src.levels.ragged_table import Rows, each_level
 from isojax._src.numerics.loops import as_int, cleared, get, put, scan
 from isojax._src.regression.certified.budget import Budget
-from isojax._src.regression.certified.narrowing import MAX_SMOOTH_WIDTH
 from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
@@ -52,14 +51,14 @@ class Terms(NamedTuple):
     """How the rules apply to one problem.
 
     Attributes:
-      first: The index of the first rule to try.
-      cheap: The most cells that the most generous rule may take.
-      natural: The cells that a window may keep beyond a rule's `whole`.
+      first_rule: The index of the first rule to try.
+      cheap_cells: The most cells that a round may have under the most generous rule.
+      extra_width: How many cells beyond a rule's `whole` a window may have with no tie.
     """
 
-    first: Array
-    cheap: Array
-    natural: Array
+    first_rule: Array
+    cheap_cells: Array
+    extra_width: Array
 
 
 class Count(NamedTuple):
@@ -72,22 +71,9 @@ class Count(NamedTuple):
     altered: Array
 
 
-def _natural_width(problem: Problem) -> Array:
-    """How many more cells a window may keep with no tie, where marginal costs narrow it.
-
-    Their slack is the dips of all the nodes, which a stiff penalty makes large.
-    """
-    if problem.smoothness is None or not problem.graph.is_forest:
-        return jnp.int32(0)
-    width = 4 * jnp.sqrt(problem.graph.size * problem.stiffness())
-    return as_int(jnp.minimum(width, MAX_SMOOTH_WIDTH))
-
-
-def terms_of(problem: Problem, budget: Budget) -> Terms:
-    # A cut with smoothness grows with the square of the windows, so it has no luxury.
-    first = jnp.int32(problem.smoothness is not None and not problem.graph.is_forest)
+def ordinary_terms(problem: Problem, budget: Budget) -> Terms:
     cheap = _CHEAP_CELLS_PER_POINT * problem.num_present().astype(jnp.float32)
-    return Terms(first, jnp.clip(cheap, _CHEAP_CELLS, budget.cells), _natural_width(problem))
+    return Terms(jnp.int32(0), jnp.clip(cheap, _CHEAP_CELLS, budget.cells), jnp.int32(0))
 
 
 def rule_at(index: Array) -> Rule:
@@ -100,10 +86,10 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
     return put(changes, stop, get(changes, stop) - 1)
 
 
-def ask(changes: Array, stretch: tuple[Array, ...], index: Array, natural: Array) -> Array:
+def ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: Array) -> Array:
     """Covers the slots at which each entry asks for splits, by the rule of this index."""
     rule = rule_at(index)
-    whole = rule.whole + jnp.where(rule.priority <= TOO_COARSE, natural, 0)
+    whole = rule.whole + jnp.where(rule.priority <= TOO_COARSE, extra_width, 0)
 
     def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
         begin, _, end = entry

@@ -1,7 +1,7 @@
-"""Evaluates the entries' losses over their windows, and turns them into three tables of slopes.
+"""Turns the entries' losses over their windows into the slopes of a round's three problems.
 
-The tables are those of the loss tilted up, tilted down, and lowered until it is a bound. They are
-made a chunk at a time, and only for the cells in use.
+The problems are those of the loss tilted up, tilted down, and lowered until it is a bound. Their
+slopes are made a chunk at a time, and only for the cells in which an entry's loss varies.
 """
 
 import functools
@@ -12,38 +12,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels.ragged_table import Rows
+from isojax._src.levels import chunks
+from isojax._src.levels.ragged_table import Rows, packed
 from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss
 from isojax._src.losses.chord_bounds import Chords, ends, steps
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, get, get_tile, indices, put_tile, while_loop
-from isojax._src.numerics.xla_hints import fused, materialized
-from isojax._src.regression.certified.budget import TILE, Budget
+from isojax._src.numerics.loops import as_int, cleared, indices
+from isojax._src.numerics.xla_hints import materialized
+from isojax._src.regression.certified import cells
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
-# How much a cell needs splitting: not at all; as its dip matters; as it is also at the bottom of an
-# entry's loss; or as it is too coarse to show that loss at all.
+# The priorities of a cell for splitting. It has none if its dip is too small to matter. It has a
+# higher one if it also lies at the bottom of an entry's loss, and the highest if it is too wide to
+# show the shape of that loss at all.
 MATTERS, AT_BOTTOM, TOO_COARSE = 1, 2, 3
-# A level's lowered loss depends on both its cells, so a chunk has a margin: one level before it,
-# and enough after it for `ends` to be taken three times.
-_MARGIN = 6
+# A level's lowered loss depends on the cells on both sides of it. So a chunk has margins: one level
+# before it, and enough levels after it for `ends` to be taken three times.
+_MARGINS = 1, 5
 # The chunk's own cells, among all that `ends` gives.
-_OWN = slice(1, 3 - _MARGIN)
-# For a parabola, this takes in the cells within two of its least point.
+_OWN = slice(1, -3)
+# A cell is at the bottom of a loss if the loss there is under this many dips. For a parabola, that
+# takes in the cells within two of its least point.
 _BOTTOM = 8
 
 
 class Resolution(NamedTuple):
-    """What the last round says of the cells that are needed.
+    """What the last round says of the cells that the next one needs.
 
     Attributes:
       threshold: A dip above this matters.
-      is_coarse: The gap is so large that, for a loss of unknown shape, every cell is too coarse.
-      fine: With smoothness, the widest cell whose share of the penalty is bounded by a dip.
-      affordable: With smoothness, the most rounding error with which a tilted problem is used.
-      lowers: If not, the third problem is the true one at the levels, and gives no bound.
+      is_coarse: Whether the gap is so large that, for a loss of unknown shape, every cell counts
+        as too wide.
+      fine: With a penalty, the widest cell whose share of the penalty is bounded by a dip. The
+        square of a wider cell is left out of the lowered problem instead.
+      affordable: With a penalty, the most rounding error at which a tilted problem is still used.
+      lowers: If False, the third problem is the true one at the levels, and gives no bound.
     """
 
     threshold: Array
@@ -53,20 +58,17 @@ class Resolution(NamedTuple):
     lowers: Array
 
 
-class Levels(NamedTuple):
-    """For consecutive levels of consecutive rows: the row, the level, its value, and the data."""
+class _EntryData(NamedTuple):
+    """Each entry's target and weight, its share of the penalty's curvature, and its own bounds."""
 
-    row: Array
-    level: Array
-    x: Array
     y: Array
     weights: Array
     curvature: Array | None
     box: tuple[Array, Array] | None
 
 
-class Cells(NamedTuple):
-    """For each level: its lowered loss; and the three slopes and the priority of the cell above."""
+class _Tabulated(NamedTuple):
+    """For each level: its lowered loss, and the three slopes and the priority of the cell above."""
 
     lowered: Array
     slopes: tuple[Array, Array, Array]
@@ -74,19 +76,11 @@ class Cells(NamedTuple):
     is_defined: Array
 
 
-def chunk_size(problem: Problem, budget: Budget) -> int:
-    """Large enough to vectorize. Many entries repay a chunk that XLA's threads can share."""
-    if len(problem.y) >= 2**16:
-        return 2**15
-    return min(2**12, max(budget.table // 256, 4) * 16)
-
-
-def entry_data(problem: Problem) -> tuple[Any, ...]:
-    """Each entry's target and weight, its share of the penalty's curvature, and its own bounds."""
+def _entry_data(problem: Problem) -> _EntryData:
     curvature = None
     if problem.smoothness is not None:
         curvature = problem.at(problem.edge_curvature() / problem.by_node(jnp.ones_like(problem.y)))
-    return problem.y, problem.weights, curvature, jax.tree.map(problem.at, problem.box)
+    return _EntryData(problem.y, problem.weights, curvature, jax.tree.map(problem.at, problem.box))
 
 
 def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled: bool) -> Chords:
@@ -109,167 +103,141 @@ def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled
     )
 
 
-def cells_of(loss: Loss, levels: Levels, resolution: Resolution) -> Cells:
-    """The cells at all but a margin of the levels. Those of row -1 are unused."""
-    row, _, whole, y, weights, curvature, box = levels
+def _tabulated(
+    loss: Loss, entry: Array, whole: Array, data: _EntryData, resolution: Resolution
+) -> _Tabulated:
+    """The slopes at a chunk's levels, without its margins.
+
+    `whole` has the levels' values, and `entry` has the entry of each, or -1 for an unused place.
+    """
+    y, weights, curvature, box = data
     x = whole if box is None else jnp.clip(whole, *box)
-    limit = floats.ceiling(x.dtype)
-    values = loss.value(x, y)
-    # An infinite loss forbids a level, and slopes must be finite.
-    values = materialized(values if loss.is_finite else jnp.minimum(values, limit))
-    is_joined = jnp.equal(*ends(row)) & (ends(row)[0] >= 0)
+    is_joined = jnp.equal(*ends(entry)) & (ends(entry)[0] >= 0)
     is_cell = materialized(is_joined & jnp.less(*ends(x)))
-    share, chords = ends(weights)[0], loss.chords(x, y, values)
-    if not loss.is_finite:
-        chords = jax.tree.map(lambda part: jnp.clip(part, -2 * limit, 2 * limit), chords)
-    plain = Chords(0 * share, 0 * share, *ends(values))
-    chords, plain = jax.tree.map(
-        lambda part: jnp.where(share > 0, share * part, 0),
-        (jax.tree.map(functools.partial(jnp.where, is_cell), chords, plain), plain),
-    )
+    plain, is_defined = cells.evaluate(loss, x, y, weights, is_cell)
+    chords = plain.chords
     if box is not None:
         is_cell = is_joined & jnp.less(*ends(whole))
         across = _across_bounds(chords, whole, box, curvature is not None)
         chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
     chords = Chords(chords.up, chords.down, *materialized((chords.left, chords.right)))
-    dip = jnp.maximum(plain.left - chords.left, plain.right - chords.right)
+    dip = plain._replace(chords=chords).dip
     if loss.least == 0:
-        # A cell at the bottom has a dip like the loss itself.
         is_low = _BOTTOM * dip > jnp.minimum(plain.left, plain.right)
         is_coarse = is_low & (2 * steps(x) > loss.convex_radius)
     else:
         is_low = is_coarse = resolution.is_coarse
     if curvature is not None:
+        # The penalty's curvature adds to the tilts of every cell, and to the dips of fine ones.
         bend = chord_bounds.of_curvature(whole, 0 * x, jnp.where(is_cell, ends(curvature)[0], 0))
         dip, own = dip - bend.left, jnp.where(steps(whole) > resolution.fine, 0, bend.left)
         chords = jax.tree.map(jnp.add, chords, bend._replace(left=own, right=own))
 
     priority = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
     priority = jnp.where(is_cell & (dip > resolution.threshold), priority, 0).astype(jnp.int8)
+    # A level is lowered as far as either of its cells needs.
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
     lowered = jnp.minimum(from_below, ends(chords.left)[1])
     lowered = materialized(jnp.where(resolution.lowers, lowered, ends(plain.left)[1]))
     slopes = chords.up[_OWN], chords.down[_OWN], jnp.where(is_joined[_OWN], steps(lowered), 0)
     if box is not None and curvature is not None:
-        # Cells wholly out of bounds are walls for all three. The penalty's error in one that a
-        # bound cuts shows in no dip.
+        # A cell that is wholly out of bounds is a wall in all three problems. One that a bound cuts
+        # is always split, as the penalty's error within it shows in no dip.
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
         is_out = (is_cell & ((b <= low) | (a >= high)))[_OWN]
         slopes = *slopes[:2], jnp.where(is_out, chords.up[_OWN], slopes[2])
         priority = jnp.where(
             is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, priority
         )
-    is_defined = jnp.array(True)
-    if not loss.is_finite:
-        is_defined = ((values > -jnp.inf) | (row < 0) | (weights == 0)).all()
-    return Cells(ends(lowered)[0], slopes, priority[_OWN], is_defined)
+    is_defined = jnp.array(True) if loss.is_finite else (is_defined | (entry < 0)).all()
+    return _Tabulated(ends(lowered)[0], slopes, priority[_OWN], is_defined)
 
 
-class _Copying(NamedTuple):
-    levels: Levels
-    row: Array
-    place: Array
+class Slopes(NamedTuple):
+    """One chunk of a round's slopes.
 
-
-@functools.partial(fused, in_place=0)
-def _expand(levels: Levels, table: Array, data: Any, rows: Rows, begin: Array) -> Levels:
-    """Overwrites one chunk's levels with those of the next, whose own cells start at `begin`.
-
-    It writes a whole tile at a time, and the next row overwrites the excess.
+    Attributes:
+      tables: The slopes of the cells, tilted up, tilted down and lowered.
+      entry: The entry of each cell, as its position in the sequence of the rows.
+      level: The level at the lower end of each cell.
+      begin: The place of the first cell among the packed rows.
     """
-    # The chunks overlap, so the old one shows the row in which the new one starts.
-    start, row = begin - 1, levels.row[-_MARGIN - TILE]
 
-    def copy(state: _Copying) -> _Copying:
-        own = rows.of(state.row)
-        level = start + state.place - own.offset
-        values = jax.tree.map(lambda array: get(array, state.row), data)
-        tile = Levels(state.row, level + indices(TILE), get_tile(table, level, TILE), *values)
-        levels = jax.tree.map(
-            lambda old, new: put_tile(old, state.place, jnp.broadcast_to(new, TILE)),
-            state.levels,
-            tile,
-        )
-        left = jnp.maximum(own.last - level + 1, 0)
-        return _Copying(
-            levels, state.row + as_int(left <= TILE), state.place + jnp.minimum(left, TILE)
-        )
-
-    def has_room(state: _Copying) -> Array:
-        return (state.row < len(rows.first)) & (state.place <= len(levels.x) - TILE)
-
-    return while_loop(has_room, copy, _Copying(levels, row, jnp.maximum(-start, 0))).levels
+    tables: tuple[Array, Array, Array]
+    entry: Array
+    level: Array
+    begin: Array
 
 
 class Tabulation(NamedTuple):
-    """What the chunks are put into; each cell's greatest priority; and whether no loss was NaN."""
+    """What a round's cells add up to.
 
-    sink: Any
+    Attributes:
+      destination: Whatever the slopes are put into.
+      priority: For each cell of the table, the highest priority that any entry gives it.
+      is_defined: Whether no loss so far was NaN.
+    """
+
+    destination: Any
     priority: Array
     is_defined: Array
 
 
-class _AtChunk(NamedTuple):
-    done: Tabulation
-    buffer: Levels
-    begin: Array
+def varying_rows(windows: Windows, sequence: Array | None) -> Rows:
+    """The levels at which each entry's loss varies, packed. An entry with no cell gets no level."""
+    begin, end = (v if sequence is None else v[sequence] for v in (windows.begin, windows.end))
+    return packed(begin, end - as_int(begin == end))
+
+
+def _chunk_size(problem: Problem, windows: Windows) -> int:
+    """Large enough to vectorize. Many entries repay a chunk that XLA's threads can share."""
+    if len(problem.y) >= 2**16:
+        return 2**15
+    return min(2**12, max(len(windows.table) // 256, 4) * 16)
 
 
 def tabulate(
     problem: Problem,
-    table: Array,
+    windows: Windows,
     rows: Rows,
     sequence: Array | None,
     resolution: Resolution,
-    take: Callable[[Any, Cells, Levels, Array], Any],
-    into: Tabulation,
-    size: int,
+    take: Callable[[Any, Slopes], Any],
+    memory: Tabulation,
 ) -> Tabulation:
-    """Calls `take(sink, cells, levels, place)` on chunks of this size, until the rows have ended.
+    """Calls `take(destination, slopes)` on one chunk after another, and gathers the priorities.
 
-    The rows are packed, and are the entries in this `sequence`.
+    `rows` are the `varying_rows` of the entries in this `sequence`.
     """
-    data = jax.tree.map(
-        lambda array: array if sequence is None else array[sequence], entry_data(problem)
-    )
+    size, data = _chunk_size(problem, windows), _entry_data(problem)
+    data = data if sequence is None else jax.tree.map(lambda array: array[sequence], data)
 
-    stop = rows.stop
-
-    def fill(state: _AtChunk) -> _AtChunk:
-        done, buffer, begin = state
-        buffer = _expand(buffer, table, data, rows, begin)
-        levels = jax.tree.map(lambda array: array[: size + _MARGIN], buffer)
-        place = begin + (indices(size + _MARGIN) - 1)
-        levels = levels._replace(row=jnp.where((place >= 0) & (place < stop), levels.row, -1))
-        cells = cells_of(problem.loss, levels, resolution)
-        levels = jax.tree.map(lambda array: array[1 : size + 1], levels)
-        priority = done.priority.at[levels.level].max(
-            cells.priority, mode="drop", wrap_negative_indices=False
+    def visit(done: Tabulation, chunk: chunks.Chunk, begin: Array) -> Tabulation:
+        found = _tabulated(problem.loss, chunk.row, chunk.of_column, chunk.of_row, resolution)
+        entry, level = (array[1 : size + 1] for array in (chunk.row, chunk.column))
+        return Tabulation(
+            take(done.destination, Slopes(found.slopes, entry, level, begin)),
+            done.priority.at[level].max(found.priority, mode="drop", wrap_negative_indices=False),
+            done.is_defined & found.is_defined,
         )
-        sink = take(done.sink, cells, levels, begin)
-        done = Tabulation(sink, priority, done.is_defined & cells.is_defined)
-        return _AtChunk(done, buffer, begin + size)
 
-    buffer = jax.tree.map(
-        lambda a: jnp.zeros(size + _MARGIN + TILE, a.dtype),
-        Levels(rows.first, rows.first, table, *data),
+    memory = memory._replace(priority=cleared(memory.priority, windows.last.max()))
+    return chunks.for_each(
+        visit, memory, rows, len(rows.first), data, windows.table, size, _MARGINS
     )
-    first = _AtChunk(into, buffer, jnp.int32(0))
-    return while_loop(lambda state: state.begin <= stop, fill, first).done
 
 
 def lowered_at(problem: Problem, windows: Windows, level: Array, resolution: Resolution) -> Array:
-    """Each entry's lowered loss at its node's level, from a row of that and its two neighbours."""
+    """Each entry's lowered loss at its node's level, from that level and its two neighbours."""
     first, last, level = (
         problem.at(array)[:, None] for array in (windows.first, windows.last, level)
     )
     around = jnp.clip(level + indices(3)[None] - 1, first, last)
-    data = jax.tree.map(lambda array: jnp.repeat(array, 3), entry_data(problem))
-    row, x = (
-        jnp.repeat(indices(len(around)), 3),
-        jnp.take(windows.table, around.ravel(), mode="clip"),
+    x = jnp.take(windows.table, around.ravel(), mode="clip")
+    entry, data = jax.tree.map(
+        lambda array: jnp.repeat(array, 3), (indices(len(around)), _entry_data(problem))
     )
-    levels = jax.tree.map(
-        lambda a: jnp.pad(a, (0, _MARGIN - len(row) % 2), "edge"), Levels(row, row, x, *data)
-    )
-    return cells_of(problem.loss, levels, resolution).lowered[::3][: len(around)]
+    # The margins make the length even.
+    margin = sum(_MARGINS) - len(x) % 2
+    entry, x, data = jax.tree.map(lambda a: jnp.pad(a, (0, margin), "edge"), (entry, x, data))
+    return _tabulated(problem.loss, entry, x, data, resolution).lowered[::3][: len(around)]

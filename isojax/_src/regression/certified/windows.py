@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from isojax._src.levels.chunks import TILE
 from isojax._src.numerics.loops import get, put_tile, scan, while_loop
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
-from isojax._src.regression.certified.budget import TILE, Budget
+from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.quantiles import quantiles
 from isojax._src.regression.problem import Problem
 
@@ -46,7 +47,7 @@ def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
     """Every node may take any value, unless nothing could tell one from another."""
     inner, cells = jnp.clip(inner, problem.low, problem.high), len(inner) + 1
     levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
-    table = put_tile(jnp.zeros(budget.memory + TILE, levels.dtype), 0, levels)
+    table = put_tile(jnp.zeros(budget.table + TILE, levels.dtype), 0, levels)
     first = jnp.zeros(problem.graph.size, jnp.int32)
     last = first + cells
     if problem.smoothness is None:

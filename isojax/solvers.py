@@ -1,5 +1,6 @@
-"""The two submodular solvers, each a pure `init` and `step`, and the loop that drives them."""
+"""The two submodular solvers, the loop that drives them, and what you need to write your own."""
 
+from isojax._src.submodular.certificate import start_certificate, update_certificate
 from isojax._src.submodular.guarantees import Guarantee, guarantee
 from isojax._src.submodular.solvers import (
     Certificate,
@@ -18,5 +19,7 @@ __all__ = [
     "guarantee",
     "is_converged",
     "run",
+    "start_certificate",
     "subgradient",
+    "update_certificate",
 ]

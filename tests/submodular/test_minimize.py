@@ -1,4 +1,6 @@
+import functools
 import re
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import cone, isotonic_regression, losses, minimize, oracles, orders, solvers, submodular
-from reference import corrupted_line, random_case, slow
+from reference import corrupted_line, feasible_levels, random_case, slow
 
 ORDER, LOSS = orders.chain(25, False), losses.cauchy(0.1)
 DATA = np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)])
@@ -197,3 +199,59 @@ def test_a_gap_that_is_left_is_explained():
         assert minimize(stiff, order, args=(np.float32(-9),)).lower_bound == -np.inf
     with pytest.warns(RuntimeWarning, match="ran out of steps. Raise max_steps"):
         assert not minimize(smoothed, ORDER, args=(DATA[0],), max_steps=1).converged
+
+
+class Averaging(NamedTuple):
+    certificate: solvers.Certificate
+    mean_subgradient: jax.Array
+
+
+def averaging(oracle):
+    """The paper's Frank-Wolfe method, from the public pieces alone."""
+
+    def init():
+        proof, shape = (
+            solvers.start_certificate(oracle),
+            (*oracle.order.shape, oracle.num_levels - 1),
+        )
+        return Averaging(proof, jnp.zeros(shape, proof.value.dtype))
+
+    def step(state):
+        proof, mean = state
+        found = submodular.greedy(oracle.value, cone.project(-mean, oracle.order), oracle.order)
+        mean += 2 / (proof.num_steps + 2).astype(mean.dtype) * (found.subgradient - mean)
+        return Averaging(solvers.update_certificate(oracle, proof, found, mean), mean)
+
+    return solvers.Solver(init, step)
+
+
+@pytest.mark.parametrize("kind", ["chain", "tied", "lattice"])
+def test_a_solver_of_ones_own_certifies_the_optimum_of_brute_force(kind):
+    def fun(x, y, weights):
+        return weights @ LOSS(x.ravel(), y) + 0.01 * (jnp.diff(x.ravel()) ** 2).sum()
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        case, y, weights = random_case(kind, 6, rng), rng.integers(0, 5, 6) / 4, np.ones(6)
+        # The first term is steep enough to need narrowing.
+        weights[0] = 10 ** (6 * (seed % 2))
+        args, points = (np.float32(y), np.float32(weights)), feasible_levels(case, 6, 5) / 4
+        fit = minimize(fun, case.order, args=args, num_levels=5, solver=averaging, max_steps=3000)
+        losses_at = 0.1**2 / 2 * np.log1p(((points - y) / 0.1) ** 2) @ weights
+        least = (losses_at + 0.01 * (np.diff(points) ** 2).sum(axis=1)).min()
+        assert fit.converged
+        assert float(fit.lower_bound) <= least
+        assert_allclose(fit.value, least, rtol=1e-4)
+
+
+def test_a_solver_that_breaks_the_rules_is_refused_or_ends():
+    solve = functools.partial(minimize, jnp.sum, orders.chain(2), max_steps=5)
+    with pytest.raises(ValueError, match=r"must be a solvers\.Solver"):
+        solve(solver=lambda oracle: oracle)
+    with pytest.raises(ValueError, match="must have a certificate"):
+        solve(solver=lambda _: solvers.Solver(tuple, tuple))
+    with pytest.raises(ValueError, match="takes the place of method"):
+        solve(solver=averaging, method="subgradient")
+    with pytest.warns(RuntimeWarning, match="ran out of steps"):
+        idle = solve(solver=lambda oracle: averaging(oracle)._replace(step=lambda state: state))
+    assert idle.lower_bound == -np.inf

@@ -19,17 +19,22 @@ class _ByIdentity:
         return self.function(*args)
 
 
-def as_pytree(name: str, function: Any) -> Callable[..., Array]:
-    """Any callable, in a form that can be an argument of a jitted function."""
+def as_static(name: str, function: Any) -> Callable[..., Any]:
+    """Any callable, in a form that can be a static argument of a jitted function."""
     if not callable(function):
         raise ValueError(f"{name} must be a callable, not {function!r}.")
-    if isinstance(function, jax.tree_util.Partial):
-        return function
     try:
         hash(function)
     except TypeError:
-        function = _ByIdentity(function)
-    return jax.tree_util.Partial(function)
+        return _ByIdentity(function)
+    return function
+
+
+def as_pytree(name: str, function: Any) -> Callable[..., Array]:
+    """Any callable, in a form that can be a traced argument of a jitted function."""
+    if isinstance(function, jax.tree_util.Partial):
+        return function
+    return jax.tree_util.Partial(as_static(name, function))
 
 
 def unwrapped(function: Any) -> Callable[..., Array]:

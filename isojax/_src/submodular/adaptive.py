@@ -21,12 +21,17 @@ from isojax._src.numerics.transforms import varying_like
 from isojax._src.orders.order import Graph
 from isojax._src.projection.cone import onto_shifted_cone
 from isojax._src.submodular import frank_wolfe_steps, greedy_pass, narrowing
-from isojax._src.submodular.certificate import along, audit, finite_subgradient, rounding_along
+from isojax._src.submodular.certificate import (
+    along,
+    excess_along,
+    finite_subgradient,
+    rounding_along,
+)
 from isojax._src.submodular.oracles import MAX_LATTICE
 
 # Arrays have a fixed size, so a round is compiled for a few numbers of cells in a window, and runs
 # at the least of them that holds every window. By default the last is 512.
-_WIDTHS = (32, 128, 512, 2048, 8192, 32768)
+_WIDTHS = (64, 512, 4096, 32768)
 _DEFAULT_WIDTH = 512
 MAX_CELLS = 2**23
 # A cell's tilt is at least this share of the greatest, so that the projection stays well scaled.
@@ -162,10 +167,9 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
         dual = frank_wolfe_steps.corrected(inner.dual, finite_subgradient(path), project, metric)
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
-        noise, excess = audit(path, dual.average)
         # The average holds the subgradients of this round's earlier passes, with their rounding.
-        noise = jnp.maximum(noise, old.rounding)
-        old, refutes = _judged(old, excess, noise)
+        noise = jnp.maximum(rounding_along(path.values), old.rounding)
+        old, refutes = _judged(old, excess_along(path, dual.average), noise)
         least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
         new = old._replace(
             x=jnp.where(least < old.value, point(path.best_levels), old.x),
@@ -235,8 +239,7 @@ def _is_open(box: Box, search: Search, tol: Array) -> Array:
 def _widths(size: int, first_cells: int, max_cells: int | None) -> list[int]:
     """The numbers of cells for each node at which rounds are compiled. The last is the limit."""
     if max_cells is None:
-        affordable = [w for w in _WIDTHS if w <= _DEFAULT_WIDTH and w * size <= MAX_LATTICE]
-        widest = max(affordable, default=0)
+        widest = min(_DEFAULT_WIDTH, MAX_LATTICE // size)
     else:
         widest = min(max_cells // size, _WIDTHS[-1])
     widest = max(widest, first_cells)

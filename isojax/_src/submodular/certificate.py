@@ -1,15 +1,23 @@
-"""What a submodular solver has found and proved, and the pass that every step makes."""
+"""What a submodular solver has found and proved.
+
+If F is submodular, each greedy subgradient w (the paper's section 4.1) gives a separable function
+below it: F(z) >= F(0) + the sum of w over the cells that z climbs. So does any average of such
+subgradients. The minimum of that separable minorant over ordered levels is a lower bound.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from isojax._src.interface import checks
 from isojax._src.levels import choose
-from isojax._src.numerics.loops import running
-from isojax._src.orders.order import graph_of, spread
+from isojax._src.numerics.loops import indices, running
+from isojax._src.orders.order import collect, graph_of, spread
 from isojax._src.submodular import greedy_pass
+from isojax._src.submodular.extension import Greedy
 from isojax._src.submodular.greedy_pass import Pass
 from isojax._src.submodular.oracles import Oracle
 
@@ -44,10 +52,22 @@ def finite_subgradient(path: Pass) -> Array:
     return jnp.where(jnp.isfinite(path.subgradient).all(), path.subgradient, 0)
 
 
-def blank_certificate(oracle: Oracle) -> Certificate:
+def start_certificate(oracle: Oracle) -> Certificate:
+    """The certificate of a solver that has taken no step: no value, and no bound.
+
+    >>> from isojax import oracles, orders
+    >>> print(start_certificate(oracles.discretize(jnp.sum, orders.chain(2))).lower_bound)
+    -inf
+    """
     levels = jnp.zeros(oracle.order.shape, jnp.int32)
     zero = jnp.zeros((), jax.eval_shape(oracle.value, levels).dtype)
     return Certificate(levels, zero + jnp.inf, zero - jnp.inf, zero, jnp.array(False), jnp.int32(0))
+
+
+def by_entry(oracle: Oracle, subgradient: Array) -> Array:
+    """A subgradient with one row for each node, shared equally among the node's entries."""
+    counts = collect(oracle.order, jnp.ones((*oracle.order.shape, 1), subgradient.dtype))
+    return spread(oracle.order, subgradient / counts)
 
 
 def along(path: Pass, matrix: Array) -> Array:
@@ -55,46 +75,122 @@ def along(path: Pass, matrix: Array) -> Array:
     return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[path.position].set(matrix))
 
 
+def _rounding(largest: Array, count: int) -> Array:
+    """The rounding of a sum of `count` differences between values up to this magnitude."""
+    return 2 * jnp.finfo(largest.dtype).eps * (count + 16) ** 0.5 * largest
+
+
 def rounding_along(values: Array) -> Array:
     """The rounding of a sum of the differences between these successive values of a function."""
-    return 2 * jnp.finfo(values.dtype).eps * (len(values) + 15) ** 0.5 * jnp.abs(values).max()
+    return _rounding(jnp.abs(values).max(), len(values) - 1)
 
 
-def audit(path: Pass, average: Array) -> tuple[Array, Array]:
-    """The rounding of a bound from this average, and the most by which the path passes under it."""
-    excess = (path.values[0] + along(path, average) - path.values[1:]).max()
-    return rounding_along(path.values), excess
+def excess_along(path: Pass, average: Array) -> Array:
+    """The most by which the path passes under the minorant, as no submodular function can."""
+    return (path.values[0] + along(path, average) - path.values[1:]).max()
+
+
+class _Seen(NamedTuple):
+    """What one greedy pass has shown.
+
+    Attributes:
+      lowest_value: The function at the lowest levels.
+      best_levels: The best levels on the path, in the order's shape.
+      best_value: The function there, or NaN if a value on the path was not finite.
+      rounding: The rounding of a bound from such values.
+      excess: The most by which a value was seen to lie under the minorant.
+    """
+
+    lowest_value: Array
+    best_levels: Array
+    best_value: Array
+    rounding: Array
+    excess: Array
+
+
+def _updated(
+    oracle: Oracle, old: Certificate, seen: _Seen, average: Array, candidate: Array | None
+) -> Certificate:
+    minorant = jnp.pad(running(jnp.add, average.T).T, ((0, 0), (1, 0)))
+    levels = choose.in_table(graph_of(oracle.order), minorant)
+    bound = seen.lowest_value + jnp.take_along_axis(minorant, levels[:, None], axis=1).sum()
+
+    tried = spread(oracle.order, levels if candidate is None else candidate)
+    values = jnp.stack([old.value, seen.best_value, oracle.value(tried)])
+    is_defined = jnp.isfinite(values[1:]).all() & ~jnp.isnan(old.value)
+    value = jnp.where(is_defined, values.min(), jnp.nan)
+
+    rounding = jnp.maximum(old.rounding, seen.rounding)
+    excess = jnp.maximum(seen.excess, jnp.maximum(bound, old.lower_bound) - value)
+    refuted = old.refuted | (excess > 16 * rounding)
+    bound = jnp.minimum(jnp.maximum(bound - rounding, old.lower_bound), value - rounding)
+    return Certificate(
+        levels=jnp.stack([old.levels, seen.best_levels, tried])[jnp.argmin(values)],
+        value=value,
+        lower_bound=jnp.where(refuted | ~is_defined, -jnp.inf, bound),
+        rounding=rounding,
+        refuted=refuted,
+        num_steps=old.num_steps + 1,
+    )
 
 
 def certify(
     oracle: Oracle, old: Certificate, path: Pass, average: Array, candidate: Array | None = None
 ) -> Certificate:
-    """Takes in a greedy pass, and the bound from an `average` of greedy subgradients.
+    """`update_certificate` for the library's own solvers, which have one row for each node.
 
-    The average's sums along each row are a separable minorant of the oracle, so their least
-    total over ordered levels is a lower bound. Those levels are tried too, unless a `candidate`
-    is given.
+    They have every value on the path, and compare each with the minorant. If a `candidate` is
+    given, it is tried in place of the levels that minimize the minorant.
     """
-    minorant = jnp.pad(running(jnp.add, average.T).T, ((0, 0), (1, 0)))
-    levels = choose.in_table(graph_of(oracle.order), minorant)
-    bound = path.values[0] + jnp.take_along_axis(minorant, levels[:, None], axis=1).sum()
-
-    levels = levels if candidate is None else candidate
-    candidates = old.levels, spread(oracle.order, path.best_levels), spread(oracle.order, levels)
-    values = jnp.stack([old.value, path.values.min(), oracle.value(candidates[2])])
-    defined = jnp.isfinite(path.values).all() & jnp.isfinite(values[2]) & ~jnp.isnan(old.value)
-    value = jnp.where(defined, values.min(), jnp.nan)
-
-    noise, excess = audit(path, average)
-    rounding = jnp.maximum(old.rounding, noise)
-    excess = jnp.maximum(excess, jnp.maximum(bound, old.lower_bound) - value)
-    refuted = old.refuted | (excess > 16 * rounding)
-    bound = jnp.minimum(jnp.maximum(bound - rounding, old.lower_bound), value - rounding)
-    return Certificate(
-        levels=jnp.stack(candidates)[jnp.argmin(values)],
-        value=value,
-        lower_bound=jnp.where(refuted | ~defined, -jnp.inf, bound),
-        rounding=rounding,
-        refuted=refuted,
-        num_steps=old.num_steps + 1,
+    least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
+    best = spread(oracle.order, path.best_levels)
+    seen = _Seen(
+        path.values[0], best, least, rounding_along(path.values), excess_along(path, average)
     )
+    return _updated(oracle, old, seen, average, candidate)
+
+
+def update_certificate(
+    oracle: Oracle, certificate: Certificate, found: Greedy, mean_subgradient: ArrayLike
+) -> Certificate:
+    """The certificate after one more step of your own solver.
+
+    It keeps the best levels of the greedy pass, as in the paper's section 4.1. The sums of
+    `mean_subgradient` along each row are a separable function that lies below a submodular oracle.
+    Its least ordered levels give the lower bound, and are tried as a point too.
+
+    Args:
+      oracle: The function.
+      certificate: The one before this step, or `start_certificate(oracle)`.
+      found: This step's `submodular.greedy(oracle.value, survival, oracle.order)`.
+      mean_subgradient: A mean of the subgradients that were passed here, this step's included, with
+        any weights that are not negative and sum to 1. For any other matrix the bound is no proof.
+
+    >>> from isojax import oracles, orders, submodular
+    >>> oracle = oracles.discretize(lambda x: x[0] - 2 * x[1], orders.chain(2), num_levels=3)
+    >>> found = submodular.greedy(oracle.value, jnp.zeros((2, 2)), oracle.order)
+    >>> proof = update_certificate(oracle, start_certificate(oracle), found, found.subgradient)
+    >>> print(proof.levels, proof.value, proof.lower_bound.round(3))
+    [0 2] -2.0 -2.0
+    """
+    if not isinstance(found, Greedy):
+        raise ValueError(
+            f"found must come from submodular.greedy, not be a {type(found).__name__}."
+        )
+    dtype, shape = certificate.value.dtype, (*oracle.order.shape, oracle.num_levels - 1)
+    mean = jnp.asarray(checks.real_array("mean_subgradient", mean_subgradient, dtype))
+    for name, matrix in (("mean_subgradient", mean), ("found.subgradient", found.subgradient)):
+        if matrix.shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, not {matrix.shape}.")
+
+    lowest, least = oracle.value(jnp.zeros(shape[:-1], jnp.int32)), found.best_value.astype(dtype)
+    # No value on the path is above the one that all its rises together would reach.
+    highest = lowest + jnp.maximum(found.subgradient, 0).sum().astype(dtype)
+    rounding = _rounding(jnp.maximum(jnp.abs(least), jnp.abs(highest)), mean.size)
+    is_climbed = (
+        indices(shape[-1]).reshape(*[1] * len(shape[:-1]), -1) < found.best_levels[..., None]
+    )
+    excess = lowest + jnp.where(is_climbed, mean, 0).sum() - least
+    least = jnp.where(jnp.isfinite(rounding) & jnp.isfinite(mean).all(), least, jnp.nan)
+    seen = _Seen(lowest, found.best_levels, least, rounding, excess)
+    return _updated(oracle, certificate, seen, collect(oracle.order, jnp.nan_to_num(mean)), None)

@@ -12,6 +12,7 @@ from isojax._src.interface import checks
 from isojax._src.interface.bounds import finite_bounds
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics.loops import as_int, indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.builders import unordered
 from isojax._src.orders.order import (
@@ -23,7 +24,6 @@ from isojax._src.orders.order import (
     spread,
 )
 from isojax._src.orders.traversal import envelope
-from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.cone import falling
 from isojax._src.submodular import greedy_pass
 
@@ -149,16 +149,17 @@ def find_violation(
     checks.integer("the size of order", graph.size, 1)
     scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
 
+    def ordered(values: Array) -> Array:
+        return envelope(graph, values) / 2 + envelope(graph, values, above=True) / 2
+
     def sample(key: Array) -> tuple[Array, Array, Array, Array]:
-        draws, picks, coin, ramp = jax.random.split(key, 4)
-        raw = jax.random.uniform(draws, (3, graph.size), low.dtype)
-        # The projection of pure noise is nearly constant, so a sorted draw gives the base point.
-        base = jnp.where(
-            jax.random.bernoulli(ramp) & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0]
-        )
-        changed = jnp.arange(graph.size)[None] == jax.random.randint(picks, (2, 1), 0, graph.size)
-        pair = jnp.where(changed | jax.random.bernoulli(coin), raw[1:], base[None])
-        pair = jax.vmap(lambda v: project_entries(graph, None, v, None)[0])(pair)
+        # One draw serves for everything, as each call of the generator is slow to compile.
+        draws = jax.random.uniform(key, (3 * graph.size + 4,), low.dtype)
+        raw, picks, (is_whole, is_ramp) = draws[4:].reshape(3, -1), draws[:2], draws[2:4] < 0.5
+        # Pure noise is nearly constant once it is put in order, so half the base points are sorted.
+        base = jnp.where(is_ramp & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0])
+        is_changed = indices(graph.size)[None] == as_int(picks * graph.size)[:, None]
+        pair = jax.vmap(sequential(ordered))(jnp.where(is_changed | is_whole, raw[1:], base[None]))
         x, y = jax.vmap(lambda v: spread(order, jnp.clip(low + (high - low) * v, low, high)))(pair)
         values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y]))
         values = jnp.asarray(checks.real_array("fun", values))

@@ -20,10 +20,11 @@ from isojax._src.orders.order import graph_of, structure_of
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular.certificate import (
     Certificate,
-    blank_certificate,
+    by_entry,
     certify,
     finite_subgradient,
     oracle_pass,
+    start_certificate,
 )
 from isojax._src.submodular.oracles import Oracle
 
@@ -54,10 +55,7 @@ class Dual(NamedTuple):
 class State(NamedTuple):
     certificate: Certificate
     dual: Dual
-
-    @property
-    def average(self) -> Array:
-        return self.dual.average
+    mean_subgradient: Array
 
 
 class _Cycle(NamedTuple):
@@ -83,11 +81,11 @@ def start(like: Array, count: int | None = None) -> Dual:
 
 
 def init(oracle: Oracle, plain: bool) -> State:
-    certificate = blank_certificate(oracle)
+    certificate = start_certificate(oracle)
     like = jnp.zeros(
         (structure_of(oracle.order).size, oracle.num_levels - 1), certificate.value.dtype
     )
-    return State(certificate, start(like, 1 if plain else None))
+    return State(certificate, start(like, 1 if plain else None), by_entry(oracle, like))
 
 
 def _admit(atoms: Array, weights: Array, atom: Array) -> tuple[Array, Array, Array]:
@@ -210,10 +208,12 @@ def step(oracle: Oracle, plain: bool, state: State) -> State:
         proof, ones = state.certificate, jnp.ones_like(state.dual.survival)
         radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(ones)
         dual = corrected(state.dual, finite_subgradient(path), project, ones, radius)
-        return State(certify(oracle, state.certificate, path, dual.average), dual)
+        proof = certify(oracle, proof, path, dual.average)
+        return State(proof, dual, by_entry(oracle, dual.average))
     # The paper's method: the step 2 / (t + 2), and the levels at which the primal is not negative.
     length = 2 / (state.certificate.num_steps + 2).astype(path.values.dtype)
     average = (1 - length) * state.dual.average + length * finite_subgradient(path)
     dual = Dual(average[None], jnp.ones_like(state.dual.weights), *project(-average))
     levels = (dual.survival >= 0).sum(axis=1, dtype=jnp.int32)
-    return State(certify(oracle, state.certificate, path, average, levels), dual)
+    proof = certify(oracle, state.certificate, path, average, levels)
+    return State(proof, dual, by_entry(oracle, average))

@@ -13,10 +13,9 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.bounds import by_node, finite_bounds, split_bounds, tightened
-from isojax._src.interface.callables import as_pytree
+from isojax._src.interface.callables import as_pytree, as_static
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.compilation import Program, is_tracing
 from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.order import (
     Order,
@@ -32,8 +31,6 @@ from isojax._src.submodular.shortfall import Shortfall, warn_of
 
 # As many values as a small greedy pass takes.
 _AUDIT_SAMPLES = 64
-# A greedy pass that reads this many entries takes about a millisecond, even unoptimized.
-_SMALL_PASS = 2**15
 
 
 class _Arguments(NamedTuple):
@@ -51,6 +48,7 @@ class _Options(NamedTuple):
     cell_solver: str
     method: str
     step_rule: optax.GradientTransformation | None
+    solver: Callable[[oracles.Oracle], solvers.Solver] | None
     max_steps: int
     max_cells: int | None
     progress: bool
@@ -66,19 +64,23 @@ class _Outcome(NamedTuple):
     shortfall: Shortfall
 
 
+def _named_solver(method: str, step_rule: Any) -> Callable[[oracles.Oracle], solvers.Solver]:
+    plain = method.startswith("plain_")
+    if method.endswith("frank_wolfe"):
+        return functools.partial(solvers.frank_wolfe, plain=plain)
+    return functools.partial(solvers.subgradient, step_rule=step_rule, plain=plain)
+
+
 def _on_grid(oracle: oracles.Oracle, tol: Array, options: _Options) -> _Outcome:
-    plain = options.method.startswith("plain_")
-    if options.method.endswith("frank_wolfe"):
-        solver = functools.partial(solvers.frank_wolfe, plain=plain)
-    else:
-        solver = functools.partial(solvers.subgradient, step_rule=options.step_rule, plain=plain)
+    solver = options.solver or _named_solver(options.method, options.step_rule)
     if options.taylor_degree:
         # Its bound proves nothing, and so cannot narrow the levels.
         state, _ = solvers.iterate(solver(oracle), options.max_steps, tol, options.progress)
         proof = state.certificate
     else:
         proof = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
-    shortfall = Shortfall(proof.refuted, False, proof.num_steps < options.max_steps, True)
+    is_only_rounding = (proof.num_steps < options.max_steps) & jnp.isfinite(proof.lower_bound)
+    shortfall = Shortfall(proof.refuted, False, is_only_rounding, True)
     return _Outcome(oracle.point(proof.levels), proof, solvers.is_converged(proof, tol), shortfall)
 
 
@@ -157,12 +159,10 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
     return checked_solution(x, value, bound, converged, certificate.num_steps, valid), shortfall
 
 
+@functools.partial(jax.jit, static_argnames="options")
 def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
     solve = sequential(lambda arguments: _minimize(arguments, options))
     return without_derivative(solve, "minimize has no derivative.")(arguments)
-
-
-_PROGRAM = Program(_solve, "options")
 
 
 @interruptible
@@ -178,6 +178,7 @@ def minimize(
     max_steps: int = 1000,
     tol: ArrayLike | None = None,
     step_rule: optax.GradientTransformation | None = None,
+    solver: Callable[[oracles.Oracle], solvers.Solver] | None = None,
     cell_solver: str = "local",
     max_curvature: ArrayLike | None = None,
     max_cells: int | None = None,
@@ -208,6 +209,8 @@ def minimize(
       tol: Stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in float64 and 1e-4
         in float32.
       step_rule: For `"subgradient"`, an optax transformation in place of the default rule.
+      solver: Your own method, in place of `method`: a function from an `oracles.Oracle` to a
+        `solvers.Solver`. It is static by identity, as `fun` is.
       cell_solver: For degree 2, `"local"` or `"sdp"`.
       max_curvature: A scalar, or an array in the order's shape, that bounds each ∂²fun/∂xᵢ² from
         above on the box. With it the continuous problem is solved to `tol`, and `num_levels` is
@@ -229,6 +232,8 @@ def minimize(
     checks.choice("cell_solver", cell_solver, ("local", "sdp"))
     if step_rule is not None and not method.endswith("subgradient"):
         raise ValueError("step_rule applies only to method='subgradient'.")
+    if solver is not None and (method != "frank_wolfe" or max_curvature is not None):
+        raise ValueError("solver takes the place of method, and cannot be used with max_curvature.")
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple, such as (y,), not a {type(args).__name__}.")
     leaves, structure = jax.tree.flatten(tuple(args))
@@ -263,6 +268,7 @@ def minimize(
         cell_solver,
         method,
         step_rule,
+        None if solver is None else as_static("solver", solver),
         checks.integer("max_steps", max_steps, 1),
         max_cells,
         bool(progress),
@@ -270,12 +276,7 @@ def minimize(
         structure,
     )
     arguments = _Arguments(as_pytree("fun", fun), order, arrays, limits, tol, max_curvature)
-    is_small = (
-        structure_of(order).size ** 2 * options.num_levels <= _SMALL_PASS and not taylor_degree
-    )
-    is_small &= max_curvature is None and method == "frank_wolfe"
-    is_quick = is_small and not is_tracing(arguments) and _PROGRAM.starts_quickly(arguments)
-    solution, shortfall = _PROGRAM(arguments, options, is_quick=is_quick)
+    solution, shortfall = _solve(arguments, options)
     if checks.is_traced(solution.x):
         return solution
     if np.isnan(np.asarray(solution.x)).any():

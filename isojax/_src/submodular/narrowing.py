@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.numerics.loops import as_int, while_loop
-from isojax._src.orders.order import Graph, graph_of, spread
+from isojax._src.orders.order import Graph, collect, graph_of, spread
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular import solvers
-from isojax._src.submodular.certificate import Certificate, blank_certificate
+from isojax._src.submodular.certificate import Certificate, start_certificate
 from isojax._src.submodular.oracles import Oracle
 
 
@@ -76,7 +76,7 @@ def solve(
 ) -> Certificate:
     """Runs a solver, and runs it again in narrower windows for as long as rounding holds it up.
 
-    Narrowing needs the solver's state to have the `average` of subgradients that gave its bound.
+    Narrowing needs the solver's state to have the `mean_subgradient` that gave its bound.
     """
     order, graph = oracle.order, graph_of(oracle.order)
 
@@ -93,11 +93,11 @@ def solve(
         end, _ = solvers.iterate(solver_for(within), max_steps - old.num_steps, tol, shows_progress)
         new = end.certificate._replace(levels=confined(end.certificate.levels))
         merged = _merged(old, new)
-        if not hasattr(end, "average"):
+        if not hasattr(end, "mean_subgradient"):
             return _Attempts(merged, first, last, jnp.array(False))
 
         # The projection onto the cone gives a minorant that needs no order among the rows.
-        gains, _ = onto_cone(graph, -end.average)
+        gains, _ = onto_cone(graph, -collect(order, end.mean_subgradient).astype(new.value.dtype))
         least = oracle.value(spread(order, first)) - jnp.maximum(gains, 0).sum()
         slack = merged.value - least + 2 * new.rounding
         needed, afforded = cells_needed(gains, slack), cells_afforded(gains, slack)
@@ -112,5 +112,5 @@ def solve(
 
     lowest = jnp.zeros(graph.size, jnp.int32)
     highest = lowest + as_int(oracle.num_levels - 1)
-    whole = _Attempts(blank_certificate(oracle), lowest, highest, jnp.array(True))
+    whole = _Attempts(start_certificate(oracle), lowest, highest, jnp.array(True))
     return while_loop(lambda state: state.goes_on, attempt, whole).certificate

@@ -25,7 +25,11 @@ from isojax._src.submodular.oracles import Oracle
 class Solver(NamedTuple):
     """`init()` gives a state and `step(state)` the next. Every state has a `certificate`.
 
-    That of `subgradient` also has its measures, as `survival`, with one row for each node.
+    To write your own, begin with `start_certificate`, and call `update_certificate` once in each
+    step. If the state also keeps what it passed there under the name `mean_subgradient`, `minimize`
+    can narrow the levels with it where rounding would hide the optimum.
+
+    The state of `subgradient` also has its measures, as `survival`, with one row for each node.
     """
 
     init: Callable[[], Any]
@@ -35,6 +39,7 @@ class Solver(NamedTuple):
 class _Run(NamedTuple):
     state: Any
     rows: Any
+    steps: Array
 
 
 def _check(oracle: Oracle) -> None:
@@ -128,26 +133,33 @@ def iterate(
     def goes_on(carry: _Run) -> Array:
         proof = carry.state.certificate
         is_done = is_converged(proof, tol) | is_only_rounding(proof) | jnp.isnan(proof.value)
-        return (proof.num_steps < max_steps) & ~is_done
+        # The steps are counted here too, so that the loop ends whatever a user's solver does.
+        return (jnp.maximum(proof.num_steps, carry.steps) < max_steps) & ~is_done
 
     def observe(state: Any) -> Any:
         return None if trace is None else trace(state)
 
     def advance(carry: _Run) -> _Run:
         state = solver.step(carry.state)
-        proof, step = state.certificate, state.certificate.num_steps - 1
+        proof, step = state.certificate, carry.steps
         if shows_progress:
-            is_last = ~goes_on(_Run(state, None))
+            is_last = ~goes_on(_Run(state, None, step + 1))
             show_progress("step", step + 1, proof.value, proof.lower_bound, is_last)
         rows = jax.tree.map(lambda old, new: old.at[step].set(new), carry.rows, observe(state))
-        return _Run(state, rows)
+        return _Run(state, rows, step + 1)
 
+    if not isinstance(solver, Solver):
+        raise ValueError(f"The solver must be a solvers.Solver, not a {type(solver).__name__}.")
     state = solver.init()
+    if not isinstance(getattr(state, "certificate", None), Certificate):
+        raise ValueError(
+            "A solver's state must have a certificate, from solvers.start_certificate."
+        )
     rows = jax.tree.map(
         lambda row: jnp.repeat(jnp.asarray(row)[None], max_steps, axis=0), observe(state)
     )
-    state, rows = while_loop(goes_on, advance, _Run(state, rows))
-    last = state.certificate.num_steps - 1
+    state, rows, steps = while_loop(goes_on, advance, _Run(state, rows, jnp.int32(0)))
+    last = steps - 1
     return state, jax.tree.map(lambda row: row[jnp.minimum(indices(len(row)), last)], rows)
 
 

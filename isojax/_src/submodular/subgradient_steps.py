@@ -7,14 +7,15 @@ import optax
 from jax import Array
 
 from isojax._src.numerics import floats
-from isojax._src.orders.order import graph_of, structure_of
+from isojax._src.orders.order import collect, graph_of, structure_of
 from isojax._src.projection.cone import onto_cone
 from isojax._src.submodular.certificate import (
     Certificate,
-    blank_certificate,
+    by_entry,
     certify,
     finite_subgradient,
     oracle_pass,
+    start_certificate,
 )
 from isojax._src.submodular.oracles import Oracle
 
@@ -24,15 +25,20 @@ class State(NamedTuple):
 
     certificate: Certificate
     survival: Array
-    average: Array
+    mean_subgradient: Array
     rule: optax.OptState
 
 
 def init(oracle: Oracle, rule: optax.GradientTransformation | None) -> State:
-    certificate, count = blank_certificate(oracle), oracle.num_levels
+    certificate, count = start_certificate(oracle), oracle.num_levels
     uniform = jnp.arange(count - 1, 0, -1, dtype=certificate.value.dtype) / count
     survival = jnp.tile(uniform, (structure_of(oracle.order).size, 1))
-    return State(certificate, survival, 0 * survival, () if rule is None else rule.init(survival))
+    return State(
+        certificate,
+        survival,
+        by_entry(oracle, 0 * survival),
+        () if rule is None else rule.init(survival),
+    )
 
 
 def step(
@@ -41,7 +47,7 @@ def step(
     path = oracle_pass(oracle, state.survival)
     slopes, steps = (
         finite_subgradient(path),
-        (state.certificate.num_steps + 1).astype(state.average.dtype),
+        (state.certificate.num_steps + 1).astype(state.survival.dtype),
     )
     if rule is None:
         # A move of set length needs no knowledge of the function's scale.
@@ -53,10 +59,11 @@ def step(
     target = jnp.nan_to_num(state.survival + move).astype(slopes.dtype)
     survival = jnp.clip(onto_cone(graph_of(oracle.order), target)[0], 0, 1)
     # Later subgradients count for more, as they come from nearer the optimum.
-    average = state.average + 3 / (steps + 2) * (slopes - state.average)
+    average = collect(oracle.order, state.mean_subgradient)
+    average += 3 / (steps + 2) * (slopes - average)
     return State(
         certify(oracle, state.certificate, path, average, path.best_levels if plain else None),
         survival,
-        average,
+        by_entry(oracle, average),
         rule_state,
     )

@@ -44,7 +44,7 @@ def test_the_curve_and_its_inverse_match_the_estimator_and_a_search(interpolatio
         [curve(QUERIES), model.to_jax()(QUERIES)], [model.predict(QUERIES)] * 2, atol=1e-12
     )
 
-    fine, levels = np.linspace(model.X_min_, model.X_max_, 20_001), np.linspace(-0.9, 3, 40)
+    fine, levels = np.linspace(model.X_min_, model.X_max_, 20_001), np.arange(-9, 31) / 10
     values = model.predict(fine)
     reached = (values[:, None] - levels) * (2 * increasing - 1) >= 0
     expected = np.where(

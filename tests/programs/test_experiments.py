@@ -76,6 +76,7 @@ def test_smoke_runs_support_their_claims(name, tmp_path):
     assert CHECKS[name](results)
     # Each claim is printed beside a figure that was measured.
     for _, measured in experiment.claims(results):
+        print("CLAIM", name, measured)
         assert re.search(r"\d", measured)
         assert not re.search(r"\b(nan|inf)\b", measured)
     assert all(Path(tmp_path, f"{figure}.pdf").exists() for figure in experiment.draw(results))

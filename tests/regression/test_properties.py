@@ -13,17 +13,19 @@ def cases(settings):
 
 @pytest.mark.parametrize("setting", cases(harsh.CERTIFIED), ids=str)
 def test_certificates(setting):
-    for seed in range(3):
-        assert harsh.check_certificates(setting, seed, setting.batch) > 0.2
+    shares = [harsh.check_certificates(setting, seed, setting.batch) for seed in range(3)]
+    print("SHARE", setting, shares)
+    assert min(shares) > 0.2
 
 
 @pytest.mark.parametrize("setting", cases(harsh.DIFFERENTIATED), ids=str)
 def test_derivatives(setting):
-    assert harsh.check_derivatives(setting, 0, setting.batch) > 0.5
+    assert harsh.check_derivatives(setting, 0, setting.batch) > 0.85
 
 
 @pytest.mark.parametrize("setting", harsh_minimize.SETTINGS, ids=str)
 def test_certificates_of_minimize(setting):
     share = harsh_minimize.check_certificates(setting, 0, setting.batch)
+    print("SHARE", setting, share)
     # Without a grid, a stiff penalty or a flat loss can leave the windows too wide for the budget.
     assert share >= (0.9 if setting.on_grid else 0.5)

@@ -16,7 +16,8 @@ from isojax._src.regression.isotonic_regression import solve
 from isojax._src.regression.problem import Arguments
 
 _FOLDS = 5
-# The candidates, as multiples of the automatic scale. The last is least squares in all but name.
+# The candidates, as multiples of the automatic scale. At the last, the fit is practically that of
+# least squares.
 _MULTIPLES = 2.0 ** np.arange(-1, 8)
 # A held-out error counts up to this many standard deviations of the noise. A longer reach lets a
 # fit between two lines score nearly as well as one that follows either.

@@ -36,7 +36,8 @@ def is_unsure(correlation: Floats, rows: int) -> NDArray[np.bool_]:
 def _without_copies(X: Floats, y: Floats) -> tuple[Floats, Floats]:
     """The sorted rows, with the counts of those at each point divided by their common factor.
 
-    A copy of a row says nothing of the noise, but a value that recurs among others does.
+    Repeating every row of a table then changes nothing. A value of `y` that recurs among others at
+    one point is kept, as it does say something about the noise.
     """
     sequence = np.lexsort((y, *X.T))
     X, y = X[sequence], y[sequence]
@@ -49,6 +50,7 @@ def _without_copies(X: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def _neighbours_gaps(X: Floats, y: Floats) -> Floats:
+    """The distance in `y` from each row to the next, or with several features to the nearest."""
     if X.shape[1] == 1 and (X[1:] > X[:-1]).all():
         return np.abs(np.diff(y))
     # Ties in X are broken at random, but in a way that the sequence of the rows does not affect.

@@ -13,7 +13,7 @@ from isojax._src.curves.curve import PAIRS
 from isojax._src.orders.order import Order, nodes_of, structure_of
 
 _BLOCK_ROWS = 2**13
-# Enough that few of them hold a knot, and few enough for the cache.
+# Enough buckets that few of them hold a knot, and few enough to stay in the cache.
 _BUCKETS = 2**14
 Knots = tuple[Floats, Floats]
 
@@ -35,7 +35,11 @@ def knots_on_line(x: Floats, fit: Floats, weights: Floats, bounds: Any) -> tuple
 
 
 def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:
-    """One row for each point that lacks an equally fitted neighbour below it, or one above it."""
+    """The rows that are needed to predict from a fit in several features.
+
+    A point that has an equally fitted neighbour both below it and above it adds nothing to either
+    monotone extension, and is left out.
+    """
     node = nodes_of(order)
     rows = np.unique(node, return_index=True)[1]
     nodes = np.arange(len(rows))
@@ -46,10 +50,10 @@ def corner_rows(order: Order, fit: Floats) -> NDArray[np.intp]:
 
 
 def _counter(knots: Floats) -> Callable[[Floats], NDArray[np.intp]]:
-    """Counts the knots up to each value, by a table of equal buckets.
+    """A function that counts the knots up to each value, by a table of equal buckets.
 
-    Only a value that shares its bucket with a knot needs a binary search, whose branches would
-    otherwise take half the time of the benchmark's `predict`.
+    Only a value that shares its bucket with a knot needs a binary search. That makes `predict`
+    twice as fast on a million rows.
     """
     low, high = knots[0], knots[-1]
     width = max((high / 2 - low / 2) / _BUCKETS, np.finfo(knots.dtype).tiny)

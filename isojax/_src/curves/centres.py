@@ -10,7 +10,7 @@ def centred(x: Any, fit: Any, weights: Any, bounds: Any, xp: Any) -> Any:
 
     A block that lies on one of the `bounds` is flat because of the bound, so it keeps its points.
     """
-    block = xp.cumsum(xp.pad(fit[1:] != fit[:-1], (1, 0)))
+    block = xp.cumsum(xp.pad(fit[1:] != fit[:-1], (1, 0)).astype(np.int32))
     # Under `jit` the number of blocks is not known, but it is at most the number of points.
     length = {} if xp is np else {"length": len(x)}
     counts = xp.bincount(block, **length)

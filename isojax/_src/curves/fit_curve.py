@@ -28,7 +28,7 @@ _SQUARED = Squared()
 
 @jax.jit
 def _sorted(x: Array, present: Array) -> tuple[Array, Array]:
-    """The entries by rising `x`, with the absent ones last; and the node of each of those."""
+    """The entries by rising `x`, with the weightless ones last; and the node of each in turn."""
     x, sorter = lax.sort(
         (floats.to_ordinal(jnp.where(present, x, jnp.inf)), indices(len(x))),
         num_keys=1,

@@ -1,6 +1,6 @@
 """Extends fitted values to a monotone function. `xp` is NumPy or `jax.numpy`.
 
-Knots are sorted, and may repeat.
+The knots are the points at which the values are known. They are sorted, and may repeat.
 """
 
 import functools
@@ -60,7 +60,7 @@ def _snapped(values: Any, level: Any, xp: Any) -> Any:
 
 
 def inverse_on_line(knots: Any, values: Any, start: Any, level: Any, step: bool, xp: Any) -> Any:
-    """The least x from `start` on at which that reaches each level; NaN if it never does.
+    """The least x from `start` on at which `on_line` reaches each level; NaN if it never does.
 
     A plateau that misses a level only by rounding counts as reaching it.
     """
@@ -78,7 +78,11 @@ def inverse_on_line(knots: Any, values: Any, start: Any, level: Any, step: bool,
 
 
 def in_space(knots: Any, values: Any, X: Any, step: bool, xp: Any) -> Any:
-    """At rows of features: the least increasing extension, or its mean with the greatest."""
+    """The monotone function at rows of several features.
+
+    With `step` it is the least increasing extension of the values. Otherwise it is the mean of the
+    least and the greatest.
+    """
 
     def greatest_below(knots: Any, values: Any, X: Any) -> Any:
         rows = xp.argsort(-values)

@@ -1,4 +1,4 @@
-"""What every public function shares: checks, warnings, and `Solution`. Read `solution` first.
+"""What every public function shares: checks, warnings, padding and `Solution`.
 
-`solution.is_within` is the one rule for convergence.
+Read `solution` first. Its `is_within` is the one rule for convergence.
 """

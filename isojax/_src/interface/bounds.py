@@ -57,6 +57,7 @@ def _greatest_below(order: Order, ranks: Array) -> Array:
 
 
 def _check_consistent(low: Any, high: Any, order: Order) -> None:
+    """Raises if some entry's lower bound is above the upper bound of an entry above it."""
     sorter = np.argsort(low.ravel()).astype(np.int32)
     with jax.core.eval_context():
         source = sorter[np.asarray(_greatest_below(order, np.argsort(sorter).reshape(low.shape)))]
@@ -72,7 +73,7 @@ def _check_consistent(low: Any, high: Any, order: Order) -> None:
 
 
 def by_node(order: Order, bounds: Bounds) -> Bounds:
-    """The tightest of each node's bounds."""
+    """The bounds of each node: the tightest among those of its entries."""
     (low, high), owner = (arrange(order, end) for end in bounds), owner_of(order)
     if owner is None:
         return low, high
@@ -82,7 +83,10 @@ def by_node(order: Order, bounds: Bounds) -> Bounds:
 
 
 def tightened(graph: Graph, bounds: Bounds) -> Bounds:
-    """The nodes' bounds with all that the order implies, as constants."""
+    """The nodes' bounds with all that the order implies, and with no derivative.
+
+    A lower bound also holds for every node above its own, and an upper bound for every node below.
+    """
     low, high = lax.stop_gradient(bounds)
     return sequential(lambda g, a, b: (envelope(g, a, above=True), envelope(g, b)))(
         graph, low, high
@@ -90,7 +94,11 @@ def tightened(graph: Graph, bounds: Bounds) -> Bounds:
 
 
 def split_bounds(order: Order, bounds: Bounds) -> tuple[Bounds, Bounds | None]:
-    """Scalar bounds around them all, crossed if they clash; and the nodes' own, if any."""
+    """Scalar bounds that enclose all the entries' bounds; and each node's own bounds, if any.
+
+    If traced bounds contradict the order, the scalar ones come back crossed, which marks the input
+    as not valid.
+    """
     if not bounds[0].ndim:
         return bounds, None
     own = by_node(order, bounds)

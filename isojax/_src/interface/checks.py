@@ -159,7 +159,7 @@ def weights_for(y: Any, weights: Any) -> Any:
 
 
 def masked(y: Any, weights: Any) -> Any:
-    """`y` with zeros for what is not finite and has no weight. Concrete values stay concrete."""
+    """`y` with zeros for the entries that are not finite and have no weight."""
     if weights is None:
         return y
     if is_traced(y) or is_traced(weights):
@@ -173,9 +173,9 @@ def masked(y: Any, weights: Any) -> Any:
 
 
 def observations(y: Any, weights: Any) -> tuple[Any, Any]:
-    """`y`, which must be finite wherever it has weight, and its weights.
+    """Checks `y`, which must be finite wherever it has weight, and its weights.
 
-    If both are concrete, it is returned `masked`.
+    If both are concrete, the entries of `y` that are not finite come back as zeros.
     """
     y = real_array("y", y)
     weights = weights_for(y, weights)
@@ -204,7 +204,10 @@ def bounds_pair(
 
 
 def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Array, Any, Bounds]:
-    """Whether traced values are valid, then the values, made harmless if they are not."""
+    """Whether traced input is valid, followed by `y`, the weights and the bounds.
+
+    Input that is not valid is replaced by harmless values, so that the solver still ends.
+    """
     low, high = bounds
     valid = all_finite(y) & (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
     if weights is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-# About a pixel in a plot of the data.
+# A change below this share of the spread is about a pixel in a plot of the data.
 _VISIBLE_SHARE = 1e-3
 # Enough values for their quartiles, at a cost that does not grow with the input.
 _SAMPLE_SIZE = 1024

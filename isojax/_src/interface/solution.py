@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-# A few for each term of an objective, and the rest for their sum.
+# The allowance for rounding, in units of the machine epsilon: a few for each term of an objective,
+# and the rest for their sum.
 ROUNDING_UNITS = 32
 
 

@@ -14,12 +14,16 @@ from isojax._src.numerics.loops import as_int, for_loop, while_loop
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import blocks, components, spans
 
-# Most fits need under twenty. Plain halving follows, which bounds the worst case.
+# Most fits need under twenty cuts at pooled values. After this many, plain halving takes over,
+# which bounds the worst case.
 _GUIDED_CUTS = 32
 
 
 class _Brackets(NamedTuple):
-    """Ranges of positions. Those at the ends of an edge are equal or disjoint."""
+    """For each node, the range of positions among the candidates that still holds its value.
+
+    The ranges at the two ends of an edge are always equal or disjoint.
+    """
 
     low: Array
     high: Array
@@ -30,36 +34,38 @@ class _Brackets(NamedTuple):
 
     @property
     def halvings(self) -> Array:
-        """How many the widest needs. A difference that overflows counts its sign as a digit."""
+        """The number of halvings that the widest range needs, even if its width overflows."""
         return as_int(jnp.iinfo(self.low.dtype).bits - lax.clz(self.high - self.low).min())
 
     def divided(self, position: Array, is_above: Array) -> "_Brackets":
+        """The part of each range above `position`, or else the part up to it."""
         return _Brackets(
             jnp.where(is_above, position + 1, self.low), jnp.where(is_above, self.high, position)
         )
 
 
 class _Pulls(NamedTuple):
-    """What each node's bounds say of a threshold, and its slope there if they leave it free."""
+    """Whether each node's bounds force it above a threshold or allow it there; and its slope."""
 
     must_be_above: Array
     may_be_above: Array
     cost: Array
 
 
-def _balance_point(
+def _pooled_value(
     graph: Graph, pulls: Callable[[_Brackets, Array], _Pulls], brackets: _Brackets, rounds: Array
 ) -> Array:
-    """Where each connected group would lie if it moved as one; with no rounds, its middle.
+    """A threshold for each block of equal brackets: the value at which its slopes sum to zero.
 
-    A cut there either splits the group or confirms its value, and so does the work of many
-    halvings. That pays where cuts are made on the host.
+    That value is found by `rounds` halvings, so with no rounds it is the middle of the bracket. A
+    cut there either splits the block or confirms its value, and so does the work of many halvings.
+    That takes a third of the time where cuts are made on the host.
     """
     label = blocks(graph, brackets.low)
 
     def halve(_: Array, trial: _Brackets) -> _Brackets:
         must_be_above, may_be_above, cost = pulls(trial, trial.middle)
-        # A node that its bounds force outvotes any slope.
+        # A node whose bounds force it to one side takes the whole block with it.
         wall = floats.ceiling(cost.dtype)
         cost = jnp.where(must_be_above, -wall, jnp.where(may_be_above, cost, wall))
         is_above = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
@@ -90,7 +96,7 @@ def bisect(
 
     The nodes whose values exceed a threshold are the least upper set of least total slope there.
     Halving the range of all floats, not of their values, ends in 64 rounds at any scale. Where
-    the host makes the cuts, the first thresholds are the groups' balance points, and fewer do.
+    the host makes the cuts, the first thresholds are the groups' pooled values, and fewer do.
 
     Args:
       graph: The order.
@@ -130,7 +136,7 @@ def bisect(
     def guided(state: tuple[_Brackets, Array]) -> tuple[_Brackets, Array]:
         brackets, count = state
         trials = jnp.where(count < _GUIDED_CUTS, brackets.halvings, 0)
-        return cut(brackets, _balance_point(graph, pulls, brackets, trials)), count + 1
+        return cut(brackets, _pooled_value(graph, pulls, brackets, trials)), count + 1
 
     done, count = while_loop(lambda state: jnp.less(*state[0]).any(), guided, (whole, jnp.int32(0)))
     return value_at(done.low), count

@@ -1,8 +1,8 @@
-"""Sets of small integers in which the next member is found in a few steps.
+"""Sets of small integers, in which the next member is found in a few steps.
 
-A tree has a column of words for each set, and room for `size` members, a power of two. Member m is
-bit `size + m` of the column. Word w is not empty exactly if bit w is set, so each tier of the tree
-is a thirty-second of the one below it.
+A set is a tree of 32-bit words, stored as a heap in one column of an array. With room for `size`
+members, member m is bit `size + m` of the column. Bit w is set exactly if word w is not empty, so a
+search skips 32 empty words by looking at one.
 """
 
 import functools
@@ -39,7 +39,7 @@ def _size(tree: Array) -> int:
 
 
 def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> Array:
-    """If it `does`, makes the member belong to just the sets whose flag is true."""
+    """Puts the member in just the sets whose flag is true. If `does` is False, nothing changes."""
 
     def climb(state: _Climb) -> _Climb:
         word, mask = state.bit >> 5, 1 << (state.bit & 31)
@@ -58,9 +58,10 @@ def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> 
 
 
 def following(tree: Array, sets: Array | int, start: Array, last: Array, stride: Any) -> Array:
-    """The first member from `start` towards `last` by a stride of 1 or -1, or else one beyond it.
+    """The first member from `start` to `last`, or else a number beyond `last`.
 
-    It looks in the sets whose bits are set in the integer `sets`.
+    `stride` is 1 to search upwards and -1 to search downwards. The search looks in the union of the
+    sets whose bits are set in the integer `sets`.
     """
     is_up = stride > 0
 

@@ -34,7 +34,7 @@ def check_size(graph: Graph, rows: int, count: int, smooth: bool = False) -> Non
 
 
 def above_least(costs: Array) -> Array:
-    """Costs less each row's least, whose size would otherwise swamp the other rows' digits."""
+    """The costs less each row's least, whose size would swamp the digits of the other rows."""
     least = costs.min(axis=-1, keepdims=True)
     return costs - jnp.where(jnp.isfinite(least), least, 0)
 
@@ -47,7 +47,10 @@ def least_levels(
     count: int,
     penalty: Penalty | None = None,
 ) -> tuple[Array, Array]:
-    """`streamed_dp.least_levels` on any order, and with a further cost on every edge."""
+    """The least ordered levels of least total cost, on any order, with or without a penalty.
+
+    The other arguments and the results are those of `streamed_dp.least_levels`.
+    """
     if graph.is_forest and penalty is None:
         return streamed_dp.least_levels(graph, costs_of, rows, owner, count)
     costs = costs_of(rows, indices(count))
@@ -65,6 +68,6 @@ def least_levels(
 
 @sequential
 def in_table(graph: Graph, costs: Array) -> Array:
-    """The same for a whole table of shape (nodes, levels). A cost may be `+inf`."""
+    """The least ordered levels of least total cost, for costs of shape (nodes, levels)."""
     chex.assert_shape(costs, (graph.size, None))
     return least_levels(graph, lambda rows, levels: rows[:, levels], costs, None, costs.shape[1])[0]

@@ -1,17 +1,19 @@
-"""The dynamic program on a chain, turned on its side: a row is a cell, not an entry.
+"""The dynamic program of the chain search, in which a row is a cell and not an entry.
 
-An ordered fit crosses each cell once, at the first entry that lies above it, and it crosses a
-higher cell no sooner. So the crossings are an ordered fit too, with entries for levels. Passing an
-entry costs minus its slope in that cell, and the running minimum of `slope_dp` becomes:
+An ordered fit crosses each cell once, at the first entry that lies above the cell, and it crosses a
+higher cell no sooner. So the crossings are an ordered fit too, with entries in place of levels.
+Moving a crossing past an entry puts that entry below the cell, and so costs minus its slope there.
+The running minimum of `slope_dp`, whose words these are, becomes:
 
     for each cell, upwards:
         excess = 0
-        for each entry that may lie on either side of it:
+        for each entry that may lie on either side of the cell:
             total = net_slope[entry] - slope + excess
             net_slope[entry], excess = min(total, 0), max(total, 0)
 
-On the way back, a crossing starts at that of the cell above, and falls through every entry that
-left a excess. Where many entries share few cells, the rows are long and cost little to set up.
+On the way back, each crossing starts at the crossing of the cell above. It then moves back past
+every entry at which there was an excess. Where many entries share few cells, the rows are long, and
+so cost little to set up.
 """
 
 import functools
@@ -26,7 +28,8 @@ from isojax._src.numerics.floats import positive
 from isojax._src.numerics.loops import as_int, for_loop, get, put, put_at, put_tile, while_loop
 from isojax._src.numerics.xla_hints import fused, materialized
 
-# The cells of a band. They are taken together, which spreads XLA's cost for each step of a loop.
+# The number of cells in a band. They are swept together, which spreads XLA's cost for each step of
+# a loop. The bit masks in this file assume four cells, and three tables.
 PARTS = 4
 
 
@@ -48,7 +51,15 @@ class Bands(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The program's state. The log has a bit for each pair, table and part that left a excess."""
+    """The state of the program, for three tables of slopes at once.
+
+    Attributes:
+      net_slopes: For each entry and table.
+      excesses: For each table and each cell of the present band.
+      band: The present band.
+      log: For each pair so far, a bit for each table and cell that had an excess.
+      length: The number of pairs so far.
+    """
 
     net_slopes: Array
     excesses: Array
@@ -58,7 +69,7 @@ class Sweep(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The long arrays, of which a sweep overwrites only what it needs."""
+    """The long arrays, which every round uses again. A sweep overwrites only what it needs."""
 
     log: Array
     crossings: Array
@@ -74,9 +85,10 @@ def start(memory: Memory, entries: int, dtype: DTypeLike) -> Sweep:
 
 
 def step(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array | None) -> Sweep:
-    """The docstring's step on the next pair, whose slopes are by table and part.
+    """The inner step of the loop above, on one band and entry. `slopes` is by table and cell.
 
-    An entry that is tied to the next hands all on to it, and no crossing stops between them.
+    An entry that is tied to the next passes its whole total on, and no crossing may stop between
+    them.
     """
     excesses, net_slope = sweep.excesses, get(sweep.net_slopes, entry)
     carried = materialized(jnp.where(band == sweep.band, excesses, 0) - slopes)
@@ -92,9 +104,13 @@ def step(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array 
 
 
 class _Falling(NamedTuple):
-    """The entries' levels and one band's crossings, by table; and the next entry down.
+    """The state of the way back through one band.
 
-    `moving` has a bit, as the log does, for each crossing that fell through the last entry.
+    Attributes:
+      levels: The level of each entry, in each table.
+      crossings: The crossing of each of the band's cells, in each table.
+      entry: The next entry, going down.
+      moving: A bit, laid out as in the log, for each crossing that moved past the last entry.
     """
 
     levels: Array
@@ -104,13 +120,16 @@ class _Falling(NamedTuple):
 
 
 def _with_lower_parts(bits: Array) -> Array:
-    """Sets each table's bits below its highest. A table is one hexadecimal digit."""
+    """Sets each table's bits below its highest. A table's bits are one hexadecimal digit.
+
+    A crossing that moves back takes those of the lower cells with it.
+    """
     bits |= bits >> 1 & 0x777
     return bits | bits >> 2 & 0x333
 
 
 def _fall_through(band: Array, bands: Bands, log: Array, levels: Array, above: Array) -> _Falling:
-    """Lets all of a band's crossings fall together, from those of the cell above."""
+    """Moves all of a band's crossings back together, starting from those of the cell above."""
     start, stop, offset = (get(array, band) for array in (bands.start, bands.stop, bands.offset))
     lowest, highest = (functools.reduce(extreme, above) for extreme in (jnp.minimum, jnp.maximum))
 

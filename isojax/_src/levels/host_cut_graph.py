@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from isojax._src.levels.host_max_flow import Floats, Indices, least_cut
 from isojax._src.levels.ragged_table import Penalty
 
-# SciPy's maximum flow holds about 100 bytes for each.
+# SciPy's maximum flow holds about 100 bytes for each arc.
 MAX_ARCS = 30_000_000
 # Below these numbers of slopes, in all and for each node, coarser cuts cost more than they save.
 _LEAST_NARROWED = 2**13

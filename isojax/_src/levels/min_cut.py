@@ -26,7 +26,8 @@ def check_size(graph: Graph, levels: int, smooth: bool = False) -> None:
 def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narrow: bool) -> Array:
     """The least ordered levels of least total cost, for costs of shape (nodes, levels).
 
-    With `narrow`, which needs there to be no penalty, coarser cuts first rule out most levels.
+    With `narrow`, cuts on coarser grids first rule out most levels. That needs `penalty` to be
+    None.
     """
     choose = functools.partial(host_cut_graph.choose_by_costs, narrow=narrow)
     like = jnp.zeros(graph.size, jnp.int32)
@@ -36,7 +37,10 @@ def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narr
 def choose_by_slopes(
     graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None = None
 ) -> Array:
-    """The same within ranges, from the cells' slopes; or -1s if the cut is too large."""
+    """The least ordered levels of least total cost in each node's range, from the cells' slopes.
+
+    All are -1 if the cut is too large.
+    """
     return on_host(
         host_cut_graph.choose_by_slopes, rows.first, slopes, rows, graph.edges(), penalty
     )

@@ -14,8 +14,8 @@ from isojax._src.numerics.xla_hints import fused
 class Rows(NamedTuple):
     """Each node's levels run from `first` to `last`, and level p costs `costs[offset + p]`.
 
-    An edge binds only if the ranges of its ends overlap, and then the ranges' ends respect it too.
-    The cell p lies between the levels p and p + 1.
+    The cell p lies between the levels p and p + 1. An edge constrains its two nodes only if their
+    ranges overlap, and then the ends of those ranges must be in order too.
     """
 
     first: Array
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
 
 @fused
 def _offsets(first: Array, last: Array) -> Array:
-    """A running sum of the rows' lengths. `running` would add a kernel on each side of it."""
+    """The offsets of packed rows, from a running sum of their lengths."""
 
     def place(used: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         first, last = row
@@ -70,11 +70,11 @@ class Penalty(NamedTuple):
     fine: Array | None = None
     first: Array | None = None
     last: Array | None = None
-    # Otherwise, ordered bounds to which each node's value may be clipped.
+    # Without `fine`, each node's value may be clipped to ordered bounds of its own.
     box: tuple[Array, Array] | None = None
 
     def between(self, one: Array, other: Array) -> Callable[[Array, Array], Array]:
-        """The cost of the edge between these nodes, at one level for each that the order allows."""
+        """The cost of the edge between two nodes, as a function of a level for each."""
         edge = jnp.maximum(one, other), jnp.minimum(one, other)
         return lambda p, q: self._cost(get, jnp, edge, jnp.maximum(p, q), jnp.minimum(p, q))
 

@@ -1,7 +1,7 @@
-"""The dynamic program on a forest in slopes, for sparse costs and several tables at once.
+"""The dynamic program on a forest, in slopes, for sparse costs and three tables of them at once.
 
-A cell's slope is the cost of its upper level less that of its lower one. For a node below its
-parent, the message is the running minimum of its costs, which in slopes is:
+A cell's slope is the cost of its upper level less that of its lower one. A node that lies below its
+parent sends it the running minimum of its own costs. The slopes of that message are found by:
 
     net_slope += the node's own slopes and its children's messages
     excess = 0
@@ -9,13 +9,14 @@ parent, the message is the running minimum of its costs, which in slopes is:
         total = net_slope[cell] + excess
         net_slope[cell], excess = min(total, 0), max(total, 0)
 
-Costs are paid off by the gains above them, and the gains that are left are the message. On the way
-back, a node starts at its parent's level and falls through every cell that left a excess. For a node
-above its parent, all is mirrored.
+Here `excess` is how far the cost lies above its running minimum. On the way back, a node starts at
+its parent's level, and moves down through every cell that had an excess. For a node that lies above
+its parent, everything is mirrored.
 
-The loop skips what it would leave as it is. With no excess, it jumps to the next block of cells that
-is fresh, as something was added to it. With one, it also stops wherever that table holds a
-message. So a node whose loss is flat over most of a wide window costs only a few cells.
+The loop skips the blocks of cells that it would leave as they are. While there is no excess, it
+jumps to the next fresh block, which is one that slopes were added to. While there is an excess, it
+also stops at the blocks that hold a message. So a node whose loss is flat over most of a wide
+window costs only a few cells.
 """
 
 import functools
@@ -46,14 +47,26 @@ from isojax._src.numerics.xla_hints import fused, materialized
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
-# Cells are marked in blocks: few enough to sweep idly, and enough to make a search rare.
+# Cells are marked in blocks of this many. Sweeping a whole block in vain costs little, and searches
+# for the next block are rare.
 BLOCK = 16
-# The marks are a set of blocks for each table, where it holds a message; and one of fresh blocks.
+# Bits that choose among the sets in `Sweep.marks`.
 _HELD, _FRESH = 0b0111, 0b1000
 
 
 class Sweep(NamedTuple):
-    """The state of the program. The log has a line wherever a excess begins or ends."""
+    """The state of the program.
+
+    Attributes:
+      net_slopes: For each table, the slopes of the messages that wait for their parents.
+      marks: Sets of blocks: for each table those that hold a message, and then the fresh ones.
+      log: A line wherever an excess begins or ends. See `slope_log`.
+      length: The number of lines in the log.
+      lengths: That number after each step of the walk.
+      row: The next row of slopes to add.
+      excesses: The excess in each table.
+      has_excess: A bit for each table whose excess is positive.
+    """
 
     net_slopes: Tables
     marks: Array
@@ -73,10 +86,10 @@ class Layout(NamedTuple):
 
     Attributes:
       graph: A chain or a forest.
-      windows: Each node's levels, and their places in the net_slopes. Nodes of one tier whose windows
-        overlap agree on those. Tiers are a whole number of blocks apart.
+      windows: Each node's levels, and their places among the net slopes. Nodes of one light depth
+        whose windows overlap agree on those places. Depths are a whole number of blocks apart.
       rows: The levels at which each row has slopes, packed as they arrive, in the walk's sequence.
-      step: The step of the walk to which each row belongs, or None if that is its position.
+      step: The step of the walk to which each row belongs, or None if row i belongs to step i.
     """
 
     graph: Graph
@@ -95,7 +108,7 @@ class Layout(NamedTuple):
 
 
 class _Sweeping(NamedTuple):
-    """The state of the docstring's loop, and the tables that kept a gain."""
+    """The state of the program, and a bit for each table that has kept a negative slope."""
 
     sweep: Sweep
     holds: Array
@@ -111,6 +124,7 @@ def _mirrored(cell: Array, stride: Any) -> Array:
 
 
 def _add_block(sweep: Sweep, block: Array, tiles: Tables, does: ArrayLike = True) -> Sweep:
+    """Adds slopes to one block, and marks it in every set unless `does` is False."""
     net_slopes = tuple(
         put_tile(net_slope, block * BLOCK, get_tile(net_slope, block * BLOCK, BLOCK) + tile)
         for net_slope, tile in zip(sweep.net_slopes, tiles, strict=True)
@@ -127,7 +141,7 @@ def _within(block: Array, start: Array, stop: Array) -> Array:
 def _sweep_cells(
     sweep: Sweep, start: Array, stop: Array, stride: Any, slopes_at: Any = None
 ) -> _Sweeping:
-    """The loop of the docstring over these cells, adding `slopes_at(cell)` on the way."""
+    """The loop at the top of this file, over these cells. It adds `slopes_at(cell)` as it goes."""
     sign = jnp.asarray(stride, sweep.excesses[0].dtype)
 
     def net_slopes_at(sweep: Sweep, cell: Array) -> Tables:
@@ -136,7 +150,7 @@ def _sweep_cells(
 
     def visit(mirrored: Array, state: _Sweeping) -> _Sweeping:
         sweep, cell = state.sweep, _mirrored(mirrored, stride)
-        # The net_slopes are read once, before they are written, so that XLA need not copy them.
+        # The net slopes are read once, before they are written, so that XLA need not copy them.
         totals = tuple(map(jnp.add, materialized(net_slopes_at(sweep, cell)), sweep.excesses))
         has_excess: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
@@ -162,7 +176,7 @@ def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
 
 
 def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
-    """That loop, over just the blocks of these cells that it would change."""
+    """The loop at the top of this file, over just the blocks that it would change."""
     low, high = _blocks(start, stop)
     first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)
 
@@ -187,12 +201,12 @@ def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep
 
 
 def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: Array) -> Sweep:
-    """Moves a message to the parent's tier, and drops what lies outside the parent's window."""
+    """Moves a message to the parent's light depth, and drops what lies outside its window."""
     own, other = windows.of(node), windows.of(parent)
     start = own.offset + jnp.maximum(own.first, other.first)
     stop = jnp.where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
     distance = jnp.where(start < stop, (other.offset - own.offset) // BLOCK, 0)
-    # On one tier, a message that the parent would pass on as it is needs no visit.
+    # At the same light depth, a message that the parent would pass on unchanged needs no visit.
     turns = stride_of(graph, node, parent) != stride_of(graph, parent, get(graph.parent, parent))
     rests, last = (distance == 0) & ~turns, (own.offset + own.last) // BLOCK
 
@@ -223,7 +237,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: A
 
 
 def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
-    """Forgets the excesses that are left at a node's end, and notes where its lines of the log end."""
+    """Ends a node: forgets the excesses that are left, and notes where its lines of the log end."""
     excesses, has_excess = jax.tree.map(
         lambda old: jnp.where(is_done, 0, old), (sweep.excesses, sweep.has_excess)
     )
@@ -233,18 +247,19 @@ def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
 
 
 def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
-    """Turns a node's net_slopes into its message."""
+    """Turns a node's net slopes into its message."""
     graph, (node, parent) = layout.graph, link(layout.graph, step)
     first, last, offset = layout.windows.of(node)
     sweep = _sweep_blocks(sweep, offset + first, offset + last, stride_of(graph, node, parent))
-    # On a chain, no later window reaches what an earlier one leaves below it.
+    # On a chain nothing need be dropped, as no later window reaches below the start of an earlier
+    # one.
     if graph.kind != "chain":
         sweep = _hand_over(sweep, graph, layout.windows, node, parent)
     return _finished(sweep, step)
 
 
 class _Piece(NamedTuple):
-    """A row's levels in a chunk, their place in it, and whether the row ends there."""
+    """The part of a row that lies in a chunk: its levels, its offset, and whether the row ends."""
 
     start: Array
     stop: Array
@@ -253,7 +268,7 @@ class _Piece(NamedTuple):
 
 
 def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
-    """Adds a row to the net_slopes, and closes the nodes before the next row's."""
+    """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
 
     def step_of(row: Array) -> Array:
         if layout.step is None:
@@ -276,9 +291,9 @@ def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
 
 
 def _sweep_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
-    """`_add_row` on a chain with no ties, where a row is all that is fresh, and is paid at once.
+    """`_add_row` for a chain with no ties, which sweeps the row's slopes as it adds them.
 
-    On the data of the benchmark's `certified_chain`, a sweep takes over twice as long without it.
+    There a row is all that is fresh. Sweeping it at once takes under half the time.
     """
     sweep = _sweep_cells(
         sweep, piece.start, piece.stop, 1, lambda p: [get(s, piece.offset + p) for s in slopes]
@@ -314,7 +329,7 @@ def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Swee
 
 
 def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
-    """The memory for net_slopes at this many places, and for a log of this many lines."""
+    """The memory for net slopes at this many places, and for a log of this many lines."""
     net_slope, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
     log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
     return Sweep(
@@ -330,7 +345,10 @@ def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
 
 
 def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
-    """Makes ready for windows that end at these places. A forest's roots leave it empty already."""
+    """Makes the memory ready for a round whose windows end at the places `last`.
+
+    Only a chain needs clearing, as the roots of a forest drop their messages.
+    """
     if graph.kind == "chain":
         sweep = sweep._replace(
             net_slopes=cleared(sweep.net_slopes, last[-1]), marks=jnp.zeros_like(sweep.marks)
@@ -339,9 +357,10 @@ def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
 
 
 def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
-    """Takes in the rows' next slopes, from the place `begin` on. They must go on past the last.
+    """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
 
-    Unless they are sparse, each row has no cell or all those of its window.
+    The chunks must go on until one reaches past the last row. If `is_sparse` is False, each row
+    must have either no cell or all the cells of its window.
     """
     chex.assert_equal_shape(slopes)
     layout = layout._replace(graph=layout.graph.walk())

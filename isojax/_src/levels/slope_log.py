@@ -1,7 +1,8 @@
 """The way back through the log that `slope_dp` keeps.
 
-The log has a line wherever a excess begins or ends: the cell, shifted past one bit for each table
-that is in excess from there on. For a node above its parent, cells and levels are mirrored.
+The log has a line wherever an excess begins or ends. A line holds the cell in its upper bits. Its
+three lowest bits say which tables have an excess from that cell on. For a node that lies above its
+parent, cells and levels are mirrored.
 """
 
 from typing import Any
@@ -20,7 +21,7 @@ Tables = tuple[Array, ...]
 
 
 def stride_of(graph: Graph, node: Array, parent: Array) -> Any:
-    """1 for a node below its parent, which sweeps upwards, and else -1."""
+    """1 for a node below its parent, whose cells are swept upwards, and otherwise -1."""
     return 1 if graph.kind == "chain" else 2 * as_int(parent >= node) - 1
 
 

@@ -1,10 +1,11 @@
 """The dynamic program on a chain or forest whose edges have a penalty.
 
 A node's message to a neighbour at level q is the least, over its own levels p that the order
-allows, of `costs[p] + penalty(p, q)`. The best p rises with q, so a message takes O(k log k).
+allows, of `costs[p] + penalty(p, q)`. The penalty is submodular, so the best p rises with q. Divide
+and conquer then finds a whole message in O(k log k).
 
-At a far q the penalty is so large that its rounding hides which p is best. So what limits the
-search at other levels is the range of all p that may be best.
+At a far q the penalty is so large that its rounding hides which p is best. So the search at other
+levels is limited by the range of all p that may be best, and not by one of them.
 """
 
 import functools
@@ -22,7 +23,7 @@ from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
-# In units of rounding, more than a cost plus a penalty can be off.
+# A cost plus a penalty is rounded by less than this many units of the machine epsilon.
 _DOUBT = 8
 _Found = tuple[Array, Array, Array]
 
@@ -44,7 +45,7 @@ class _Edge(NamedTuple):
 
 
 class _Least(NamedTuple):
-    """The least cost, its first level, and the range in which it lies if there is no rounding."""
+    """The least cost, its first level, and the range of levels that rounding leaves in doubt."""
 
     cost: Array
     level: Array
@@ -53,7 +54,7 @@ class _Least(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """The costs of every row; and one message, with each entry's range of best levels."""
+    """The costs of every row, and one message with the range of best levels for each entry."""
 
     costs: Array
     message: Array
@@ -80,9 +81,13 @@ def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _L
 
 
 def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array]) -> _Work:
-    """Fills in the message. Each search lies between two answers that a longer stride found."""
+    """Fills in the message along an edge.
+
+    It takes the receiver's levels at ever shorter strides. The search for each lies between the
+    answers at its two neighbours, which a longer stride has found.
+    """
     costs, count = work.costs, edge.receiver.last - edge.receiver.first + 1
-    # Without the least cost, sums stay small, and keep the digits that decide.
+    # Taking off the least cost keeps the sums small, so that they keep the digits that decide.
     least = _least(costs, edge.sender, (edge.sender.first, edge.sender.last), lambda _: 0).cost
 
     def search(stride: Array, step: Array, found: _Found) -> _Found:
@@ -114,7 +119,7 @@ def _add(costs: Array, row: Rows, message: Array, sign: int) -> Array:
 
 
 def _to_parent(graph: Graph, rows: Rows, step: Array) -> tuple[_Edge, Any]:
-    """The edge of the node at this step, and its two ends. A root's receiver has no levels."""
+    """The edge from the node at this step to its parent, and both nodes. A root's edge is empty."""
     node, parent = link(graph, step)
     receiver = rows.of(parent)
     receiver = receiver._replace(last=jnp.where(node == parent, receiver.first - 1, receiver.last))
@@ -185,5 +190,8 @@ def least_levels(
 
 
 def marginals(graph: Graph, rows: Rows, subtrees: Array, width: int, penalty: Penalty) -> Array:
-    """From that result, the same for the whole tree. Its last `width` places must be spare."""
+    """The least cost of the whole tree at each level of each node, up to a constant for the node.
+
+    `subtrees` is the second result of `least_levels`. Its last `width` places must be spare.
+    """
     return _spread(_work_for(subtrees, width), graph.walk(), rows, penalty).costs

@@ -35,12 +35,17 @@ _TOP_BIT = np.int32(1 << (_DEPTH - 1))
 
 
 class _Role(NamedTuple):
-    """What each row does with its totals. A field is None where a chain has no need of it."""
+    """What each row does with its totals. A field is None where a chain has no need of it.
 
-    # Until a node's last row, the next row must take the same level.
+    Attributes:
+      closes: Whether this is the last row of its node. If not, the next row takes the same level.
+      is_below: Whether the node lies below its parent.
+      source: The place on the stack of messages that the row reads.
+      target: The place on that stack to which the row adds its message.
+    """
+
     closes: Array | None
     is_below: Any = None
-    # The places on the stack of messages that the row reads, and that it adds to.
     source: Any = None
     target: Any = None
 
@@ -69,7 +74,7 @@ def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tupl
             improves |= (total == state.lowest) & ~is_below
         improves = improves if closes is None else improves | ~closes
         lowest = lax.select(improves, total, state.lowest)
-        # Without the least cost so far, sums stay small, and keep the digits that decide.
+        # Taking off the least cost keeps the sums small, so that they keep the digits that decide.
         return _Descent(
             lowest, (state.bits >> 1) | jnp.where(improves, _TOP_BIT, 0)
         ), lowest - least
@@ -95,7 +100,8 @@ def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[A
         message, bits = _running_minimum(
             facing(get(stack, role.source)), role.closes, role.is_below
         )
-        # The message is needed for this write, so that XLA makes it after the read above.
+        # No message is negative, so this clears the source. It is written in terms of the message,
+        # so that XLA does it after the read above and need not copy the stack.
         stack = put(stack, role.source, jnp.where(message < 0, message, 0))
         return put(stack, role.target, get(stack, role.target) + facing(message)), bits
 
@@ -177,7 +183,7 @@ def least_levels(
         floors = costs.min(axis=-1)
         costs = materialized(costs).reshape(block, _DEPTH, lanes)
         stack, improves = _advance(stack, costs, floors, roles)
-        # A minimum need not keep a NaN, so the floors would not show one.
+        # A minimum may drop a NaN, so the costs themselves are checked.
         return stack, (improves, (costs > -jnp.inf).all())
 
     height = 1 if graph.kind == "chain" else graph.height + 1

@@ -21,7 +21,7 @@ class _Neighbour(NamedTuple):
 
 @fused
 def _on_chain(cost: Array, group: Array) -> Array:
-    """`_on_forest` with no indexing."""
+    """The dynamic program of `_on_forest` for a chain, which needs no indexing."""
 
     def gather(below: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
         net_slope = node.value - jnp.where(node.group == below.group, below.value, 0)
@@ -41,11 +41,18 @@ def _on_chain(cost: Array, group: Array) -> Array:
 
 @fused
 def _on_forest(graph: Graph, cost: Array, group: Array) -> Array:
+    """A dynamic program from the leaves to the roots, and back.
+
+    Each node's cost becomes what it costs to put that node in the upper set, given the best choices
+    in its subtree.
+    """
+
     def joined(node: Array, parent: Array) -> Array:
         return (node != parent) & (get(group, node) == get(group, parent))
 
     def gather(step: Array, cost: Array) -> Array:
-        # When a parent is_above, it frees a child below it to gain, and makes one above it pay.
+        # A parent in the upper set allows a child below it to join, if that gains anything. It
+        # forces a child above it to join, whatever that costs.
         node, parent = link(graph, step)
         own = get(cost, node)
         passed = lax.select(parent > node, -positive(-own), positive(own))
@@ -65,10 +72,11 @@ def _on_forest(graph: Graph, cost: Array, group: Array) -> Array:
 
 @fused
 def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
-    """A group is a band between two staircases, and its upper set lies beyond a third.
+    """A dynamic program over the rows of a two-dimensional grid.
 
-    That is a dynamic program over rows. It is kept in differences: a node's gain goes first to
-    the unpaid cost on its right, and the rest to the next row.
+    A group is a band between two staircases, and its upper set lies beyond a third. The program
+    keeps differences of costs. What a node gains by being in the upper set first pays for the nodes
+    on its right, which must then be in the set too. The rest of the gain is passed to the next row.
     """
     width, size = graph.columns, graph.size
 

@@ -25,7 +25,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {}
 
 
 def named(builder: _Builder) -> _Builder:
-    """Offers a loss to the estimator. Its one argument, if any, is `scale` or `level`."""
+    """Lets the estimator take a loss by its builder's name. Its argument is `scale` or `level`."""
     BUILDERS[builder.__name__] = builder
     return builder
 
@@ -53,30 +53,34 @@ class Loss(abc.ABC):
     """A loss of predictions `x` against targets `y` of the same shape and precision.
 
     The defaults are those of a smooth convex loss that is zero at its target.
+
+    Attributes:
+      convex: Whether the loss is convex in the prediction.
+      centered: Whether it never falls as the prediction moves away from the target.
+      domain: The least and the greatest value that a target or a prediction may have.
+      least: A value that the loss is known never to be below.
+      is_finite: Whether finite arguments always give a loss far below the largest float.
+      is_proven: Whether its `chords` are true bounds. If not, they are estimates.
+      is_smooth: Whether it has no convex kink, so that a fit has a derivative.
+      is_piecewise_linear: Whether its only kink is at the target, and it is straight elsewhere.
+      fits_mean: Whether the best value for a block is its mean, as it is in least squares.
+      is_reweightable: Whether it is concave in the squared residual, as the local method needs.
+      degree: Multiplying all lengths by a factor multiplies the loss by this power of it.
+      automatic_scale: For a loss that has a scale, the estimator's `scale="auto"`, in standard
+        deviations of the noise.
     """
 
     convex = True
-    # It never falls as the prediction moves away from the target.
     centered = True
-    # The least and the greatest target and prediction.
     domain = (-math.inf, math.inf)
-    # It is known never to be below this.
     least = 0.0
-    # It is finite, and far below the largest float, wherever its arguments are.
     is_finite = True
-    # Its chords are true bounds, and no estimates.
     is_proven = True
-    # It has no convex kink, so that a fit has a derivative.
     is_smooth = True
-    # It has kinks only at the target, and is straight elsewhere.
     is_piecewise_linear = False
-    # A block's best value is its mean, so that the fit is that of least squares.
     fits_mean = False
-    # It is concave in the squared residual, as reweighted least squares needs.
     is_reweightable = False
-    # A change of units multiplies it by this power of the factor.
     degree = 2
-    # The estimator's `scale="auto"`, in standard deviations of the noise, if it has a scale.
     automatic_scale: ClassVar[float | None] = None
 
     def __call__(self, prediction: ArrayLike, target: ArrayLike) -> Array:
@@ -90,7 +94,11 @@ class Loss(abc.ABC):
         """The loss."""
 
     def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
-        """The derivative at `x`, or if it can at `x + shift`, which need not be a float."""
+        """The derivative in the prediction, at `x + shift`.
+
+        The shift is less than the spacing of the floats at `x`. A loss that cannot resolve it
+        ignores it.
+        """
         return jax.jvp(lambda x: self.value(x, y), (x,), (jnp.ones_like(x),))[1]
 
     def chords(self, x: Array, y: Array, values: Array) -> Chords:
@@ -101,26 +109,30 @@ class Loss(abc.ABC):
         return chord_bounds.of_convex(x, values, materialized(self.derivative(x, y)), self.least)
 
     def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
-        """The loss between the bounds, less any constant that would round away a far pull."""
+        """The loss between the bounds, up to a constant for each target.
+
+        A target far outside the bounds has a huge loss, whose rounding would hide its slope.
+        Dropping the constant keeps that slope.
+        """
         return self.value(x, y)
 
     @property
     def steepest(self) -> ArrayLike | None:
-        """The size of residual, and of slope, from which a quadratic goes straight on, if any."""
+        """If the loss is quadratic up to some residual and linear beyond it, that residual."""
         return None
 
     @property
     def curvature(self) -> ArrayLike:
-        """The curvature that `chords` takes it to have everywhere, if any."""
+        """The upper bound on the second derivative that `chords` relies on, or else zero."""
         return 0.0
 
     @property
     def convex_radius(self) -> ArrayLike:
-        """The size of residual up to which it is convex: the detail that cells must show."""
+        """The residual up to which the loss is convex. Wider cells do not show its shape."""
         return jnp.inf
 
     def rejection_radius(self, dtype: DTypeLike) -> ArrayLike | None:
-        """The size of residual from which it is constant to rounding, if there is one."""
+        """The residual from which the loss is constant to rounding, if there is one."""
         return None
 
     def rejects(self, x: Array, y: Array) -> Array:
@@ -129,15 +141,15 @@ class Loss(abc.ABC):
         return jnp.zeros(y.shape, bool) if radius is None else jnp.abs(x - y) >= radius
 
     def gain(self, x: Array, y: Array, step: Array) -> Array:
-        """The most that a move of `step` could save."""
+        """The most by which the loss could fall if the prediction moved by `step`."""
         return jnp.abs(self.derivative(x, y)) * step
 
     def miss(self, x: Array, y: Array, step: Array) -> Array:
-        """The most by which it lies above its tangent at a distance of `step`."""
+        """The most by which the loss lies above its tangent, at a distance of `step`."""
         return step * jnp.abs(self.derivative(x + step, y) - self.derivative(x - step, y))
 
     def check(self, y: Any, dtype: DTypeLike) -> None:
-        """Raises `ValueError` if it is concretely unfit for these targets."""
+        """Raises `ValueError` if concrete parameters or targets do not suit the loss."""
         name, tiny = "the loss's parameter", jnp.finfo(dtype).tiny
         for parameter in jax.tree.leaves(self):
             rounded = checks.finite_array(name, parameter, dtype)
@@ -148,7 +160,10 @@ class Loss(abc.ABC):
             checks.require("y", y, lambda v: (v >= low) & (v <= high), demand)
 
     def sanitized(self, y: Array) -> tuple[Any, "Loss"]:
-        """Whether traced values suit it; and itself in their precision, harmless if they do not."""
+        """Whether traced parameters and targets are valid, and the loss in the precision of `y`.
+
+        Parameters that are not valid are replaced by harmless ones, so that the solver still ends.
+        """
         loss = jax.tree.map(lambda parameter: jnp.asarray(parameter, y.dtype), self)
         valid = loss.is_valid(y)
         if self.domain != Loss.domain:
@@ -159,7 +174,10 @@ class Loss(abc.ABC):
         return True
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple["Loss", Array, Array]:
-        """The loss in safe units, and the powers of two that multiply lengths and then values."""
+        """The loss in units in which it neither overflows nor underflows, and two powers of two.
+
+        The first multiplies the targets and predictions. The second has multiplied the loss itself.
+        """
         return self, jnp.ones((), y.dtype), jnp.ones((), y.dtype)
 
     def recipe(self) -> tuple[str, dict[str, Any]]:

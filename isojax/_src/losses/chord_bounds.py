@@ -30,14 +30,16 @@ class Chords(NamedTuple):
 
 
 def ends(array: Array) -> tuple[Array, Array]:
-    """Each row and the next. A vector's last pair is left out, so that an even length stays even.
+    """The lower and the upper ends of the cells: each entry along the first axis, and the next.
 
-    XLA splits a long operation between threads, and leaves it scalar if the parts are unequal.
+    The last pair of a vector is left out, so that an even length stays even. XLA splits a long
+    operation between threads, and does not vectorize it if the parts are unequal.
     """
     return (array[:-2], array[1:-1]) if array.ndim == 1 else (array[:-1], array[1:])
 
 
 def steps(array: Array) -> Array:
+    """The change across each cell."""
     left, right = ends(array)
     return right - left
 
@@ -50,15 +52,19 @@ def _tilt(x: Array, curvature: ArrayLike) -> Array:
 def _from_rises(
     x: Array, up: Array, down: Array, values: Array, least: float, deepest: ArrayLike = math.inf
 ) -> Chords:
-    """The chords of a loss that is never below `least`, nor `deepest` below a chord."""
+    """The chords with these two rises, lowered by the dip that the rises imply.
+
+    The loss must never be below `least`, nor more than `deepest` below a chord.
+    """
     (left, right), (up, down) = ends(values), materialized((up, down))
     tilts = jnp.maximum(up - (right - left), 0), jnp.maximum((right - left) - down, 0)
     small, large = jnp.minimum(*tilts), jnp.maximum(*tilts)
     # The margin keeps a large dip's own rounding on the safe side.
     dip = jnp.where(small < large, small / (1 + small / large), small / 2)
     dip = materialized(jnp.minimum(dip * (1 + 4 * jnp.finfo(dip.dtype).eps), deepest))
-    # The least value is a better line than a chord whose middle is lowered past it.
-    # Between neighbouring floats, where no split will help, an end is enough.
+    # If the middle of the lowered chord falls below `least`, the constant `least` is the better
+    # line. Between neighbouring floats no split will help, so there it is used as soon as one end
+    # of the chord falls below it.
     is_last = steps(x) <= jnp.finfo(x.dtype).eps * jnp.abs(ends(x)[0])
     touches = jnp.where(is_last, jnp.minimum(left, right), left / 2 + right / 2) - dip < least
     return Chords(
@@ -67,6 +73,7 @@ def _from_rises(
 
 
 def of_convex(x: Array, values: Array, slopes: Array, least: float) -> Chords:
+    """For a convex loss, whose rises are those of its tangents at the ends of each cell."""
     (left_slope, right_slope), width = ends(slopes), steps(x)
     return _from_rises(x, right_slope * width, left_slope * width, values, least)
 
@@ -100,7 +107,8 @@ def of_well(
     (start, stop), (left_outer, right_outer) = ends(x - y), ends(x - y - inner)
     up = right_slope * steps(inner) + steps(excess) - steps(slopes) * left_outer
     down = left_slope * steps(inner) + steps(excess) - steps(slopes) * right_outer
-    # In a cell much wider than the middle, it is better to know that the loss is not negative.
+    # In a cell much wider than the convex middle, a tighter rise follows from the loss not being
+    # negative.
     steepest = jnp.where(right_outer > 0, right * (steps(x) / right_outer), jnp.inf)
     up = jnp.minimum(up, jnp.where(stop <= 0, 0, steepest))
     steepest = jnp.where(left_outer < 0, left * (steps(x) / left_outer), -jnp.inf)
@@ -109,7 +117,11 @@ def of_well(
 
 
 def estimated(loss: Callable[[Array, Array], Array], x: Array, y: Array, values: Array) -> Chords:
-    """From the loss near both ends and at the target, with the tilts doubled. It proves nothing."""
+    """Chords for a loss of which nothing is known. They guide a search, and prove nothing.
+
+    The loss is probed near both ends of each cell and at the target, and the tilts found are
+    doubled.
+    """
     (a, b), (left, right), (target, _) = ([end[None] for end in ends(v)] for v in (x, values, y))
     probes = jnp.concatenate([a + (b - a) / 8, jnp.clip(target, a, b), b - (b - a) / 8])
     share = (probes - a) / (b - a)

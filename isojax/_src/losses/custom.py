@@ -56,7 +56,8 @@ class Custom(Loss):
         return 0.0 if self.max_curvature is None else self.max_curvature
 
     def rejects(self, x: Array, y: Array) -> Array:
-        # All that shows is that it is the same twice as far away, and less at the target.
+        # A black box seems to reject a point if its loss is the same twice as far from the target,
+        # and less at the target itself.
         own, further, least = (self.value(at, y) for at in (x, 2 * x - y, y))
         return (own == further) & (own > least)
 
@@ -89,7 +90,8 @@ class Custom(Loss):
         return valid, dataclasses.replace(self, max_curvature=jnp.where(valid, bound, 0))
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
-        # No finite loss should come near the ceiling, which stands for an infinite one.
+        # The loss is scaled down until no finite value comes near the ceiling, which stands for an
+        # infinite loss.
         sizes = jnp.abs(jnp.stack([self.value(end, y) for end in (low, high)]))
         excess = jnp.where(jnp.isfinite(sizes), sizes, 0).max() * (16 / floats.ceiling(y.dtype))
         factor = floats.inverse_unit(jnp.maximum(excess, 1))

@@ -29,7 +29,10 @@ def from_ordinal(ordinal: Array) -> Array:
 
 
 def inverse_unit(x: Array) -> Array:
-    """A power of two near `1 / x`, or 1 at zero: multiplying by it changes units exactly."""
+    """A power of two near `1 / x`, or 1 at zero.
+
+    Multiplying by a power of two changes the units of a number without rounding it.
+    """
     info = jnp.finfo(x.dtype)
     x = lax.stop_gradient(x)
     exponent = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
@@ -39,15 +42,17 @@ def inverse_unit(x: Array) -> Array:
 
 
 def lesser(a: Array, b: Array) -> Array:
-    """`jnp.minimum` in one instruction, as it takes no care of NaN."""
+    """`jnp.minimum` in one instruction, for numbers that are not NaN."""
     return lax.select(a < b, a, b)
 
 
 def positive(x: Array) -> Array:
+    """`max(x, 0)`, for an `x` that is not NaN."""
     return greater(x, jnp.zeros_like(x))
 
 
 def greater(a: Array, b: Array) -> Array:
+    """`jnp.maximum` in one instruction, for numbers that are not NaN."""
     return lax.select(a > b, a, b)
 
 
@@ -104,5 +109,5 @@ def ordinal_midpoint(low: Array, high: Array) -> Array:
 
 
 def ceiling(dtype: DTypeLike) -> float:
-    """What stands in for an infinite loss or slope, so that sums of it stay finite."""
+    """A huge number that stands in for an infinite loss or slope, so that sums stay finite."""
     return float(jnp.finfo(dtype).max) ** 0.75

@@ -1,4 +1,8 @@
-"""Loops in the shapes that XLA runs fast on a CPU, and that work under `shard_map`."""
+"""Loops in the shapes that XLA runs fast on a CPU, and that work under `shard_map`.
+
+Under `shard_map`, JAX demands that a loop's first carry already varies across the devices if a
+later one does. The loops here mark it so, which lets a solver start from constants.
+"""
 
 import functools
 import operator
@@ -37,18 +41,21 @@ def get_tile(array: Array, start: ArrayLike, length: int) -> Array:
 
 
 def put_tile(array: Array, start: ArrayLike, values: Array) -> Array:
-    """`put`, for consecutive entries that lie within the array."""
+    """`array` with consecutive entries replaced, which must lie within it. See `put`."""
     return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
 
 
 def get_column(array: Array, index: ArrayLike) -> Array:
-    """`get`, along the last axis."""
+    """`array[..., index]`, with the index clamped."""
     axis = array.ndim - 1
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def put_at(array: Array, corner: tuple[ArrayLike, ...], values: Array) -> Array:
-    """`put_tile` on every axis. Values of fewer axes have a length of 1 on the leading ones."""
+    """`array` with a block replaced, whose first entry is at `corner`.
+
+    If `values` has fewer axes than `array`, the block has a length of 1 along the leading axes.
+    """
     values = lax.expand_dims(values, range(array.ndim - values.ndim))
     starts = tuple(map(as_int, corner))
     return lax.dynamic_update_slice(array, values, starts, allow_negative_indices=False)
@@ -63,7 +70,10 @@ def as_int(flag: ArrayLike) -> Array:
 
 
 def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T]) -> tuple[Any, _T]:
-    """Marks the carry as varying across a `shard_map` wherever `call(step, carry)` makes it so."""
+    """The step, and the carry marked as varying across a `shard_map` wherever the step makes it so.
+
+    `call(step, carry)` must give the carry after one step.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return step, carry
     # The cache of `jit` keeps nested loops from being traced again and again.
@@ -81,7 +91,10 @@ def while_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T
 
 
 def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
-    """`step(carry) if condition else carry`: in Python if that can be decided, else by `lax.cond`."""
+    """`step(carry) if condition else carry`.
+
+    A concrete condition is decided in Python, so a step that is not taken is not compiled either.
+    """
     if not isinstance(condition, jax.core.Tracer):
         return step(carry) if condition else carry
     step, carry = _settled(step, carry, operator.call)
@@ -91,7 +104,7 @@ def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
 def scan(
     step: Callable[[_T, Any], Any], carry: _T, rows: Any = None, **options: Any
 ) -> tuple[_T, Any]:
-    """`lax.scan`, likewise."""
+    """`lax.scan`, whose first carry may be a constant under `shard_map`."""
 
     def first_step(step: Any, carry: _T) -> _T:
         return step(carry, jax.tree.map(lambda row: row[0], rows))[0]
@@ -105,7 +118,7 @@ class _Counted(NamedTuple):
 
 
 def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T], carry: _T) -> _T:
-    """`lax.fori_loop` with a 32-bit counter, likewise. It is a scan if both ends are static."""
+    """`lax.fori_loop` with a 32-bit counter. It is a scan if both ends are static."""
 
     def advance(state: _Counted) -> _Counted:
         return _Counted(state.counter + 1, step(state.counter, state.carry))
@@ -131,13 +144,19 @@ def running(combine: Callable[..., Array], values: Array, reverse: bool = False)
 
 
 def fold(combine: Callable[..., Array], counts: Array) -> Array:
-    """The counts combined in turn, from zero. Inside `fused`, a reduction compiles slowly."""
+    """The sum or maximum of non-negative integers, by a scalar loop.
+
+    Inside a `fused` function this compiles far faster than XLA's own reduction.
+    """
     zero = jnp.zeros((), counts.dtype)
     return scan(lambda so_far, count: (combine(so_far, count), None), zero, counts)[0]
 
 
 def fill(arrays: _T, values: Any, start: Array, stop: Array, tile: int) -> _T:
-    """Writes a value over one range of each array: by tiles, and then what is left."""
+    """The arrays with `values` written from `start` to just before `stop`.
+
+    It writes `tile` entries at a time while that many are left, and then one at a time.
+    """
 
     def write(width: int, state: _Counted) -> _Counted:
         def one(array: Array, value: ArrayLike) -> Array:

@@ -93,7 +93,7 @@ def sequential(function: Callable[..., _T]) -> Callable[..., _T]:
     """Makes `vmap` solve one instance after another, and stops derivatives.
 
     A batched `while_loop` selects between whole arrays at every step, which would make a solver
-    quadratic.
+    quadratic. The function's arguments and results are also kept whole on each device.
     """
 
     def wrap(closed: Callable[..., Any]) -> Callable[..., Any]:
@@ -119,9 +119,9 @@ def without_derivative(function: Callable[..., _T], message: str) -> Callable[..
 
 
 def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
-    """`value`, marked as varying across a `shard_map` wherever `other` does.
+    """`value`, marked as varying across the devices of a `shard_map` wherever `other` does.
 
-    Only the type of `other` matters: XLA removes its computation.
+    Only the type of `other` matters. XLA removes its computation.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jnp.asarray(value)

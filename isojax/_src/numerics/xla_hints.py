@@ -13,7 +13,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from isojax._src.numerics.transforms import unsharded
 
 _T = TypeVar("_T")
-# On a shorter array, a faster way that takes more code does not repay its compilation.
+# From this many entries on, an array repays the compilation of a method that is faster but takes
+# more code.
 LONG = 2**12
 _IS_FUSED = contextvars.ContextVar("is_fused", default=False)
 
@@ -34,9 +35,11 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
 
     @jax.jit
     def inside(*args: Any) -> tuple[_T, Array]:
-        # Unmarked, the calls within a scan of one step would inherit the marks of this one.
+        # Without these marks, the calls within a scan of one step would inherit the marks of the
+        # enclosing function.
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            # XLA aborts if such a function has an unused parameter, so each feeds an extra result.
+            # XLA aborts if a fused function has an unused parameter. So the first entry of every
+            # argument goes into an extra result, which is then thrown away.
             read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
             witness = functools.reduce(
                 jnp.logical_xor, [leaf.ravel()[0].astype(bool) for leaf in read]
@@ -51,7 +54,8 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
     def call(*args: Any) -> _T:
         if _IS_FUSED.get() or any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(args)):
             return function(*args)
-        # It would also fold a constant argument into the function, and leave its parameter unused.
+        # The barrier stops XLA from folding a constant argument into the function, which would
+        # leave its parameter unused.
         hidden = lax.optimization_barrier(unsharded(args))
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             results = inside(*hidden)

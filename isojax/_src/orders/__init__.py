@@ -1,5 +1,4 @@
 """Partial orders: the type, its builders, and walks over its graph. Read `order` first.
 
-`traversal.components` is the one search for components in JAX. The builders use SciPy's, as they
-run on the host before there is any order.
+An order maps the entries of an array to the nodes of a graph. Entries that are tied share a node.
 """

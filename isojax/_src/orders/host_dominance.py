@@ -39,8 +39,9 @@ def immediate_neighbours(ranks: NDArray[np.integer]) -> tuple[NDArray[np.int64],
         )
     above = _dominating_sets(ranks)
     uppers, lowers, count = [], [], 0
-    # The first point that is left above another is an immediate neighbour, and it rules out all
-    # the points above itself. A block of rows that fits the cache takes each such step together.
+    # Of the points that are still left above a point, the first in lexicographic order is an
+    # immediate neighbour. It rules out all the points above itself. The rows are taken in blocks
+    # that fit the cache, and all the rows of a block take each such step together.
     for block in np.array_split(np.arange(size), -(-size // 256)):
         offset = block[0] // 64
         lower, left = block, above[block, offset:]

@@ -59,7 +59,11 @@ def _implied_by_nearest(size: int, upper: Indices, lower: Indices) -> NDArray[np
 
 
 def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indices]:
-    """`Graph.visit` and `Graph.light_depth`, from a search that began at an extra node above the roots."""
+    """`Graph.visit` and `Graph.light_depth`.
+
+    `found` and `parent` come from a breadth-first search that began at an extra node above the
+    roots.
+    """
     count, place = len(found), np.argsort(found)
     children, above = np.arange(1, count), place[parent[found[1:]]]
     # Sums over subtrees, and along paths from the top, each solve a triangular system.
@@ -79,11 +83,12 @@ def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indi
 
 
 def shared_height(size: int, height: int) -> int:
-    """Small forests take the greatest height that their size allows, to share a compilation."""
+    """The `Graph.height` of a forest. Small ones take the greatest possible, to compile once."""
     return size.bit_length() if size <= _SHARED_HEIGHT_SIZE else height
 
 
 def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
+    """The graph with these sorted edges, as a chain or a forest if it is one."""
     if len(upper) == max(size - 1, 0) and (upper == lower + 1).all():
         return Graph("chain", size)
     upper, lower = upper.astype(np.int32), lower.astype(np.int32)

@@ -15,22 +15,26 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
-    """Constraints `x[upper] >= x[lower]` among nodes numbered so that `upper > lower`.
+    """The constraints `x[upper] >= x[lower]`, among nodes numbered so that `upper > lower`.
+
+    They are the edge set E of the paper's equation (4).
 
     Attributes:
       kind: Decides the algorithm. A forest has no cycle even when directions are ignored. A
         lattice is a two-dimensional grid in row-major order.
       size: The number of nodes.
-      upper: One end of each edge. A chain stores none.
-      lower: The other end.
+      upper: The upper end of each edge. A chain stores no edges.
+      lower: The lower end of each edge.
       parent: In a forest, each node's neighbour towards its root. A root is its own parent.
-      visit: In a forest, the nodes with each subtree together: its largest child's first, and its
-        root last.
-      light_depth: In a forest, how many nodes from each up to its root are not a largest child. A walk
-        along `visit` can keep a node's message at that place on a stack.
-      height: More than any light_depth, and at most log2(size) + 1.
+      visit: In a forest, the sequence in which a walk visits the nodes. Each node comes after its
+        subtrees, and of those the largest comes first.
+      light_depth: In a forest, the number of light nodes on the path from each node to its root.
+        A node is light unless it has the largest subtree among its siblings. A walk along `visit`
+        can keep each node's message at that depth of a short stack.
+      height: A number above every light depth. It is at most log2(size) + 1.
       columns: The width of a lattice.
-      slant: In a slanted lattice, how many columns further on each row meets the row before it.
+      slant: In a lattice whose rows are shifted against one another, the number of columns by
+        which each row is shifted from the row before it.
     """
 
     kind: Literal["chain", "forest", "lattice", "dag"] = dataclasses.field(metadata=_STATIC)
@@ -60,17 +64,21 @@ class Graph:
         return nodes[1:], nodes[:-1]
 
     def at_edges(self, values: Array) -> tuple[Array, Array]:
-        """The nodes' values at those ends."""
+        """The values of the nodes at the upper ends of the edges, and at the lower ends."""
         if self.kind != "chain":
             return values[self.upper], values[self.lower]
         return values[1:], values[:-1]
 
     def walk(self) -> "Graph":
-        """The part of the graph that a walk reads."""
+        """The graph without the arrays that a walk does not read, which `fused` would refuse."""
         return dataclasses.replace(self, upper=None, lower=None, light_depth=None)
 
     def copies(self, count: int) -> "Graph":
-        """Copies side by side. Those of a chain or lattice touch, so keep them in groups."""
+        """A graph of `count` copies of this one.
+
+        The copies of a chain or lattice are joined where they meet, so the caller must keep them
+        apart by giving them different groups.
+        """
 
         def repeat(nodes: Array) -> Array:
             return (nodes[None] + self.size * jnp.arange(count, dtype=jnp.int32)[:, None]).ravel()
@@ -122,7 +130,10 @@ class Order:
 
 
 def _opaque(array: Any) -> Array:
-    """In a caller's `jit` an order may be a constant, and XLA would take seconds to fold it."""
+    """Hides an array from XLA's constant folding.
+
+    Inside a caller's `jit` an order may be a constant, and folding it would take seconds.
+    """
     return jax.lax.optimization_barrier(jnp.asarray(array))
 
 
@@ -151,7 +162,7 @@ def chain_through(sorter: Array, owner: Array) -> Order:
 
 
 def owner_of(order: Order) -> Array | None:
-    """The node of each entry of `arrange(order, ...)`, or None if that is its position."""
+    """The node of each entry of `arrange(order, ...)`, or None if entry i belongs to node i."""
     return _opaque(order._node)[_opaque(order._sorter)] if order._tied else None
 
 

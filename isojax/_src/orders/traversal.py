@@ -19,7 +19,10 @@ def link(graph: Graph, step: Array) -> tuple[Array, Array]:
 
 
 def in_walk(graph: Graph, owner: Array | None) -> tuple[Array | None, Array | None]:
-    """The entries in the sequence of that walk, and the step of each. None is the identity."""
+    """The entries in the sequence of a forest's walk, and the step at which each is visited.
+
+    None stands for the identity in either result.
+    """
     if graph.kind == "chain":
         return None, owner
     if owner is None:
@@ -30,7 +33,7 @@ def in_walk(graph: Graph, owner: Array | None) -> tuple[Array | None, Array | No
 
 
 def components(graph: Graph, joined: Array | None = None) -> Array:
-    """For each node, the first node that the `joined` edges, or else all, connect it to."""
+    """Labels each node by the first node of its component, along the `joined` edges or all."""
     nodes = indices(graph.size)
     joined = jnp.ones(graph.num_edges, bool) if joined is None else joined
     if graph.kind == "chain":
@@ -48,13 +51,13 @@ def components(graph: Graph, joined: Array | None = None) -> Array:
 
 
 def blocks(graph: Graph, x: Array) -> Array:
-    """The components of the nodes to which a solver gave the very same number."""
+    """Labels the blocks of a fit: the components of nodes that have the very same value."""
     return components(graph, jnp.equal(*graph.at_edges(x)))
 
 
 @fused
 def spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The least `low` and the greatest `high` of each component, at its first node."""
+    """The least `low` and the greatest `high` in each component, stored at its first node."""
 
     def visit(ends: tuple[Array, Array], node: tuple[Array, ...]) -> tuple[Any, None]:
         (least, greatest), (first, low, high) = ends, node
@@ -66,7 +69,11 @@ def spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 @fused
 def _raise_along(values: Array, upper: Array, lower: Array) -> Array:
-    """One pass will do, as the edges are sorted by their upper ends, or are a grid's by axis."""
+    """Raises each node to the greatest value below it.
+
+    One pass over the edges is enough, as they are sorted by their upper ends. Those of a grid are
+    sorted so within each axis, which is enough too.
+    """
 
     def visit(values: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
         high, low = edge
@@ -76,7 +83,10 @@ def _raise_along(values: Array, upper: Array, lower: Array) -> Array:
 
 
 def envelope(graph: Graph, values: Array, *, above: bool = False) -> Array:
-    """The nearest values below these, or above them, whose leading axis respects the order."""
+    """The greatest ordered values that are nowhere above these; or with `above`, the least above.
+
+    The leading axis of `values` is that of the nodes.
+    """
     if graph.kind == "chain":
         return running(jnp.maximum if above else jnp.minimum, values, reverse=not above)
     if not graph.num_edges:

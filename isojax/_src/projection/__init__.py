@@ -1,4 +1,4 @@
-"""Least-squares projections onto an order, the paper's cone and the box. Read `project` first.
+"""Least-squares projections onto an order, onto the paper's cone S ∩ T, and onto the unit box.
 
-`unit_box.descend` is a local method of its own, as it has a black box to go by and no losses.
+They are those of the paper's section 4.4, "Orthogonal projections". Read `project` first.
 """

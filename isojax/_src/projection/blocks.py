@@ -1,4 +1,8 @@
-"""The projection of arranged entries, and its derivative over the blocks."""
+"""The projection onto any order, and its derivative.
+
+The projection is constant on blocks, and each block has the weighted mean of its entries. Holding
+the blocks fixed gives the derivative.
+"""
 
 from typing import Any
 
@@ -24,7 +28,7 @@ def _means(y: Array, weights: Array, labels: Array, count: int) -> tuple[Array, 
 
 
 def correct_chain(x: Array, labels: Array, owner: Array | None, y: Array, weights: Array) -> Array:
-    """Removes the drift of a running mean over a long block, which float32 cannot spare."""
+    """Corrects the drift of a running mean over a long block, by a pass over its residuals."""
     block = at_entries(labels, owner)
     share, _ = shares(weights, block, len(x))
     error = jax.ops.segment_sum(share * (y / 2 - at_entries(x, owner) / 2), block, len(x))
@@ -63,7 +67,8 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     if weights is not None and not isinstance(weights_dot, SymbolicZero):
         pull += weights_dot * (y - at_entries(x, owner))
     block = at_entries(labels, owner)
-    # Ones and zeros that depend on the labels can reuse the solver's memory. Fresh pages are slow.
+    # These ones and zeros are computed from the labels, so that XLA can put them in memory that the
+    # solver has used already. Touching fresh memory is slow.
     mass = (block >= 0).astype(jnp.int32) if weights is None else weights
     total = (labels < 0).astype(mass.dtype).at[block].add(mass)
     x_dot = jax.ops.segment_sum(pull, block, graph.size) / jnp.where(total > 0, total, 1).astype(

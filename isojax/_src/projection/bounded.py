@@ -1,4 +1,7 @@
-"""The projection with bounds for each node, which clipping the free one would get wrong."""
+"""The projection with bounds for each node, by bisection.
+
+Clipping the free projection would be wrong, as a bound on one node can move a whole block.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,9 @@
-"""Matrices with one row for each node, whose rows do not increase and whose columns are ordered."""
+"""The cone S ∩ T of the paper's sections 4.1 and 4.2, for matrices with one row for each node.
+
+A matrix is in S if its rows do not increase, and in T if each of its columns respects the order.
+Together these are an order on the entries of the matrix, so the projection is itself an isotonic
+regression, as section 4.4 says.
+"""
 
 import dataclasses
 
@@ -33,14 +38,14 @@ def check_cone_size(graph: Graph, width: int) -> None:
 
 
 def project_rows(matrix: Array) -> tuple[Array, Array]:
-    """The nearest matrix with non-increasing rows, and labels of its blocks within each row."""
+    """The projection onto S, by pooling adjacent violators; and each row's labels of blocks."""
     chain = Graph("chain", matrix.shape[1])
     negated, labels = jax.vmap(lambda row: project_entries(chain, None, -row, None))(matrix)
     return -negated, labels
 
 
 def onto_cone(graph: Graph, matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """The exact projection, with one weight for each row; and the label of each entry's block."""
+    """The projection onto S ∩ T, with one weight for each row; and the labels of its blocks."""
     size, width = matrix.shape
     if not graph.num_edges:
         x, labels = project_rows(matrix)
@@ -58,10 +63,15 @@ def falling(matrix: Array) -> Array:
 def onto_shifted_cone(
     graph: Graph, first: Array, weights: Array, matrix: Array
 ) -> tuple[Array, Array]:
-    """`onto_cone` where row i begins at the level `first[i]`, with a weight for each entry."""
+    """`onto_cone` for a matrix whose row i begins at the level `first[i]`.
+
+    Entries of two rows are compared if they stand for the same level. Each entry has its own
+    weight.
+    """
     (size, width), (upper, lower) = matrix.shape, graph.edges()
     entry = indices(matrix.size).reshape(size, width)
-    # The columns are reversed. One that is below the upper row's first level meets only itself.
+    # The columns are reversed, so that the order rises along a row. An entry that lies below the
+    # first level of the upper row has nothing to be compared with, and gets an edge to itself.
     lead = as_int(jnp.minimum(first[upper] - first[lower], width))
     column = indices(width)[None] + lead[:, None]
     above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])

@@ -1,4 +1,8 @@
-"""The projection onto any order, by splitting groups of nodes at their means."""
+"""The projection onto any order, by the divide and conquer of the paper's section 4.4.
+
+The nodes whose projection lies above a group's mean are the upper set of least total residual,
+which is one minimum cut. Each side of the cut is then a smaller problem of the same kind.
+"""
 
 from typing import NamedTuple
 
@@ -19,13 +23,20 @@ def shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
 
 
 class _Split(NamedTuple):
-    """Groups of nodes. A group is named by its position in the sorted fit."""
+    """Groups of nodes, each of which is projected apart from the others.
+
+    Attributes:
+      group: Each node's group, named by the position at which it starts in the sorted fit.
+      low: The mean at which an earlier cut bounded the group from below.
+      high: The same from above.
+      x: The group's mean.
+      tries: How many more cuts must fail to split the group before it counts as one block.
+    """
 
     group: Array
     low: Array
     high: Array
     x: Array
-    # How many more cuts must fail to split the group before it counts as one block.
     tries: Array
 
 
@@ -49,7 +60,7 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
             jax.ops.segment_sum(share * part, group, size)[group]
             for part in (residual, 4 * jnp.finfo(y.dtype).eps * jnp.abs(residual))
         )
-        # The brackets keep the order exact, however the means are rounded.
+        # Clipping to the earlier cuts' means keeps the order exact, however the means are rounded.
         x = jnp.clip(rough + error / shrink, state.low, state.high)
         # At the mean itself, the rounding of a heavy node's cost could hide a light one's. So one
         # cut is just above the mean, and one just below.
@@ -72,7 +83,8 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
     whole = _Split(group, -infinity, infinity, y, jnp.full(size, 2, jnp.int8))
     group, _, _, x, _ = while_loop(lambda state: (state.tries > 0).any(), split, whole)
 
-    # Equal values alone do not make a block: its nodes are connected, and some were moved.
+    # For the derivative, equal values alone do not make a block. Its nodes must be connected, and
+    # the projection must have moved some of them.
     upper, lower = graph.edges()
     moved = jax.ops.segment_max(jnp.where(weights > 0, x != y, False), group, size)[group]
     labels = components(graph, (group[upper] == group[lower]) & moved[upper])

@@ -1,11 +1,14 @@
-"""Pool adjacent violators: the weighted L2 projection on a chain.
+"""Pool adjacent violators: the least-squares projection onto a chain.
+
+The paper uses it for the projection onto S, in section 4.1.
 
     for each entry:
         block = the entry
         while the top of the stack has a greater mean: block = pool(stack.pop(), block)
         stack.push(block)
 
-Here a block first takes in the entries that follow it and violate it, which spares most pushes.
+Here a block first takes in the entries that follow it and lie below its mean. That spares most of
+the pushes.
 """
 
 import functools
@@ -31,16 +34,18 @@ class _Block(NamedTuple):
 
 
 class _Growing(NamedTuple):
-    """A block, and the next item or the depth of the stack at which it would go on pooling."""
+    """A block that is being pooled, and the next item or depth of the stack that it may take in."""
 
     block: _Block
     reach: Array
 
 
 class _Stack(NamedTuple):
-    """The blocks so far, and the next item. Without weights, `stop` gives each block's weight.
+    """The blocks so far, and the next item to pool.
 
-    Items that are runs wait in the same arrays, above the blocks, with their sums for means.
+    `stop` is the position after each block's last entry. Without weights, that also gives the
+    block's weight. If the items are runs from `prepooling`, those that are still to come wait in
+    the same arrays, above the blocks, with their sums in place of means.
     """
 
     mean: Array
@@ -60,7 +65,7 @@ class _Stack(NamedTuple):
 
 
 class _Items(NamedTuple):
-    """What is pooled: single entries, or a number of runs that are known to share a block."""
+    """What is pooled: the entries themselves, or a number of `runs` that wait on the stack."""
 
     y: Any
     weights: Array | None = None

@@ -1,4 +1,4 @@
-"""Separable problems on a grid: each variable has a cost at each level."""
+"""The separable problems of the paper's section 4.4: each variable has a cost at each level."""
 
 import functools
 

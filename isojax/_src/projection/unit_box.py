@@ -1,4 +1,8 @@
-"""Small problems on the unit box, with the order binding only within groups of nodes."""
+"""Small problems on the unit box, in which the order holds only within groups of nodes.
+
+They minimize a Taylor expansion within one cell of the grid, as in the paper's equation (6) and
+section 5.1. Nodes in different cells are in order already, so a group is the nodes of one cell.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -36,13 +40,13 @@ def _batched_as_one(solve: _Solver) -> _Solver:
 
 
 def groups_of(levels: Array) -> Array:
-    """Names each level by the number of nodes below it."""
+    """A group for each distinct level, named by the number of nodes at lower levels."""
     return jnp.searchsorted(jnp.sort(levels), levels).astype(jnp.int32)
 
 
 @_batched_as_one
 def best_corner(graph: Graph, slopes: Array, group: Array) -> Array:
-    """The exact minimizer of a linear function."""
+    """The exact minimizer of a linear function, which lies at a corner of the box."""
     return two_levels.upper_set(graph, slopes, group).astype(slopes.dtype)
 
 

@@ -1,6 +1,8 @@
-"""Host code: semidefinite relaxations of a quadratic on the ordered unit box, in Clarabel.
+"""Host code: the semidefinite relaxation of the paper's section 5.2, in Clarabel.
 
-The unknowns stand for `x` and for those products `x[i] x[j]` that some constraint mentions.
+The paper's unknowns are y, which stands for `x`, and Y, which stands for the products `x[i] x[j]`.
+Only the products that some term or constraint mentions are kept here. The paper's constraint (a) is
+one semidefinite block for each pair, and `_inequalities` has (b) to (d).
 """
 
 import heapq
@@ -30,6 +32,7 @@ class Quadratic(NamedTuple):
 
 
 def _work(size: int) -> int:
+    """Clarabel's work on the semidefinite block of this many variables."""
     return ((size + 1) * (size + 2) // 2) ** 2
 
 

@@ -1,4 +1,4 @@
-"""Submodular quadratics on the ordered unit box."""
+"""Submodular quadratics on the ordered unit box, as in the paper's section 5.2 and appendix C."""
 
 import functools
 import math
@@ -29,7 +29,10 @@ from isojax._src.quadratic.host_sdp import Quadratic
 
 
 def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
-    """The rows, columns and values of the symmetric part of A; if A is concrete, the non-zero."""
+    """The rows, columns and values of the symmetric part of A.
+
+    If A is concrete, only its non-zero entries are given.
+    """
     matrix = A if sparse.issparse(A) else checks.finite_array("A", A, dtype)
     if matrix.shape != (size, size):
         raise ValueError(f"A must have shape {(size, size)}, to match c, not {matrix.shape}.")
@@ -51,6 +54,7 @@ def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
 
 
 def _by_node(order: Order, rows: Any, columns: Any, entries: Any, c: Any) -> Quadratic:
+    """The quadratic in one variable for each node, so that tied entries become one."""
     graph = graph_of(order, as_given=True)
     node = spread(order, jnp.arange(graph.size, dtype=jnp.int32)).ravel()
     return Quadratic(

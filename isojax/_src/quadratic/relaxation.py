@@ -1,4 +1,7 @@
-"""Solves a semidefinite relaxation on the host, and rounds it to a feasible point in JAX."""
+"""Solves the relaxation of the paper's section 5.2 on the host, and rounds it in JAX.
+
+The three ways of rounding are those of the three tight cases in appendix C.1.
+"""
 
 import jax
 import jax.numpy as jnp

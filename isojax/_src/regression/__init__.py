@@ -1,8 +1,9 @@
-"""Sums of losses. Read `problem` first, and then `isotonic_regression`, which picks the solver.
+"""Sums of losses, as in the paper's section 6.
 
-`program` is the part of that function that is compiled, and `concrete` runs it outside a trace.
+To follow one fit, read `isotonic_regression`, which checks the arguments, then `driver`, which
+picks a solver, and for a robust loss then `certified/solve`. `problem` has the types that they all
+share.
 
 There are two local methods. `local` is the paper's baseline, and so must stay as the paper has it.
-`newton` handles the smoothness penalty, which that cannot, and shares its system with the
-derivative.
+`newton` can take a smoothness penalty, and shares its linear system with the derivative.
 """

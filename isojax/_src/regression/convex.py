@@ -13,7 +13,7 @@ from isojax._src.regression.units import normalized
 
 
 def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
-    """The fit for a minimizer that is right to a few units of rounding."""
+    """The `Fit` of a minimizer that is right to a few units of rounding."""
     fixed, at = lax.stop_gradient((problem, x))
     bound = fixed.objective(at)
     if not problem.loss.is_piecewise_linear:
@@ -22,7 +22,7 @@ def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
 
 
 def solve_for_means(problem: Problem) -> Fit:
-    """The projection, with its derivatives."""
+    """The fit of a loss whose blocks take their means: the projection, with its derivatives."""
     if problem.own is not None:
         return _fit_near(
             problem, problem.project(problem.owner, problem.y, problem.weights), jnp.int32(1)
@@ -37,9 +37,10 @@ def solve_for_means(problem: Problem) -> Fit:
 
 
 def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
-    """The slopes, in which a sum that is zero but for rounding is positive.
+    """The function that gives each node's slope, biased upwards by its own rounding.
 
-    That gives the least optimum, where a block's objective is flat.
+    A sum of slopes that is zero but for rounding then comes out positive. So where the objective of
+    a block is flat, bisection finds the least optimum.
     """
     # Equal weights and the steepest slopes become powers of two, so their sums cancel exactly.
     weights = problem.weights * floats.inverse_unit(problem.weights.max())
@@ -59,12 +60,12 @@ def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
 
 
 def among_floats(problem: Problem) -> tuple[Array, Array]:
-    """The least optimum in finite bounds, and the number of rounds."""
+    """The least optimum within finite bounds, and the number of rounds of bisection."""
     return bisect(problem.graph, _biased_slope(problem), *problem.limits())
 
 
 def _among_kinks(problem: Problem) -> tuple[Array, Array]:
-    """The same for a piecewise linear loss, in fewer rounds."""
+    """`among_floats` for a piecewise linear loss, in half the time or less."""
     # An optimum lies among the kinks and the bounds. Integers sort faster than floats.
     kinks, (low, high) = jnp.clip(problem.y, problem.low, problem.high), problem.limits()
     kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])

@@ -1,4 +1,4 @@
-"""Regression on a fixed grid of values, solved exactly."""
+"""Regression on a fixed grid of values, as in the paper's section 4.2, solved exactly."""
 
 from typing import Any
 

@@ -13,7 +13,7 @@ from isojax._src.regression.problem import Problem
 
 
 def may_arise(problem: Problem, has_weights: bool, on_grid: bool) -> bool:
-    """Whether there can be any. They need a weight of zero, or a loss that levels off."""
+    """Whether a fit can have free values. They need a zero weight, or a loss that levels off."""
     loss = problem.loss
     if loss.convex:
         # A fit that has no derivative keeps the least optimum. In one that has, a free node must
@@ -39,7 +39,7 @@ def _is_determined(problem: Problem, x: Array) -> Array:
 
 @stage("on_grid")
 def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
-    """`free_nodes.filled`, wherever that leaves the objective as it is."""
+    """Gives the free nodes the values of `free_nodes.filled`, unless that makes the fit worse."""
     determined = _is_determined(problem, x)
     settled = filled(problem.graph, x, determined, problem.box)
     moves = determined.any() & ~jnp.isnan(x).any()
@@ -50,7 +50,8 @@ def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
         settled = jnp.where(moves, settled, resting)
         moves = jnp.isfinite(settled).all() & ~jnp.isnan(x).any()
     if not problem.loss.is_finite or (problem.smoothness is not None and problem.box is not None):
-        # A user's loss may only seem to reject a point, and bounds can bend a smooth component.
+        # A user's loss may only seem to reject a point. And with a penalty, bounds can determine
+        # the values of nodes that have no weight.
         value = problem.objective(x)
         moves &= problem.objective(settled) <= value + rounding(value) / 4
     return jnp.where(moves, settled, x)

@@ -1,4 +1,8 @@
-"""The derivative of a fit: the move that keeps each of its blocks stationary."""
+"""The derivative of a fit, by implicit differentiation.
+
+At an optimum, the slopes in each block sum to zero. The derivative is the move of the blocks that
+keeps those sums zero as the problem changes.
+"""
 
 from typing import Any
 
@@ -13,10 +17,12 @@ from isojax._src.regression.problem import Problem
 
 
 def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
-    """The gradient near `x`, with a flat block held by the points at the edge of its flat stretch.
+    """The gradient to differentiate near `x`, which differs from the true one for Huber's loss.
 
-    Such a block of the Huber loss lies one scale from some target, and rounding may leave that
-    residual just beyond it.
+    If all the residuals of a block are in the straight parts of that loss, its objective is flat,
+    and the fit is the least optimum. That lies exactly one scale from some target, and so moves
+    with it. Rounding may leave that residual just beyond the scale, so it is treated as quadratic
+    here.
     """
     if problem.loss.steepest is None:
         return Problem.gradient
@@ -38,7 +44,7 @@ def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
 
 @jax.custom_jvp
 def differentiable(problem: Problem, x: Array) -> Array:
-    """The optimum `x` of a smooth loss, with that derivative."""
+    """Returns the optimum `x` of a smooth loss, and gives it its derivative in the problem."""
     return x
 
 

@@ -1,4 +1,4 @@
-"""The local method that the paper compares with. It finds a stationary point and proves nothing."""
+"""The local method that the paper's section 6 compares with: majorization-minimization."""
 
 import functools
 from typing import NamedTuple

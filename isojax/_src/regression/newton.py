@@ -13,10 +13,10 @@ from isojax._src.orders.traversal import blocks
 from isojax._src.regression.problem import Problem
 
 _MAX_STEPS = 400
-# It stops after this many steps in a row that gain nothing: two of each kind.
+# The descent stops after this many steps in a row that gain nothing: two of each kind.
 _MAX_IDLE_STEPS = 4
-# A block on which the loss is straight gets this share of its weight as curvature. Its step is
-# then far too long, and is cut back by quarters to at least `_SHORTEST` of it.
+# A block on which the loss is straight gets this share of its weight as curvature. Its Newton step
+# is then far too long. The line search cuts a step by quarters, down to the share `_SHORTEST`.
 _DAMPING = 1e-9
 _SHORTEST = 1e-14
 
@@ -36,9 +36,9 @@ class _Trial(NamedTuple):
 
 
 def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Array:
-    """How the blocks move to cancel a change `force` of the gradient.
+    """The Newton step: how the blocks of `x` move to cancel a change `force` in the gradient.
 
-    A block at a bound stays, and so does one on which the objective is flat.
+    A block that rests on a bound stays where it is, and so does one on which the objective is flat.
     """
     size, labels = problem.graph.size, blocks(problem.graph, x)
     separable = problem._replace(smoothness=None)

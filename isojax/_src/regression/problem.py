@@ -37,8 +37,19 @@ def weighted(weights: Array, values: Array) -> Array:
 class Problem(NamedTuple):
     """Minimize `sum(weights * loss(x[owner], y)) + smoothness / 2 * sum_edges (x[i] - x[j])²`.
 
-    `x` has one value for each node of the graph, between `low` and `high`. If nodes have bounds of
-    their own, those are in `own`, and `box` has them with all that the order implies.
+    `x` has one value for each node of the graph. The entries are sorted by node.
+
+    Attributes:
+      graph: The order among the nodes.
+      owner: The node of each entry, or None if entry i belongs to node i.
+      y: The target of each entry.
+      weights: The weight of each entry.
+      loss: The loss.
+      smoothness: The scalar weight of the penalty, or None for no penalty.
+      low: A scalar lower bound on all the nodes, which may be infinite.
+      high: A scalar upper bound.
+      own: The lower and upper bounds that were given for each node, or None.
+      box: Those bounds with all that the order implies, so that they are ordered themselves.
     """
 
     graph: Graph
@@ -46,7 +57,6 @@ class Problem(NamedTuple):
     y: Array
     weights: Array
     loss: Loss
-    # A scalar, or None for no penalty.
     smoothness: Any
     low: Array
     high: Array
@@ -60,11 +70,11 @@ class Problem(NamedTuple):
         return jnp.clip(self.low, *self.box), jnp.clip(self.high, *self.box)
 
     def clip(self, x: Array) -> Array:
-        """Ordered values stay so."""
+        """`x` within the bounds. Ordered values stay ordered."""
         return jnp.clip(x, *self.limits())
 
     def resting(self, x: Array) -> tuple[Array, Array]:
-        """Whether each node is held by a bound, and that bound."""
+        """Whether each node's block rests on a bound, and the value of that bound."""
         if self.own is None:
             return (x <= self.low) | (x >= self.high), jnp.where(x <= self.low, self.low, self.high)
         label = blocks(self.graph, x)
@@ -96,7 +106,7 @@ class Problem(NamedTuple):
         """The number of entries that have weight, as a float."""
         return (self.weights > 0).sum(dtype=jnp.int32).astype(self.y.dtype)
 
-    # A fit calls it many times, and with `jit` it is traced once.
+    # A fit calls this method many times, and with `jit` it is traced only once.
     @jax.jit
     def entry_losses(self, x: Array) -> Array:
         return weighted(self.weights, self.loss.value(self.at(x), self.y))
@@ -130,15 +140,16 @@ class Problem(NamedTuple):
         return zeros.at[jnp.concatenate(self.graph.edges())].add(self.smoothness)
 
     def stiffness(self) -> Array:
-        """The penalty's curvature over the weights, in all."""
+        """The penalty's total curvature over the total weight: large if the penalty dominates."""
         return self.edge_curvature().sum() / self.weights.sum()
 
     def cost_of_rounding(self, x: Array, step: Array) -> Array:
-        """The most that the losses can exceed their optimum, if each node is within `step` of it.
+        """How far the losses can exceed their optimum, if each node is within `step` of it.
 
-        A block can gain no more than its entries would if each moved towards its own target. And as
-        its slope is zero at the optimum, it can gain no more than its curvature allows. Block by
-        block, heavy points that are fitted exactly excuse nothing.
+        There are two limits on what a block can gain. It gains no more than its entries would if
+        each moved towards its own target. And as its slope is zero at the optimum, it gains no more
+        than its curvature allows. The lesser limit is taken for each block, so that a heavy point
+        that is fitted exactly does not excuse the gap of other points.
         """
         label, arguments = blocks(self.graph, x), (self.at(x), self.y, self.at(step))
         limits = (weighted(self.weights, f(*arguments)) for f in (self.loss.gain, self.loss.miss))
@@ -152,14 +163,18 @@ class Problem(NamedTuple):
         return self._replace(low=low, high=high)
 
     def with_search_bounds(self) -> "Problem":
-        """Finite bounds, which for a centered loss are no wider than the range of `y`."""
+        """Finite bounds that hold an optimum, if what is known of the loss can show that."""
         if not self.loss.centered:
             return self._around_convex_optima() if self.loss.convex else self.with_finite_bounds()
         low, high = (jnp.clip(end, self.low, self.high) for end in self._data_range())
         return self._replace(low=low, high=high)
 
     def _around_convex_optima(self) -> "Problem":
-        """A missing bound is the end of the data if no loss falls beyond it, and else far out."""
+        """Finite bounds for a convex loss that need not be least at its target.
+
+        A missing bound becomes the end of the data if no entry's loss falls beyond it. Otherwise it
+        becomes a very distant number.
+        """
         data, far = self.with_finite_bounds(), jnp.finfo(self.y.dtype).max ** 0.4
 
         def end(given: Array, near: Array, side: int) -> Array:
@@ -205,7 +220,7 @@ class Arguments(NamedTuple):
     smoothness: Any
 
     def masked_y(self) -> Any:
-        """`y` in the working precision. Where it has no weight, it is within the loss's domain."""
+        """`y` in the working precision, with harmless values for the entries of no weight."""
         y = checks.masked(self.y.astype(checks.working_dtype(self.y)), self.weights)
         if self.weights is None or self.loss.domain == Loss.domain:
             return y
@@ -219,7 +234,8 @@ class Arguments(NamedTuple):
         bounds = jnp.where(low < least, least, low), jnp.where(high > greatest, greatest, high)
         valid, y, weights, (low, high) = checks.sanitize(self.masked_y(), self.weights, bounds)
         if weights is None:
-            # Constant weights make for less code, but XLA takes seconds to fold a long sum of them.
+            # Weights that XLA knows to be constant make for less code. But it takes seconds to fold
+            # a long sum of them, so long ones are hidden from it.
             ones = jnp.ones_like(y)
             weights = ones if y.size < LONG else jax.lax.optimization_barrier(ones)
         suits, loss = self.loss.sanitized(y)

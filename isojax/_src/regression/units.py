@@ -12,7 +12,7 @@ from isojax._src.regression.problem import Problem
 
 
 class Units(NamedTuple):
-    """The powers of two by which lengths and weighted losses were multiplied."""
+    """The powers of two by which the lengths, and the weights of the losses, were multiplied."""
 
     length: Array
     weight: Array

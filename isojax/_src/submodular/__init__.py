@@ -1,5 +1,4 @@
-"""Any submodular function: the paper's sections 2 to 5.1. Read `greedy_pass`, then `minimize`.
+"""Any submodular function: the paper's sections 2 to 5.1.
 
-`adaptive` narrows windows as the certified regression does, but from Frank-Wolfe's dual, as a
-black box has no slopes to tabulate.
+Read `greedy_pass`, `certificate` and one kind of steps, and then `minimize`, which joins them.
 """

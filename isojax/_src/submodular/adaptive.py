@@ -1,8 +1,10 @@
 """The continuous minimum of any submodular function of bounded curvature, with a proof.
 
-All variables share a lattice. Each round solves the strongly convex problem within their windows,
-whose one solution gives the lattice's minimum and those of both tilted functions. Then it halves
-the cells. `docs/certificate.md` has the proof.
+This is the adaptive scheme that the paper's conclusion (a) asks for. All the variables share a
+lattice, and each has a window of it that holds an optimum. A round solves the strongly convex
+problem of section 4.1 within the windows. Its one solution bounds the minimum on the lattice, and
+the minima of the function tilted up and down, which narrow the windows. Then the cells are halved.
+`docs/certificate.md` has the proof.
 """
 
 import functools
@@ -36,13 +38,13 @@ _DEFAULT_WIDTH = 512
 MAX_CELLS = 2**23
 # A cell's tilt is at least this share of the greatest, so that the projection stays well scaled.
 _LEAST_TILT = 1e-4
-# A round ends once its gaps are one tilt for every so many variables. Windows are then only a few
-# cells wider than exact solutions would leave them.
+# A round ends once its gaps are down to one tilt for every so many variables. The windows are then
+# only a few cells wider than exact solutions would leave them.
 _VARIABLES_PER_TILT = 16
 
 
 class Box(NamedTuple):
-    """The function of one value for each node, its curvatures, and the first lattice."""
+    """The function of one value for each node, its curvatures, and the first lattice's levels."""
 
     fun: Callable[[Array], Array]
     graph: Graph
@@ -93,7 +95,10 @@ class Search(NamedTuple):
 
 
 class _Inner(NamedTuple):
-    """Frank-Wolfe's state, and what it shows of the function tilted up, as it is, and down."""
+    """The state of Frank-Wolfe within one round.
+
+    `values` and `gaps` have three entries: for the function tilted up, as it is, and tilted down.
+    """
 
     dual: frank_wolfe_steps.Dual
     values: Array
@@ -140,6 +145,7 @@ def _check_curvature(
 
 
 def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> Search:
+    """Runs Frank-Wolfe on windows of up to `width` cells, narrows them, and halves their cells."""
     table, size = _levels(box, search, width), box.graph.size
     tilts = box.curvature[:, None] * jnp.diff(table) ** 2 / 2
     tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4

@@ -1,4 +1,4 @@
-"""The convex extension of a submodular function, and tools to build and check such functions."""
+"""The convex extension of the paper's section 4.1, and tools to build and check its functions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -49,8 +49,9 @@ class Violation(NamedTuple):
 def greedy(
     fun: Callable[[Array], Array], survival: ArrayLike, order: Order | None = None
 ) -> Greedy:
-    """One greedy pass: a sort, and `n (k - 1) + 1` values of `fun`, in chunks of bounded memory.
+    """One greedy pass, as in the paper's section 4.1: a sort, and `n (k - 1) + 1` values of `fun`.
 
+    The values are taken in chunks of bounded memory.
     `fun` is called only at levels that respect the order, even if `survival` is slightly outside
     the cone. The subgradient's sums along each row are a separable minorant of a submodular
     `fun`, less its value at the lowest levels.
@@ -106,8 +107,8 @@ def extension(
 def order_penalty(x: ArrayLike, order: Order) -> Array:
     """`sum (x[j] - x[i])₊` over the constraints `x[i] >= x[j]`; a tie is a constraint each way.
 
-    It is submodular. Added to H with a weight above n times H's largest partial derivative, it
-    makes the unconstrained minimum the constrained one.
+    It is the submodular penalty of the paper's section 3. Added to H with a weight above n times
+    H's largest partial derivative, it makes the unconstrained minimum the constrained one.
 
     >>> from isojax import orders
     >>> print(order_penalty([1.0, 4.0, 2.0], orders.chain(3)))
@@ -135,8 +136,8 @@ def find_violation(
 ) -> Violation:
     """Looks for two ordered points at which `fun` is not submodular. Finding none proves nothing.
 
-    Half the pairs are independent, and half differ by a change to two variables. It returns the
-    pair with the greatest excess.
+    It tests the paper's equation (2). Half the pairs are independent, and half differ by a change
+    to two variables. It returns the pair with the greatest excess.
 
     >>> from isojax import orders
     >>> print(find_violation(lambda x: x[0] * x[1], orders.unordered(2), jax.random.key(0)).found)

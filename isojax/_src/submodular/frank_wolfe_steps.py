@@ -1,9 +1,15 @@
-"""Frank-Wolfe steps on the dual of the strongly convex problem.
+"""Frank-Wolfe steps on the dual of the strongly convex problem of the paper's sections 4.1 and 4.2.
 
-The dual minimizes `|P(-w)|² / 2` over averages `w` of greedy subgradients, where `P` projects onto
-the cone; the primal point is `P(-w)`. Only its signs decide the minimizer, so the corrective steps
-confine the primal to a small box around zero. The dual's squares then become Huber's function, and
-the few subgradients that are kept need fit only the entries whose sign is in doubt.
+The primal minimizes `f(ρ) + |ρ|² / 2` over the cone S ∩ T, where f is the extension. The dual
+minimizes `|P(-w)|² / 2` over averages `w` of greedy subgradients, where `P` projects onto the cone.
+The primal point is then `P(-w)`.
+
+The paper's method moves `w` towards each new subgradient by a set step. Ours keeps some of the
+subgradients, which are called atoms, and finds their best weights again in each step.
+
+Only the signs of the primal point decide the minimizer. So the corrective steps confine it to a
+small box around zero. The dual's squares then become Huber's function, and the few atoms that are
+kept need fit only the entries whose sign is in doubt.
 """
 
 import functools
@@ -28,19 +34,21 @@ from isojax._src.submodular.certificate import (
 )
 from isojax._src.submodular.oracles import Oracle
 
-# More kept subgradients save few steps, and the corrective step grows with their square.
+# More atoms than this save few steps, and the corrective step grows with their square.
 _MAX_ATOMS = 64
-# Large problems keep fewer, within 64 MB.
+# A large problem keeps fewer atoms, so that they have at most this many entries, or 64 MB.
 _ATOM_ENTRIES = 2**23
-# Each costs a projection, and shortens the move to a twentieth at best.
+# The most trials in a line search. Each costs a projection, and cuts the move to no less than a
+# twentieth.
 _MAX_TRIALS = 6
-# The box's radius, in gaps for each variable. From 1 to 16 the number of steps changes little.
+# The radius of the box is this many times the gap for each variable. From 1 to 16, the number of
+# steps changes little.
 _RADIUS = 4
 _Projection = Callable[[Array], tuple[Array, Array]]
 
 
 class Dual(NamedTuple):
-    """Kept subgradients with their weights; the primal point, and the labels of its blocks."""
+    """The atoms and their weights; and the primal point, with the labels of its blocks."""
 
     atoms: Array
     weights: Array
@@ -71,7 +79,7 @@ class _Trial(NamedTuple):
 
 
 def start(like: Array, count: int | None = None) -> Dual:
-    """No subgradient yet, and room for this many."""
+    """The dual before any subgradient, with room for `count` atoms of the shape of `like`."""
     zeros, count = (
         jnp.zeros_like(like),
         count or min(_MAX_ATOMS, max(_ATOM_ENTRIES // like.size, 4)),
@@ -111,7 +119,9 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
         mask = active.astype(gram.dtype)
         face = jnp.outer(mask, mask)
         system = jnp.where(face > 0, gram, 0) + jnp.diag(jnp.where(active, ridge, 1))
-        # The atoms are centred, so the weights span a null space. Their sum is held at 1 instead.
+        # The atoms are centred, so the Gram matrix is singular along the weights themselves. A
+        # multiple of the matrix of ones makes it regular, and changes nothing, as the weights keep
+        # their sum of 1.
         system += face * jnp.where(active, jnp.diagonal(gram), jnp.inf).min()
         right = jnp.stack([slopes + gram @ (current - weights), jnp.ones_like(slopes)], axis=1)
         factor = jax.scipy.linalg.cho_factor(system)
@@ -129,7 +139,10 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
 
 
 def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> Array:
-    """The best weights if the blocks stay as they are, which makes the projection an average."""
+    """The best weights of the atoms, if the blocks of the projection stay as they are.
+
+    The projection is then an average over each block, so the dual is a quadratic in the weights.
+    """
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
     unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
@@ -151,7 +164,7 @@ def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> 
 def _search(
     state: Dual, goal: Array, project: _Projection, metric: Array, radius: Array | float
 ) -> Dual:
-    """Moves the weights towards `goal`, as far as the dual improves."""
+    """A line search from the present weights towards `goal`, with one projection for each trial."""
     start, end = jnp.tensordot(jnp.stack([state.weights, goal]), state.atoms, 1)
     unit = floats.inverse_unit(jnp.abs(start).max())
 
@@ -189,9 +202,10 @@ def corrected(
     metric: Array,
     radius: Array | float = jnp.inf,
 ) -> Dual:
-    """Takes in a subgradient. `project` is in the norm that weighs each entry by `metric`.
+    """The dual after it has taken in a new subgradient.
 
-    The primal is only sought within `radius` of zero.
+    `project` is the projection in the norm that weighs each entry by `metric`. The primal point is
+    sought only within `radius` of zero.
     """
     atoms, weights, slot = _admit(dual.atoms, dual.weights, subgradient)
     weights = weights.at[slot].set(jnp.where(weights.any(), 0, 1).astype(weights.dtype))

@@ -1,4 +1,8 @@
-"""The greedy pass, over one variable for each node."""
+"""The greedy algorithm of the paper's section 4.1, over one variable for each node.
+
+It sorts the entries of the matrix ρ, raises the variables in that sequence, and evaluates the
+function along the way. The differences of the values are a subgradient of the extension at ρ.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -53,7 +57,7 @@ def _walk(levels: Array, raised: Array) -> tuple[Array, Array]:
 
 
 def evaluate(oracle: Callable[[Array], Array], raised: Array, size: int) -> Array:
-    """The oracle along the path, through `vmap` in chunks of bounded memory."""
+    """The oracle's values along the path, through `vmap` in chunks of bounded memory."""
     count = len(raised) + 1
     chunks = -(-count // max(_CHUNK_ENTRIES // size, 1))
     chunk = -(-count // chunks)
@@ -68,5 +72,6 @@ def evaluate(oracle: Callable[[Array], Array], raised: Array, size: int) -> Arra
 
 
 def greedy(oracle: Callable[[Array], Array], survival: Array) -> Pass:
+    """The pass at `survival`, the paper's ρ, which must be in the cone S ∩ T."""
     raised, position = sort(jax.lax.stop_gradient(survival))
     return Pass(evaluate(oracle, raised, len(survival)), position)

@@ -1,4 +1,4 @@
-"""The paper's choices of k and t for a wanted accuracy."""
+"""The choices of k and t for a wanted accuracy, from the paper's sections 4.2, 4.3 and 5.1."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""Probability measures on an interval, their order, and the extension to them."""
+"""Probability measures on an interval, and the extension of a function to them.
+
+The cumulative functions and the extension are those of the paper's section 2 and equation (3). The
+order among measures is the stochastic dominance of section 3. By Proposition 1, minimizing the
+extension over ordered measures solves the isotonic problem.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -114,7 +119,7 @@ def dominates(first: Measure, second: Measure) -> Array:
 
 
 def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
-    """The paper's h(μ): the mean of `fun` over one uniform threshold on all the variables.
+    """The h(μ) of the paper's equation (3): the mean of `fun` over one uniform threshold.
 
     It is exact, from a sort and `n (m - 1) + 1` values of `fun`. It works under `jit` and `vmap`.
     It has derivatives in the atoms, the masses and what `fun` closes over; where it has a kink in

@@ -1,4 +1,4 @@
-"""General submodular minimization: checks the arguments, and joins an oracle to a solver."""
+"""The paper's problem (4): checks the arguments, and joins an oracle to a solver."""
 
 import functools
 from collections.abc import Callable
@@ -29,7 +29,8 @@ from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.extension import find_violation
 from isojax._src.submodular.shortfall import Shortfall, warn_of
 
-# As many values as a small greedy pass takes.
+# The number of random pairs on which submodularity is checked. They take as many values as a small
+# greedy pass.
 _AUDIT_SAMPLES = 64
 
 

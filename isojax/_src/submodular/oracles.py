@@ -1,4 +1,8 @@
-"""Discretizations: a function on a box becomes a function of integer levels."""
+"""Discretizations: a function on a box becomes a function of integer levels.
+
+The plain grids are those of the paper's section 4.2. The Taylor oracles of section 5.1 approximate
+the least value in each cell, which is equation (6), and is submodular by Proposition 2.
+"""
 
 import math
 from collections.abc import Callable
@@ -60,7 +64,10 @@ def _derivative_for(fun: _Function, x: Array) -> Callable[[_Function], _Function
 
 
 def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
-    """The Taylor polynomial less its constant, from derivatives along a line, with no tensor."""
+    """The Taylor polynomial about `centre`, less its constant term.
+
+    It differentiates along the line to each point, so it never forms a tensor of derivatives.
+    """
 
     def polynomial(point: Array) -> Array:
         def differentiate(along: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:

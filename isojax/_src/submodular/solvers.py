@@ -1,4 +1,4 @@
-"""The two submodular solvers, each a pure `init` and `step`, and the loop that drives them."""
+"""The two solvers of the paper's section 4.1, as a pure `init` and `step`, and their loop."""
 
 import functools
 from collections.abc import Callable

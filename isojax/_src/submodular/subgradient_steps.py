@@ -1,4 +1,7 @@
-"""Projected subgradient steps on the extension, over the cone within the unit box."""
+"""The projected subgradient method of the paper's sections 4.1 and 4.2.
+
+It minimizes the extension over the matrices in the cone S ∩ T whose entries lie in [0, 1].
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ from isojax._src.submodular.oracles import Oracle
 
 
 class State(NamedTuple):
-    """The iterate, an average of the subgradients so far, and the state of the step rule."""
+    """The certificate, the iterate ρ, the mean subgradient, and the state of the step rule."""
 
     certificate: Certificate
     survival: Array

@@ -65,7 +65,7 @@ def test_the_certificate_holds_against_a_dense_program(kind, name, dtype, max_ce
         assert float(fit.lower_bound) <= least
         # Even a starved search ends near the optimum, with a bound that says something.
         assert float(fit.value) <= least * (1 + (1e-4 if fit.converged else 0.1))
-        assert fit.lower_bound > 0.5 * least
+        assert float(fit.lower_bound) >= 0.5 * least
         converged += bool(fit.converged)
     assert converged >= (10 if max_cells else 2 * len(dirt.KINDS))
 

@@ -1,4 +1,7 @@
-"""The opening's cells, in bands: the first of them, and how they are split."""
+"""The bands of the chain search: the first band, and how bands are narrowed and split.
+
+A band is four neighbouring cells, with the range of entries that may lie in them.
+"""
 
 import functools
 from typing import NamedTuple
@@ -12,19 +15,19 @@ from isojax._src.numerics.xla_hints import fused
 
 
 def _parted(low: Array, high: Array) -> Array:
-    """The levels of one band."""
+    """The five evenly spaced levels of one band."""
     share = indices(PARTS + 1).astype(low.dtype) / PARTS
     return jnp.where(share < 1, low + (high - low) * share, high)
 
 
 def whole(low: Array, high: Array, entries: Array, room: int) -> Bands:
-    """One band for all the entries, with room for this many."""
+    """One band for all the entries, in arrays that have `room` for that many bands."""
     levels, zeros = jnp.full((room, PARTS + 1), high), jnp.zeros(room, jnp.int32)
     return Bands(put(levels, 0, _parted(low, high)), zeros, zeros + entries, zeros, as_int(1))
 
 
 class Split(NamedTuple):
-    """The next bands, their number of pairs, and whether any of them is new."""
+    """The next bands, the number of pairs of a band and an entry, and whether any band is new."""
 
     bands: Bands
     pairs: Array
@@ -39,10 +42,11 @@ class _Splitting(NamedTuple):
 
 @fused
 def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
-    """Narrows each cell to the range of these crossings, and splits the bands that dip too far.
+    """The next round's bands.
 
-    Each cell of such a band becomes a band. A band that no entry can lie in, or rest at the bottom
-    of, is dropped.
+    Each cell keeps the range of entries between its three `crossings`. A band whose deepest dip is
+    above the threshold is split, so that each of its cells becomes a band. A band is dropped if no
+    entry can lie in it, or on its lowest level.
     """
 
     def visit(state: _Splitting) -> _Splitting:
@@ -54,7 +58,8 @@ def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
         start = functools.reduce(jnp.minimum, get(crossings, cell))
         stop = functools.reduce(jnp.maximum, get(crossings, end - 1))
         low, high, beyond = (get(flat, band + place) for place in (cell, end, end + 1))
-        # An entry that rests on the level below a gap must not pass for one above it.
+        # If a gap follows this band, the entries on its top level stay in its range. Otherwise they
+        # would be taken to lie above the gap.
         stop = jnp.where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
         new = Bands(
             put(new.levels, new.number, _parted(low, high)),

@@ -15,6 +15,7 @@ from isojax._src.regression.problem import Problem, weighted
 
 
 def _has_slopes(problem: Problem, x: Array) -> bool:
+    """Whether JAX can differentiate the loss twice, which a user's own loss may not allow."""
     try:
         jax.eval_shape(lambda: jax.jvp(problem.gradient, (x,), (x,)))
     except (TypeError, ValueError, RuntimeError):
@@ -23,9 +24,10 @@ def _has_slopes(problem: Problem, x: Array) -> bool:
 
 
 def _least_shift(problem: Problem, x: Array) -> Array:
-    """Lowers each component of a smooth Huber optimum as far as that costs nothing.
+    """Lowers each component of an optimum of Huber's loss with a penalty, as far as is free.
 
-    A shift leaves the penalty as it is, and so it does the losses while all are straight.
+    Shifting a whole component leaves the penalty as it is. It leaves the losses as they are too,
+    while all the residuals are in the straight parts and their slopes cancel.
     """
     assert problem.loss.steepest is not None
     label, residual = components(problem.graph), problem.at(x) - problem.y
@@ -34,7 +36,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
     room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
     lowered = problem.clip(x - room)
-    # Halfway there need not be a float.
+    # The slopes are taken halfway along the shift, at a point that need not be a float.
     slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
     slopes = weighted(problem.weights, slopes)
     slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
@@ -52,7 +54,8 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
         return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
 
     moved, _ = bisect(problem.graph, slope, *box)
-    # Nodes whose old and new values keep apart along every edge can choose independently.
+    # Each component takes its new values or keeps its old ones, whichever is better. Two nodes can
+    # choose independently if both values of the upper one are above both values of the lower.
     upper, _ = problem.graph.at_edges(jnp.minimum(moved, x))
     _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
     label = components(problem.graph, upper <= lower)
@@ -61,11 +64,12 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
 
 
 def polished(problem: Problem, x: Array, box: Box, is_due: Array) -> Array:
-    """A point that is no worse. It is moved to a stationary one only if that `is_due`."""
+    """A stationary point near `x`, or `x` itself where that is better or if `is_due` is False."""
     loss = problem.loss
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
         x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, box), x)
     if loss.steepest is not None:
-        # A long shift misses its end by its own rounding, and the derivative must see that end.
+        # A long shift misses its end by its own rounding. A second one lands on the end, where the
+        # derivative needs the fit to be.
         x = for_loop(0, 2, lambda _, x: _least_shift(problem, x), x)
     return x

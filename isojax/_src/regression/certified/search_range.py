@@ -1,6 +1,7 @@
-"""Narrows the bounds before a search whose cells have a quadratic term.
+"""Narrows the bounds before a search that has a penalty, or a user's bound on the curvature.
 
-That term grows with the square of a cell's width, and would overflow far out.
+Either gives each cell a tilt that grows with the square of its width, and so would overflow in a
+very wide range.
 """
 
 import jax.numpy as jnp
@@ -14,9 +15,9 @@ from isojax._src.regression.problem import Problem, weighted
 
 
 def _farthest(problem: Problem, value: Array, side: int) -> Array:
-    """A point on this side beyond which the values cannot all lie, if the objective is `value`.
+    """A point beyond which the values of an optimum cannot all lie, on this side of the data.
 
-    Moving there costs at least the losses of the targets that are left behind.
+    If they all did, the targets that are left behind would alone cost more than `value`.
     """
 
     def is_too_far(x: Array, _: Array) -> Array:
@@ -47,7 +48,7 @@ def around_optima(problem: Problem, x: Array) -> Problem:
 
 
 def without_overflow(problem: Problem) -> tuple[Problem, Array]:
-    """Bounds within which no quadratic term overflows, and whether they are the old ones."""
+    """The problem within bounds in which no tilt overflows, and whether they are the old bounds."""
     curvature = problem.edge_curvature().sum() + problem.weights.sum() * problem.loss.curvature
     reach = jnp.finfo(curvature.dtype).max ** 0.5 / 16 / jnp.sqrt(curvature)
     fits, centre = problem.high - problem.low <= reach, jnp.clip(0, problem.low, problem.high)

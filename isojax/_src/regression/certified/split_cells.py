@@ -1,7 +1,8 @@
 """Builds the next table: the levels within the narrowed windows, and more in the cells that matter.
 
-Each component's run of levels is copied to consecutive slots. `added[slot]` counts the new levels
-below that slot, less those that are dropped, so its level moves to `slot + added[slot]`.
+Think of each component's run of levels as first copied to consecutive places, which are called
+slots. `added[slot]` then counts the new levels below that slot, less the levels that are dropped.
+So the level in a slot moves to the place `slot + added[slot]` of the next table.
 """
 
 import functools
@@ -33,7 +34,7 @@ from isojax._src.regression.problem import Problem
 
 
 class Spacing(NamedTuple):
-    """Where the data are, and the width below which a cell is not split."""
+    """The median and the spread of the targets, and the width below which no cell is split."""
 
     centre: Array
     spread: Array
@@ -41,21 +42,35 @@ class Spacing(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Working arrays as long as the table."""
+    """Working arrays as long as the table, which every round uses again.
+
+    Attributes:
+      added: The counts that are described at the top of this file.
+      spare: A second table, in which the next one is built.
+      needs: The differences between neighbouring slots in how many entries and nodes need their
+        levels. None if all the levels within the windows are kept.
+    """
 
     added: Array
     spare: Array
-    # The changes in how many entries and nodes need each slot's level, where not all are kept.
     needs: Array | None
 
 
 class Refined(NamedTuple):
-    """The next windows, which must not be used unless they fit; and their number of cells."""
+    """The outcome of splitting.
+
+    Attributes:
+      windows: The next windows, which must not be used unless they fit.
+      fits: Whether they are within the budget.
+      splits: The number of levels added, less the number dropped.
+      is_altered: Whether any level was added or dropped.
+      cells: The number of cells in the next round.
+      memory: The working arrays.
+    """
 
     windows: Windows
     fits: Array
     splits: Array
-    # `splits` is the levels added less those dropped, so it can be zero though the table changed.
     is_altered: Array
     cells: Array
     memory: Memory
@@ -87,7 +102,7 @@ class _Attempt(NamedTuple):
 
 
 def spacing_of(problem: Problem, quantiles: Array) -> Spacing:
-    """From the first levels. In the problem's units, a scale is about 1."""
+    """The spacing, from the first levels. In the problem's units, the loss's scale is about 1."""
     quarter = (len(quantiles) + 1) // 4
     lower, centre, upper = jnp.clip(quantiles[quarter - 1 :: quarter], problem.low, problem.high)
     eps, unit = jnp.finfo(centre.dtype).eps, jnp.minimum(problem.high - problem.low, 1)
@@ -95,7 +110,8 @@ def spacing_of(problem: Problem, quantiles: Array) -> Spacing:
 
 
 def empty_memory(problem: Problem, windows: Windows) -> Memory:
-    # Off a chain, components copy the same levels, and most would hold those of others' targets.
+    # Off a chain, many components copy the same levels, and most of those lie near the targets of
+    # other components. So levels that no entry of a component needs are dropped.
     prunes = problem.graph.kind != "chain" and varying_range(problem) is not None
     zeros = jnp.zeros(len(windows.table), jnp.int32)
     return Memory(zeros, windows.table, zeros if prunes else None)
@@ -114,9 +130,9 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
 def _rewrite(
     arrays: tuple[Array, Array], added: Array, runs: Rows, spacing: Spacing, size: Array
 ) -> Any:
-    """The table with the runs copied and their cells split, by way of a spare.
+    """The next table, which is built in the spare one and then copied back.
 
-    With a new `size` of zero it is left as it is.
+    If its `size` is zero, the table is left as it is.
     """
     table, spare = arrays
 
@@ -125,7 +141,7 @@ def _rewrite(
         middle = _midpoint(a, b, spacing)
         is_quartered = get(added, slot + 1) - get(added, slot) == 3
         second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
-        # Unwanted points are overwritten by the next level.
+        # All four points are written. The next level overwrites those that this cell does not need.
         return put_tile(
             spare,
             slot + get(added, slot),
@@ -137,7 +153,7 @@ def _rewrite(
 
 
 def _runs(windows: Windows, label: Array) -> Rows:
-    """The levels of each component, at its first node, and their slots."""
+    """The range of levels of each component, stored at its first node, and packed into slots."""
     is_leader = label == indices(len(label))
     first, last = spans(label, windows.first, windows.last)
     return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
@@ -156,7 +172,7 @@ def _in_slots(windows: Windows, runs: Rows, request: Request) -> tuple[Windows, 
 
 
 def _capped_sum(a: Array, b: Array) -> Array:
-    """Beyond any budget a count need not be exact, and must not overflow."""
+    """A sum that stops growing once it is beyond any budget, so that it cannot overflow."""
     return jnp.minimum(a + b, MAX_BUDGET + 1)
 
 
@@ -213,7 +229,7 @@ def _split(
 def refine(
     problem: Problem, windows: Windows, request: Request, memory: Memory, budget: Budget
 ) -> Refined:
-    """Keeps the levels within the narrowed windows, and splits cells as far as the budget allows."""
+    """Keeps the levels in the narrowed windows, and splits cells as far as the budget allows."""
     if problem.graph.kind != "chain":
         # Each component has its own copy of the levels. If wide windows would make those copies
         # crowd the table, all the components share one run instead.

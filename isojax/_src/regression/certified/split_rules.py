@@ -1,6 +1,6 @@
-"""Which cells are split, by rules from the most generous to the most frugal.
+"""Decides which cells are split, by rules that run from the most generous to the most sparing.
 
-They work on slots, the places to which `split_cells` copies the levels that are left.
+The rules work on slots, which `split_cells` describes. The choice never affects the proof.
 """
 
 from typing import Any, NamedTuple
@@ -17,14 +17,15 @@ from isojax._src.regression.problem import Problem
 
 
 class Rule(NamedTuple):
-    """Which of the cells that matter are split.
+    """Which of the cells whose dips matter are split.
 
     Attributes:
-      whole: All of an entry's, if it has at most this many. More are likely to span a tie.
-      near: Otherwise, those this near to its ends and to its best level.
-      priority: And any that are this urgent.
-      added: The number of levels that a split adds.
-      percent: The share of the budget that the rule may use.
+      whole: An entry with at most this many cells has them all split. A wider window is likely to
+        span a tie between optima, and splitting all of it would gain nothing.
+      near: In such a wide window, the cells this near to its ends or to its best level are split.
+      priority: A cell with at least this priority is split wherever it lies.
+      added: The number of levels that a split adds to a cell.
+      percent: The share of the budget that the next round may use under this rule.
     """
 
     whole: Any
@@ -34,8 +35,8 @@ class Rule(NamedTuple):
     percent: Any
 
 
-# The first rule that fits is used. Some of the budget is left to the frugal ones, on which tied
-# optima depend.
+# The first rule that fits is used. The generous rules leave a part of the budget to the sparing
+# ones, without which a fit with tied optima could not finish.
 RULES = (
     Rule(whole=256, near=8, priority=AT_BOTTOM, added=3, percent=60),
     Rule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
@@ -43,7 +44,8 @@ RULES = (
     Rule(whole=16, near=2, priority=TOO_COARSE + 1, added=1, percent=90),
     Rule(whole=0, near=1, priority=TOO_COARSE + 1, added=1, percent=100),
 )
-# The first rule is a luxury, for rounds that take at most this many cells a point, or in all.
+# The first rule only saves rounds. So it is used only if the next round then has at most this many
+# cells a point, or this many in all.
 _CHEAP_CELLS_PER_POINT, _CHEAP_CELLS = 512, 2**19
 
 
@@ -62,7 +64,15 @@ class Terms(NamedTuple):
 
 
 class Count(NamedTuple):
-    """The counts so far; and how many ask for the next cell's split, or use its level."""
+    """The state of a pass over the slots.
+
+    Attributes:
+      added: The result for the slots so far.
+      total: The number of levels added so far, less the number dropped.
+      askers: How many entries ask for the next cell to be split.
+      users: How many entries and nodes need the present level.
+      altered: The number of slots so far at which a level was added or dropped.
+    """
 
     added: Array
     total: Array
@@ -87,7 +97,11 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
 
 
 def ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: Array) -> Array:
-    """Covers the slots at which each entry asks for splits, by the rule of this index."""
+    """Marks the cells that each entry asks to have split, under the rule of this index.
+
+    `stretch` has each entry's first, best and last slot. The running sum of the result is the
+    number of entries that ask for each cell.
+    """
     rule = rule_at(index)
     whole = rule.whole + jnp.where(rule.priority <= TOO_COARSE, extra_width, 0)
 
@@ -111,7 +125,10 @@ def count_added(
     index: Array,
     floor: Array,
 ) -> Count:
-    """Overwrites those changes with `added`. `levels` holds the table and the priorities."""
+    """Counts the levels that are added below each slot, and writes that over the result of `ask`.
+
+    `levels` holds the table and the priorities of its cells.
+    """
     (table, priority), rule = levels, rule_at(index)
 
     def visit(run: Rows, level: Array, count: Count) -> Count:
@@ -133,7 +150,10 @@ def count_added(
 
 
 def needs_of(buffer: Array, slots: Array, windows: Windows) -> Array:
-    """A level is needed where a window ends, or where an entry's loss varies."""
+    """The differences in how many need each slot's level, written over `buffer`.
+
+    A level is needed where a window ends, and where an entry's loss varies.
+    """
     start = jnp.concatenate([windows.first, windows.last, windows.begin])
     stop = jnp.concatenate(
         [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]

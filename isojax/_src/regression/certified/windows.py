@@ -23,9 +23,15 @@ FIRST_CELLS = 8
 
 
 class Windows(NamedTuple):
-    """Node `i` lies between `table[first[i]]` and `table[last[i]]`, in the run from `base[i]`.
+    """The levels of a round, and the window of each node among them.
 
-    Entry `e` has a loss that is constant outside the levels from `begin[e]` to `end[e]`.
+    Attributes:
+      table: The values of the levels. Each component has a sorted run of them.
+      first: The lowest level that each node may take, as an index into the table.
+      last: The highest level that each node may take.
+      base: The start of the run of each node's component.
+      begin: For each entry, the level below which its loss is constant within its window.
+      end: For each entry, the level above which its loss is constant.
     """
 
     table: Any
@@ -37,14 +43,15 @@ class Windows(NamedTuple):
 
 
 def first_levels(problem: Problem, budget: Budget) -> Array:
-    """The levels of the first round, but for the bounds. The middle one is about the median."""
-    # A round on a forest is cheap, so it pays to skip the coarsest, which seldom narrows anything.
+    """The levels of the first round, but for the two bounds."""
+    # A round on a forest is cheap, and one of only eight cells seldom narrows anything. So a forest
+    # starts with twice as many, if the budget allows.
     is_ample = problem.graph.is_forest and budget.table >= 2 * FIRST_CELLS * len(problem.y)
     return quantiles(problem, FIRST_CELLS * (2 if is_ample else 1))
 
 
 def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
-    """Every node may take any value, unless nothing could tell one from another."""
+    """The first windows. Each has all the levels, unless no weight bears on its node."""
     inner, cells = jnp.clip(inner, problem.low, problem.high), len(inner) + 1
     levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
     table = put_tile(jnp.zeros(budget.table + TILE, levels.dtype), 0, levels)
@@ -61,6 +68,8 @@ def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
 
 @fused
 def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Array) -> Any:
+    """Each entry's range of levels, trimmed to those around the values from `low` to `high`."""
+
     def count_below(ends: tuple[Array, Array], value: Array, strictly: bool) -> Array:
         """The first of these levels that is not below the value, or that is above it."""
 
@@ -76,7 +85,7 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
         begin, end, low, high = entry
         inside = count_below((begin, end + 1), low, True)
         beyond = count_below((inside, end + 1), high, False)
-        # One flat cell stays on each side, as the levels next to the well are lowered too.
+        # One flat cell stays on each side, as the levels next to the varying cells are lowered too.
         first, last = jnp.maximum(inside - 2, begin), jnp.minimum(beyond + 1, end)
         return None, (first, jnp.where((inside > end) | (beyond == begin), first, last))
 
@@ -84,7 +93,7 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
 
 
 def varying_range(problem: Problem) -> tuple[Array, Array] | None:
-    """The values outside which each entry's loss is flat, if that can be made use of."""
+    """The values outside which each entry's loss is flat; or None if no cell can be skipped."""
     radius = problem.loss.rejection_radius(problem.y.dtype)
     if problem.smoothness is not None or (radius is None and problem.box is None):
         return None
@@ -105,6 +114,6 @@ def without_flat_cells(problem: Problem, windows: Windows) -> Windows:
 
 
 def overlapping(graph: Graph, first: Array, last: Array) -> Array:
-    """Each node's component."""
+    """Labels the components of nodes whose windows overlap along edges."""
     begin, end = jnp.maximum(*graph.at_edges(first)), jnp.minimum(*graph.at_edges(last))
     return components(graph, begin < end)

@@ -74,7 +74,7 @@ def solve(
     resolution: Resolution,
     first_table: ArrayLike = TILTED_UP,
 ) -> tuple[Narrowed, Array | None]:
-    """Calls `minimize(table, rows, costs)` on each problem, in the windows that are left by then."""
+    """Calls `minimize(table, rows, costs)` on each problem, in the windows left by then."""
 
     def solve_one(table: Array, state: tuple[Narrowed, Any]) -> tuple[Narrowed, Any]:
         old, costs = state

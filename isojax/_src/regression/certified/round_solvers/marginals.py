@@ -1,4 +1,4 @@
-"""Loops over rows of costs, which the dynamic program with smoothness needs in place of slopes."""
+"""Loops over rows of costs, which the dynamic program with a penalty takes in place of slopes."""
 
 import functools
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from isojax._src.numerics.xla_hints import fused
 
 
 class _Climb(NamedTuple):
-    """The least place so far, and how far the present one is above it."""
+    """The place of the least cost so far, and how far the present cost is above that."""
 
     least: Array
     height: Array
@@ -25,9 +25,10 @@ class _Sum(NamedTuple):
 
 @functools.partial(fused, in_place=0)
 def integrate(buffer: Array, slopes: Array, rows: Rows, shift: Array) -> Array:
-    """Costs with the slopes that lie `shift` further on, written over a buffer array.
+    """Sums the slopes that lie `shift` places further on into costs, written over `buffer`.
 
-    They are summed outwards from each row's least, so that no dear level can swamp the cheap ones.
+    Each row is summed outwards from its least cost, so that a huge cost cannot swamp the small
+    ones.
     """
     zero = jnp.zeros((), buffer.dtype)
 

@@ -1,4 +1,7 @@
-"""Rows that run in new processes with no cache on disk, most of them beside the first release."""
+"""Rows that run in new processes with no cache on disk.
+
+They use only what every release offers, so each can also be timed beside an earlier commit.
+"""
 
 import contextlib
 import functools
@@ -10,7 +13,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from subprocess import PIPE
 from typing import Any, TypeVar
@@ -18,9 +21,7 @@ from typing import Any, TypeVar
 from benchmarks import timing
 
 _T = TypeVar("_T")
-_RELEASE = "55b4a6f"
 _ROOT = Path(__file__).resolve().parent.parent
-# Programs run under either tree, so they use only what the release offered.
 _PRELUDE = """
 import time, jax, numpy as np, isojax
 from isojax import losses, orders
@@ -68,7 +69,7 @@ y, order = np.where(rng.random(2000) < 0.3, rng.random(2000), y), orders.from_po
 work = lambda: isojax.isotonic_regression(y, order, loss=losses.cauchy(0.05), bounds=(0, 1))
 """
 _CHAIN = """
-y = jax.numpy.asarray(paper(100_000))
+y = jax.numpy.asarray(paper({}))
 work = lambda: fit(y)
 """
 _SMALL_AND_HARD = """
@@ -93,6 +94,11 @@ y = np.where(rng.random(50_000) < 0.3, 10 * rng.random(50_000), y)
 order = orders.from_edges(50_000, np.c_[nodes, rng.integers(nodes)])
 work = lambda: isojax.isotonic_regression(y, order, loss=losses.tukey(1.0))
 """
+_SMOOTH = """
+y, loss = paper(1000), losses.cauchy(0.01)
+work = lambda: isojax.isotonic_regression(y, loss=loss, bounds=(0, 1), smoothness=1.0)
+"""
+_MINIMIZE = "isojax.minimize(smoothed, orders.chain(25), args=(paper(25, 0.25),){})"
 _TIES = """
 y, order = paper(10**6), orders.from_points(np.arange(10**6)[:, None] // 3)
 """
@@ -120,55 +126,54 @@ def _numbers(tree: Path, program: str) -> list[float]:
 
 
 @contextlib.contextmanager
-def _release() -> Iterator[Path]:
-    archive = subprocess.run(
-        ["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True, check=True
-    )
-    with tempfile.TemporaryDirectory() as release:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(release, filter="data")  # noqa: SIM115
-        yield Path(release)
+def trees(commit: str | None) -> Iterator[list[Path]]:
+    """This checkout, and then a copy of the commit, if one is given."""
+    if commit is None:
+        yield [_ROOT]
+        return
+    archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, stdout=PIPE, check=True).stdout
+    with tempfile.TemporaryDirectory() as copy, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(copy, filter="data")
+        yield [_ROOT, Path(copy)]
 
 
-def _in_turn(measure: Callable[[_T], float], sides: tuple[_T, _T], repeats: int) -> str:
-    pairs = [tuple(map(measure, sides)) for _ in range(repeats)]
-    return timing.ratio(*map(statistics.median, zip(*pairs, strict=True)))
+def _in_turn(measure: Callable[[_T], float], sides: Sequence[_T], repeats: int) -> str:
+    rounds = [tuple(map(measure, sides)) for _ in range(repeats)]
+    medians = list(map(statistics.median, zip(*rounds, strict=True)))
+    return timing.ratio(*medians) if len(sides) > 1 else timing.shown(*medians)
 
 
-def _beside_release(measure: Callable[[Path], float], repeats: int = 5) -> str:
-    with _release() as release:
-        return _in_turn(measure, (_ROOT, release), repeats)
-
-
-def _first(call: str, setting: str = "") -> str:
+def _first(call: str, sides: list[Path], setting: str = "") -> str:
     program = f"{setting}print(seconds(lambda: {call}))"
-    return _beside_release(lambda tree: _numbers(tree, program)[0])
+    return _in_turn(lambda tree: _numbers(tree, program)[0], sides, 5)
 
 
-def _warm(setting: str) -> str:
-    """The two processes take turns call by call, so that a busy machine slows them alike."""
-
-    def start(tree: Path) -> subprocess.Popen[str]:
-        command = [sys.executable, "-c", _PRELUDE + setting + _WARM]
-        return subprocess.Popen(command, stdin=PIPE, stdout=PIPE, **_within(tree))
+def _warm(setting: str, sides: list[Path]) -> str:
+    """The processes take turns call by call, so that a busy machine slows them alike."""
+    command = [sys.executable, "-c", _PRELUDE + setting + _WARM]
 
     def once(process: Any) -> float:
         print(file=process.stdin, flush=True)
         return float(process.stdout.readline())
 
-    with _release() as release, start(_ROOT) as ours, start(release) as theirs:
-        # Neither is timed until both have compiled.
-        once(ours), once(theirs)
-        return _in_turn(once, (ours, theirs), 25)
+    with contextlib.ExitStack() as stack:
+        processes = [
+            stack.enter_context(subprocess.Popen(command, stdin=PIPE, stdout=PIPE, **_within(tree)))
+            for tree in sides
+        ]
+        # None is timed until all have compiled.
+        list(map(once, processes))
+        return _in_turn(once, processes, 25)
 
 
-def _lengths() -> str:
-    first, total, maps = _numbers(_ROOT, _LENGTHS)
+def _lengths(tree: Path) -> str:
+    first, total, maps = _numbers(tree, _LENGTHS)
     return f"{timing.shown(total)}: {total / first:.1f}× the first call; {maps:.0f} new maps"
 
 
-def _estimator() -> str:
+def _estimator(tree: Path) -> str:
     def times(name: str) -> list[float]:
-        runs = [_numbers(_ROOT, _ESTIMATOR.format(name)) for _ in range(5)]
+        runs = [_numbers(tree, _ESTIMATOR.format(name)) for _ in range(5)]
         return list(map(statistics.median, zip(*runs, strict=True)))
 
     return "; ".join(map(timing.ratio, times("IsotonicRegressor"), times("IsotonicRegression")))
@@ -181,22 +186,23 @@ def _smoke(tree: Path) -> float:
         return time.perf_counter() - start
 
 
-ROWS: dict[str, Callable[[], str]] = {
+ROWS: dict[str, Callable[[list[Path]], str]] = {
     "first_call": functools.partial(_first, "fit(paper(1000))"),
     "first_call_jit": functools.partial(_first, "jax.jit(fit)(paper(1000))"),
     "first_call_ties": functools.partial(
-        _first, "jax.jit(lambda y: isojax.project(y, order))(y)", _TIES
+        _first, "jax.jit(lambda y: isojax.project(y, order))(y)", setting=_TIES
     ),
-    "first_minimize": functools.partial(
-        _first, "isojax.minimize(smoothed, orders.chain(25), args=(paper(25, 0.25),))"
-    ),
-    "release_chain": functools.partial(_warm, _CHAIN),
-    "release_plane": functools.partial(_warm, _PLANE),
-    "release_small": functools.partial(_warm, _SMALL_AND_HARD),
-    "release_sorted": functools.partial(_warm, _NEARLY_SORTED),
-    "release_wide": functools.partial(_warm, _WIDE),
-    "release_tree": functools.partial(_warm, _TREE),
-    "many_lengths": _lengths,
-    "estimator": _estimator,
-    "smoke": functools.partial(_beside_release, _smoke, 1),
+    "first_minimize": functools.partial(_first, _MINIMIZE.format("")),
+    "first_continuous": functools.partial(_first, _MINIMIZE.format(", max_curvature=0.08")),
+    "warm_short": functools.partial(_warm, _CHAIN.format(1000)),
+    "warm_chain": functools.partial(_warm, _CHAIN.format(100_000)),
+    "warm_plane": functools.partial(_warm, _PLANE),
+    "warm_hard": functools.partial(_warm, _SMALL_AND_HARD),
+    "warm_sorted": functools.partial(_warm, _NEARLY_SORTED),
+    "warm_wide": functools.partial(_warm, _WIDE),
+    "warm_tree": functools.partial(_warm, _TREE),
+    "warm_smooth": functools.partial(_warm, _SMOOTH),
+    "many_lengths": lambda sides: " against ".join(map(_lengths, sides)),
+    "estimator": lambda sides: " against ".join(map(_estimator, sides)),
+    "smoke": lambda sides: _in_turn(_smoke, sides, 1),
 }

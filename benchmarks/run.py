@@ -1,5 +1,6 @@
 """Runs the benchmark's rows, each in a process of its own, so that its peak memory is its own."""
 
+import argparse
 import subprocess
 import sys
 
@@ -7,21 +8,33 @@ import jax
 
 from benchmarks import cold, dirty, warm
 
-ROWS = warm.ROWS | dirty.ROWS | cold.ROWS
+_IN_PROCESS = warm.ROWS | dirty.ROWS
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names) - set(ROWS):
-        sys.exit(f"There is no row {', '.join(unknown)}. The rows are {', '.join(ROWS)}.")
-    if len(names) == 1:
+def _measure(name: str, commit: str | None) -> str:
+    if name in _IN_PROCESS:
         jax.config.update("jax_enable_x64", True)
-        print(f"{names[0]}: {ROWS[names[0]]()}", flush=True)
+        return _IN_PROCESS[name]()
+    with cold.trees(commit) as sides:
+        return cold.ROWS[name](sides)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("rows", nargs="*", help="By default, all of them.")
+    parser.add_argument("--against", metavar="COMMIT", help="Time an earlier commit in turn.")
+    flags = parser.parse_args()
+    rows = [*cold.ROWS] if flags.against else [*_IN_PROCESS, *cold.ROWS]
+    if unknown := set(flags.rows) - set(rows):
+        parser.error(f"There is no row {', '.join(unknown)}. The rows are {', '.join(rows)}.")
+    if len(flags.rows) == 1:
+        print(f"{flags.rows[0]}: {_measure(flags.rows[0], flags.against)}", flush=True)
         return
     command = [sys.executable, "-m", "benchmarks.run"]
-    sys.exit(
-        max(abs(subprocess.run([*command, name], check=False).returncode) for name in names or ROWS)
-    )
+    command += ["--against", flags.against] if flags.against else []
+    runs = [subprocess.run([*command, name], check=False) for name in flags.rows or rows]
+    sys.exit(max(abs(run.returncode) for run in runs))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -206,7 +206,7 @@ class Averaging(NamedTuple):
     mean_subgradient: jax.Array
 
 
-def averaging(oracle):
+def averaging(oracle, passes_order=True):
     """The paper's Frank-Wolfe method, from the public pieces alone."""
 
     def init():
@@ -218,7 +218,8 @@ def averaging(oracle):
 
     def step(state):
         proof, mean = state
-        found = submodular.greedy(oracle.value, cone.project(-mean, oracle.order), oracle.order)
+        order = oracle.order if passes_order else None
+        found = submodular.greedy(oracle.value, cone.project(-mean, oracle.order), order)
         mean += 2 / (proof.num_steps + 2).astype(mean.dtype) * (found.subgradient - mean)
         return Averaging(solvers.update_certificate(oracle, proof, found, mean), mean)
 
@@ -252,6 +253,11 @@ def test_a_solver_that_breaks_the_rules_is_refused_or_ends():
         solve(solver=lambda _: solvers.Solver(tuple, tuple))
     with pytest.raises(ValueError, match="takes the place of method"):
         solve(solver=averaging, method="subgradient")
-    with pytest.warns(RuntimeWarning, match="ran out of steps"):
+    with pytest.warns(RuntimeWarning, match="must keep the result"):
         idle = solve(solver=lambda oracle: averaging(oracle)._replace(step=lambda state: state))
     assert idle.lower_bound == -np.inf
+    careless = functools.partial(averaging, passes_order=False)
+    with pytest.warns(RuntimeWarning, match="did not pass oracle.order"):
+        fit = minimize(lambda x: x[0] - x[1], orders.from_points([1, 1]), solver=careless)
+    assert fit.x[0] == fit.x[1]
+    assert fit.lower_bound == -np.inf

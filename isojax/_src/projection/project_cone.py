@@ -50,7 +50,7 @@ def _project(matrix: Array, order: Order, box: bool) -> Array:
 def project(matrix: ArrayLike, order: Order | None = None, *, box: bool = False) -> Array:
     """The exact projection onto S ∩ T, by divide-and-conquer minimum cuts.
 
-    It is pure JAX for a chain or no order, and has the derivatives of `isojax.project`.
+    It is pure JAX for a chain or `orders.unordered`, and has the derivatives of `isojax.project`.
 
     Args:
       matrix: The order's shape, then one more axis.

@@ -166,9 +166,11 @@ def isotonic_regression(
         bounds stands for the nearer bound, and the order holds among the levels too.
       tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
         float64 and 1e-4 in float32.
-      max_cells: Without a grid, the most cells that one round may hold over all entries, at about
-        40 bytes each. If the budget runs out, the result has a true gap and `converged=False`, and
-        outside a trace there is a warning.
+      max_cells: Without a grid, the most cells that one round may hold over all entries, at up to
+        40 bytes each. By default it is up to 16,384 an entry on a chain or forest, and up to 1,024
+        on other orders or with `smoothness`; small problems get more. If the budget runs out, the
+        result has a true gap and `converged=False`, and outside a trace there is a warning. Setting
+        it leaves out the fast search for chains, and each length then compiles anew.
       progress: Whether to show the rounds and the gap on the standard error. Static.
 
     Returns:

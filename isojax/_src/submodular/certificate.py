@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.levels import choose
 from isojax._src.numerics.loops import indices, running
-from isojax._src.orders.order import collect, graph_of, spread
+from isojax._src.orders.order import Order, collect, graph_of, spread
 from isojax._src.submodular import greedy_pass
 from isojax._src.submodular.extension import Greedy
 from isojax._src.submodular.greedy_pass import Pass
@@ -150,6 +150,12 @@ def certify(
     return _updated(oracle, old, seen, average, candidate)
 
 
+def _respects(order: Order, levels: Array) -> Array:
+    by_node = collect(order, levels) // collect(order, jnp.ones_like(levels))
+    is_tied = (spread(order, by_node) == levels).all()
+    return is_tied & jnp.greater_equal(*graph_of(order).at_edges(by_node)).all()
+
+
 def update_certificate(
     oracle: Oracle, certificate: Certificate, found: Greedy, mean_subgradient: ArrayLike
 ) -> Certificate:
@@ -193,4 +199,8 @@ def update_certificate(
     excess = lowest + jnp.where(is_climbed, mean, 0).sum() - least
     least = jnp.where(jnp.isfinite(rounding) & jnp.isfinite(mean).all(), least, jnp.nan)
     seen = _Seen(lowest, found.best_levels, least, rounding, excess)
+    # A pass that was not given the order is no use as a point, and ends any claim to a bound.
+    useless = _Seen(lowest, jnp.zeros_like(found.best_levels), lowest, rounding, excess + jnp.inf)
+    is_ordered = _respects(oracle.order, found.best_levels)
+    seen = jax.tree.map(lambda own, other: jnp.where(is_ordered, own, other), seen, useless)
     return _updated(oracle, certificate, seen, collect(oracle.order, jnp.nan_to_num(mean)), None)

@@ -211,7 +211,7 @@ def minimize(
         in float32.
       step_rule: For `"subgradient"`, an optax transformation in place of the default rule.
       solver: Your own method, in place of `method`: a function from an `oracles.Oracle` to a
-        `solvers.Solver`. It is static by identity, as `fun` is.
+        `solvers.Solver`. It is static by identity, as `fun` is, and excludes `max_curvature`.
       cell_solver: For degree 2, `"local"` or `"sdp"`.
       max_curvature: A scalar, or an array in the order's shape, that bounds each ∂²fun/∂xᵢ² from
         above on the box. With it the continuous problem is solved to `tol`, and `num_levels` is
@@ -233,6 +233,8 @@ def minimize(
     checks.choice("cell_solver", cell_solver, ("local", "sdp"))
     if step_rule is not None and not method.endswith("subgradient"):
         raise ValueError("step_rule applies only to method='subgradient'.")
+    if isinstance(solver, solvers.Solver):
+        raise ValueError("solver must be the function that builds a Solver from an oracle.")
     if solver is not None and (method != "frank_wolfe" or max_curvature is not None):
         raise ValueError("solver takes the place of method, and cannot be used with max_curvature.")
     if not isinstance(args, tuple | list):
@@ -283,5 +285,5 @@ def minimize(
     if np.isnan(np.asarray(solution.x)).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
     if not options.taylor_degree and not solution.converged:
-        warn_of(shortfall, solution)
+        warn_of(shortfall, solution, solver is not None)
     return solution

@@ -17,11 +17,19 @@ class Shortfall(NamedTuple):
     is_out_of_steps: Array | bool
 
 
-def warn_of(shortfall: Shortfall, solution: Solution) -> None:
+def warn_of(shortfall: Shortfall, solution: Solution, has_own_solver: bool) -> None:
     """Names the cause and the mend, for a concrete solution that did not converge."""
     value, bound = float(solution.value), float(solution.lower_bound)
     gap = f"its gap is {value - bound:.3g}, of {value:.6g}"
-    if shortfall.is_not_submodular:
+    if has_own_solver and not solution.num_steps:
+        reason = "the solver's step must keep the result of solvers.update_certificate in its state"
+    elif has_own_solver and shortfall.is_not_submodular:
+        reason = (
+            "a value lies below the solver's bound, so nothing is proven. Either fun is not "
+            "submodular, or the solver did not pass oracle.order to submodular.greedy, or the "
+            "weights of its mean subgradient do not sum to 1"
+        )
+    elif shortfall.is_not_submodular:
         reason = (
             "the values seen show that fun is not submodular, so nothing is proven. No mixed "
             "second derivative may be positive. submodular.find_violation looks for an example"

@@ -29,7 +29,8 @@ class Solver(NamedTuple):
     step. If the state also keeps what it passed there under the name `mean_subgradient`, `minimize`
     can narrow the levels with it where rounding would hide the optimum.
 
-    The state of `subgradient` also has its measures, as `survival`, with one row for each node.
+    The state of `subgradient` also has its measures, as `survival`. Unlike the matrices that you
+    pass, it has one row for each node, so tied entries share a row.
     """
 
     init: Callable[[], Any]
@@ -152,9 +153,7 @@ def iterate(
         raise ValueError(f"The solver must be a solvers.Solver, not a {type(solver).__name__}.")
     state = solver.init()
     if not isinstance(getattr(state, "certificate", None), Certificate):
-        raise ValueError(
-            "A solver's state must have a certificate, from solvers.start_certificate."
-        )
+        raise ValueError("A solver's state must have a certificate attribute, as a NamedTuple can.")
     rows = jax.tree.map(
         lambda row: jnp.repeat(jnp.asarray(row)[None], max_steps, axis=0), observe(state)
     )
@@ -174,7 +173,8 @@ def run(
 ) -> tuple[Any, Any]:
     """Steps until the gap meets `tol` or is only rounding, or until `max_steps` are done.
 
-    It also stops if a value is not finite. `is_converged` says whether the gap is small.
+    It also stops if a value is not finite. If submodularity is refuted, it goes on improving the
+    point. `is_converged` says whether the gap is small.
 
     Args:
       solver: The solver.

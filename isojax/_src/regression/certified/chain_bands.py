@@ -35,6 +35,8 @@ class Split(NamedTuple):
 
 
 class _Splitting(NamedTuple):
+    """The bands so far, the next old cell, and where the last new band's range of entries stops."""
+
     done: Split
     cell: Array
     last_stop: Array
@@ -44,9 +46,9 @@ class _Splitting(NamedTuple):
 def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
     """The next round's bands.
 
-    Each cell keeps the range of entries between its three `crossings`. A band whose deepest dip is
-    above the threshold is split, so that each of its cells becomes a band. A band is dropped if no
-    entry can lie in it, or on its lowest level.
+    A band whose deepest dip is above the threshold is split, so that each of its cells becomes a
+    band. Any other band stays whole. Either way, a new band's range of entries runs from the
+    earliest of the three `crossings` of its lowest cell to the latest of those of its highest cell.
     """
 
     def visit(state: _Splitting) -> _Splitting:
@@ -57,16 +59,20 @@ def split(old: Bands, crossings: Array, dips: Array, threshold: Array) -> Split:
         end = cell + jnp.where(splits, 1, PARTS)
         start = functools.reduce(jnp.minimum, get(crossings, cell))
         stop = functools.reduce(jnp.maximum, get(crossings, end - 1))
+        # A band has five levels for its four cells, so cell c starts at the flat level c + band.
         low, high, beyond = (get(flat, band + place) for place in (cell, end, end + 1))
         # If a gap follows this band, the entries on its top level stay in its range. Otherwise they
         # would be taken to lie above the gap.
         stop = jnp.where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
+        # A band is kept only if an entry can lie in it or on its lowest level. Otherwise it is not
+        # counted, and the next band overwrites it.
+        is_kept = stop > jnp.minimum(start, last_stop)
         new = Bands(
             put(new.levels, new.number, _parted(low, high)),
             put(new.start, new.number, start),
             put(new.stop, new.number, stop),
             put(new.offset, new.number, pairs - start),
-            new.number + as_int(stop > jnp.minimum(start, last_stop)),
+            new.number + as_int(is_kept),
         )
         done = Split(new, pairs + (stop - start), is_finer | splits)
         return _Splitting(done, end, stop)

@@ -1,4 +1,4 @@
-"""The certified search for plain chains: those with a built-in loss, and no penalty or own bounds.
+"""The certified search for plain chains: a built-in loss, and no penalty or bounds for each entry.
 
 Each round takes three steps, whose proof is in `docs/certificate.md`:
 
@@ -23,7 +23,7 @@ from isojax._src.levels.crossing_dp import Bands
 from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import stage
 from isojax._src.regression.certified import chain_bands, chain_sweep
-from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
+from isojax._src.regression.certified.progress import BRACKET_CELLS, Bracket, Progress, repeat
 from isojax._src.regression.problem import Problem
 
 # Enough to come down to neighbouring floats, as a nearly perfect fit must.
@@ -35,8 +35,9 @@ _MAX_ENTRIES = 2**22
 
 def suits(problem: Problem) -> bool:
     """Whether the problem is a plain chain."""
-    is_built_in = problem.loss.is_finite and problem.loss.least == 0
-    is_plain = is_built_in and problem.smoothness is None and problem.own is None
+    # A user's own loss is known neither to be finite nor to be at least zero.
+    is_known = problem.loss.is_finite and problem.loss.least == 0
+    is_plain = is_known and problem.smoothness is None and problem.own is None
     return is_plain and problem.graph.kind == "chain" and len(problem.y) <= _MAX_ENTRIES
 
 
@@ -85,17 +86,19 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     # One sweep solves all three problems: tilted up, tilted down, and as it is.
     tally = chain_sweep.tally(problem, state.bands, chain.is_tied, state.memory)
     levels, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
-    up, down, best = levels if chain.first_entries is None else levels[:, chain.first_entries]
+    lowest, highest, best = (
+        levels if chain.first_entries is None else levels[:, chain.first_entries]
+    )
 
-    # Step 1: the point and the bound.
-    below = jnp.clip(jnp.minimum(up, down), best - BOX_CELLS, best)
-    above = jnp.clip(jnp.maximum(up, down), best, best + BOX_CELLS)
-    x, *box = jnp.take(state.bands.levels.ravel(), jnp.stack([best, below, above]), mode="clip")
+    # Step 1. The point is no worse than the last, as its levels include those of the last point.
+    below = jnp.clip(jnp.minimum(lowest, highest), best - BRACKET_CELLS, best)
+    above = jnp.clip(jnp.maximum(lowest, highest), best, best + BRACKET_CELLS)
+    x, *bracket = jnp.take(state.bands.levels.ravel(), jnp.stack([best, below, above]), mode="clip")
     value, dips = problem.objective(x), tally.entry_dips.sum()
-    bound = jnp.maximum(value - dips - rounding(dips), 0)
-    progress = state.progress._replace(x=x, value=value, bound=bound, box=Box(*box))
+    bound = jnp.maximum(value - dips - rounding(dips), state.progress.bound)
+    progress = state.progress._replace(x=x, value=value, bound=bound, bracket=Bracket(*bracket))
 
-    # Steps 2 and 3. If no dip is deeper than the threshold, the gap is half of what is allowed.
+    # Steps 2 and 3. If no dip is deeper than the threshold, the gap is at most half of `tol`.
     threshold = tol * bound / (2 * chain.entries).astype(x.dtype)
     split = chain_bands.split(state.bands, memory.crossings, tally.band_dips, threshold)
     most_bands, most_pairs = _room(chain.entries, jnp.maximum)

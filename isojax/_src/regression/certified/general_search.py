@@ -4,7 +4,8 @@ Each round takes four steps:
 
 1. Narrow each node's window, by solving the problems whose slopes are tilted up and down.
 2. Record the minimizer of the lowered problem. It gives a feasible value and a lower bound.
-3. Fix each component whose share of the gap is small.
+3. Freeze each component whose share of the gap is small. With a penalty on a forest, narrow the
+   windows further instead, now that the gap is known.
 4. Split the cells that matter, within the windows that are left.
 
 If no cell can be split and a gap remains, the levels are neighbouring floats, which the lowered
@@ -23,7 +24,7 @@ from jax import Array
 from isojax._src.interface.solution import rounding
 from isojax._src.numerics.transforms import stage
 from isojax._src.regression.certified import split_cells, windows
-from isojax._src.regression.certified.progress import BOX_CELLS, Box, Progress, repeat
+from isojax._src.regression.certified.progress import BRACKET_CELLS, Bracket, Progress, repeat
 from isojax._src.regression.certified.round_solvers.base import Narrowed, RoundSolver
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
 from isojax._src.regression.certified.windows import Windows
@@ -45,10 +46,10 @@ class _State(NamedTuple):
       windows: The levels, and each node's window among them.
       progress: The best point and bound so far.
       resolution: How fine the next round's cells need to be.
-      is_fixed: The nodes that have left the search.
-      lost_gap: The share of the gap that is taken off every later bound: the dips of the fixed
+      is_frozen: The nodes that have left the search.
+      lost_gap: The share of the gap that is taken off every later bound: the dips of the frozen
         nodes, and the rounding of the tilted problems.
-      latest_box: The box around the latest point. A fixed node keeps that of its last round.
+      latest_bracket: The bracket around the latest point. A frozen node keeps its last one.
       work: The number of cells in all the rounds.
       can_go_on: Whether another round is possible, and within the budget.
       narrowing_memory: Working arrays for step 1, which every round uses again.
@@ -58,9 +59,9 @@ class _State(NamedTuple):
     windows: Windows
     progress: Progress
     resolution: Resolution
-    is_fixed: Array
+    is_frozen: Array
     lost_gap: Array
-    latest_box: Box
+    latest_bracket: Bracket
     work: Array
     can_go_on: Array
     narrowing_memory: Tabulation
@@ -85,16 +86,18 @@ def _resolution(
     return Resolution(threshold, is_coarse, fine, affordable, lowers=jnp.array(True))
 
 
-def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Box]:
-    """The values at the best levels, and the box around them."""
+def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Bracket]:
+    """The values at the best levels, and the bracket around them."""
 
     def value_at(level: Array) -> Array:
         return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
 
-    below = value_at(jnp.maximum(narrowed.best - BOX_CELLS, narrowed.first))
-    above = value_at(jnp.minimum(narrowed.best + BOX_CELLS, narrowed.last))
-    keep_fixed = functools.partial(jnp.where, state.is_fixed)
-    return value_at(narrowed.best), jax.tree.map(keep_fixed, state.latest_box, Box(below, above))
+    below = value_at(jnp.maximum(narrowed.best - BRACKET_CELLS, narrowed.first))
+    above = value_at(jnp.minimum(narrowed.best + BRACKET_CELLS, narrowed.last))
+    keep_frozen = functools.partial(jnp.where, state.is_frozen)
+    return value_at(narrowed.best), jax.tree.map(
+        keep_frozen, state.latest_bracket, Bracket(below, above)
+    )
 
 
 class _Found(NamedTuple):
@@ -117,7 +120,7 @@ def _record(
     # The lowered losses may be of both signs, and far larger than their sum.
     bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - lost_gap
     bound += solver.lowered_penalty(problem, state.windows, resolution, narrowed)
-    x, box = _point(problem, state, narrowed)
+    x, bracket = _point(problem, state, narrowed)
     losses = problem.entry_losses(x)
     value = losses.sum() + problem.penalty(x)
 
@@ -129,13 +132,13 @@ def _record(
         x=better(x, before.x),
         value=better(value, before.value),
         bound=jnp.fmax(proven, before.bound),
-        box=jax.tree.map(better, box, before.box),
+        bracket=jax.tree.map(better, bracket, before.bracket),
     )
-    state = state._replace(progress=progress, lost_gap=lost_gap, latest_box=box)
+    state = state._replace(progress=progress, lost_gap=lost_gap, latest_bracket=bracket)
     return state, _Found(x, value, bound, losses - lowered)
 
 
-def _fix(
+def _freeze(
     problem: Problem, state: _State, narrowed: Narrowed, label: Array, dips: Array, tol: Array
 ) -> tuple[_State, Narrowed]:
     """Step 3: closes the windows of each component whose dips are within its share of the gap."""
@@ -143,8 +146,10 @@ def _fix(
     excess = dips - jnp.where(problem.weights > 0, share, 0)
     is_done = (problem.by_label(excess, label) <= 0)[label]
     lost_gap = state.lost_gap + jnp.where(problem.at(is_done), dips, 0).sum()
-    first, last = (jnp.where(is_done, narrowed.best, end) for end in narrowed[:2])
-    state = state._replace(is_fixed=state.is_fixed | is_done, lost_gap=lost_gap)
+    first, last = (
+        jnp.where(is_done, narrowed.best, end) for end in (narrowed.first, narrowed.last)
+    )
+    state = state._replace(is_frozen=state.is_frozen | is_done, lost_gap=lost_gap)
     return state, narrowed._replace(first=first, last=last)
 
 
@@ -158,8 +163,8 @@ def _round(
     # Steps 2 and 3.
     state, found = _record(problem, solver, state._replace(windows=wide), narrowed)
     label = solver.components(problem, narrowed)
-    if solver.fixes_components:
-        state, narrowed = _fix(problem, state, narrowed, label, found.dips, tol)
+    if solver.freezes_components:
+        state, narrowed = _freeze(problem, state, narrowed, label, found.dips, tol)
     progress = state.progress
     slack = progress.value - found.bound + rounding(progress.value)
     narrowed, memory = solver.prune(problem, wide, resolution, narrowed, memory, slack)
@@ -172,12 +177,13 @@ def _round(
     refined = split_cells.refine(problem, kept, request, state.splitting_memory, solver.budget)
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
-    # If nothing at all has changed, the next round is the last one, which does not lower.
-    dips = found.value - found.bound - state.lost_gap
-    following = _resolution(problem, solver, progress, tol, found.x, dips)
+    total_dip = found.value - found.bound - state.lost_gap
+    following = _resolution(problem, solver, progress, tol, found.x, total_dip)
     dropped = (kept.last - kept.first < wide.last - wide.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
-    following = following._replace(lowers=changes, fine=jnp.where(changes, following.fine, jnp.inf))
+    # If nothing at all has changed, the next round is the last one, which does not lower.
+    last_round = following._replace(lowers=jnp.array(False), fine=jnp.full_like(total_dip, jnp.inf))
+    following = jax.tree.map(functools.partial(jnp.where, changes), following, last_round)
 
     is_sound = narrowed.is_solved & memory.is_defined
     work = state.work + refined.cells.astype(jnp.float32)
@@ -207,9 +213,9 @@ def search(
         windows=whole,
         progress=progress,
         resolution=_resolution(problem, solver, progress, tol, progress.x, zero),
-        is_fixed=jnp.zeros(problem.graph.size, bool),
+        is_frozen=jnp.zeros(problem.graph.size, bool),
         lost_gap=zero,
-        latest_box=progress.box,
+        latest_bracket=progress.bracket,
         work=jnp.float32(0),
         can_go_on=jnp.array(True),
         narrowing_memory=solver.empty_memory(problem),

@@ -10,7 +10,7 @@ from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop, only_if
 from isojax._src.orders.traversal import components
 from isojax._src.regression import newton
-from isojax._src.regression.certified.progress import Box
+from isojax._src.regression.certified.progress import Bracket
 from isojax._src.regression.problem import Problem, weighted
 
 
@@ -43,7 +43,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
 
 
-def _stationary(problem: Problem, x: Array, box: Box) -> Array:
+def _stationary(problem: Problem, x: Array, bracket: Bracket) -> Array:
     """Moves from the levels to a stationary point, wherever that is no worse."""
     if problem.smoothness is not None:
         return newton.local_minimum(problem, x)
@@ -53,7 +53,7 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
         gradient = problem.gradient(x, shift)
         return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
 
-    moved, _ = bisect(problem.graph, slope, *box)
+    moved, _ = bisect(problem.graph, slope, *bracket)
     # Each component takes its new values or keeps its old ones, whichever is better. Two nodes can
     # choose independently if both values of the upper one are above both values of the lower.
     upper, _ = problem.graph.at_edges(jnp.minimum(moved, x))
@@ -63,11 +63,11 @@ def _stationary(problem: Problem, x: Array, box: Box) -> Array:
     return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
 
 
-def polished(problem: Problem, x: Array, box: Box, is_due: Array) -> Array:
+def polished(problem: Problem, x: Array, bracket: Bracket, is_due: Array) -> Array:
     """A stationary point near `x`, or `x` itself where that is better or if `is_due` is False."""
     loss = problem.loss
     if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
-        x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, box), x)
+        x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, bracket), x)
     if loss.steepest is not None:
         # A long shift misses its end by its own rounding. A second one lands on the end, where the
         # derivative needs the fit to be.

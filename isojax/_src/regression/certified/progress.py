@@ -12,10 +12,10 @@ from isojax._src.interface.solution import is_within, rounding
 from isojax._src.numerics.loops import while_loop
 
 # At the end, the best point may be moved by this many cells to either side, to make it stationary.
-BOX_CELLS = 16
+BRACKET_CELLS = 16
 
 
-class Box(NamedTuple):
+class Bracket(NamedTuple):
     """Ordered values below and above a point, within which a local method may move it."""
 
     below: Array
@@ -29,7 +29,7 @@ class Progress(NamedTuple):
       x: A feasible point.
       value: Its objective, or infinity if it is only a placeholder.
       bound: A lower bound on the optimum.
-      box: Where `polish` may move the point.
+      bracket: Where `polish` may move the point.
       rounds: The number of rounds taken, by both searches.
       is_open: Whether the gap is still above the tolerance.
       is_at_floats: Whether the levels that matter are neighbouring floats, so that no cell can be
@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     x: Array
     value: Array
     bound: Array
-    box: Box
+    bracket: Bracket
     rounds: Array
     is_open: Array
     is_at_floats: Array
@@ -49,7 +49,7 @@ class Progress(NamedTuple):
         """The progress before the first round."""
         value, bound = jnp.asarray(value, x.dtype), jnp.asarray(bound, x.dtype)
         no = jnp.array(False)
-        return cls(x, value, bound, Box(x, x), jnp.int32(0), no, no).judged(tol)
+        return cls(x, value, bound, Bracket(x, x), jnp.int32(0), no, no).judged(tol)
 
     @property
     def least_magnitude(self) -> Array:

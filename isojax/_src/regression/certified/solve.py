@@ -54,7 +54,7 @@ def solve(problem: Problem, tol: Array, max_cells: int | None, shows_progress: b
 @stage()
 def _polish(problem: Problem, scaled: Scaled, progress: Progress) -> Fit:
     """The polished point and the bound, in the original units."""
-    x = polished(scaled.problem, progress.x, progress.box, is_due=progress.rounds > 0)
+    x = polished(scaled.problem, progress.x, progress.bracket, is_due=progress.rounds > 0)
     is_proven = problem.loss.is_proven & scaled.holds_optimum
     bound = jnp.where(is_proven, scaled.units.restore(progress.bound, problem.loss), -jnp.inf)
     x, steps = problem.clip(x / scaled.units.length), jnp.maximum(progress.rounds, 1)

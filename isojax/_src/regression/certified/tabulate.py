@@ -29,7 +29,7 @@ from isojax._src.regression.problem import Problem
 # show the shape of that loss at all.
 MATTERS, AT_BOTTOM, TOO_COARSE = 1, 2, 3
 # A level's lowered loss depends on the cells on both sides of it. So a chunk has margins: one level
-# before it, and enough levels after it for `ends` to be taken three times.
+# before it, and five after it, as `ends` shortens a vector by two each time that it is taken.
 _MARGINS = 1, 5
 # The chunk's own cells, among all that `ends` gives.
 _OWN = slice(1, -3)

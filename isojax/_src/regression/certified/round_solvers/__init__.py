@@ -6,5 +6,6 @@
 | `by_cuts` | Any other order | Three minimum cuts |
 | `penalized` | Any order, with a penalty on the edges | Three dynamic programs, or three cuts |
 
-`choose` picks one of them for a problem.
+`choose` picks one of them for a problem. `in_turn` has what the last two share, and `marginals` has
+the loops over costs that a penalty needs on a forest.
 """

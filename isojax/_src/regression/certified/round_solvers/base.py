@@ -44,7 +44,7 @@ class RoundSolver(abc.ABC):
 
     budget: Budget
     # Whether components are independent, so that one can leave the search before the others.
-    fixes_components: ClassVar[bool] = True
+    freezes_components: ClassVar[bool] = True
 
     @abc.abstractmethod
     def empty_destination(self, problem: Problem) -> Any:

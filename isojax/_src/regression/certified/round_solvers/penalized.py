@@ -32,7 +32,7 @@ def _total(problem: Problem, penalty: Penalty, levels: Array) -> Array:
 class _Penalized(RoundSolver):
     """What a penalty changes on any order. It joins all the nodes, whatever their windows."""
 
-    fixes_components = False
+    freezes_components = False
 
     @abc.abstractmethod
     def minimize(
@@ -69,7 +69,9 @@ class _Penalized(RoundSolver):
     def lowered_penalty(
         self, problem: Problem, windows: Windows, resolution: Resolution, narrowed: Narrowed
     ) -> Array:
-        penalty = Penalty(windows.table, problem.smoothness, resolution.fine, *narrowed[:2])
+        penalty = Penalty(
+            windows.table, problem.smoothness, resolution.fine, narrowed.first, narrowed.last
+        )
         return _total(problem, penalty, narrowed.best)
 
     def limits_for_penalty(

@@ -19,7 +19,7 @@ from isojax._src.regression.certified.tabulate import (
 from isojax._src.regression.certified.windows import Windows, varying_range
 from isojax._src.regression.problem import Problem
 
-# The dynamic program's log takes a few lines a node on most data.
+# The log from which `slope_dp` finds its minimizers needs a few entries a node on most data.
 _LEAST_LOG_LINES = 2**18
 
 

@@ -84,10 +84,12 @@ def test_heavy_points_do_not_excuse_the_gap_of_light_ones():
         np.float32(y), loss=losses.cauchy(0.05), weights=weights, max_cells=288
     )
     assert fit.lower_bound <= 4.285e-6
-    assert fit.converged == (fit.value <= 4.285e-6)
-    ample = isotonic_regression(np.float32(y), loss=losses.cauchy(0.05), weights=weights)
-    assert ample.converged
-    assert ample.lower_bound <= ample.value <= 4.285e-6
+    # The starved search misses the optimum by a tenth, and must not call that rounding.
+    assert 4.285e-6 < fit.value < 5e-6
+    assert not fit.converged
+    wide = isotonic_regression(np.float64(np.float32(y)), loss=losses.cauchy(0.05), weights=weights)
+    assert wide.converged
+    assert fit.lower_bound <= float(wide.value) <= 4.285e-6
 
 
 def test_heavy_points_do_not_round_away_light_ones_under_smoothness():

@@ -64,6 +64,16 @@ CHECKS = {
     ),
 }
 
+# The main figure that each experiment prints, and the range in which it supports the claim.
+PRINTED = {
+    "adversarial": (r"cauchy: (-[\d.]+)", -1.6, -1.2),
+    "discretization": (r"(-[\d.]+) over the last decade", -2.8, -1.7),
+    "dykstra": (r"([\d.]+) decades", 0.3, 0.7),
+    "nonseparable": (r"degree 2: (-[\d.]+)", -6, -4.7),
+    "quadratic": (r"bound (-[\d.]+)", -0.38625, -0.38624),
+    "adaptive": (r"adaptive: gap (\S+) at", 0, 1e-8),
+}
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CHECKS)
@@ -74,11 +84,11 @@ def test_smoke_runs_support_their_claims(name, tmp_path):
     )
     results = runner.run(experiment, config, tmp_path)
     assert CHECKS[name](results)
-    # Each claim is printed beside a figure that was measured.
-    for _, measured in experiment.claims(results):
-        print("CLAIM", name, measured)
-        assert re.search(r"\d", measured)
-        assert not re.search(r"\b(nan|inf)\b", measured)
+    measured = [text for _, text in experiment.claims(results)]
+    assert all(re.search(r"\d", text) for text in measured)
+    assert not re.search(r"\b(nan|inf)\b", " ".join(measured))
+    pattern, low, high = PRINTED[name]
+    assert low < float(re.search(pattern, " ".join(measured))[1]) < high
     assert all(Path(tmp_path, f"{figure}.pdf").exists() for figure in experiment.draw(results))
     assert runner.finished(config, tmp_path) == results
 

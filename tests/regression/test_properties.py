@@ -14,8 +14,8 @@ def cases(settings):
 @pytest.mark.parametrize("setting", cases(harsh.CERTIFIED), ids=str)
 def test_certificates(setting):
     shares = [harsh.check_certificates(setting, seed, setting.batch) for seed in range(3)]
-    print("SHARE", setting, shares)
-    assert min(shares) > 0.2
+    # Some problems overflow or lie between the floats. A starved penalty also runs out of cells.
+    assert sum(shares) / 3 > (0.45 if setting.smooth else 0.9)
 
 
 @pytest.mark.parametrize("setting", cases(harsh.DIFFERENTIATED), ids=str)
@@ -26,6 +26,5 @@ def test_derivatives(setting):
 @pytest.mark.parametrize("setting", harsh_minimize.SETTINGS, ids=str)
 def test_certificates_of_minimize(setting):
     share = harsh_minimize.check_certificates(setting, 0, setting.batch)
-    print("SHARE", setting, share)
     # Without a grid, a stiff penalty or a flat loss can leave the windows too wide for the budget.
     assert share >= (0.9 if setting.on_grid else 0.5)

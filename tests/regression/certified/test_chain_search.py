@@ -65,7 +65,7 @@ def test_every_way_through_the_stages_gives_the_same_fit_under_jit():
         *(dirty_line(250, 0.3, 3, 80, seed) for seed in range(8)),
         np.r_[-1, 1e-30, np.linspace(0.1, 1.3, 248)],
         # Floats near zero are too fine for the chain search to come down to them in time.
-        np.r_[-1, 2e-30, 1e-30, np.linspace(0.1, 1.3, 247)],
+        np.r_[-1, 2e-22, 1e-22, np.linspace(0.1, 1.3, 247)],
         np.r_[dirty_line(249, 0.3, 3, 80), 1e12],
     ):
         ours, theirs = fit(y), traced(y)

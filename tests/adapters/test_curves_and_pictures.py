@@ -67,6 +67,7 @@ def test_two_features_in_jax_and_as_a_surface():
         model.inverse_transform([0])
 
 
+@pytest.mark.slow
 def test_smoothness_reaches_the_solver():
     y = corrupted_line(200, 1, 0)[1]
     assert_allclose(

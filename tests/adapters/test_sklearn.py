@@ -143,6 +143,7 @@ def test_float64_without_changing_the_settings():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss",
     ["quantile", losses.huber(0.1), losses.custom(optax.l2_loss, max_curvature=1, centered=True)],
@@ -264,6 +265,7 @@ def test_an_option_that_has_no_effect_warns(options, message):
     assert_allclose(model.predict([1]), 22)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [1, 2])
 def test_copies_of_rows_leave_the_automatic_scale(features):
     rng = np.random.default_rng(0)

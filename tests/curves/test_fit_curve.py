@@ -55,6 +55,7 @@ def test_the_curve_and_its_inverse_match_the_estimator_and_a_search(interpolatio
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [losses.tukey(1.0), losses.absolute()])
 def test_any_loss_is_certified(loss):
     x, y, w = sample(1)
@@ -65,6 +66,7 @@ def test_any_loss_is_certified(loss):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["linear", "centered"])
 def test_derivatives_match_finite_differences(interpolation):
     x, y, w = sample(2)

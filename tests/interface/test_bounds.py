@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, minimize, orders, project
-from reference import KINDS, feasible_levels, local_minimum, make_loss, objective, random_case, slow
+from reference import KINDS, feasible_levels, local_minimum, make_loss, objective, random_case
 
 
 def problem(kind, n, seed):
@@ -37,6 +37,7 @@ def test_clipping_the_free_fit_would_be_wrong():
     assert_array_equal([clipped([5, 0]), jax.jit(clipped)(np.array([5, 0]))], 4)
 
 
+@pytest.mark.slow
 def test_bounds_that_touch_cut_a_chain_into_separate_fits():
     for seed in range(20):
         rng = np.random.default_rng(seed)
@@ -46,13 +47,14 @@ def test_bounds_that_touch_cut_a_chain_into_separate_fits():
         assert_allclose(project(y, bounds=(low, high)), np.clip(free, low, high), atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "smoothness"),
     [
         *((kind, "squared", 0) for kind in KINDS),
         ("tied", "absolute", 0),
         ("forest", "huber", 0),
-        slow("chain", "huber", 2),
+        ("chain", "huber", 2),
     ],
 )
 def test_convex_losses_match_a_convex_program(kind, name, smoothness):
@@ -77,14 +79,15 @@ def test_convex_losses_match_a_convex_program(kind, name, smoothness):
         assert_allclose([result.value, result.lower_bound], least, rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "smoothness"),
     [
         ("chain", "tukey", 0),
-        slow("forest", "cauchy", 0),
-        slow("dag", "cauchy", 0),
-        slow("tied", "cauchy", 0.5),
-        slow("dag", "welsch", 0.05),
+        ("forest", "cauchy", 0),
+        ("dag", "cauchy", 0),
+        ("tied", "cauchy", 0.5),
+        ("dag", "welsch", 0.05),
     ],
 )
 def test_non_convex_fits_match_brute_force(kind, name, smoothness):
@@ -114,6 +117,7 @@ def test_non_convex_fits_match_brute_force(kind, name, smoothness):
         assert result.lower_bound <= min(map(total, found))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["squared", "cauchy"])
 def test_derivatives_match_finite_differences(name):
     y, high = np.array([3.0, 0.2, 1.1, 4.0, 2.4, 5.0]), np.array([9, 0.7, 9, 9, 9, 4.5])

@@ -11,6 +11,7 @@ def solve(case, costs, method):
     return np.ravel(choose_levels(costs.reshape(*case.order.shape, -1), case.order, method=method))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "cut", "projection"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_least_minimizer_matches_brute_force(kind, method):
@@ -53,6 +54,7 @@ def test_coarser_cuts_keep_the_least_minimizer():
             np.testing.assert_array_equal(solve(case, costs, "auto"), solve(case, costs, "cut"))
 
 
+@pytest.mark.slow
 def test_the_cut_resolves_tiny_costs_beside_huge_ones():
     rng = np.random.default_rng(2)
     for _ in range(5):

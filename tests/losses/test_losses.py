@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, project
-from reference import FORMULAS, convex_minimum, make_loss, random_case, slow
+from reference import FORMULAS, convex_minimum, make_loss, random_case
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -20,6 +20,7 @@ def test_value_and_gradient_follow_the_formula(name):
     np.testing.assert_allclose(loss.slope(r), difference, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2_000, 20_000])
 def test_cauchy_is_right_to_rounding_at_every_magnitude(size):
     r = np.logspace(-100, 150, size)
@@ -62,6 +63,7 @@ def test_the_deviances_are_right_to_rounding():
     assert losses.poisson()(0.0, 1.0) == losses.bernoulli()(1.0, 0.0) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poisson", "bernoulli"])
 def test_counts_and_outcomes_fit_as_least_squares_does(name):
     y, loss = (
@@ -80,6 +82,7 @@ def test_counts_and_outcomes_fit_as_least_squares_does(name):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "cost", "smoothness"),
     [
@@ -98,7 +101,7 @@ def test_counts_and_outcomes_fit_as_least_squares_does(name):
             lambda x, y: cp.abs(x + y + 9),
             0,
         ),
-        slow(losses.poisson(), lambda x, y: cp.kl_div(y, x), 2.0),
+        (losses.poisson(), lambda x, y: cp.kl_div(y, x), 2.0),
     ],
 )
 def test_other_convex_losses_match_a_convex_program(loss, cost, smoothness):
@@ -112,6 +115,7 @@ def test_other_convex_losses_match_a_convex_program(loss, cost, smoothness):
     np.testing.assert_allclose([fit.value, fit.lower_bound], least, rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["squared", "huber", "tukey"])
 def test_an_entry_of_no_weight_may_be_nan(name):
     def total(y, w):

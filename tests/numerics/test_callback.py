@@ -55,6 +55,7 @@ def run(program, cores=0):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cores"),
     [
@@ -67,6 +68,7 @@ def test_host_calls_end(name, cores):
     run(PROGRAMS[name], cores)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
 def test_ctrl_c_during_a_cut_is_a_keyboard_interrupt():
     run("""

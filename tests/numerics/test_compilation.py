@@ -12,6 +12,7 @@ from isojax._src.orders import host_padding
 from reference import KINDS, counting_compilations, random_case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_sizes_share_a_compilation_and_give_the_unpadded_answer(kind):
     def fits(y, w, order):

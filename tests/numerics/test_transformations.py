@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import isojax
 from isojax import losses, oracles, orders
-from reference import random_case, slow
+from reference import random_case
 
 DAG = random_case("dag", 12, np.random.default_rng(0)).order
 FITS = {
@@ -28,8 +28,9 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["project", "gradient", "grid", "certified", "taylor", slow("smooth"), slow("minimize")]
+    "name", ["project", "gradient", "grid", "certified", "taylor", "smooth", "minimize"]
 )
 def test_batches_under_shard_map_give_the_same_answers(name):
     batch, mesh = np.random.default_rng(1).random((4, 12)), Mesh(jax.devices(), "fits")
@@ -60,6 +61,7 @@ def test_tiny_constant_problems_compile(n):
     np.testing.assert_allclose(fits, [np.full(n, y.mean()), np.ones(n)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -67,9 +69,9 @@ def test_tiny_constant_problems_compile(n):
         ("tied", {}),
         ("lattice", {"loss": losses.absolute()}),
         ("forest", {"num_levels": 16}),
-        slow("tied", {"loss": losses.tukey(0.1)}),
-        slow("forest", {"loss": losses.cauchy(0.1)}),
-        slow("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
+        ("tied", {"loss": losses.tukey(0.1)}),
+        ("forest", {"loss": losses.cauchy(0.1)}),
+        ("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
     ],
 )
 def test_no_scalar_loop_copies_an_array(kind, options):

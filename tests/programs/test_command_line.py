@@ -20,6 +20,7 @@ def python(directory, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_help_lists_the_flags_and_the_fields(tmp_path):
     shown = python(tmp_path, "-m", "experiments.robust", "--help")
     assert shown.returncode == 0
@@ -28,6 +29,7 @@ def test_help_lists_the_flags_and_the_fields(tmp_path):
     assert "--smoke" in python(tmp_path, "-m", "experiments.all", "--help").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "message"),
     [
@@ -63,6 +65,7 @@ def test_a_mistake_in_a_file_is_named(text, message, tmp_path):
         configuration.check("robust", configuration.load("robust", str(tmp_path / "config.json")))
 
 
+@pytest.mark.slow
 def test_a_saved_config_runs_again_and_another_keeps_the_results(tmp_path):
     def run(*flags):
         result = python(tmp_path, "-m", "experiments.measures", "--output_dir=out", *flags)
@@ -80,6 +83,7 @@ def test_a_saved_config_runs_again_and_another_keeps_the_results(tmp_path):
     assert (tmp_path / "out/earlier-1/figure1.png").exists()
 
 
+@pytest.mark.slow
 def test_a_users_own_experiments_folder_stays_importable(tmp_path):
     (tmp_path / "experiments").mkdir()
     for name in ("mine", "data"):

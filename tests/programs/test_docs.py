@@ -17,6 +17,7 @@ from reference import slow
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ("guide.md", "jax.md", "pieces.md")
 
 
 @pytest.fixture
@@ -27,7 +28,11 @@ def default_promotion():
 
 
 @pytest.mark.usefixtures("default_promotion")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page.name in LONG_PAGES else page for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
@@ -70,7 +75,7 @@ def test_the_wheel_lists_every_package():
 
 @pytest.mark.usefixtures("default_promotion")
 @pytest.mark.parametrize(
-    "name", [slow("curves"), slow("surface"), "layer", "calibration", "dose_response"]
+    "name", [slow("curves"), slow("surface"), "layer", slow("calibration"), slow("dose_response")]
 )
 def test_examples_draw_their_plots(name, tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
@@ -79,6 +84,7 @@ def test_examples_draw_their_plots(name, tmp_path, monkeypatch):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_example_runs_across_two_processes():
     command = [sys.executable, ROOT / "examples/distributed.py"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)

@@ -18,6 +18,7 @@ def smoke_config(name):
     return configuration.shipped(name, "smoke")
 
 
+@pytest.mark.slow
 def test_the_robust_command_shows_the_papers_result(tmp_path):
     flags = ["--config=configs/robust.py:smoke", "--config.seed=3", f"--output_dir={tmp_path}"]
     command = [sys.executable, "-m", "experiments.robust", *flags]
@@ -100,6 +101,7 @@ FIGURES = {
 }
 
 
+@pytest.mark.slow
 def test_all_resumes_and_draws_every_figure(tmp_path, monkeypatch):
     calls, panels = [], []
 
@@ -134,6 +136,7 @@ def test_all_resumes_and_draws_every_figure(tmp_path, monkeypatch):
     assert panels == ["dykstra", "discretization", "nonseparable"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_save_leaves_earlier_results_whole(tmp_path, monkeypatch):
     config = smoke_config("measures")
     assert runner.run(measures.EXPERIMENT, config, tmp_path)["dominates"]

@@ -17,6 +17,7 @@ def test_workers_have_their_own_settings():
     assert dict(os.environ) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "error", "message"),
     [

@@ -29,6 +29,7 @@ def test_no_order_projects_each_row():
     assert_allclose(cone.project([[1, 3], [4, 0]], orders.unordered(2)), [[2, 2], [4, 0]])
 
 
+@pytest.mark.slow
 def test_iterates_are_feasible_and_a_warm_start_continues_them():
     matrix = np.random.default_rng(1).normal(size=(30, 40)).cumsum(axis=1)
     whole = cone.dykstra(matrix, num_steps=10, trace=lambda iterate: iterate)

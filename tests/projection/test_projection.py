@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression as scipy_fit
 
 from isojax import orders, project
-from reference import KINDS, convex_minimum, random_case, slow
+from reference import KINDS, convex_minimum, random_case
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,8 @@ def test_every_order_matches_a_quadratic_program(kind):
         assert_allclose(w @ (x - y) ** 2, least, rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["chain", "tied", "dag", slow("forest"), slow("lattice")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["chain", "tied", "dag", "forest", "lattice"])
 def test_derivatives_match_finite_differences(kind):
     rng = np.random.default_rng(2)
     order = random_case(kind, 12, rng).order
@@ -206,6 +207,7 @@ def test_ordinary_float64_does_not_warn():
             assert project(y).dtype == np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["forest", "lattice", "dag"])
 def test_heavy_points_do_not_hide_light_ones(kind):
     rng = np.random.default_rng(0)

@@ -30,6 +30,7 @@ def least_over_faces(A, c, edges):
     return best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 @pytest.mark.parametrize("family", ["convex", "negative_c", "negative_diagonal"])
 def test_the_three_tight_cases(family, ordered):
@@ -88,6 +89,7 @@ def test_the_sparse_full_relaxation_equals_one_dense_block():
     )
 
 
+@pytest.mark.slow
 def test_a_long_sparse_chain():
     matrix = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(500, 500))
     x = np.linspace(0.1, 0.9, 500)
@@ -121,6 +123,7 @@ def test_the_full_bound_is_at_least_the_pairwise_one():
         assert full.lower_bound >= pairwise.lower_bound - 1e-6
 
 
+@pytest.mark.slow
 def test_the_size_limit_is_that_of_the_manual():
     def check(matrix, **options):
         c = np.zeros(matrix.shape[0])

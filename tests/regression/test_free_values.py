@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from isojax import isotonic_regression, local, losses, orders
 from reference import KINDS, random_case
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([50.0, 1, 2, 3, -999, 4, 5, 6])
 
 

@@ -18,11 +18,13 @@ def test_certificates(setting):
     assert sum(shares) / 3 > (0.45 if setting.smooth else 0.9)
 
 
-@pytest.mark.parametrize("setting", cases(harsh.DIFFERENTIATED), ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", harsh.DIFFERENTIATED, ids=str)
 def test_derivatives(setting):
     assert harsh.check_derivatives(setting, 0, setting.batch) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", harsh_minimize.SETTINGS, ids=str)
 def test_certificates_of_minimize(setting):
     share = harsh_minimize.check_certificates(setting, 0, setting.batch)

@@ -21,6 +21,7 @@ from reference import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "smoothness"),
     [("chain", name, 0.0) for name in FORMULAS]
@@ -74,6 +75,7 @@ def test_a_redundant_edge_is_penalized_and_a_duplicate_is_not():
     assert_allclose([*fit.x, fit.value], [3, 4, 5, 12])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_levels", [None, 46])
 def test_ties_and_bounds_under_a_non_convex_loss(num_levels):
     options = {"loss": losses.truncated(1), "num_levels": num_levels}
@@ -96,6 +98,7 @@ def test_a_callable_loss_may_close_over_a_batched_value():
     assert_allclose(*jax.jit(jax.vmap(fits))(jnp.array([0.01, 0.3])))
 
 
+@pytest.mark.slow
 def test_an_infinite_loss_forbids_a_level_and_nan_is_an_error():
     def poisson(x, y):
         return x - y * jnp.log(x)
@@ -107,6 +110,7 @@ def test_an_infinite_loss_forbids_a_level_and_nan_is_an_error():
             isotonic_regression([3, 1], loss=poisson, bounds=(-4, 4), num_levels=num_levels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -123,6 +127,7 @@ def test_nothing_or_one_point(options):
         assert (fit.x.tolist(), fit.value, fit.gap, fit.converged) == (y, 0, 0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_levels", [None, 9])
 def test_bad_values_under_a_trace_spoil_only_their_own_fit(num_levels):
     def fit(y, w, scale):
@@ -172,6 +177,7 @@ def test_the_local_baseline_is_stationary_but_not_optimal():
     assert fit.value > 1.001 * isotonic_regression(y, order, loss=loss, num_levels=1000).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["squared", "absolute", "huber"])
 def test_a_far_target_outside_the_bounds_keeps_its_pull(name):
     y, loss = np.float32([1, 1e9, 0, 0]), make_loss(name, 1.0)
@@ -185,6 +191,7 @@ def test_a_penalty_with_no_edge_to_act_on_warns():
     assert fit.x.tolist() == [2, 0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*still falls")
 @pytest.mark.parametrize("num_levels", [100, None])
 def test_a_default_range_that_misses_the_optimum_warns(num_levels):
@@ -198,6 +205,7 @@ def test_a_default_range_that_misses_the_optimum_warns(num_levels):
     assert_allclose(fit.x, np.log([5, 11, 11, 20]), atol=0.11)
 
 
+@pytest.mark.slow
 def test_a_few_points_take_no_more_memory_than_they_can_use():
     for options in ({}, {"smoothness": 1.0}):
         fit = functools.partial(

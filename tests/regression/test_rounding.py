@@ -3,9 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_flat_huber_block_has_the_derivative_of_its_least_optimum():

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 from experiments._support import data
 from isojax import isotonic_regression, losses, minimize, minimize_quadratic, orders
-from reference import corrupted_line, local_minimum, random_case, slow
+from reference import corrupted_line, local_minimum, random_case
+
+pytestmark = pytest.mark.slow
 
 
 def smoothed(x, y):
@@ -51,7 +53,6 @@ def families(x, y, mix, xp=jnp):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "max_steps"), [("chain", 1000), ("tied", 2), ("forest", 1000)])
 def test_the_bound_lies_below_many_local_minima(kind, max_steps):
     for seed in range(3):
@@ -73,7 +74,7 @@ def quadratic(x, A, c):
     return x @ A @ x / 2 + c @ x
 
 
-@pytest.mark.parametrize("dtype", [slow(np.float64), slow(np.float32)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_quadratics_match_their_relaxation(dtype):
     rng = np.random.default_rng(0)
     for _ in range(6):

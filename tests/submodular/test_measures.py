@@ -58,6 +58,7 @@ def coupled(x):
     return jnp.sin(5 * x).sum() + (jnp.diff(x) ** 2).sum() + jnp.sqrt(1 + x.sum())
 
 
+@pytest.mark.slow
 def test_the_extension_is_the_papers_integral_with_its_derivatives():
     atoms, masses = np.random.default_rng(1).random((2, 3, 4))
     t = (np.arange(200_000) + 0.5) / 200_000
@@ -68,6 +69,7 @@ def test_the_extension_is_the_papers_integral_with_its_derivatives():
     check_grads(extend, (atoms, masses), order=1, eps=1e-7)
 
 
+@pytest.mark.slow
 def test_the_three_properties_and_proposition_one():
     rng, levels = np.random.default_rng(2), np.linspace(0, 1, 4)
     extend = jax.jit(jax.vmap(lambda survival: extension(coupled, from_survival(survival, levels))))

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import cone, isotonic_regression, losses, minimize, oracles, orders, solvers, submodular
-from reference import corrupted_line, feasible_levels, random_case, slow
+from reference import corrupted_line, feasible_levels, random_case
 
 ORDER, LOSS = orders.chain(25, False), losses.cauchy(0.1)
 DATA = np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)])
@@ -26,9 +26,10 @@ def exact(y, num_levels):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "subgradient"}, slow({"method": "subgradient", "step_rule": optax.sgd(100.0)})],
+    [{}, {"method": "subgradient"}, {"method": "subgradient", "step_rule": optax.sgd(100.0)}],
 )
 def test_finds_and_certifies_the_dynamic_programs_optimum(options):
     fits = jax.jit(jax.vmap(lambda y: minimize(smoothed, ORDER, args=(y,), tol=1e-4, **options)))(
@@ -73,6 +74,7 @@ def test_degree_two_beats_the_grid_and_claims_no_bound():
     assert (fit.lower_bound, fit.converged) == (-np.inf, False)
 
 
+@pytest.mark.slow
 def test_a_function_that_is_not_submodular_gets_no_bound():
     def fun(x, matrix, c):
         return x @ matrix @ x + c @ x
@@ -190,6 +192,7 @@ def stiff(x, stiffness):
     return stiffness * (x[1] - x[0]) ** 2 + (x[0] - 0.3) ** 2 + 0.01
 
 
+@pytest.mark.slow
 def test_a_gap_that_is_left_is_explained():
     order = orders.chain(2)
     # No narrowing removes a steep term that couples the variables.
@@ -226,6 +229,7 @@ def averaging(oracle, passes_order=True):
     return solvers.Solver(init, step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["chain", "tied", "lattice"])
 def test_a_solver_of_ones_own_certifies_the_optimum_of_brute_force(kind):
     def fun(x, y, weights):

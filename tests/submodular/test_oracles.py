@@ -25,6 +25,7 @@ def test_end_points_and_midpoints():
         assert_allclose(oracle.value(np.array([0, 1, 3])), sum(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1, 2, 3])
 def test_the_error_falls_as_the_next_power_of_the_cell_width(degree):
     """The cells hold a point whose pairs of equal values are pulled out of order."""

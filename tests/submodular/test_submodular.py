@@ -19,6 +19,7 @@ def random_function(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["chain", "dag", *map(slow, KINDS[1:4])])
 def test_the_extension_is_convex_extends_and_has_the_same_minimum(kind):
     rng, fun = np.random.default_rng(0), random_function(1)
@@ -73,7 +74,8 @@ def test_greedy_matches_the_definition_across_chunks():
     assert_allclose(jax.grad(lambda r: submodular.extension(fun, r))(rho), slopes, atol=1e-12)
 
 
-@pytest.mark.parametrize("kind", [slow("tied"), "dag"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["tied", "dag"])
 def test_a_large_penalty_gives_the_constrained_optimum(kind):
     case, fun = random_case(kind, 6, np.random.default_rng(6)), random_function(4)
 

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, orders
-from reference import FORMULAS, make_loss, slow
+from reference import FORMULAS, make_loss
+
+pytestmark = pytest.mark.slow
 
 
 def dirty_line(n, share, noise, span, seed=0):
@@ -30,8 +32,8 @@ def grid_minimum(name, y, weights, rank):
     [
         ("cauchy", np.float64, False),
         ("tukey", np.float32, True),
-        slow("truncated", np.float64, True),
-        slow("welsch", np.float32, False),
+        ("truncated", np.float64, True),
+        ("welsch", np.float32, False),
     ],
 )
 def test_ordinary_data_are_certified(name, dtype, is_tied):
@@ -81,7 +83,6 @@ def test_a_large_exact_tie_converges():
     assert_allclose(fit.value, 500 / 6, rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_the_two_searches_agree_on_a_long_chain():
     y, loss = dirty_line(40_000, 0.5, 3, 80), losses.cauchy(1.0)
     # A budget of the caller's own leaves out the chain search.
@@ -93,7 +94,6 @@ def test_the_two_searches_agree_on_a_long_chain():
     assert max(default.lower_bound, general.lower_bound) <= min(default.value, general.value)
 
 
-@pytest.mark.slow
 def test_a_long_chain_that_is_in_order_or_nearly():
     line, loss = dirty_line(16_000, 0, 0, 20), losses.truncated(1.0)
     for y in (line, 1000 * line):
@@ -109,7 +109,6 @@ def test_a_long_chain_that_is_in_order_or_nearly():
     assert_allclose(fit.x, expected, rtol=0, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_tied_targets_are_taken_as_they_are_only_if_they_cost_nothing():
     rank = np.arange(5000) // 2
     y, weights, order = rank / 250, np.ones(5000), orders.from_points(rank[:, None])

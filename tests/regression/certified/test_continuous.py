@@ -95,12 +95,13 @@ def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):
         check_certificate(kind, name, dtype, smoothness, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "dtype"),
     [
         ("chain", "cauchy", np.float64),
-        slow("chain", "truncated", np.float32),
-        slow("tied", "welsch", np.float64),
+        ("chain", "truncated", np.float32),
+        ("tied", "welsch", np.float64),
     ],
 )
 def test_so_is_that_of_the_general_search_on_a_plain_chain(kind, name, dtype):
@@ -117,14 +118,15 @@ CONVEX_COSTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "smoothness"),
     [(kind, name, 0) for kind in KINDS for name in ("quantile", "huber")]
     + [
         ("tied", "squared", 0),
         ("dag", "absolute", 0),
-        slow("chain", "squared", 1e4),
-        slow("lattice", "huber", 3),
+        ("chain", "squared", 1e4),
+        ("lattice", "huber", 3),
     ],
 )
 def test_convex_losses_match_a_convex_program(kind, name, smoothness):
@@ -155,6 +157,7 @@ def test_medians_and_quantiles_are_exact_and_least():
             assert_array_equal(fit.x, level / 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["squared", "absolute", "huber", "cauchy"])
 def test_units_do_not_matter(name):
     _, y = corrupted_line(200, 0.4, 0)
@@ -166,7 +169,8 @@ def test_units_do_not_matter(name):
         assert_allclose((fit.x - shift) / factor, expected, atol=1e-12 + 1e-15 * shift, rtol=0)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", ["huber", "cauchy"])
 def test_a_huge_outlier_is_as_harmless_as_a_moderate_one(name, dtype):
     _, y = corrupted_line(200, 0.1, 1)
@@ -199,7 +203,8 @@ def test_float32_is_sound_on_a_long_chain():
     assert single.gap <= 1e-4 * single.value
 
 
-@pytest.mark.parametrize("name", ["cauchy", slow("truncated")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cauchy", "truncated"])
 def test_tied_optima_converge(name):
     """Each pair conflicts, and following either point is equally good."""
     y = np.arange(200.0) + np.tile([1, -1], 100)
@@ -219,6 +224,7 @@ def test_a_component_of_no_weight_converges_with_smoothness():
     assert_allclose(fit.x[:2], [1 / 3, 2 / 3])
 
 
+@pytest.mark.slow
 def test_a_fit_pinned_to_a_bound_gets_a_tight_gap():
     y = np.append(np.linspace(0.9, 0.1, 11), -0.01)
     fit = isotonic_regression(
@@ -228,6 +234,7 @@ def test_a_fit_pinned_to_a_bound_gets_a_tight_gap():
     assert fit.gap <= 1e-6 * fit.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["chain", "dag"])
 def test_each_round_cuts_the_gap_about_sixteenfold(kind):
     """Also where windows meet at a level, as most do among many small blocks."""
@@ -241,6 +248,7 @@ def test_each_round_cuts_the_gap_about_sixteenfold(kind):
     assert fit.num_steps <= 2 + 10
 
 
+@pytest.mark.slow
 def test_ordered_data_are_returned_as_they_are():
     y = np.linspace(-1, 1, 200) ** 3
     fit = isotonic_regression(y, loss=losses.cauchy(0.01))
@@ -248,6 +256,7 @@ def test_ordered_data_are_returned_as_they_are():
     assert fit.converged
 
 
+@pytest.mark.slow
 def test_an_exhausted_budget_gives_a_true_gap():
     y, order, loss = corrupted_line(200, 0.5, 0)[1], orders.chain(200, False), losses.cauchy(0.001)
     short, full = (
@@ -259,11 +268,13 @@ def test_an_exhausted_budget_gives_a_true_gap():
     assert (np.diff(short.x) <= 0).all()
 
 
+@pytest.mark.slow
 def test_a_missing_value_spoils_the_derivative():
     gradient = jax.grad(lambda y: isotonic_regression(y, loss=losses.huber(1.0)).x.sum())
     assert np.isnan(jax.jit(gradient)(jnp.array([3, np.nan, 1]))).all()
 
 
+@pytest.mark.slow
 def test_a_callable_is_proven_only_with_its_curvature():
     def own(x, y):
         return 0.01**2 / 2 * jnp.log1p(((x - y) / 0.01) ** 2)
@@ -278,13 +289,14 @@ def test_a_callable_is_proven_only_with_its_curvature():
     assert promised.lower_bound <= known.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "smoothness"),
     [
         ("chain", "squared", None),
         ("dag", "huber", None),
         ("tied", "cauchy", None),
-        slow("chain", "welsch", 0.3),
+        ("chain", "welsch", 0.3),
     ],
 )
 def test_implicit_derivatives_match_finite_differences(kind, name, smoothness):
@@ -322,6 +334,7 @@ def test_a_missing_derivative_is_an_error(options):
         jax.grad(lambda y: isotonic_regression(y, **options).x.sum())(jnp.array([2.0, 1.0]))
 
 
+@pytest.mark.slow
 def test_a_perfect_fit_of_a_custom_loss_converges():
     y = np.float32([-0.208, 23.451, 48.369, 72.984, 98.222, 121.785, 146.045, 171.236])
     loss = losses.custom(lambda x, y: (x - y) ** 2 / 2, max_curvature=1, centered=True)

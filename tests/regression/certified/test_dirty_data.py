@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 from experiments._support import dirt
 from isojax import isotonic_regression, losses, orders
-from reference import FORMULAS, corrupted_line, make_loss, random_case, slow
+from reference import FORMULAS, corrupted_line, make_loss, random_case
+
+pytestmark = pytest.mark.slow
 
 
 def dense_minimum(case, y, name, scale):
@@ -42,11 +44,11 @@ def dense_minimum(case, y, name, scale):
     ("kind", "name", "dtype", "max_cells"),
     [
         ("chain", "truncated", np.float64, None),
-        slow("chain", "cauchy", np.float32, None),
-        slow("chain", "tukey", np.float32, 4000),
-        slow("tied", "welsch", np.float64, None),
+        ("chain", "cauchy", np.float32, None),
+        ("chain", "tukey", np.float32, 4000),
+        ("tied", "welsch", np.float64, None),
         ("forest", "tukey", np.float64, None),
-        slow("forest", "truncated", np.float32, 4000),
+        ("forest", "truncated", np.float32, 4000),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The fit is not certified")
@@ -70,7 +72,7 @@ def test_the_certificate_holds_against_a_dense_program(kind, name, dtype, max_ce
     assert converged >= (10 if max_cells else 2 * len(dirt.KINDS))
 
 
-@pytest.mark.parametrize("name", ["truncated", slow("tukey"), slow("welsch"), slow("cauchy")])
+@pytest.mark.parametrize("name", ["truncated", "tukey", "welsch", "cauchy"])
 def test_every_kind_of_dirt_converges_under_jit(name):
     fit = jax.jit(lambda y: isotonic_regression(y, loss=make_loss(name, 3.0)))
     for kind, share in [
@@ -96,7 +98,6 @@ def test_a_scale_far_below_the_noise_converges_alike_in_and_out_of_jit():
     assert_allclose([fit(y).value for y in batch], fits.value, rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_a_large_fit_over_many_scales_converges():
     truth, y = dirt.readings(33_000, 0.4)
     fit = isotonic_regression(y, loss=losses.cauchy(3.0))
@@ -107,7 +108,6 @@ def test_a_large_fit_over_many_scales_converges():
     assert_allclose(np.bincount(block, residual / (1 + (residual / 3) ** 2)), 0, atol=1e-7)
 
 
-@pytest.mark.slow
 def test_pure_noise_on_a_chain_and_on_a_tree_beats_a_grid():
     rng, nodes = np.random.default_rng(0), np.arange(1, 300)
     tree = orders.from_edges(300, np.c_[nodes, (nodes - 1) // 2])
@@ -119,7 +119,6 @@ def test_pure_noise_on_a_chain_and_on_a_tree_beats_a_grid():
         assert solve().value <= solve(num_levels=levels).value
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["random", "caterpillar"])
 def test_large_forests_converge(shape):
     n, rng = 5000, np.random.default_rng(0)
@@ -132,7 +131,6 @@ def test_large_forests_converge(shape):
         ).converged
 
 
-@pytest.mark.slow
 def test_two_features_with_codes_converge():
     rng = np.random.default_rng(0)
     X = rng.random((500, 2))
@@ -145,7 +143,6 @@ def test_two_features_with_codes_converge():
         assert isotonic_regression(y, orders.from_points(X), loss=loss).converged
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMULAS)
 def test_smoothness_with_far_outliers_converges(name):
     y = np.linspace(0, 1, 1000) + 0.1 * np.random.default_rng(0).normal(size=1000)
@@ -157,7 +154,7 @@ def test_smoothness_with_far_outliers_converges(name):
         assert fit(smoothness).converged
 
 
-@pytest.mark.parametrize("ties", [1, slow(2)])
+@pytest.mark.parametrize("ties", [1, 2])
 def test_a_fit_that_gives_up_warns_and_is_no_worse_than_the_local_method(ties):
     y, loss = dirt.readings(300, 0.3)[1], losses.cauchy(3.0)
     solve = functools.partial(

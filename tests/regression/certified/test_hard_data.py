@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses
 from isojax.separable import choose_levels
-from reference import FORMULAS, random_case, slow
+from reference import FORMULAS, random_case
+
+pytestmark = pytest.mark.slow
 
 
 def on_the_data(y, order, scale):
@@ -15,7 +17,7 @@ def on_the_data(y, order, scale):
     return costs[np.arange(len(y)), choose_levels(costs, order)].sum()
 
 
-@pytest.mark.parametrize("kind", ["chain", slow("tied"), slow("forest")])
+@pytest.mark.parametrize("kind", ["chain", "tied", "forest"])
 def test_a_small_budget_never_gives_a_false_bound(kind):
     """The budget cannot hold fine cells over the whole range."""
     rng, converged = np.random.default_rng(0), 0
@@ -36,7 +38,6 @@ def test_a_small_budget_never_gives_a_false_bound(kind):
     assert converged >= 40
 
 
-@pytest.mark.slow
 def test_a_code_for_missing_values_that_outvotes_the_data():
     rng = np.random.default_rng(1)
     y = np.linspace(0, 1, 200) + rng.normal(size=200)
@@ -54,7 +55,7 @@ def test_floats_too_coarse_for_the_scale_do_not_pass_for_convergence():
     assert fit.converged == (fit.gap <= 1e-6 * fit.value)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_far_outlier_does_not_disturb_a_smooth_fit(dtype):
     y = np.linspace(0, 1, 50) + 0.03 * np.random.default_rng(3).normal(size=50)
     fits = [

@@ -94,6 +94,12 @@ y = np.where(rng.random(50_000) < 0.3, 10 * rng.random(50_000), y)
 order = orders.from_edges(50_000, np.c_[nodes, rng.integers(nodes)])
 work = lambda: isojax.isotonic_regression(y, order, loss=losses.tukey(1.0))
 """
+_WIDE_PLANE = """
+rng, points = np.random.default_rng(1), np.random.default_rng(0).random((1000, 2))
+y = 1000 * points.mean(axis=1) + rng.normal(size=1000)
+y, order = np.where(rng.random(1000) < 0.3, 1000 * rng.random(1000), y), orders.from_points(points)
+work = lambda: isojax.isotonic_regression(y, order, loss=losses.tukey(3.0))
+"""
 _SMOOTH = """
 y, loss = paper(1000), losses.cauchy(0.01)
 work = lambda: isojax.isotonic_regression(y, loss=loss, bounds=(0, 1), smoothness=1.0)
@@ -148,7 +154,7 @@ def _first(call: str, sides: list[Path], setting: str = "") -> str:
     return _in_turn(lambda tree: _numbers(tree, program)[0], sides, 5)
 
 
-def _warm(setting: str, sides: list[Path]) -> str:
+def _warm(setting: str, sides: list[Path], repeats: int = 25) -> str:
     """The processes take turns call by call, so that a busy machine slows them alike."""
     command = [sys.executable, "-c", _PRELUDE + setting + _WARM]
 
@@ -163,7 +169,7 @@ def _warm(setting: str, sides: list[Path]) -> str:
         ]
         # None is timed until all have compiled.
         list(map(once, processes))
-        return _in_turn(once, processes, 25)
+        return _in_turn(once, processes, repeats)
 
 
 def _lengths(tree: Path) -> str:
@@ -197,6 +203,7 @@ ROWS: dict[str, Callable[[list[Path]], str]] = {
     "warm_short": functools.partial(_warm, _CHAIN.format(1000)),
     "warm_chain": functools.partial(_warm, _CHAIN.format(100_000)),
     "warm_plane": functools.partial(_warm, _PLANE),
+    "warm_wide_plane": functools.partial(_warm, _WIDE_PLANE, repeats=3),
     "warm_hard": functools.partial(_warm, _SMALL_AND_HARD),
     "warm_sorted": functools.partial(_warm, _NEARLY_SORTED),
     "warm_wide": functools.partial(_warm, _WIDE),

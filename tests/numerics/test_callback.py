@@ -72,19 +72,19 @@ def test_host_calls_end(name, cores):
 @pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
 def test_ctrl_c_during_a_cut_is_a_keyboard_interrupt():
     run("""
-from scipy.sparse import csgraph
+from isojax._src.levels import host_pseudoflow
 signal.signal(signal.SIGINT, signal.default_int_handler)
 X, y = plane(50)
-order, maximum_flow, countdown = isojax.orders.from_points(X), csgraph.maximum_flow, 0
+order, advance, countdown = isojax.orders.from_points(X), host_pseudoflow.advance, 0
 
 def interrupted(*args):
     global countdown
     countdown -= 1
     if countdown == 0:
         os.kill(os.getpid(), signal.SIGINT)
-    return maximum_flow(*args)
+    return advance(*args)
 
-csgraph.maximum_flow = interrupted
+host_pseudoflow.advance = interrupted
 expected = isojax.project(y, order)
 # Around the user's own `jit` there is no code of ours, so XLA's error names the interrupt.
 for fit, raised in (

@@ -1,5 +1,6 @@
 """Host code: the graphs whose minimum cuts choose ordered levels."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ from numpy.typing import NDArray
 from isojax._src.levels.host_max_flow import Floats, Indices, least_cut
 from isojax._src.levels.ragged_table import Penalty
 
-# SciPy's maximum flow holds about 100 bytes for each arc.
+# A cut holds about 70 bytes for each arc, and 60 for each node, which counts as two arcs.
 MAX_ARCS = 30_000_000
+# A search counts its work in cells. This many steps of a cut take about as long as building one.
+_STEPS_PER_CELL = 64
 # Below these numbers of slopes, in all and for each node, coarser cuts cost more than they save.
 _LEAST_NARROWED = 2**13
 _LEAST_COARSE_CELLS = 7
@@ -75,9 +78,16 @@ def _penalty_terms(cells: _Cells, edges: _Edges, penalty: Penalty) -> tuple[Any,
 
 
 def _minimizer(
-    slopes: Floats, rows: tuple[Any, ...], edges: _Edges, penalty: Penalty | None = None
-) -> Indices:
-    """The least minimizer, by one cut. `rows` has each node's first and last level and offset."""
+    slopes: Floats,
+    rows: tuple[Any, ...],
+    edges: _Edges,
+    penalty: Penalty | None = None,
+    max_steps: float = math.inf,
+) -> tuple[Indices, int]:
+    """The least minimizer by one cut, or -1s if that takes too many steps; and the steps taken.
+
+    `rows` has each node's first and last level, and its offset among the slopes.
+    """
     first, last, offset = rows
     count = (last - first).astype(np.int64)
     cells = _Cells(first, count, np.cumsum(count) - count)
@@ -93,8 +103,11 @@ def _minimizer(
             np.concatenate, zip((tails, heads, capacity), arcs, strict=True)
         )
         cost += pull
-    climbed = least_cut(cost, tails, heads, capacity)
-    return first + np.bincount(np.repeat(np.arange(len(first)), count)[climbed], None, len(first))
+    is_climbed, steps = least_cut(cost, tails, heads, capacity, max_steps)
+    if is_climbed is None:
+        return np.full(len(first), -1), steps
+    climbed = np.r_[0, np.cumsum(is_climbed)]
+    return first + climbed[cells.start + count] - climbed[cells.start], steps
 
 
 def _windows(slopes: Floats, edges: tuple[Indices, Indices]) -> tuple[Indices, Indices]:
@@ -114,21 +127,27 @@ def _windows(slopes: Floats, edges: tuple[Indices, Indices]) -> tuple[Indices, I
         )
         low, high = np.searchsorted(walls, [first, last])
         offset = np.arange(size) * (len(walls) - 1)
-        low = _minimizer(up, (low, high, offset), edges)
-        first, last = walls[low], walls[_minimizer(down, (low, high, offset), edges)]
+        low, _ = _minimizer(up, (low, high, offset), edges)
+        first, last = walls[low], walls[_minimizer(down, (low, high, offset), edges)[0]]
         stride //= 4
     return first, last
 
 
-def choose_by_slopes(slopes: Floats, rows: Any, edges: _Edges, penalty: Penalty | None) -> Indices:
-    """The least minimizer within each node's range of levels, or -1s if the graph is too large."""
+def choose_by_slopes(
+    slopes: Floats, rows: Any, edges: _Edges, penalty: Penalty | None, max_work: Floats
+) -> Indices:
+    """The least minimizer within each node's range of levels, followed by the work done, in cells.
+
+    The levels are all -1 if the graph is too large, or if its cut takes more than `max_work`.
+    """
     (first, last, _), (upper, lower) = rows, edges
     count = (last - first).astype(np.int64)
     overlap = np.minimum(last[upper], last[lower]) - np.maximum(first[upper], first[lower])
     pairs = count[upper] @ count[lower] if penalty else 0
     if 2 * count.sum() + np.maximum(overlap, 0).sum() + pairs > MAX_ARCS:
-        return np.full(len(first), -1)
-    return _minimizer(slopes, rows, edges, penalty)
+        return np.r_[np.full(len(first), -1), 0]
+    levels, steps = _minimizer(slopes, rows, edges, penalty, _STEPS_PER_CELL * float(max_work))
+    return np.r_[levels, min(steps // _STEPS_PER_CELL, 2**31 - 1)]
 
 
 def choose_by_costs(costs: Floats, edges: _Edges, penalty: Penalty | None, narrow: bool) -> Indices:
@@ -154,7 +173,7 @@ def choose_by_costs(costs: Floats, edges: _Edges, penalty: Penalty | None, narro
     while True:
         slopes = np.diff(costs)
         rows = *(_windows(slopes, edges) if narrow else whole), np.arange(size) * (levels - 1)
-        chosen = _minimizer(slopes.ravel(), rows, edges, penalty)
+        chosen, _ = _minimizer(slopes.ravel(), rows, edges, penalty)
         value = costs[np.arange(size), chosen].sum() + edge_cost(chosen, chosen)
         # Differences of huge costs lose the digits of the small ones. No optimum pays more than
         # `value` for anything, so the huge ones can be capped and the problem solved again.
@@ -165,8 +184,8 @@ def choose_by_costs(costs: Floats, edges: _Edges, penalty: Penalty | None, narro
 
 def choose_upper_set(
     cost: Floats, joined: NDArray[np.bool_], upper: Indices, lower: Indices
-) -> NDArray:
+) -> NDArray | None:
     """The least set of least cost that is closed upwards along the `joined` edges."""
     return least_cut(
         cost.astype(float), lower[joined], upper[joined], np.full(joined.sum(), np.inf)
-    )
+    ).is_chosen

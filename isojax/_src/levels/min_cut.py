@@ -35,15 +35,16 @@ def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narr
 
 
 def choose_by_slopes(
-    graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None = None
-) -> Array:
-    """The least ordered levels of least total cost in each node's range, from the cells' slopes.
+    graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None, max_work: Array
+) -> tuple[Array, Array]:
+    """The least ordered levels of least total cost in each node's range, and the work done.
 
-    All are -1 if the cut is too large.
+    The levels are all -1 if the cut is too large, or takes more than `max_work`, counted in cells.
     """
-    return on_host(
-        host_cut_graph.choose_by_slopes, rows.first, slopes, rows, graph.edges(), penalty
-    )
+    like = jnp.zeros(graph.size + 1, jnp.int32)
+    arguments = slopes, rows, graph.edges(), penalty, max_work
+    answer = on_host(host_cut_graph.choose_by_slopes, like, *arguments)
+    return answer[:-1], answer[-1].astype(jnp.float32)
 
 
 def choose_upper_set(graph: Graph, cost: Array, group: Array) -> Array:

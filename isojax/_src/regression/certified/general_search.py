@@ -50,7 +50,7 @@ class _State(NamedTuple):
       lost_gap: The share of the gap that is taken off every later bound: the dips of the frozen
         nodes, and the rounding of the tilted problems.
       latest_bracket: The bracket around the latest point. A frozen node keeps its last one.
-      work: The number of cells in all the rounds.
+      work: The number of cells in all the rounds, and as many more as their cuts were worth.
       can_go_on: Whether another round is possible, and within the budget.
       narrowing_memory: Working arrays for step 1, which every round uses again.
       splitting_memory: Working arrays for step 4.
@@ -158,7 +158,8 @@ def _round(
 ) -> _State:
     # Step 1.
     wide, resolution = windows.without_flat_cells(problem, state.windows), state.resolution
-    narrowed, memory = solver.narrow(problem, wide, resolution, state.narrowing_memory)
+    max_work = float(solver.budget.work) - state.work
+    narrowed, memory = solver.narrow(problem, wide, resolution, state.narrowing_memory, max_work)
 
     # Steps 2 and 3.
     state, found = _record(problem, solver, state._replace(windows=wide), narrowed)
@@ -186,7 +187,7 @@ def _round(
     following = jax.tree.map(functools.partial(jnp.where, changes), following, last_round)
 
     is_sound = narrowed.is_solved & memory.is_defined
-    work = state.work + refined.cells.astype(jnp.float32)
+    work = state.work + narrowed.work + refined.cells.astype(jnp.float32)
     work += solver.further_work(problem, refined.windows)
     return state._replace(
         windows=refined.windows,

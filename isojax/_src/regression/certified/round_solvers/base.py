@@ -26,6 +26,7 @@ class Narrowed(NamedTuple):
       best: The level in the minimizer of the lowered problem.
       is_solved: False if the problems were too large to solve. The levels then mean nothing.
       error: The most that rounding in the tilted problems may have cost the optimum in the windows.
+      work: What the minimum cuts have cost, as a number of cells.
     """
 
     first: Array
@@ -33,6 +34,7 @@ class Narrowed(NamedTuple):
     best: Array
     is_solved: Array
     error: Array | float = 0.0
+    work: Array | float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +54,17 @@ class RoundSolver(abc.ABC):
 
     @abc.abstractmethod
     def narrow(
-        self, problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation
+        self,
+        problem: Problem,
+        windows: Windows,
+        resolution: Resolution,
+        memory: Tabulation,
+        max_work: Array,
     ) -> tuple[Narrowed, Tabulation]:
-        """Solves the three problems. The memory comes back with the priority of each cell."""
+        """Solves the three problems. The memory comes back with the priority of each cell.
+
+        A method whose time does not follow the number of cells gives up after `max_work`.
+        """
 
     def empty_memory(self, problem: Problem) -> Tabulation:
         """The working arrays of `narrow`, which every round uses again."""

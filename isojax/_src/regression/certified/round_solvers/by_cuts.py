@@ -20,13 +20,21 @@ class ByCuts(RoundSolver):
         return in_turn.Stored(uninitialized(3 * self.budget.cells, problem.y))
 
     def narrow(
-        self, problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation
+        self,
+        problem: Problem,
+        windows: Windows,
+        resolution: Resolution,
+        memory: Tabulation,
+        max_work: Array,
     ) -> tuple[Narrowed, Tabulation]:
         rows, memory = in_turn.store(problem, windows, resolution, memory)
         stored = memory.destination
 
-        def minimize(table: Array, rows: Rows, _: None) -> in_turn.Minimizer:
+        def minimize(table: Array, rows: Rows, _: None, max_work: Array) -> in_turn.Minimizer:
             rows = rows._replace(offset=rows.offset + stored.start_of(table))
-            return in_turn.Minimizer(min_cut.choose_by_slopes(problem.graph, rows, stored.slopes))
+            best, work = min_cut.choose_by_slopes(
+                problem.graph, rows, stored.slopes, None, max_work
+            )
+            return in_turn.Minimizer(best, work=work)
 
-        return in_turn.solve(minimize, rows, None, resolution)[0], memory
+        return in_turn.solve(minimize, rows, None, resolution, max_work)[0], memory

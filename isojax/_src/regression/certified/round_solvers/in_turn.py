@@ -60,25 +60,29 @@ class Minimizer(NamedTuple):
       levels: Each node's level, or -1s if the problem was too large.
       error: How far rounding may have left those levels from the minimum.
       costs: The room for costs, as the solver has left it.
+      work: What a minimum cut has cost, as a number of cells.
     """
 
     levels: Array
     error: ArrayLike = 0.0
     costs: Array | None = None
+    work: Array | float = 0.0
 
 
 def solve(
-    minimize: Callable[[Array, Rows, Any], Minimizer],
+    minimize: Callable[[Array, Rows, Any, Array], Minimizer],
     rows: Rows,
     costs: Array | None,
     resolution: Resolution,
+    max_work: Array,
     first_table: ArrayLike = TILTED_UP,
 ) -> tuple[Narrowed, Array | None]:
-    """Calls `minimize(table, rows, costs)` on each problem, in the windows left by then."""
+    """Calls `minimize(table, rows, costs, max_work)` on each problem, in the windows left."""
 
     def solve_one(table: Array, state: tuple[Narrowed, Any]) -> tuple[Narrowed, Any]:
         old, costs = state
-        found = minimize(table, rows._replace(first=old.first, last=old.last), costs)
+        narrowed = rows._replace(first=old.first, last=old.last)
+        found = minimize(table, narrowed, costs, max_work - old.work)
         is_solved = old.is_solved & (found.levels[0] >= 0)
         best = jnp.where(is_solved, found.levels, old.last)
         narrows = (table != LOWERED) & (found.error <= resolution.affordable)
@@ -88,8 +92,9 @@ def solve(
             best=best,
             is_solved=is_solved,
             error=old.error + jnp.where(narrows, found.error, 0),
+            work=old.work + found.work,
         ), found.costs
 
     no_error = jnp.zeros_like(resolution.affordable)
-    whole = Narrowed(rows.first, rows.last, rows.first, jnp.array(True), no_error)
+    whole = Narrowed(rows.first, rows.last, rows.first, jnp.array(True), no_error, 0 * max_work)
     return for_loop(first_table, 3, solve_one, (whole, costs))

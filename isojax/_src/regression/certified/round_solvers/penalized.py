@@ -36,7 +36,13 @@ class _Penalized(RoundSolver):
 
     @abc.abstractmethod
     def minimize(
-        self, problem: Problem, penalty: Penalty, rows: Rows, stored: Stored, table: Array
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        rows: Rows,
+        stored: Stored,
+        table: Array,
+        max_work: Array,
     ) -> Minimizer:
         """Solves the problem whose slopes are in this table.
 
@@ -45,22 +51,31 @@ class _Penalized(RoundSolver):
         """
 
     def narrow(
-        self, problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation
+        self,
+        problem: Problem,
+        windows: Windows,
+        resolution: Resolution,
+        memory: Tabulation,
+        max_work: Array,
     ) -> tuple[Narrowed, Tabulation]:
         rows, memory = in_turn.store(problem, windows, resolution, memory)
         stored = memory.destination
 
-        def minimize(table: Array, rows: Rows, costs: Array | None) -> Minimizer:
+        def minimize(table: Array, rows: Rows, costs: Array | None, max_work: Array) -> Minimizer:
             # Only the lowered problem leaves out a part of the penalty.
             fine = jnp.where(table == LOWERED, resolution.fine, jnp.inf)
             penalty = Penalty(windows.table, problem.smoothness, fine, rows.first, rows.last)
-            return self.minimize(problem, penalty, rows, stored._replace(costs=costs), table)
+            return self.minimize(
+                problem, penalty, rows, stored._replace(costs=costs), table, max_work
+            )
 
         # The tilted minimizers lie about this many cells apart, so they cannot narrow less.
         apart = 4 * problem.stiffness()
         is_narrow = (rows.last - rows.first).max().astype(apart.dtype) < apart
         first_table = LOWERED * as_int(is_narrow)
-        narrowed, costs = in_turn.solve(minimize, rows, stored.costs, resolution, first_table)
+        narrowed, costs = in_turn.solve(
+            minimize, rows, stored.costs, resolution, max_work, first_table
+        )
         return narrowed, memory._replace(destination=stored._replace(costs=costs))
 
     def components(self, problem: Problem, narrowed: Narrowed) -> Array:
@@ -95,7 +110,13 @@ class PenalizedForest(_Penalized):
         return Stored(jnp.zeros(3 * cells, dtype), jnp.zeros(cells + self.budget.window, dtype))
 
     def minimize(
-        self, problem: Problem, penalty: Penalty, rows: Rows, stored: Stored, table: Array
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        rows: Rows,
+        stored: Stored,
+        table: Array,
+        max_work: Array,
     ) -> Minimizer:
         costs = marginals.integrate(stored.costs, stored.slopes, rows, stored.start_of(table))
         best, costs = smooth_dp.least_levels(
@@ -144,12 +165,18 @@ class PenalizedCuts(_Penalized):
         return Stored(uninitialized(3 * self.budget.cells, problem.y))
 
     def minimize(
-        self, problem: Problem, penalty: Penalty, rows: Rows, stored: Stored, table: Array
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        rows: Rows,
+        stored: Stored,
+        table: Array,
+        max_work: Array,
     ) -> Minimizer:
         rows = rows._replace(offset=rows.offset + stored.start_of(table))
-        best = min_cut.choose_by_slopes(problem.graph, rows, stored.slopes, penalty)
+        best, work = min_cut.choose_by_slopes(problem.graph, rows, stored.slopes, penalty, max_work)
         # A cut is made in float64, and takes the nodes' own costs as slopes, with no sum of them.
-        return Minimizer(best, sys.float_info.epsilon * _total(problem, penalty, best))
+        return Minimizer(best, sys.float_info.epsilon * _total(problem, penalty, best), work=work)
 
     def split_terms(self, problem: Problem) -> split_rules.Terms:
         # The cut grows with the square of the windows, so the most generous rule is never cheap.

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+from jax import Array
 
 from isojax._src.levels import slope_dp
 from isojax._src.levels.ragged_table import Rows
@@ -36,7 +37,12 @@ class Streamed(RoundSolver):
         return slope_dp.empty(graph, graph.height * self._depth_size, lines, problem.y.dtype)
 
     def narrow(
-        self, problem: Problem, windows: Windows, resolution: Resolution, memory: Tabulation
+        self,
+        problem: Problem,
+        windows: Windows,
+        resolution: Resolution,
+        memory: Tabulation,
+        max_work: Array,
     ) -> tuple[Narrowed, Tabulation]:
         graph, (sequence, step) = problem.graph, in_walk(problem.graph, problem.owner)
         if graph.kind == "chain":

@@ -13,6 +13,9 @@ from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
+# XLA has a cost for each step of a loop, which this spreads over several nodes.
+_UNROLL = 4
+
 
 class _Neighbour(NamedTuple):
     value: Array
@@ -35,8 +38,8 @@ def _on_chain(cost: Array, group: Array) -> Array:
         _Neighbour(jnp.zeros((), cost.dtype), group[0]),
         _Neighbour(jnp.array(True), group[-1]),
     )
-    _, gains = scan(gather, nothing, _Neighbour(cost, group))
-    return scan(decide, top, _Neighbour(gains, group), reverse=True)[1]
+    _, gains = scan(gather, nothing, _Neighbour(cost, group), unroll=_UNROLL)
+    return scan(decide, top, _Neighbour(gains, group), reverse=True, unroll=_UNROLL)[1]
 
 
 @fused

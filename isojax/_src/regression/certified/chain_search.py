@@ -28,7 +28,7 @@ from isojax._src.regression.problem import Problem
 
 # Enough to come down to neighbouring floats, as a nearly perfect fit must.
 _MAX_ROUNDS = 40
-_LEAST_BANDS, _LEAST_PAIRS, _PAIRS_PER_ENTRY = 2**14, 2**18, 64
+_LEAST_BANDS, _LEAST_PAIRS = 2**14, 2**18
 # The number of pairs must fit 32 bits, even in a round that quadruples it.
 _MAX_ENTRIES = 2**22
 
@@ -41,13 +41,15 @@ def suits(problem: Problem) -> bool:
     return is_plain and problem.graph.kind == "chain" and len(problem.y) <= _MAX_ENTRIES
 
 
-def _room(entries: Any, maximum: Any) -> tuple[Any, Any]:
+def _room(problem: Problem, entries: Any, maximum: Any) -> tuple[Any, Any]:
     """The most bands in one round, and the most pairs of a band and an entry that may lie in it.
 
-    On a chain that is nearly in order, each entry has a band, and a few have two.
+    On a chain that is nearly in order, each entry has a band, and a few have two. A bounded loss
+    gets fewer pairs, and so hands over sooner, as the general search can skip its flat cells.
     """
+    pairs_each = 64 if problem.loss.rejection_radius(problem.y.dtype) is None else 32
     most_bands = maximum(entries + entries // 8, _LEAST_BANDS)
-    return most_bands, maximum(_PAIRS_PER_ENTRY * entries, _LEAST_PAIRS)
+    return most_bands, maximum(pairs_each * entries, _LEAST_PAIRS)
 
 
 class _Chain(NamedTuple):
@@ -101,7 +103,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
     # Steps 2 and 3. If no dip is deeper than the threshold, the gap is at most half of `tol`.
     threshold = tol * bound / (2 * chain.entries).astype(x.dtype)
     split = chain_bands.split(state.bands, memory.crossings, tally.band_dips, threshold)
-    most_bands, most_pairs = _room(chain.entries, jnp.maximum)
+    most_bands, most_pairs = _room(problem, chain.entries, jnp.maximum)
     fits = (split.bands.number < most_bands) & (split.pairs <= most_pairs)
     return _State(split.bands, progress, split.is_finer & fits, memory)
 
@@ -109,7 +111,7 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 @stage("shows_progress")
 def search(problem: Problem, tol: Array, progress: Progress, shows_progress: bool) -> Progress:
     """Takes rounds until the gap is within `tol`, or until it can get no further."""
-    chain, room = _chain(problem), _room(len(problem.y), max)
+    chain, room = _chain(problem), _room(problem, len(problem.y), max)
     bands = chain_bands.whole(problem.low, problem.high, chain.entries, room[0])
     first = _State(bands, progress, jnp.array(True), crossing_dp.empty_memory(*room))
     one_round = functools.partial(_round, problem, chain, tol)

@@ -92,6 +92,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
 
     _parts: list[Self]
     increasing_: Any
+    X_min_: Any
+    X_max_: Any
 
     def __init__(
         self,

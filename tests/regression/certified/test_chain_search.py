@@ -66,14 +66,19 @@ def test_every_way_through_the_stages_gives_the_same_fit_under_jit():
     for y in (
         *(dirty_line(250, 0.3, 3, 80, seed) for seed in range(8)),
         np.r_[-1, 1e-30, np.linspace(0.1, 1.3, 248)],
-        # Floats near zero are too fine for the chain search to come down to them in time.
-        np.r_[-1, 2e-22, 1e-22, np.linspace(0.1, 1.3, 247)],
         np.r_[dirty_line(249, 0.3, 3, 80), 1e12],
     ):
         ours, theirs = fit(y), traced(y)
         assert ours.converged
         assert ours.num_steps == theirs.num_steps
         assert_allclose(ours.x, theirs.x, rtol=1e-12, atol=1e-12)
+    # This optimum costs less than rounding the other points would, so every stage runs in vain.
+    y = np.r_[-1, 2e-22, 1e-22, np.linspace(0.1, 1.3, 247)]
+    with pytest.warns(RuntimeWarning, match="not certified"):
+        ours, theirs = fit(y), traced(y)
+    assert ours.num_steps == theirs.num_steps
+    assert_allclose([ours.x, theirs.x], [np.r_[-1, 1.5e-22, 1.5e-22, y[3:]]] * 2, rtol=1e-12)
+    assert ours.lower_bound <= 2.5e-45
 
 
 def test_a_large_exact_tie_converges():

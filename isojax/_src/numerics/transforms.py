@@ -76,9 +76,9 @@ def _hoisted(
 ) -> _T:
     """Calls `wrap(function)`, with the arrays that the function closes over made arguments.
 
-    `wrap` sets a rule for some transformation, so outside any trace it is left out.
+    `wrap` sets a rule for some transformation, so it is left out for concrete arrays on one device.
     """
-    if not is_tracing():
+    if not is_tracing() and is_on_one_device(args):
         return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 

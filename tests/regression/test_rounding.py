@@ -151,3 +151,10 @@ def test_a_smooth_huber_fit_follows_what_ends_its_flat_stretch():
     small = np.random.default_rng(0).uniform(0, 0.01, 50)
     y = np.float32(np.c_[np.full(100, 3), np.r_[small, small - 1]])
     assert_allclose(moved(y, np.float32(np.r_[small - 1, small])), 1, rtol=1e-4)
+
+
+def test_a_target_next_to_the_rounded_mean_of_an_earlier_cut():
+    y = [56228566.63, -139031787.47, 0, -116493554.33, -2, -1, 2, 1]
+    edges = [[7, 5], [6, 4], [0, 3], [7, 1], [0, 1], [2, 1], [6, 3], [6, 1], [6, 5], [7, 4]]
+    fit = isotonic_regression(y, orders.from_edges(8, edges))
+    assert (fit.x.tolist(), fit.lower_bound) == (y, 0)

@@ -27,7 +27,7 @@ class _Split(NamedTuple):
 
     Attributes:
       group: Each node's group, named by the position at which it starts in the sorted fit.
-      low: The mean at which an earlier cut bounded the group from below.
+      low: The threshold at which an earlier cut bounded the group from below.
       high: The same from above.
       x: The group's mean.
       tries: How many more cuts must fail to split the group before it counts as one block.
@@ -60,7 +60,7 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
             jax.ops.segment_sum(share * part, group, size)[group]
             for part in (residual, 4 * jnp.finfo(y.dtype).eps * jnp.abs(residual))
         )
-        # Clipping to the earlier cuts' means keeps the order exact, however the means are rounded.
+        # Clipping to the earlier thresholds keeps the order exact, however the means are rounded.
         x = jnp.clip(rough + error / shrink, state.low, state.high)
         # At the mean itself, the rounding of a heavy node's cost could hide a light one's. So one
         # cut is just above the mean, and one just below.
@@ -75,7 +75,9 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
         splits = ((staying > 0) & (rising > 0))[group]
         is_above &= splits
         below = jax.ops.segment_sum((~is_above).astype(jnp.int32), group, size)[group]
-        low, high = jnp.where(is_above, x, state.low), jnp.where(splits & ~is_above, x, state.high)
+        border = jnp.clip(rough + threshold / shrink, state.low, state.high)
+        low = jnp.where(is_above, border, state.low)
+        high = jnp.where(splits & ~is_above, border, state.high)
         tries = jnp.where(splits, 2, jnp.maximum(state.tries - 1, 0))
         return _Split(jnp.where(is_above, group + below, group), low, high, x, tries)
 

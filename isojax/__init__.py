@@ -3,7 +3,18 @@
 import importlib
 from types import ModuleType
 
-from isojax import cone, local, losses, measures, oracles, orders, separable, solvers, submodular
+from isojax import (
+    cone,
+    local,
+    losses,
+    measures,
+    oracles,
+    orders,
+    penalties,
+    separable,
+    solvers,
+    submodular,
+)
 from isojax._src import old_pickles, serialization
 from isojax._src.adapters.keep_ordered import keep_ordered
 from isojax._src.curves.curve import Curve
@@ -33,6 +44,7 @@ __all__ = [
     "minimize_quadratic",
     "oracles",
     "orders",
+    "penalties",
     "project",
     "separable",
     "solvers",

@@ -12,6 +12,7 @@ from isojax._src.curves.curve import Curve, Surface
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS
 from isojax._src.orders.order import Graph, Order
+from isojax._src.penalties.convex import absolute, hinge, quadratic
 from isojax._src.projection.dykstra import DykstraResult, DykstraState
 from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.extension import Greedy, Violation
@@ -34,12 +35,14 @@ def register() -> None:
             serialize_auxdata=lambda static: json.dumps(static).encode(),
             deserialize_auxdata=lambda data: _as_tuples(json.loads(data)),
         )
-    for name, build in BUILDERS.items():
-        # All that is static in a built-in loss is its class.
+    builders = {f"losses.{name}": build for name, build in BUILDERS.items()}
+    builders |= {f"penalties.{build.__name__}": build for build in (absolute, hinge, quadratic)}
+    for name, build in builders.items():
+        # All that is static in a built-in loss or penalty is its class.
         kind = type(build(*[0.5] * build.__code__.co_argcount))
         jax.export.register_pytree_node_serialization(
             kind,
-            serialized_name=f"isojax.losses.{name}",
+            serialized_name=f"isojax.{name}",
             serialize_auxdata=lambda _: b"",
             deserialize_auxdata=lambda _, kind=kind: (kind,),  # type: ignore[misc]
         )

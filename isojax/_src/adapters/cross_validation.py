@@ -12,8 +12,8 @@ from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.curves import interpolation
 from isojax._src.interface.size_classes import in_size_class
 from isojax._src.orders.order import Order
+from isojax._src.regression.arguments import Arguments
 from isojax._src.regression.isotonic_regression import solve
-from isojax._src.regression.problem import Arguments
 
 _FOLDS = 5
 # The candidates, as multiples of the automatic scale. At the last, the fit is practically that of
@@ -62,12 +62,10 @@ def best_scale(X: Floats, arguments: Arguments, noise: float) -> float:
     scales, is_kept = automatic * _MULTIPLES, fold != np.arange(_FOLDS)[:, None]
 
     def fit_all(y: Floats, order: Order, weights: Floats) -> tuple[Array, None]:
-        return _fits(arguments._replace(y=y, order=order, weights=weights), scales), None
+        return _fits(arguments.with_data(y, order, weights), scales), None
 
-    # Padding would add edges to a penalty.
-    max_size = np.inf if arguments.smoothness is None else 0
     fits, _ = in_size_class(
-        fit_all, y, arguments.order, weights * is_kept, needs_cuts=True, max_size=max_size
+        fit_all, y, arguments.order, weights * is_kept, needs_cuts=True, max_size=np.inf
     )
     fits = np.asarray(fits)
 

@@ -17,8 +17,8 @@ from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import as_loss
 from isojax._src.orders import builders
 from isojax._src.orders.order import Order
+from isojax._src.regression.arguments import checked_arguments
 from isojax._src.regression.isotonic_regression import solve
-from isojax._src.regression.problem import checked_arguments
 
 
 class Rows(NamedTuple):
@@ -80,7 +80,7 @@ def loss_for(
         if model.scale == "cv":
             order, bounds = builders.from_points(rows.X, increasing), (model.y_min, model.y_max)
             arguments = checked_arguments(
-                rows.y, order, build(scale), rows.weights, bounds, model.smoothness
+                rows.y, order, build(scale), rows.weights, bounds, smoothness=model.smoothness
             )
             scale = cross_validation.best_scale(rows.X, arguments, noise)
     return build(scale), float(scale)
@@ -100,7 +100,7 @@ def fit_rows(model: Any, rows: Rows, loss: Loss, increasing: Any) -> tuple[Solut
     ):
         return solution, None
     order = builders.from_points(X, increasing)
-    arguments = checked_arguments(y, order, loss, weights, bounds, model.smoothness)
+    arguments = checked_arguments(y, order, loss, weights, bounds, smoothness=model.smoothness)
     options = {"tol": model.tol, "max_cells": model.max_cells, "progress": model.verbose}
     # The folds of a cross-validation differ by a few rows, so they are padded at any size.
     return solve(arguments, **options, max_padded=np.inf), order

@@ -20,8 +20,8 @@ from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.orders.order import chain_through
+from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
-from isojax._src.regression.problem import Arguments, checked_arguments
 
 _SQUARED = Squared()
 
@@ -113,7 +113,7 @@ def fit_curve(
             f"x and y must share a shape (n,) with n >= 1, not {x.shape} and {y.shape}."
         )
     dtype = checks.working_dtype(y)
-    arguments = checked_arguments(y, None, loss, weights, checks.bounds_pair(bounds, dtype), 0.0)
+    arguments = checked_arguments(y, None, loss, weights, checks.bounds_pair(bounds, dtype))
     checks.require("x", checks.masked(x, arguments.weights), np.isfinite, "finite")
     if x.dtype.itemsize > dtype.itemsize:
         check_digits("x", x, dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.levels import two_levels
+from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, for_loop, while_loop
 from isojax._src.orders.order import Graph
@@ -51,9 +52,19 @@ class _Pulls(NamedTuple):
     may_be_above: Array
     cost: Array
 
+    @property
+    def walled(self) -> Array:
+        """The slope, or a huge one for a node whose bounds force it to one side."""
+        wall = floats.ceiling(self.cost.dtype)
+        return jnp.where(self.must_be_above, -wall, jnp.where(self.may_be_above, self.cost, wall))
+
 
 def _pooled_value(
-    graph: Graph, pulls: Callable[[_Brackets, Array], _Pulls], brackets: _Brackets, rounds: Array
+    graph: Graph,
+    kink: Kink | None,
+    pulls: Callable[[_Brackets, Array], _Pulls],
+    brackets: _Brackets,
+    rounds: Array,
 ) -> Array:
     """A threshold for each block of equal brackets: the value at which its slopes sum to zero.
 
@@ -62,12 +73,11 @@ def _pooled_value(
     That takes a third of the time where cuts are made on the host.
     """
     label = blocks(graph, brackets.low)
+    from_outside = 0 if kink is None else kink.pull(graph, brackets.low)
 
     def halve(_: Array, trial: _Brackets) -> _Brackets:
-        must_be_above, may_be_above, cost = pulls(trial, trial.middle)
         # A node whose bounds force it to one side takes the whole block with it.
-        wall = floats.ceiling(cost.dtype)
-        cost = jnp.where(must_be_above, -wall, jnp.where(may_be_above, cost, wall))
+        cost = pulls(trial, trial.middle).walled + from_outside
         is_above = jax.ops.segment_sum(cost, label, graph.size)[label] < 0
         return trial.divided(trial.middle, is_above & (trial.low < trial.high))
 
@@ -91,6 +101,8 @@ def bisect(
     low: Array,
     high: Array,
     candidates: Array | None = None,
+    *,
+    kink: Kink | None = None,
 ) -> tuple[Array, Array]:
     """The least ordered minimizer of a sum of convex functions, and the number of rounds.
 
@@ -105,10 +117,11 @@ def bisect(
       low: A lower bound: one for all nodes, or one for each that respects the order.
       high: An upper bound, likewise.
       candidates: Sorted values among which the answer is known to lie. By default, all floats.
+      kink: A cost on the edges. It is the same at every threshold, so bisection is still exact.
     """
-    is_guided = graph.kind == "dag" and candidates is None
+    is_guided = two_levels.needs_cuts(graph, kink) and candidates is None
     value_at = floats.from_ordinal if candidates is None else candidates.__getitem__
-    if is_guided:
+    if is_guided and kink is None:
         graph, whole = _apart(graph, low, high)
     elif candidates is None:
         whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))
@@ -124,19 +137,21 @@ def bisect(
         return _Pulls(must_be_above, may_be_above, cost)
 
     def cut(brackets: _Brackets, position: Array) -> _Brackets:
-        must_be_above, may_be_above, cost = pulls(brackets, position)
-        is_above = must_be_above | (may_be_above & two_levels.upper_set(graph, cost, brackets.low))
-        return brackets.divided(position, is_above)
+        own = pulls(brackets, position)
+        # Under the order alone, a node that is forced to one side changes nothing for the others.
+        cost = own.cost if kink is None else own.walled
+        is_chosen = two_levels.upper_set(graph, cost, brackets.low, kink)
+        return brackets.divided(position, own.must_be_above | (own.may_be_above & is_chosen))
 
+    rounds, whole = whole.halvings, _Brackets(*(jnp.full(graph.size, end) for end in whole))
     if not is_guided:
-        rounds, whole = whole.halvings, _Brackets(*(jnp.full(graph.size, end) for end in whole))
         halved = for_loop(0, rounds, lambda _, state: cut(state, state.middle), whole)
         return value_at(halved.low), rounds
 
     def guided(state: tuple[_Brackets, Array]) -> tuple[_Brackets, Array]:
         brackets, count = state
         trials = jnp.where(count < _GUIDED_CUTS, brackets.halvings, 0)
-        return cut(brackets, _pooled_value(graph, pulls, brackets, trials)), count + 1
+        return cut(brackets, _pooled_value(graph, kink, pulls, brackets, trials)), count + 1
 
     done, count = while_loop(lambda state: jnp.less(*state[0]).any(), guided, (whole, jnp.int32(0)))
     return value_at(done.low), count

@@ -7,8 +7,9 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import min_cut, smooth_dp, streamed_dp
-from isojax._src.levels.ragged_table import Penalty, Rows
+from isojax._src.levels import edge_dp, min_cut, streamed_dp
+from isojax._src.levels.edge_costs import EdgeCosts
+from isojax._src.levels.ragged_table import Rows
 from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import Graph, node_sum
@@ -17,15 +18,18 @@ from isojax._src.orders.order import Graph, node_sum
 MAX_TABLE_COSTS = 2**27
 
 
-def check_size(graph: Graph, rows: int, count: int, smooth: bool = False) -> None:
+def check_size(
+    graph: Graph, rows: int, count: int, has_penalty: bool = False, is_kink: bool = False
+) -> None:
     """Refuses a problem with too many rows and levels for `least_levels`."""
     if not graph.is_forest:
-        min_cut.check_size(graph, count, smooth)
+        min_cut.check_size(graph, count, has_penalty and not is_kink)
     if count > MAX_TABLE_COSTS:
         raise ValueError(
             f"There are {count:,} levels, and the limit is {MAX_TABLE_COSTS:,}. Reduce num_levels."
         )
-    limit = streamed_dp.MAX_STREAMED_COSTS if graph.is_forest and not smooth else MAX_TABLE_COSTS
+    is_streamed = graph.is_forest and not has_penalty
+    limit = streamed_dp.MAX_STREAMED_COSTS if is_streamed else MAX_TABLE_COSTS
     if rows * count > limit:
         raise ValueError(
             f"{rows:,} points at {count:,} levels make {rows * count:,} costs, and the limit is "
@@ -45,25 +49,26 @@ def least_levels(
     rows: Any,
     owner: Array | None,
     count: int,
-    penalty: Penalty | None = None,
+    edge_costs: EdgeCosts | None = None,
 ) -> tuple[Array, Array]:
     """The least ordered levels of least total cost, on any order, with or without a penalty.
 
     The other arguments and the results are those of `streamed_dp.least_levels`.
     """
-    if graph.is_forest and penalty is None:
+    if graph.is_forest and edge_costs is None:
         return streamed_dp.least_levels(graph, costs_of, rows, owner, count)
     costs = costs_of(rows, indices(count))
     defined = (costs > -jnp.inf).all()
     costs = node_sum(above_least(jnp.where(defined, costs, 0)), owner, graph.size)
+    if edge_costs is not None:
+        costs = edge_costs.restricted(graph, costs)
     if not graph.is_forest:
-        return min_cut.choose_by_costs(graph, costs, penalty, narrow=penalty is None), defined
-    assert penalty is not None
+        return min_cut.choose_by_costs(graph, costs, edge_costs, narrow=True), defined
+    assert edge_costs is not None
     nodes = indices(graph.size)
     whole = Rows(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)
-    return smooth_dp.least_levels(graph, whole, above_least(costs).ravel(), count, penalty)[
-        0
-    ], defined
+    levels, _ = edge_dp.least_levels(graph, whole, above_least(costs).ravel(), count, edge_costs)
+    return levels, defined
 
 
 @sequential

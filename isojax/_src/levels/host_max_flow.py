@@ -21,11 +21,17 @@ class Cut(NamedTuple):
 
 
 def least_cut(
-    cost: Floats, tails: Indices, heads: Indices, capacity: Floats, max_steps: float = math.inf
+    cost: Floats,
+    tails: Indices,
+    heads: Indices,
+    capacity: Floats,
+    reverse: Floats | None = None,
+    max_steps: float = math.inf,
 ) -> Cut:
     """The least set of nodes that minimizes its cost plus the capacity of the arcs that leave it.
 
-    A capacity may be infinite. A step looks at one arc or node, and takes some nanoseconds.
+    A capacity may be infinite. `reverse` has the capacities from the heads to the tails, if any. A
+    step looks at one arc or node, and takes some nanoseconds.
     """
     # Numba takes about a second to load, which a process that makes no cut should not pay.
     from isojax._src.levels import host_pseudoflow as flow
@@ -35,7 +41,8 @@ def least_cut(
     nodes["excess"][:-1] = -cost
     # Numba compiles again for any other type or layout, and for an array that is read-only.
     tails, heads = (np.require(ends, np.int32, ["C", "W"]) for ends in (tails, heads))
-    flow.build(nodes, arcs, tails, heads, np.require(capacity, np.float64, ["C", "W"]))
+    rooms = capacity, np.zeros(len(tails)) if reverse is None else reverse
+    flow.build(nodes, arcs, tails, heads, *(np.require(r, np.float64, ["C", "W"]) for r in rooms))
     highest, steps = flow.start(nodes, arcs, labels), len(nodes) + len(arcs)
     while highest > 0:
         if steps >= max_steps:

@@ -222,7 +222,7 @@ def _push(nodes: Any, arcs: Any, labels: Any, index: int) -> int:
 
 
 @_compiled
-def build(nodes: Any, arcs: Any, tails: Any, heads: Any, capacity: Any) -> None:
+def build(nodes: Any, arcs: Any, tails: Any, heads: Any, capacity: Any, reverse: Any) -> None:
     """Sorts the arcs and their reverses by tail. `nodes` has one to spare, and starts as zeros."""
     for given in range(len(tails)):
         nodes[tails[given]].next_arc += 1
@@ -237,7 +237,7 @@ def build(nodes: Any, arcs: Any, tails: Any, heads: Any, capacity: Any) -> None:
         forward = tail.first_arc
         head.first_arc -= 1
         backward = head.first_arc
-        arcs[forward].room, arcs[backward].room = capacity[given], 0
+        arcs[forward].room, arcs[backward].room = capacity[given], reverse[given]
         arcs[forward].head, arcs[backward].head = heads[given], tails[given]
         arcs[forward].reverse, arcs[backward].reverse = backward, forward
     for node in nodes:

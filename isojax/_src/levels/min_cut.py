@@ -6,15 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels import host_cut_graph
-from isojax._src.levels.ragged_table import Penalty, Rows
+from isojax._src.levels.edge_costs import EdgeCosts, Kink
+from isojax._src.levels.ragged_table import Rows
 from isojax._src.numerics.callbacks import on_host
 from isojax._src.orders.order import Graph
 
 
-def check_size(graph: Graph, levels: int, smooth: bool = False) -> None:
-    """Refuses a cut graph with more arcs than the host can be expected to hold."""
+def check_size(graph: Graph, levels: int, joins_all_levels: bool = False) -> None:
+    """Refuses a cut graph with more arcs than the host can be expected to hold.
+
+    A penalty that is no kink joins all the levels of an edge's two ends, and not only equal ones.
+    """
     steps = levels - 1
-    arcs = steps * (2 * graph.size + graph.num_edges * (1 + steps * smooth))
+    arcs = steps * (2 * graph.size + graph.num_edges * (1 + steps * joins_all_levels))
     if arcs > host_cut_graph.MAX_ARCS:
         raise ValueError(
             f"The minimum cut for {graph.size:,} nodes, {graph.num_edges:,} edges and {levels:,} "
@@ -23,32 +27,39 @@ def check_size(graph: Graph, levels: int, smooth: bool = False) -> None:
         )
 
 
-def choose_by_costs(graph: Graph, costs: Array, penalty: Penalty | None, *, narrow: bool) -> Array:
-    """The least ordered levels of least total cost, for costs of shape (nodes, levels).
+def _for_host(graph: Graph) -> Graph:
+    """The graph as a plain list of edges."""
+    return Graph("dag", graph.size, *graph.edges(), binds=graph.binds)
 
-    With `narrow`, cuts on coarser grids first rule out most levels. That needs `penalty` to be
-    None.
+
+def choose_by_costs(
+    graph: Graph, costs: Array, edge_costs: EdgeCosts | None, *, narrow: bool
+) -> Array:
+    """The least levels of least total cost, for costs of shape (nodes, levels).
+
+    With `narrow`, cuts on coarser grids first rule out most levels, where the edges allow that.
     """
     choose = functools.partial(host_cut_graph.choose_by_costs, narrow=narrow)
-    like = jnp.zeros(graph.size, jnp.int32)
-    return on_host(choose, like, costs, graph.edges(), penalty)
+    return on_host(choose, jnp.zeros(graph.size, jnp.int32), costs, _for_host(graph), edge_costs)
 
 
 def choose_by_slopes(
-    graph: Graph, rows: Rows, slopes: Array, penalty: Penalty | None, max_work: Array
+    graph: Graph, rows: Rows, slopes: Array, edge_costs: EdgeCosts | None, max_work: Array
 ) -> tuple[Array, Array]:
-    """The least ordered levels of least total cost in each node's range, and the work done.
+    """The least levels of least total cost in each node's range, and the work done.
 
     The levels are all -1 if the cut is too large, or takes more than `max_work`, counted in cells.
     """
     like = jnp.zeros(graph.size + 1, jnp.int32)
-    arguments = slopes, rows, graph.edges(), penalty, max_work
+    arguments = slopes, rows, _for_host(graph), edge_costs, max_work
     answer = on_host(host_cut_graph.choose_by_slopes, like, *arguments)
     return answer[:-1], answer[-1].astype(jnp.float32)
 
 
-def choose_upper_set(graph: Graph, cost: Array, group: Array) -> Array:
+def choose_upper_set(graph: Graph, cost: Array, group: Array, kink: Kink | None) -> Array:
     """`two_levels.upper_set` on any graph."""
     upper, lower = graph.edges()
     joined = (group[upper] == group[lower]) & (upper != lower)
-    return on_host(host_cut_graph.choose_upper_set, cost < 0, cost, joined, upper, lower)
+    if kink is not None:
+        cost, kink = cost + kink.pull(graph, group), kink.with_order(graph)
+    return on_host(host_cut_graph.choose_upper_set, cost < 0, cost, joined, _for_host(graph), kink)

@@ -1,4 +1,4 @@
-"""A table of costs in which each node has its own range of levels, and a penalty on the edges."""
+"""A table of costs in which each node has its own range of levels."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ class Rows(NamedTuple):
     """Each node's levels run from `first` to `last`, and level p costs `costs[offset + p]`.
 
     The cell p lies between the levels p and p + 1. An edge constrains its two nodes only if their
-    ranges overlap, and then the ends of those ranges must be in order too.
+    ranges overlap. If it is a constraint, the ends of those ranges must then be in order too.
     """
 
     first: Array
@@ -55,52 +55,3 @@ def each_level(rows: Rows, visit: Callable[[Rows, Array, Any], Any], state: Any)
         return for_loop(row.first, row.last + 1, functools.partial(visit, row), state)
 
     return for_loop(0, len(rows.first), along, state)
-
-
-class Penalty(NamedTuple):
-    """The cost `smoothness / 2 * (table[p] - table[q])²` of an edge between levels p and q.
-
-    If `fine` is given, a wider cell at either end of the edge has its own square left out, as
-    a value might lie anywhere within it. `docs/certificate.md` explains. That needs each node's
-    `first` and `last` level, as no value lies in a cell between the two ends' ranges.
-    """
-
-    table: Array
-    smoothness: Array
-    fine: Array | None = None
-    first: Array | None = None
-    last: Array | None = None
-    # Without `fine`, each node's value may be clipped to ordered bounds of its own.
-    box: tuple[Array, Array] | None = None
-
-    def between(self, one: Array, other: Array) -> Callable[[Array, Array], Array]:
-        """The cost of the edge between two nodes, as a function of a level for each."""
-        edge = jnp.maximum(one, other), jnp.minimum(one, other)
-        return lambda p, q: self._cost(get, jnp, edge, jnp.maximum(p, q), jnp.minimum(p, q))
-
-    def of_edges(self, edges: tuple[Any, Any], upper: Any, lower: Any, xp: Any = jnp) -> Any:
-        """The costs at arrays of levels, in JAX or NumPy. They are zero against the order."""
-        return self._cost(functools.partial(xp.take, mode="clip"), xp, edges, upper, lower)
-
-    def _cost(self, take: Any, xp: Any, edge: tuple[Any, Any], upper: Any, lower: Any) -> Any:
-        def value(level: Any) -> Any:
-            return take(self.table, level)
-
-        if self.fine is None:
-            values = [value(upper), value(lower)]
-            if self.box is not None:
-                values = [
-                    xp.clip(v, *(take(end, node) for end in self.box))
-                    for v, node in zip(values, edge, strict=True)
-                ]
-            return self.smoothness / 2 * xp.maximum(values[0] - values[1], 0) ** 2
-        # The square is expanded, so that nothing cancels.
-        bottom = xp.where(upper > lower, value(lower + 1) - value(lower), 0)
-        top = xp.where(upper > lower + 1, value(upper) - value(upper - 1), 0)
-        middle = xp.where(upper > lower + 1, value(upper - 1) - value(lower + 1), 0)
-        square = middle * (middle + 2 * (bottom + top)) + 2 * bottom * top
-        first, last = map(take, (self.first, self.last), edge)
-        for cell, width in ((lower, bottom), (upper - 1, top)):
-            is_whole = (width <= self.fine) | ((last <= cell) & (cell < first))
-            square += xp.where(is_whole, width * width, 0)
-        return self.smoothness / 2 * square

@@ -29,6 +29,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from isojax._src.levels import bit_tree
+from isojax._src.levels.layout import Layout, Piece, each_piece
 from isojax._src.levels.ragged_table import Rows
 from isojax._src.levels.slope_log import TABLES, Tables, stride_of, trace_back
 from isojax._src.numerics.floats import positive
@@ -71,40 +72,20 @@ class Sweep(NamedTuple):
     net_slopes: Tables
     marks: Array
     log: Array
-    # The length of the log now, and after each step of the walk.
     length: Array
     lengths: Array
-    # The next row of slopes to add.
     row: Array
-    # Each table's excess, and a bit for each that has one.
     excesses: Tables
     has_excess: Array
 
 
-class Layout(NamedTuple):
-    """Where the slopes go.
+def _is_plain_chain(layout: Layout) -> bool:
+    return layout.graph.kind == "chain" and layout.step is None
 
-    Attributes:
-      graph: A chain or a forest.
-      windows: Each node's levels, and their places among the net slopes. Nodes of one light depth
-        whose windows overlap agree on those places. Depths are a whole number of blocks apart.
-      rows: The levels at which each row has slopes, packed as they arrive, in the walk's sequence.
-      step: The step of the walk to which each row belongs, or None if row i belongs to step i.
-    """
 
-    graph: Graph
-    windows: Rows
-    rows: Rows
-    step: Array | None
-
-    @property
-    def is_plain_chain(self) -> bool:
-        return self.graph.kind == "chain" and self.step is None
-
-    @property
-    def margin(self) -> int:
-        """The room on each side of a chunk's slopes, which `_add_row` reads by whole blocks."""
-        return 0 if self.is_plain_chain else BLOCK
+def _margin(layout: Layout) -> int:
+    """The room on each side of a chunk's slopes, which `_add_row` reads by whole blocks."""
+    return 0 if _is_plain_chain(layout) else BLOCK
 
 
 class _Sweeping(NamedTuple):
@@ -258,24 +239,9 @@ def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
     return _finished(sweep, step)
 
 
-class _Piece(NamedTuple):
-    """The part of a row that lies in a chunk: its levels, its offset, and whether the row ends."""
-
-    start: Array
-    stop: Array
-    offset: Array
-    is_last: Array
-
-
-def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
+def _add_row(layout: Layout, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
     """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
-
-    def step_of(row: Array) -> Array:
-        if layout.step is None:
-            return row
-        return jnp.where(row < len(layout.step), get(layout.step, row), layout.graph.size)
-
-    step = step_of(sweep.row)
+    step = layout.step_of(sweep.row)
     offset = get(layout.windows.offset, link(layout.graph, step)[0])
     start, stop = offset + piece.start, offset + piece.stop
 
@@ -286,11 +252,11 @@ def _add_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
         )
 
     sweep = for_loop(*_blocks(start, stop), add, sweep)
-    following = jnp.where(piece.is_last, step_of(sweep.row + 1), step)
+    following = jnp.where(piece.is_last, layout.step_of(sweep.row + 1), step)
     return for_loop(step, following, functools.partial(_close, layout), sweep)
 
 
-def _sweep_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
+def _sweep_row(layout: Layout, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
     """`_add_row` for a chain with no ties, which sweeps the row's slopes as it adds them.
 
     There a row is all that is fresh. Sweeping it at once takes under half the time.
@@ -314,18 +280,12 @@ def _sweep_row(layout: Layout, slopes: Tables, piece: _Piece, sweep: Sweep) -> S
 
 @functools.partial(fused, in_place=0)
 def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Sweep:
-    count, end = len(layout.rows.first), begin + len(slopes[0]) - 2 * layout.margin
-    take = _sweep_row if layout.is_plain_chain else _add_row
+    take, margin = _sweep_row if _is_plain_chain(layout) else _add_row, _margin(layout)
 
-    def visit(state: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
-        sweep, _ = state
-        first, last, offset = layout.rows.of(sweep.row)
-        ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
-        piece = _Piece(*ends, offset - begin + layout.margin, offset + last < end)
-        row = sweep.row + as_int(piece.is_last)
-        return take(layout, slopes, piece, sweep)._replace(row=row), piece.is_last & (row < count)
+    def visit(piece: Piece, sweep: Sweep) -> Sweep:
+        return take(layout, slopes, piece._replace(offset=piece.offset + margin), sweep)
 
-    return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
+    return each_piece(visit, sweep, layout.rows, begin, len(slopes[0]) - 2 * margin)
 
 
 def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
@@ -360,12 +320,13 @@ def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_spars
     """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
 
     The chunks must go on until one reaches past the last row. If `is_sparse` is False, each row
-    must have either no cell or all the cells of its window.
+    must have either no cell or all the cells of its window. The places of different light
+    depths must be a whole number of blocks apart.
     """
     chex.assert_equal_shape(slopes)
     layout = layout._replace(graph=layout.graph.walk())
-    padded = tuple(jnp.pad(table, layout.margin) for table in slopes)
-    if not layout.is_plain_chain:
+    padded = tuple(jnp.pad(table, _margin(layout)) for table in slopes)
+    if not _is_plain_chain(layout):
         return _advance(sweep, layout, padded, begin)
     # A fused function must read all that it is given.
     layout = layout._replace(windows=Rows(None, layout.windows.last if is_sparse else None, None))  # type: ignore[arg-type]

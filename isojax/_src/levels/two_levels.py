@@ -5,10 +5,12 @@ from typing import NamedTuple
 import chex
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from isojax._src.levels import min_cut
-from isojax._src.numerics.floats import positive
-from isojax._src.numerics.loops import for_loop, get, put, scan
+from isojax._src.levels.edge_costs import Kink
+from isojax._src.numerics.floats import greater, lesser, positive
+from isojax._src.numerics.loops import as_int, for_loop, get, indices, put, scan
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
@@ -17,57 +19,68 @@ from isojax._src.orders.traversal import link
 _UNROLL = 4
 
 
-class _Neighbour(NamedTuple):
-    value: Array
-    group: Array
+class _Limits(NamedTuple):
+    """What the edge to its parent does to each node of a forest.
 
-
-@fused
-def _on_chain(cost: Array, group: Array) -> Array:
-    """The dynamic program of `_on_forest` for a chain, which needs no indexing."""
-
-    def gather(below: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
-        net_slope = node.value - jnp.where(node.group == below.group, below.value, 0)
-        return _Neighbour(positive(-net_slope), node.group), net_slope < 0
-
-    def decide(above: _Neighbour, node: _Neighbour) -> tuple[_Neighbour, Array]:
-        is_above = node.value & (above.value | (node.group != above.group))
-        return _Neighbour(is_above, node.group), is_above
-
-    nothing, top = (
-        _Neighbour(jnp.zeros((), cost.dtype), group[0]),
-        _Neighbour(jnp.array(True), group[-1]),
-    )
-    _, gains = scan(gather, nothing, _Neighbour(cost, group), unroll=_UNROLL)
-    return scan(decide, top, _Neighbour(gains, group), reverse=True, unroll=_UNROLL)[1]
-
-
-@fused
-def _on_forest(graph: Graph, cost: Array, group: Array) -> Array:
-    """A dynamic program from the leaves to the roots, and back.
-
-    Each node's cost becomes what it costs to put that node in the upper set, given the best choices
-    in its subtree.
+    The node's net slope is what it costs to put it in the upper set, given the best choices in its
+    subtree. Clipped to these limits, that is its message. The node is in the upper set if its net
+    slope is below `low`; or if that is below `high`, and its parent is in the set.
     """
 
-    def joined(node: Array, parent: Array) -> Array:
-        return (node != parent) & (get(group, node) == get(group, parent))
+    low: Array
+    high: Array
 
-    def gather(step: Array, cost: Array) -> Array:
-        # A parent in the upper set allows a child below it to join, if that gains anything. It
-        # forces a child above it to join, whatever that costs.
+
+def _limits(graph: Graph, group: Array, kink: Kink | None, dtype: DTypeLike) -> _Limits:
+    upper, lower = graph.at_edges(group)
+    if kink is None:
+        low = jnp.where(upper == lower, -jnp.inf, jnp.zeros((), dtype))
+        high = jnp.zeros_like(low)
+    else:
+        # An edge between two groups has a known sign, and so sends a constant message.
+        rise, fall = kink.with_order(graph)
+        low, high = jnp.where(upper > lower, rise, -fall), jnp.where(upper < lower, -fall, rise)
+    low, high = graph.at_children(low), graph.at_children(high)
+    if graph.kind == "chain":
+        return _Limits(low, high)
+    is_lower = graph.parent > indices(graph.size)
+    return _Limits(jnp.where(is_lower, low, -high), jnp.where(is_lower, high, -low))
+
+
+@fused
+def _on_chain(cost: Array, limits: _Limits) -> Array:
+    """The dynamic program of `_on_forest` for a chain, which needs no indexing."""
+
+    def gather(message: Array, node: tuple[Array, _Limits]) -> tuple[Array, Array]:
+        own, (low, high) = node
+        net_slope = own + message
+        limits_above = as_int(net_slope < low) + as_int(net_slope < high)
+        return greater(lesser(net_slope, high), low), limits_above.astype(jnp.int8)
+
+    def decide(parent_is_in: Array, limits_above: Array) -> tuple[Array, Array]:
+        return (limits_above + parent_is_in.astype(jnp.int8) >= 2,) * 2
+
+    _, counts = scan(gather, jnp.zeros((), cost.dtype), (cost, limits), unroll=_UNROLL)
+    return scan(decide, jnp.array(False), counts, reverse=True, unroll=_UNROLL)[1]
+
+
+@fused
+def _on_forest(graph: Graph, cost: Array, limits: _Limits) -> Array:
+    """A dynamic program from the leaves to the roots, and back."""
+
+    def gather(step: Array, net_slope: Array) -> Array:
         node, parent = link(graph, step)
-        own = get(cost, node)
-        passed = lax.select(parent > node, -positive(-own), positive(own))
-        return put(cost, parent, get(cost, parent) + jnp.where(joined(node, parent), passed, 0))
+        low, high = (get(limit, node) for limit in limits)
+        message = greater(lesser(get(net_slope, node), high), low)
+        return put(net_slope, parent, get(net_slope, parent) + message)
 
-    cost = for_loop(0, graph.size, gather, cost)
+    net_slope = for_loop(0, graph.size, gather, cost)
 
     def decide(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        chosen, given = state
-        node, parent = link(graph, graph.size - 1 - step)
-        forced = joined(node, parent) & (given != (parent > node))
-        chosen = put(chosen, node, lax.select(forced, given, get(cost, node) < 0))
+        chosen, parent_is_in = state
+        node, _ = link(graph, graph.size - 1 - step)
+        limit = lax.select(parent_is_in, get(limits.high, node), get(limits.low, node))
+        chosen = put(chosen, node, get(net_slope, node) < limit)
         return chosen, get(chosen, link(graph, graph.size - 2 - step)[1])
 
     return for_loop(0, graph.size, decide, (jnp.zeros(graph.size, bool), jnp.array(False)))[0]
@@ -122,17 +135,30 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
     return for_loop(0, size // width, decide_row, jnp.zeros(size, bool))
 
 
-def upper_set(graph: Graph, cost: Array, group: Array) -> Array:
+def needs_cuts(graph: Graph, kink: Kink | None) -> bool:
+    """Whether `upper_set` calls the host."""
+    if graph.is_forest:
+        return False
+    return kink is not None or (graph.kind == "dag" and graph.binds)
+
+
+def upper_set(graph: Graph, cost: Array, group: Array, kink: Kink | None = None) -> Array:
     """The least set of least total cost that is closed upwards within each group.
 
     The groups must be the level sets of some function that respects the order, or lie in
     separate copies of the graph.
+
+    With a `kink`, the cost includes what the kink adds as the set rises by one unit, and of two
+    neighbours in different groups, that of the greater group is known to have the greater value.
     """
     chex.assert_shape([cost, group], (graph.size,))
-    if graph.kind == "chain":
-        return _on_chain(cost, group)
-    if graph.kind == "forest":
-        return _on_forest(graph.walk(), cost, group)
+    if needs_cuts(graph, kink):
+        return min_cut.choose_upper_set(graph, cost, group, kink)
+    if not graph.binds and kink is None:
+        return cost < 0
     if graph.kind == "lattice":
         return _on_lattice(graph.walk(), cost, group)
-    return min_cut.choose_upper_set(graph, cost, group)
+    limits = _limits(graph, group, kink, cost.dtype)
+    if graph.kind == "chain":
+        return _on_chain(cost, limits)
+    return _on_forest(graph.walk(), cost, limits)

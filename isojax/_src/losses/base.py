@@ -1,10 +1,9 @@
 """What the solvers need to know of a loss."""
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from isojax._src.losses import chord_bounds
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics.xla_hints import materialized
 
-_T = TypeVar("_T", bound=type)
 _Builder = TypeVar("_Builder", bound=Callable[..., Any])
 # Any elementwise `loss(prediction, target)`.
 LossFunction = Callable[[Array, Array], Array]
@@ -28,25 +26,6 @@ def named(builder: _Builder) -> _Builder:
     """Lets the estimator take a loss by its builder's name. Its argument is `scale` or `level`."""
     BUILDERS[builder.__name__] = builder
     return builder
-
-
-@dataclass_transform(frozen_default=True)
-def pytree(cls: _T) -> _T:
-    """Makes a dataclass whose fields are leaves, but for the boolean ones, which come last.
-
-    The class is part of the static data: JAX takes two registered dataclasses with the same fields
-    for the same structure, and `jit` may then run the code of one loss for another.
-    """
-    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
-
-    def flatten(loss: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [getattr(loss, field.name) for field in fields if field.type is not bool]
-        return leaves, (cls, *(getattr(loss, field.name) for field in fields[len(leaves) :]))
-
-    jax.tree_util.register_pytree_node(
-        cls, flatten, lambda static, leaves: cls(*leaves, *static[1:])
-    )
-    return cls
 
 
 class Loss(abc.ABC):

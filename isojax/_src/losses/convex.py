@@ -7,8 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.losses.base import LossFunction, named, pytree
+from isojax._src.losses.base import LossFunction, named
 from isojax._src.losses.residual import Residual, Scaled
+from isojax._src.numerics.pytrees import pytree
 
 
 @pytree

@@ -13,9 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 from isojax._src.interface import checks
 from isojax._src.interface.callables import as_pytree, unwrapped
 from isojax._src.losses import chord_bounds
-from isojax._src.losses.base import Loss, LossFunction, pytree
+from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics import floats
+from isojax._src.numerics.pytrees import pytree
 
 
 def _multiplied(factor: Array, function: LossFunction, x: Array, y: Array) -> Array:
@@ -128,7 +129,7 @@ def custom(
         `max_curvature` needs both bounds.
       convex: A promise that the loss is convex in `prediction`, kinks and all, and that JAX can
         differentiate it. It then gets the exact solver, and needs neither of the others. With
-        `smoothness`, it needs `centered` or both bounds.
+        a quadratic penalty, it needs `centered` or both bounds.
 
     >>> import isojax, optax
     >>> loss = custom(optax.losses.log_cosh, max_curvature=1.0, centered=True)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.losses.base import Loss, LossFunction, named, pytree
+from isojax._src.losses.base import Loss, LossFunction, named
+from isojax._src.numerics.pytrees import pytree
 
 # Terms of a series in t², for |t| <= 1/3, that reach the rounding of float64.
 _TERMS = 17

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.losses import chord_bounds
-from isojax._src.losses.base import Loss, pytree
+from isojax._src.losses.base import Loss
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics import floats
+from isojax._src.numerics.pytrees import pytree
 from isojax._src.numerics.xla_hints import materialized
 
 

@@ -1,5 +1,6 @@
 """The public builders of orders. They run on the host."""
 
+import dataclasses
 import math
 import operator
 from collections.abc import Sequence
@@ -54,13 +55,22 @@ def chain(n: int, increasing: bool = True) -> Order:
     return grid((_size("n", n),), increasing)
 
 
-def unordered(n: int) -> Order:
-    """No constraint on any of `n` values.
+def _shape(shape: Any) -> tuple[int, ...]:
+    if np.ndim(shape) != 1 or not len(shape):
+        raise ValueError(f"shape must be a sequence of one or more integers, not {shape!r}.")
+    lengths = tuple(_size("each entry of shape", length) for length in shape)
+    _size("the product of shape", math.prod(lengths))
+    return lengths
 
-    >>> unordered(3)
-    Order(shape=(3,), forest of 3 nodes)
+
+def unordered(n: int | Sequence[int]) -> Order:
+    """No constraint on any of `n` values, or on any entry of an array of shape `n`.
+
+    >>> unordered(3), unordered((2, 3)).shape
+    (Order(shape=(3,), forest of 3 nodes), (2, 3))
     """
-    return from_edges(n, [])
+    shape = _shape(n) if np.ndim(n) else (_size("n", n),)
+    return dataclasses.replace(from_edges(math.prod(shape), []), shape=shape)
 
 
 def grid(shape: Sequence[int], increasing: bool | Sequence[bool] = True) -> Order:
@@ -73,10 +83,8 @@ def grid(shape: Sequence[int], increasing: bool | Sequence[bool] = True) -> Orde
     >>> grid((2, 3), increasing=(True, False)).shape
     (2, 3)
     """
-    if np.ndim(shape) != 1 or not len(shape):
-        raise ValueError(f"shape must be a sequence of one or more integers, not {shape!r}.")
-    shape = tuple(_size("each entry of shape", length) for length in shape)
-    size = _size("the product of shape", math.prod(shape))
+    shape = _shape(shape)
+    size = math.prod(shape)
     flip = tuple(np.flatnonzero(~directions(increasing, len(shape), "axis")).tolist())
     lengths = [length for length in shape if length > 1]
     if len(lengths) <= 1 or size == 0:

@@ -39,22 +39,26 @@ def _size_class(size: int, graph: Graph) -> int:
 
 
 def _widened(graph: Graph, size: int) -> Graph:
-    """The graph with isolated nodes added, and edges from the last node to itself."""
+    """The graph with more nodes and edges, which come after its own.
+
+    A chain gets longer. Any other graph gets isolated nodes, and edges from the last one to itself.
+    """
     if graph.kind == "chain":
-        return Graph("chain", size)
+        return Graph("chain", size, binds=graph.binds)
     edges = size if graph.kind == "forest" else _power_of_two(graph.num_edges, 4 * size)
     upper, lower = (
         np.pad(end, (0, edges - len(end)), constant_values=size - 1) for end in graph.edges()
     )
     if graph.kind != "forest":
-        return Graph("dag", size, upper, lower)
+        return Graph("dag", size, upper, lower, binds=graph.binds)
     extra = np.arange(graph.size, size, dtype=np.int32)
     walk = (
         np.r_[graph.parent, extra],
         np.r_[graph.visit, extra],
         np.r_[graph.light_depth, 0 * extra],
     )
-    return Graph("forest", size, upper, lower, *walk, shared_height(size, graph.height))
+    height = shared_height(size, graph.height)
+    return Graph("forest", size, upper, lower, *walk, height, binds=graph.binds)
 
 
 def padded(order: Order, needs_cuts: bool, max_size: float) -> Padded | None:

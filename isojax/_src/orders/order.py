@@ -35,6 +35,7 @@ class Graph:
       columns: The width of a lattice.
       slant: In a lattice whose rows are shifted against one another, the number of columns by
         which each row is shifted from the row before it.
+      binds: Whether the edges are constraints. If not, they only carry a penalty.
     """
 
     kind: Literal["chain", "forest", "lattice", "dag"] = dataclasses.field(metadata=_STATIC)
@@ -47,6 +48,7 @@ class Graph:
     height: int = dataclasses.field(default=1, metadata=_STATIC)
     columns: int = dataclasses.field(default=0, metadata=_STATIC)
     slant: Any = None
+    binds: bool = dataclasses.field(default=True, metadata=_STATIC)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled `light_depth` under another name.
@@ -55,6 +57,11 @@ class Graph:
     @property
     def is_forest(self) -> bool:
         return self.kind in ("chain", "forest")
+
+    @property
+    def is_total(self) -> bool:
+        """Whether every feasible point is sorted."""
+        return self.kind == "chain" and self.binds
 
     def edges(self) -> tuple[Any, Any]:
         """The upper and lower ends of the edges."""
@@ -68,6 +75,22 @@ class Graph:
         if self.kind != "chain":
             return values[self.upper], values[self.lower]
         return values[1:], values[:-1]
+
+    def to_nodes(self, at_upper: Array, at_lower: Array) -> Array:
+        """Adds up by node what each edge gives to its upper end, and to its lower end."""
+        zeros = jnp.zeros((self.size, *at_upper.shape[1:]), at_upper.dtype)
+        if self.kind != "chain":
+            return zeros.at[self.upper].add(at_upper).at[self.lower].add(at_lower)
+        return jnp.concatenate([zeros[:1], at_upper]) + jnp.concatenate([at_lower, zeros[:1]])
+
+    def at_children(self, values: Array) -> Array:
+        """For each node of a forest, the value on the edge to its parent; zero for a root."""
+        if self.kind == "chain":
+            return jnp.pad(values, (0, 1))
+        child = jnp.where(self.parent[self.upper] == self.lower, self.upper, self.lower)
+        # Padding adds edges from a node to itself.
+        values = jnp.where(self.upper != self.lower, values, 0)
+        return jnp.zeros(self.size, values.dtype).at[child].add(values)
 
     def walk(self) -> "Graph":
         """The graph without the arrays that a walk does not read, which `fused` would refuse."""
@@ -148,6 +171,12 @@ def structure_of(order: Order, *, as_given: bool = False) -> Graph:
 def graph_of(order: Order, *, as_given: bool = False) -> Graph:
     """`structure_of`, for traced code to compute with."""
     return jax.tree.map(_opaque, structure_of(order, as_given=as_given))
+
+
+def for_penalty(order: Order, *, binds: bool) -> Order:
+    """The order with its edges as they were given, which are constraints only if `binds`."""
+    graph = dataclasses.replace(structure_of(order, as_given=True), binds=binds)
+    return dataclasses.replace(order, _graph=graph, _given=None)
 
 
 def nodes_of(order: Order) -> Any:

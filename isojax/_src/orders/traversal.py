@@ -87,9 +87,9 @@ def envelope(graph: Graph, values: Array, *, above: bool = False) -> Array:
 
     The leading axis of `values` is that of the nodes.
     """
-    if graph.kind == "chain":
+    if graph.is_total:
         return running(jnp.maximum if above else jnp.minimum, values, reverse=not above)
-    if not graph.num_edges:
+    if not graph.num_edges or not graph.binds:
         return values
     upper, lower = graph.edges()
     if above:

@@ -19,12 +19,11 @@ from isojax._src.projection.divide_and_conquer import shares
 from isojax._src.projection.free_nodes import filled, following
 
 
-def pinned(graph: Graph, x: Array, bounds: Bounds, presses_down: Array) -> tuple[Array, Array]:
+def pinned(label: Array, x: Array, bounds: Bounds, presses_down: Array) -> tuple[Array, Array]:
     """Whether each node's block rests on a bound, and that bound, with its derivative.
 
     A block that touches both kinds rests on the one that it presses against.
     """
-    label = blocks(graph, x)
 
     def resting_on(end: Array) -> tuple[Array, Array]:
         holder = jax.ops.segment_max(jnp.where(x == end, indices(len(x)), -1), label, len(x))[label]
@@ -64,9 +63,9 @@ def project_within(
     label = blocks(graph, x)
     share, _ = shares(weights, at_entries(label, owner), graph.size)
     mean = jax.ops.segment_sum(share * y, at_entries(label, owner), graph.size)[label]
-    rests, bound = pinned(graph, x, bounds, mean < x)
+    rests, bound = pinned(label, x, bounds, mean < x)
     follows, is_held = (
         jnp.where(rests, bound, mean),
         rests | (node_sum(weights, owner, graph.size) > 0),
     )
-    return following(graph, x + (follows - lax.stop_gradient(follows)), is_held)
+    return following(graph, label, x + (follows - lax.stop_gradient(follows)), is_held)

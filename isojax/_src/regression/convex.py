@@ -1,6 +1,4 @@
-"""Convex losses with no smoothness penalty, solved to rounding."""
-
-from collections.abc import Callable
+"""Convex losses, with no penalty or with one that has a kink, solved to rounding."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,32 +34,36 @@ def solve_for_means(problem: Problem) -> Fit:
     return _fit_near(problem, floats.clip(x, problem.low, problem.high), jnp.int32(1))
 
 
-def _biased_slope(problem: Problem) -> Callable[[Array, Array], Array]:
-    """The function that gives each node's slope, biased upwards by its own rounding.
+def _bisect(problem: Problem, candidates: Array | None = None) -> tuple[Array, Array]:
+    """Bisection on the nodes' slopes, each of which is biased upwards by its own rounding.
 
     A sum of slopes that is zero but for rounding then comes out positive. So where the objective of
     a block is flat, bisection finds the least optimum.
     """
     # Equal weights and the steepest slopes become powers of two, so their sums cancel exactly.
-    weights = problem.weights * floats.inverse_unit(problem.weights.max())
-    weights = jnp.where(weights == weights.max(), 1, weights / weights.max())
+    unit = floats.inverse_unit(problem.weights.max())
+    weights, heaviest = problem.weights * unit, problem.weights.max() * unit
+    weights = jnp.where(weights == heaviest, 1, weights / heaviest)
     steepest, limit = problem.loss.steepest, floats.ceiling(weights.dtype)
+    # A loss that fits means is strictly convex, and so needs no bias.
+    one, bias = jnp.ones_like(unit), 0 if problem.loss.fits_mean else 2 * jnp.finfo(unit.dtype).eps
+    shrink = one if steepest is None else steepest * floats.inverse_unit(jnp.asarray(steepest))
+    kink = problem.penalty.rescaled(one, unit / (heaviest * shrink), 1).capped(1).kink
 
     def slope(x: Array, shift: Array) -> Array:
         slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(shift))
         if steepest is not None:
-            unit = floats.inverse_unit(jnp.asarray(steepest))
-            is_steepest = jnp.abs(slopes) == steepest
-            slopes = jnp.where(is_steepest, jnp.sign(slopes) / unit, slopes / (steepest * unit))
+            power = jnp.sign(slopes) / floats.inverse_unit(jnp.asarray(steepest))
+            slopes = jnp.where(jnp.abs(slopes) == steepest, power, slopes / shrink)
         slopes = weights * jnp.clip(slopes, -limit, limit)
-        return problem.by_node(slopes + 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes))
+        return problem.by_node(slopes + bias * jnp.abs(slopes))
 
-    return slope
+    return bisect(problem.graph, slope, *problem.limits(), candidates, kink=kink)
 
 
 def among_floats(problem: Problem) -> tuple[Array, Array]:
     """The least optimum within finite bounds, and the number of rounds of bisection."""
-    return bisect(problem.graph, _biased_slope(problem), *problem.limits())
+    return _bisect(problem)
 
 
 def _among_kinks(problem: Problem) -> tuple[Array, Array]:
@@ -70,7 +72,7 @@ def _among_kinks(problem: Problem) -> tuple[Array, Array]:
     kinks, (low, high) = jnp.clip(problem.y, problem.low, problem.high), problem.limits()
     kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])
     kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(kinks)))
-    return bisect(problem.graph, _biased_slope(problem), low, high, kinks)
+    return _bisect(problem, kinks)
 
 
 def solve(problem: Problem) -> Fit:

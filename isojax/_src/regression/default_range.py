@@ -6,7 +6,7 @@ from jax import Array
 
 from isojax._src.interface.notices import warn
 from isojax._src.orders.order import arrange
-from isojax._src.regression.problem import Arguments
+from isojax._src.regression.arguments import Arguments
 
 
 @jax.jit

@@ -22,9 +22,10 @@ from isojax._src.numerics.transforms import (
 )
 from isojax._src.orders.order import spread
 from isojax._src.regression import convex, fixed_grid, free_values
+from isojax._src.regression.arguments import Arguments
 from isojax._src.regression.certified import solve as certified
 from isojax._src.regression.implicit_derivative import differentiable
-from isojax._src.regression.problem import Arguments, Fit, Problem
+from isojax._src.regression.problem import Fit, Problem
 
 
 class Options(NamedTuple):
@@ -38,7 +39,8 @@ class Options(NamedTuple):
 
 def needs_search(arguments: Arguments, num_levels: int | None) -> bool:
     """Whether the problem takes the certified search, as no exact solver serves it."""
-    return num_levels is None and (arguments.smoothness is not None or not arguments.loss.convex)
+    is_curved = arguments.penalty.curvature is not None
+    return num_levels is None and (is_curved or not arguments.loss.convex)
 
 
 def solve(arguments: Arguments, tol: Array, options: Options) -> Solution:
@@ -51,7 +53,7 @@ def solve(arguments: Arguments, tol: Array, options: Options) -> Solution:
 def _solve(arguments: Arguments, tol: Array, options: Options) -> Solution:
     problem, is_valid = _build(arguments)
     on_grid, searches = options.num_levels is not None, needs_search(arguments, options.num_levels)
-    if not on_grid and not searches and problem.loss.fits_mean:
+    if not on_grid and problem.loss.fits_mean and not problem.penalty.is_present:
         # The projection has a derivative of its own.
         return _report(arguments, problem, convex.solve_for_means(problem), tol, is_valid, False)
 
@@ -99,7 +101,8 @@ def _report(
         x = free_values.with_derivatives(problem, differentiable(problem, x))
     x += checks.spoiled(is_valid, arguments.masked_y()).sum()
     value = problem.objective(x)
-    bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), problem.loss.least)
+    least = problem.loss.least if problem.penalty.is_convex else -jnp.inf
+    bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), least)
     bound, converged = lax.stop_gradient(bound), fit.is_exact | is_within(value, bound, tol)
     # The bound has the derivative of the value, as both follow the optimum.
     bound += value - lax.stop_gradient(value)

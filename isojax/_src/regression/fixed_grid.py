@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from isojax._src.interface.solution import rounding
 from isojax._src.levels import choose
-from isojax._src.levels.ragged_table import Penalty
 from isojax._src.numerics import floats
 from isojax._src.regression.problem import Fit, Problem, weighted
 from isojax._src.regression.units import normalized
 
 
 def solve(problem: Problem, count: int) -> Fit:
-    """The least optimum among `count` evenly spaced values; NaN if the loss is undefined at one."""
+    """The least optimum among `count` evenly spaced values.
+
+    It is NaN if the loss is undefined at one, or if a custom penalty is not valid or forbids all.
+    """
     problem = problem.with_finite_bounds()
     values = floats.linspace(problem.low, problem.high, count)
     scaled, units = normalized(problem)
@@ -25,12 +28,27 @@ def solve(problem: Problem, count: int) -> Fit:
         x = table[levels][None] if box is None else jnp.clip(table[levels][None], *box)
         return weighted(weights, scaled.loss.within(x, y, scaled.low, scaled.high))
 
-    penalty = (
-        None if scaled.smoothness is None else Penalty(table, scaled.smoothness, box=scaled.box)
-    )
+    edge_costs, is_valid = scaled.penalty.on_levels(scaled.graph, table, scaled.box)
     rows = scaled.y, scaled.weights, jax.tree.map(scaled.at, scaled.box)
     levels, defined = choose.least_levels(
-        scaled.graph, costs_of, rows, scaled.owner, count, penalty
+        scaled.graph, costs_of, rows, scaled.owner, count, edge_costs
     )
-    x = jnp.where(problem.loss.is_finite or defined, problem.clip(values[levels]), jnp.nan)
-    return Fit(x, problem.objective(x), jnp.array(True), jnp.int32(1))
+    x = problem.clip(values[levels])
+    if not problem.penalty.is_convex:
+        is_valid &= (problem.penalty.costs(*problem.graph.at_edges(x)) < jnp.inf).all()
+        if problem.graph.binds:
+            is_valid &= jnp.greater_equal(*problem.graph.at_edges(x)).all()
+    x = jnp.where((problem.loss.is_finite or defined) & is_valid, x, jnp.nan)
+    # A user's terms may be of both signs, and far larger than their sum.
+    terms = problem.entry_losses(x), problem.penalty.costs(*problem.graph.at_edges(x))
+    negative = sum(jnp.minimum(part, 0).sum() for part in terms)
+    return Fit(
+        x, problem.objective(x) - 2 * rounding(jnp.asarray(negative)), jnp.array(True), jnp.int32(1)
+    )
+
+
+def fault_of_penalty(problem: Problem, count: int) -> str | None:
+    """Why a concrete problem's custom penalty is not valid on its grid, if it is not."""
+    problem = problem.with_finite_bounds()
+    values = floats.linspace(problem.low, problem.high, count)
+    return problem.penalty.fault(problem.graph, values, problem.box)

@@ -5,9 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.interface.solution import rounding
+from isojax._src.levels.bisection import bisect
+from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int
 from isojax._src.numerics.transforms import stage
-from isojax._src.orders.traversal import components
+from isojax._src.orders.traversal import components, envelope
+from isojax._src.projection.bounded import weighted_range
 from isojax._src.projection.free_nodes import filled, following
 from isojax._src.regression.problem import Problem
 
@@ -15,6 +18,9 @@ from isojax._src.regression.problem import Problem
 def may_arise(problem: Problem, has_weights: bool, on_grid: bool) -> bool:
     """Whether a fit can have free values. They need a zero weight, or a loss that levels off."""
     loss = problem.loss
+    if on_grid and (problem.has_walls or not problem.penalty.is_convex):
+        # A neighbour's value may then be forbidden, or be a bound that is not on this node's grid.
+        return False
     if loss.convex:
         # A fit that has no derivative keeps the least optimum. In one that has, a free node must
         # share a block with the value that it follows.
@@ -28,20 +34,38 @@ def _is_determined(problem: Problem, x: Array) -> Array:
     held = problem.by_node(
         as_int((problem.weights > 0) & ~problem.loss.rejects(problem.at(x), problem.y))
     )
-    if problem.smoothness is None:
+    if problem.penalty.curvature is None:
         return held > 0
-    # The penalty determines all that is connected to a determined node.
-    label = components(problem.graph)
-    return (
-        jnp.where(problem.smoothness > 0, jax.ops.segment_max(held, label, len(x))[label], held) > 0
-    )
+    # A quadratic penalty determines all that it connects to a determined node.
+    label = components(problem.graph, problem.penalty.acts(problem.graph))
+    return jax.ops.segment_max(held, label, len(x))[label] > 0
+
+
+def _least_by_penalty(problem: Problem, x: Array, is_determined: Array) -> Array:
+    """The least free values that minimize a penalty with a kink, among the determined values."""
+    graph, weight = problem.graph, jnp.maximum(*problem.penalty.kink).max()  # type: ignore[misc]
+    least, greatest = weighted_range(x, as_int(is_determined))
+    if problem.box is not None:
+        least, greatest = (
+            jnp.clip(least, *problem.box).min(),
+            jnp.clip(greatest, *problem.box).max(),
+        )
+        least, greatest = jnp.clip(least, *problem.box), jnp.clip(greatest, *problem.box)
+    low, high = (jnp.where(is_determined, x, end) for end in (least, greatest))
+    low, high = envelope(graph, low, above=True), envelope(graph, high)
+    kink = problem.penalty.rescaled(jnp.ones_like(weight), floats.inverse_unit(weight), 1).kink
+    candidates = jnp.sort(jnp.concatenate([low, high]))
+    return bisect(graph, lambda at, _: jnp.zeros_like(at), low, high, candidates, kink=kink)[0]
 
 
 @stage("on_grid")
 def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
-    """Gives the free nodes the values of `free_nodes.filled`, unless that makes the fit worse."""
+    """Gives the free nodes values that follow the determined ones, unless that is worse."""
     determined = _is_determined(problem, x)
-    settled = filled(problem.graph, x, determined, problem.box)
+    if problem.penalty.kink is None:
+        settled = filled(problem.graph, x, determined, problem.box)
+    else:
+        settled = _least_by_penalty(problem, x, determined | ~determined.any())
     moves = determined.any() & ~jnp.isnan(x).any()
     if problem.box is not None and not on_grid:
         # Bounds can put every target out of reach. The fit then rests on the greatest of them.
@@ -49,9 +73,9 @@ def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
         resting = jnp.clip(jnp.where(jnp.isfinite(ends), ends, -jnp.inf).max(), *problem.box)
         settled = jnp.where(moves, settled, resting)
         moves = jnp.isfinite(settled).all() & ~jnp.isnan(x).any()
-    if not problem.loss.is_finite or (problem.smoothness is not None and problem.box is not None):
-        # A user's loss may only seem to reject a point. And with a penalty, bounds can determine
-        # the values of nodes that have no weight.
+    if not problem.loss.is_finite or problem.penalty.is_present:
+        # A user's loss may only seem to reject a point. And through a penalty, bounds and the
+        # order can determine the values of nodes that have no weight.
         value = problem.objective(x)
         moves &= problem.objective(settled) <= value + rounding(value) / 4
     return jnp.where(moves, settled, x)
@@ -60,4 +84,5 @@ def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
 def with_derivatives(problem: Problem, x: Array) -> Array:
     """The settled `x`, in which each free value has the derivative of the value that it copied."""
     fixed, at = lax.stop_gradient((problem, x))
-    return following(fixed.graph, x, _is_determined(fixed, at) | fixed.resting(at)[0])
+    is_held = _is_determined(fixed, at) | fixed.resting(at)[0]
+    return following(fixed.graph, fixed.blocks(at), x, is_held)

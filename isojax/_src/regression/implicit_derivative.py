@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.losses.convex import Squared
-from isojax._src.orders.traversal import blocks
 from isojax._src.regression import newton
 from isojax._src.regression.problem import Problem
 
@@ -27,17 +26,15 @@ def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
     if problem.loss.steepest is None:
         return Problem.gradient
     at, y, scale = lax.stop_gradient((problem.at(x), problem.y, problem.loss.steepest))
-    beyond, label = jnp.abs(at - y) - scale, problem.at(blocks(problem.graph, x))
+    beyond, label = jnp.abs(at - y) - scale, problem.at(problem.blocks(x))
     nearest = jax.ops.segment_min(jnp.where(problem.weights > 0, beyond, jnp.inf), label, len(x))
     is_edge = (nearest[label] > 0) & (beyond <= 4 * jnp.finfo(x.dtype).eps * (jnp.abs(at) + scale))
 
     def gradient(problem: Problem, x: Array) -> Array:
         # For those points the loss is the squared one.
         outer = problem._replace(weights=jnp.where(is_edge, 0, problem.weights))
-        inner = problem._replace(
-            weights=problem.weights - outer.weights, loss=Squared(), smoothness=None
-        )
-        return outer.gradient(x) + inner.gradient(x)
+        inner = problem._replace(weights=problem.weights - outer.weights, loss=Squared())
+        return outer.gradient(x) + inner.without_penalty().gradient(x)
 
     return gradient
 

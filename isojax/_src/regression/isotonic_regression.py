@@ -15,15 +15,17 @@ from isojax._src.interface.solution import (
     default_tolerance,
     empty_solution,
 )
-from isojax._src.levels import choose, min_cut
+from isojax._src.levels import choose, min_cut, two_levels
 from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.orders.order import Order, structure_of
-from isojax._src.regression import default_range, driver
+from isojax._src.penalties.base import Penalty
+from isojax._src.penalties.custom import check_pairs
+from isojax._src.regression import default_range, driver, fixed_grid
+from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.certified.budget import LEAST_CELLS_PER_POINT, MAX_BUDGET
 from isojax._src.regression.certified.windows import FIRST_CELLS
-from isojax._src.regression.problem import Arguments, checked_arguments
 
 _SQUARED = Squared()
 # The time of a fit on a grid grows with its padding, so it is padded only up to this many costs.
@@ -46,15 +48,20 @@ def _checked_options(
     arguments: Arguments, num_levels: Any, max_cells: Any, progress: Any
 ) -> driver.Options:
     """Refuses a problem that its solver cannot take, and drops the options that it ignores."""
-    loss, has_penalty = arguments.loss, arguments.smoothness is not None
-    graph = structure_of(arguments.order, as_given=has_penalty)
+    loss, penalty, graph = arguments.loss, arguments.penalty, structure_of(arguments.order)
     has_weights = arguments.weights is not None
     if num_levels is not None:
         num_levels = checks.integer("num_levels", num_levels, 1)
-        choose.check_size(graph, arguments.y.size, num_levels, has_penalty)
+        choose.check_size(
+            graph, arguments.y.size, num_levels, penalty.is_present, penalty.kink is not None
+        )
+        if not penalty.is_convex:
+            check_pairs(num_levels, graph.num_edges if arguments.bounds[0].ndim else 1)
         return driver.Options(has_weights, num_levels)
+    if not penalty.is_convex:
+        raise ValueError("A custom penalty is solved on a grid of values. Pass num_levels.")
     if not driver.needs_search(arguments, num_levels):
-        if graph.kind == "dag":
+        if two_levels.needs_cuts(graph, penalty.kink):
             min_cut.check_size(graph, 2)
         return driver.Options(has_weights)
     if loss.is_proven and not loss.centered:
@@ -63,13 +70,20 @@ def _checked_options(
             checks.require(f"bounds[{side}]", bound, np.isfinite, demand)
     max_cells = _checked_max_cells(arguments.y.size, max_cells)
     if not graph.is_forest:
-        min_cut.check_size(graph, FIRST_CELLS + 1, has_penalty)
+        min_cut.check_size(graph, FIRST_CELLS + 1, penalty.curvature is not None)
     return driver.Options(has_weights, None, max_cells, bool(progress))
 
 
 def _check_concrete_fit(arguments: Arguments, x: Any, num_levels: int | None) -> None:
-    """Reports what only the search could show of a user's own loss."""
+    """Reports what only the search could show of a user's own loss or penalty."""
     loss, lacks_bound = arguments.loss, any(np.isinf(end).any() for end in arguments.bounds)
+    if num_levels and not arguments.penalty.is_convex and np.isnan(np.asarray(x)).any():
+        raise ValueError(
+            fixed_grid.fault_of_penalty(arguments.build()[0], num_levels)
+            or "The penalty leaves no feasible point on the grid. Relax it, widen the bounds or "
+            "change num_levels."
+            + ("" if loss.is_finite else " Or else the loss is NaN or -inf.")
+        )
     if not loss.is_finite and np.isnan(np.asarray(x)).any():
         raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
     if lacks_bound and not loss.centered and (num_levels is not None or not loss.is_proven):
@@ -94,15 +108,17 @@ def solve(
         return empty_solution(y.shape, dtype)
 
     def fit(y: Any, order: Order, weights: Any) -> tuple[Any, Solution]:
-        solution = driver.solve(arguments._replace(y=y, order=order, weights=weights), tol, options)
+        solution = driver.solve(arguments.with_data(y, order, weights), tol, options)
         return solution.x, solution
 
-    # Padding would use up the caller's budget, add edges to a penalty, and need bounds of its own.
-    if options.max_cells or arguments.smoothness is not None or arguments.bounds[0].ndim:
+    # Padding would use up the caller's budget, and need bounds of its own. And a custom penalty has
+    # no weights that could switch off the further edges.
+    if options.max_cells or arguments.bounds[0].ndim or not arguments.penalty.is_convex:
         max_padded = 0
     elif options.num_levels:
         max_padded = min(max_padded, _MAX_PADDED_COSTS // options.num_levels)
-    needs_cuts = options.num_levels is not None or not arguments.loss.convex
+    is_separable = arguments.loss.convex and not arguments.penalty.is_present
+    needs_cuts = options.num_levels is not None or not is_separable
     x, solution = in_size_class(
         fit, y, arguments.order, arguments.weights, needs_cuts=needs_cuts, max_size=max_padded
     )
@@ -136,6 +152,8 @@ def isotonic_regression(
     weights: ArrayLike | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     smoothness: ArrayLike = 0.0,
+    penalty: Penalty | None = None,
+    ordered: bool = True,
     num_levels: int | None = None,
     tol: ArrayLike | None = None,
     max_cells: int | None = None,
@@ -143,13 +161,14 @@ def isotonic_regression(
 ) -> Solution:
     """The global optimum of isotonic regression, with a lower bound that proves it.
 
-    Minimizes `sum(weights * loss(x, y)) + smoothness / 2 * sum_edges (x[i] - x[j])²` over ordered
-    `x`. Where a grid or the Huber loss has several optima, it returns the least; so it does for
-    the absolute and quantile losses with no smoothness. It works under `jit` and `vmap`, with
+    Minimizes `sum(weights * loss(x, y)) + sum_edges penalty(x[i], x[j])` over ordered `x`. Where a
+    grid or the Huber loss has several optima, it returns the least; so it does for the absolute
+    and quantile losses with no penalty. It works under `jit` and `vmap`, with `ordered`,
     `num_levels` and `max_cells` static.
 
-    Without a grid, the fit has derivatives in `y`, `weights`, `bounds`, `smoothness` and the scale
-    for every built-in loss but `absolute` and `quantile`. Asking for another raises `TypeError`.
+    Without a grid, the fit has derivatives in `y`, `weights`, `bounds`, the scale and the penalty's
+    weights, for every built-in loss but `absolute` and `quantile`. Asking for another raises
+    `TypeError`.
 
     Args:
       y: The observations, in the order's shape. One of zero weight may be NaN.
@@ -159,8 +178,9 @@ def isotonic_regression(
       weights: Non-negative, and not all zero.
       bounds: `(low, high)`, each None, a scalar, or in the order's shape and infinite for none.
         With none, the search ends at the least or greatest `y` of positive weight.
-      smoothness: The weight of the penalty on the edges that were given, or else on the pairs of
-        immediate neighbours.
+      smoothness: Short for `penalty=penalties.quadratic(smoothness)`, with a scalar weight.
+      penalty: One from `isojax.penalties`. It acts on the rows of `orders.edges(order)`.
+      ordered: If False, the edges carry the penalty but no constraint. Tied entries stay tied.
       num_levels: Restricts `x` to `linspace(low, high, num_levels)` and solves that problem
         exactly, in O(n * num_levels) on chains and forests. A level outside an entry's own
         bounds stands for the nearer bound, and the order holds among the levels too.
@@ -168,7 +188,7 @@ def isotonic_regression(
         float64 and 1e-4 in float32.
       max_cells: Without a grid, the most cells that one round may hold over all entries, at up to
         40 bytes each. By default it is up to 16,384 an entry on a chain or forest, and up to 1,024
-        on other orders or with `smoothness`; small problems get more. If the budget runs out, the
+        on other orders or with a penalty; small problems get more. If the budget runs out, the
         result has a true gap and `converged=False`, and outside a trace there is a warning. Setting
         it leaves out the fast search for chains, and each length then compiles anew.
       progress: Whether to show the rounds and the gap on the standard error. Static.
@@ -181,7 +201,9 @@ def isotonic_regression(
     >>> print(fit.x, fit.value, fit.converged)
     [1. 2. 2. 3. 4.] 0.5 True
     """
-    arguments = checked_arguments(y, order, loss, weights, bounds, smoothness)
+    arguments = checked_arguments(
+        y, order, loss, weights, bounds, smoothness=smoothness, penalty=penalty, ordered=ordered
+    )
     solution = solve(
         arguments, num_levels=num_levels, tol=tol, max_cells=max_cells, progress=progress
     )

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.interface.solution import Solution, checked_solution, empty_solution
 from isojax._src.losses.base import LossFunction
+from isojax._src.losses.convex import Squared
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import sequential, without_derivative
 from isojax._src.orders.order import Order, spread
-from isojax._src.regression import free_values
-from isojax._src.regression.problem import Arguments, Problem, checked_arguments
+from isojax._src.regression import convex, free_values
+from isojax._src.regression.arguments import Arguments, checked_arguments
+from isojax._src.regression.problem import Problem
 
 DEFAULT_STEPS = 100_000
 
@@ -28,15 +30,20 @@ class _Iterate(NamedTuple):
 
 
 def reweighted(problem: Problem, start: Array, max_steps: int) -> tuple[Array, Array]:
-    """Reweighted least squares from one value for each entry: the fit, and the steps taken."""
+    """Reweighted least squares from one value for each entry: the fit, and the steps taken.
+
+    A penalty must have a kink.
+    """
     eps = jnp.finfo(start.dtype).eps
 
     def improve(at: Array) -> Array:
         residual, slope = at - problem.y, problem.loss.derivative(at, problem.y)
         # Any larger curvature still majorizes, so a floor keeps the weights from all vanishing.
         curvature = jnp.maximum(jnp.where(residual == 0, 1, slope / residual), eps * eps)
-        weights = problem.weights * curvature
-        return problem.project(problem.owner, at - slope / curvature, weights)
+        targets, weights = at - slope / curvature, problem.weights * curvature
+        if not problem.penalty.is_present:
+            return problem.project(problem.owner, targets, weights)
+        return convex.solve(problem._replace(y=targets, weights=weights, loss=Squared())).x
 
     def step(state: _Iterate) -> _Iterate:
         is_first = state.steps == 0
@@ -87,7 +94,7 @@ def majorize_minimize(
     """
     if not getattr(loss, "is_reweightable", False):
         raise ValueError("loss must be squared, or have a scale as huber and cauchy do.")
-    arguments = checked_arguments(y, order, loss, weights, bounds, 0.0)
+    arguments = checked_arguments(y, order, loss, weights, bounds)
     if not arguments.y.size:
         return empty_solution(arguments.y.shape, checks.working_dtype(arguments.y))
     return _solve(arguments, checks.integer("max_steps", max_steps, 1))

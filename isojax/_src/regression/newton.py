@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import varying_like
-from isojax._src.orders.traversal import blocks
 from isojax._src.regression.problem import Problem
 
 _MAX_STEPS = 400
@@ -40,17 +39,17 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
 
     A block that rests on a bound stays where it is, and so does one on which the objective is flat.
     """
-    size, labels = problem.graph.size, blocks(problem.graph, x)
-    separable = problem._replace(smoothness=None)
+    size, labels = problem.graph.size, problem.blocks(x)
+    separable = problem.without_penalty()
     _, curvature = jax.jvp(lambda v: gradient(separable, v), (x,), (jnp.ones_like(x),))
     curvature, force = (jax.ops.segment_sum(v, labels, size) for v in (curvature, force))
     inside = ~problem.resting(x)[0]
-    if problem.smoothness is None:
+    if problem.penalty.curvature is None:
         free = inside & (curvature > 0)
         return jnp.where(free, -force / jnp.where(free, curvature, 1), 0)[labels]
 
     upper, lower = (labels[end] for end in problem.graph.edges())
-    stiffness = jnp.where(upper != lower, problem.smoothness, 0)
+    stiffness = jnp.where(upper != lower, problem.penalty.curvature, 0)
     diagonal = curvature.at[upper].add(stiffness).at[lower].add(stiffness)
     free = inside & (diagonal > 0)
     # With a unit diagonal, the system is well scaled and its fixed blocks drop out.
@@ -71,7 +70,7 @@ def response(problem: Problem, x: Array, force: Array, gradient: Gradient) -> Ar
 
 
 def local_minimum(problem: Problem, x: Array) -> Array:
-    """A local minimum near `x`, for a smooth loss with a smoothness penalty.
+    """A local minimum near `x`, for a smooth loss with a quadratic penalty.
 
     A projected gradient step finds the blocks, and a projected Newton step moves them.
     """

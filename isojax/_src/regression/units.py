@@ -29,14 +29,13 @@ def normalized(problem: Problem) -> tuple[Problem, Units]:
     # An entry of no weight must not set the units, or overflow in them.
     y = jnp.where(problem.weights > 0, problem.y, problem.low)
     loss, length, factor = problem.loss.normalized(y, problem.low, problem.high)
-    weight, smoothness = floats.inverse_unit(problem.weights.max()), problem.smoothness
-    if smoothness is not None:
-        smoothness = smoothness * weight * factor / length ** (2 - loss.degree)
+    weight = floats.inverse_unit(problem.weights.max())
+    penalty = problem.penalty.rescaled(length, weight * factor, loss.degree)
     scaled = problem._replace(
         y=y * length,
         weights=problem.weights * weight,
         loss=loss,
-        smoothness=smoothness,
+        penalty=penalty.capped(problem.high * length - problem.low * length),
         low=problem.low * length,
         high=problem.high * length,
         own=jax.tree.map(lambda end: end * length, problem.own),

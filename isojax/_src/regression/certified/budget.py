@@ -12,7 +12,7 @@ from isojax._src.orders.order import Graph
 MAX_BUDGET = 2**29
 # The first windows, and their first split, must fit.
 LEAST_CELLS_PER_POINT = 16
-# With a penalty, the most levels in one window.
+# With a quadratic penalty, the most levels in one window.
 MAX_PENALIZED_WIDTH = 2**15
 
 
@@ -25,8 +25,8 @@ class Budget(NamedTuple):
       run: The most levels in the table's run for one component.
       window: The most levels in one window.
       work: The most cells in all the rounds together.
-      stores_slopes: Whether a round stores a slope for every cell of a window. If it does not, the
-        cells in which an entry's loss is flat cost nothing, and are not counted.
+      counts_flat_cells: Whether a round stores something for every cell of a window. If it does
+        not, the cells in which an entry's loss is flat cost nothing, and are not counted.
     """
 
     cells: int
@@ -34,7 +34,7 @@ class Budget(NamedTuple):
     run: int
     window: int
     work: int
-    stores_slopes: bool
+    counts_flat_cells: bool
 
 
 def _share(entries: int, each: int, *, least_in_all: int, most_each: int) -> int:
@@ -67,10 +67,20 @@ def for_streaming(graph: Graph, entries: int, max_cells: int | None) -> Budget:
     # On a forest, the dynamic program holds a whole run at each light depth, within a gigabyte.
     run = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
     # This much work takes about as long as 300 fits on a grid of 1,000 levels.
-    return Budget(cells, table, run, table, _work(entries, 30_000, max_cells), stores_slopes=False)
+    return Budget(
+        cells, table, run, table, _work(entries, 30_000, max_cells), counts_flat_cells=False
+    )
 
 
-def for_storing(entries: int, max_cells: int | None, *, has_penalty: bool) -> Budget:
+def for_kinks(graph: Graph, entries: int, max_cells: int | None) -> Budget:
+    """The budget of streamed rounds that keep a byte for each cell, to find their way back."""
+    budget = for_streaming(graph, entries, max_cells)._replace(counts_flat_cells=True)
+    if max_cells is not None:
+        return budget
+    return budget._replace(cells=_share(entries, 1024, least_in_all=2**24, most_each=2**15))
+
+
+def for_storing(entries: int, max_cells: int | None, *, is_quadratic: bool) -> Budget:
     """The budget of rounds that store three slopes for each cell."""
     if max_cells is None:
         # Memory takes time to touch, so a large problem gets less of it for each point.
@@ -81,6 +91,8 @@ def for_storing(entries: int, max_cells: int | None, *, has_penalty: bool) -> Bu
         table = min(cells // 2, _share(entries, 128, least_in_all=2**20, most_each=2**13))
     else:
         cells, table = _within(entries, max_cells)
-    # A grid of levels is five times slower with a penalty, so the search may be too.
-    window, each = (MAX_PENALIZED_WIDTH, 150_000) if has_penalty else (table, 30_000)
-    return Budget(cells, table, table, window, _work(entries, each, max_cells), stores_slopes=True)
+    # A grid of levels is five times slower with a quadratic penalty, so the search may be too.
+    window, each = (MAX_PENALIZED_WIDTH, 150_000) if is_quadratic else (table, 30_000)
+    return Budget(
+        cells, table, table, window, _work(entries, each, max_cells), counts_flat_cells=True
+    )

@@ -37,7 +37,7 @@ def suits(problem: Problem) -> bool:
     """Whether the problem is a plain chain."""
     # A user's own loss is known neither to be finite nor to be at least zero.
     is_known = problem.loss.is_finite and problem.loss.least == 0
-    is_plain = is_known and problem.smoothness is None and problem.own is None
+    is_plain = is_known and not problem.penalty.is_present and problem.own is None
     return is_plain and problem.graph.kind == "chain" and len(problem.y) <= _MAX_ENTRIES
 
 

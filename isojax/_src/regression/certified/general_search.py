@@ -4,8 +4,8 @@ Each round takes four steps:
 
 1. Narrow each node's window, by solving the problems whose slopes are tilted up and down.
 2. Record the minimizer of the lowered problem. It gives a feasible value and a lower bound.
-3. Freeze each component whose share of the gap is small. With a penalty on a forest, narrow the
-   windows further instead, now that the gap is known.
+3. Freeze each component whose share of the gap is small. With a quadratic penalty on a forest,
+   narrow the windows further instead, now that the gap is known.
 4. Split the cells that matter, within the windows that are left.
 
 If no cell can be split and a gap remains, the levels are neighbouring floats, which the lowered
@@ -122,7 +122,7 @@ def _record(
     bound += solver.lowered_penalty(problem, state.windows, resolution, narrowed)
     x, bracket = _point(problem, state, narrowed)
     losses = problem.entry_losses(x)
-    value = losses.sum() + problem.penalty(x)
+    value = losses.sum() + problem.penalty.total(problem.graph, x)
 
     def better(new: Array, old: Array) -> Array:
         return jnp.where(narrowed.is_solved & (value <= before.value), new, old)
@@ -164,7 +164,8 @@ def _round(
     # Steps 2 and 3.
     state, found = _record(problem, solver, state._replace(windows=wide), narrowed)
     label = solver.components(problem, narrowed)
-    if solver.freezes_components:
+    # Where a bound cuts a cell, a part of the gap lies in the penalty and shows in no dip.
+    if solver.freezes_components and not problem.has_walls:
         state, narrowed = _freeze(problem, state, narrowed, label, found.dips, tol)
     progress = state.progress
     slack = progress.value - found.bound + rounding(progress.value)

@@ -30,7 +30,7 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     while all the residuals are in the straight parts and their slopes cancel.
     """
     assert problem.loss.steepest is not None
-    label, residual = components(problem.graph), problem.at(x) - problem.y
+    label, residual = components(problem.graph, problem.coupled()), problem.at(x) - problem.y
     is_above = (residual > 0) & (problem.weights > 0)
     room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
@@ -43,24 +43,40 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
 
 
+def _better_by_component(problem: Problem, x: Array, moved: Array) -> Array:
+    """Each component takes its moved values or keeps its old ones, whichever is better.
+
+    Two nodes can choose independently if both values of one are above both values of the other.
+    A penalty with a kink is then linear on their edge.
+    """
+    graph, costs = problem.graph, problem.penalty.costs
+    least, greatest = (graph.at_edges(extreme(moved, x)) for extreme in (jnp.minimum, jnp.maximum))
+    is_joined = (least[0] <= greatest[1]) & (least[1] <= greatest[0]) & problem.coupled()
+    label = components(graph, is_joined)
+    old, new = problem.entry_losses(x), problem.entry_losses(moved)
+    change = problem.by_node(new - old - rounding(old) / 4)
+    if problem.penalty.is_present:
+        (upper, lower), (new_upper, new_lower) = graph.at_edges(x), graph.at_edges(moved)
+        old, new = costs(upper, lower), costs(new_upper, new_lower)
+        halfway = jnp.where(is_joined, new, costs(new_upper, lower))
+        change += graph.to_nodes(
+            halfway - old - rounding(old) / 4, new - halfway - rounding(old) / 4
+        )
+    return jnp.where(jax.ops.segment_sum(change, label, graph.size)[label] <= 0, moved, x)
+
+
 def _stationary(problem: Problem, x: Array, bracket: Bracket) -> Array:
     """Moves from the levels to a stationary point, wherever that is no worse."""
-    if problem.smoothness is not None:
+    if problem.penalty.curvature is not None:
         return newton.local_minimum(problem, x)
     limit = floats.ceiling(x.dtype)
 
     def slope(x: Array, shift: Array) -> Array:
-        gradient = problem.gradient(x, shift)
+        gradient = problem.without_penalty().gradient(x, shift)
         return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
 
-    moved, _ = bisect(problem.graph, slope, *bracket)
-    # Each component takes its new values or keeps its old ones, whichever is better. Two nodes can
-    # choose independently if both values of the upper one are above both values of the lower.
-    upper, _ = problem.graph.at_edges(jnp.minimum(moved, x))
-    _, lower = problem.graph.at_edges(jnp.maximum(moved, x))
-    label = components(problem.graph, upper <= lower)
-    old, new = problem.entry_losses(x), problem.entry_losses(moved)
-    return jnp.where(problem.by_label(new - old - rounding(old) / 4, label)[label] <= 0, moved, x)
+    moved, _ = bisect(problem.graph, slope, *bracket, kink=problem.penalty.kink)
+    return _better_by_component(problem, x, moved)
 
 
 def polished(problem: Problem, x: Array, bracket: Bracket, is_due: Array) -> Array:

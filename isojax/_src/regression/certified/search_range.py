@@ -31,16 +31,21 @@ def _farthest(problem: Problem, value: Array, side: int) -> Array:
 
 
 def around_optima(problem: Problem, x: Array) -> Problem:
-    """Bounds that hold every optimum, for a loss that is not negative and a smoothness penalty.
+    """Bounds that hold an optimum, for a loss that is not negative and a quadratic penalty.
 
-    On a connected graph, the penalty limits how far apart the values of an optimum lie, as it
-    cannot exceed the objective at the feasible point `x`.
+    Where the penalty connects all the nodes that matter, it limits how far apart their values lie
+    in an optimum, as it cannot exceed the objective at the feasible point `x`.
     """
-    assert problem.smoothness is not None
+    graph, curvature = problem.graph, problem.penalty.curvature
+    assert curvature is not None
     value = problem.objective(x)
     value += rounding(value)
-    span = jnp.sqrt(2 * value * problem.graph.size / problem.smoothness)
-    span = jnp.where(components(problem.graph).max() == 0, span, jnp.inf)
+    span = jnp.sqrt(2 * value * jnp.where(curvature > 0, 1 / curvature, 0).sum())
+    label = components(graph, curvature > 0)
+    # A node with no weight and no penalty can follow the others, unless it has bounds of its own.
+    matters = (problem.by_node(problem.weights) + problem.edge_curvature() > 0) | problem.has_walls
+    is_connected = ((label == label[matters.argmax()]) | ~matters).all()
+    span = jnp.where(is_connected, span, jnp.inf)
     low = jnp.fmax(_farthest(problem, value, -1) - span, problem.low)
     return problem._replace(
         low=low, high=jnp.fmin(_farthest(problem, value, 1) + span, problem.high)

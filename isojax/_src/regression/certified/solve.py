@@ -1,4 +1,4 @@
-"""The stages of a certified fit, for non-convex losses, users' losses and smoothness penalties.
+"""The stages of a certified fit, for non-convex losses, users' losses and quadratic penalties.
 
 Each stage is compiled on its own. Outside a trace, `solve` runs as plain Python, so a stage that a
 fit does not need is never compiled. Under a trace, the same lines become one program.
@@ -20,6 +20,9 @@ from isojax._src.regression.certified.progress import Progress
 from isojax._src.regression.certified.round_solvers.choose import round_solver_for
 from isojax._src.regression.certified.start import Scaled, start
 from isojax._src.regression.problem import Fit, Problem
+
+# With a penalty, each step of the local method is a whole bisection, so it takes only this many.
+_PENALIZED_STEPS = 50
 
 
 def solve(problem: Problem, tol: Array, max_cells: int | None, shows_progress: bool) -> Fit:
@@ -70,10 +73,10 @@ def _excuse_rounding(scaled: Scaled, bound: Array, fit: Fit) -> Fit:
     # Floats that are too coarse to resolve the loss's scale can hide whole minima between them.
     step = jnp.where(16 * step < problem.loss.convex_radius, step, 0)
     allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
-    if problem.smoothness is not None:
+    if (curvature := problem.penalty.curvature) is not None:
         reach = jnp.add(*problem.graph.at_edges(step))
-        span = jnp.subtract(*problem.graph.at_edges(x))
-        allowed += (problem.smoothness * reach * jnp.minimum(reach, span)).sum()
+        span = jnp.abs(jnp.subtract(*problem.graph.at_edges(x)))
+        allowed += (curvature * reach * jnp.minimum(reach, span)).sum()
     is_exact = jnp.isfinite(allowed) & is_within(value, bound, 0, allowed)
     return fit._replace(is_exact=scaled.holds_optimum & is_exact)
 
@@ -82,9 +85,10 @@ def _excuse_rounding(scaled: Scaled, bound: Array, fit: Fit) -> Fit:
 def _or_local_method(problem: Problem, fit: Fit) -> Fit:
     """The better of this fit and the local method's answer, started from the isotonic median."""
     problem = problem.with_search_bounds()
-    median, _ = convex.among_floats(problem._replace(loss=Absolute(), smoothness=None))
-    if problem.smoothness is None:
-        found, _ = local.reweighted(problem, problem.at(median), local.DEFAULT_STEPS)
+    median, _ = convex.among_floats(problem.without_penalty()._replace(loss=Absolute()))
+    if problem.penalty.curvature is None:
+        steps = _PENALIZED_STEPS if problem.penalty.is_present else local.DEFAULT_STEPS
+        found, _ = local.reweighted(problem, problem.at(median), steps)
     else:
         found = newton.local_minimum(problem, median)
     is_better = problem.objective(found) < problem.objective(fit.x)

@@ -110,9 +110,9 @@ def spacing_of(problem: Problem, quantiles: Array) -> Spacing:
 
 
 def empty_memory(problem: Problem, windows: Windows) -> Memory:
-    # Off a chain, many components copy the same levels, and most of those lie near the targets of
-    # other components. So levels that no entry of a component needs are dropped.
-    prunes = problem.graph.kind != "chain" and varying_range(problem) is not None
+    # Off an ordered chain, many components copy the same levels, and most of those lie near the
+    # targets of other components. So levels that no entry of a component needs are dropped.
+    prunes = not problem.graph.is_total and varying_range(problem) is not None
     zeros = jnp.zeros(len(windows.table), jnp.int32)
     return Memory(zeros, windows.table, zeros if prunes else None)
 
@@ -197,8 +197,7 @@ def _split(
         )
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
         widths = moved.end - moved.begin
-        if budget.stores_slopes:
-            # Stored slopes fill whole windows, even where the loss is flat.
+        if budget.counts_flat_cells:
             widths = at_entries(moved.last - moved.first, request.owner)
         cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
         demands = (
@@ -230,7 +229,7 @@ def refine(
     problem: Problem, windows: Windows, request: Request, memory: Memory, budget: Budget
 ) -> Refined:
     """Keeps the levels in the narrowed windows, and splits cells as far as the budget allows."""
-    if problem.graph.kind != "chain":
+    if not problem.graph.is_total:
         # Each component has its own copy of the levels. If wide windows would make those copies
         # crowd the table, all the components share one run instead.
         apart = _runs(windows, request.label)

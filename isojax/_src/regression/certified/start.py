@@ -54,22 +54,24 @@ def _from_targets(problem: Problem, tol: Array) -> Progress:
 
 
 def _from_newton(problem: Problem, x: Array, tol: Array) -> Progress:
-    """Newton's minimum of a smooth convex problem with a penalty, which seldom leaves a gap.
+    """Newton's minimum of a smooth convex problem with a quadratic penalty. It seldom leaves a gap.
 
     The penalty is convex, so it lies above its tangent at that minimum. With the tangent in its
     place the problem is separable, and bisection finds its minimum, which is a lower bound.
     """
-    x, separable = newton.local_minimum(problem, x), problem._replace(smoothness=None)
-    pull = problem.penalty_gradient(x)
+    x, separable = newton.local_minimum(problem, x), problem.without_penalty()
+    pull = problem.penalty.gradient(problem.graph, x)
     free, _ = bisect(problem.graph, lambda *at: separable.gradient(*at) + pull, *problem.limits())
     span, free_span = (jnp.subtract(*problem.graph.at_edges(values)) for values in (x, free))
-    tangents = problem.smoothness * span * (free_span - span / 2)
+    assert problem.penalty.curvature is not None
+    force = problem.penalty.curvature * span
+    tangents = force * (free_span - span / 2)
     # Bisection ends within a float of the minimizer, whose distance from `x` multiplies the
     # rounding of each node's pull.
     step = 2 * jnp.finfo(x.dtype).eps * jnp.abs(free)
     missed = problem.loss.miss(problem.at(free), problem.y, problem.at(step))
     moved = jnp.add(*problem.graph.at_edges(jnp.abs(free - x)))
-    sizes = problem.smoothness * span * (span + moved)
+    sizes = jnp.abs(force) * (jnp.abs(span) + moved)
     error = weighted(problem.weights, missed).sum() + rounding(sizes.sum()) / 4
     bound = jnp.fmax(separable.objective(free) + tangents.sum() - error, problem.loss.least)
     return Progress.at(x, jnp.fmin(problem.objective(x), jnp.inf), bound, tol)
@@ -80,7 +82,7 @@ def start(problem: Problem, tol: Array) -> tuple[Scaled, Progress]:
     """The problem to search, and what is known of it before the first round."""
     (problem, units), loss = normalized(problem.with_search_bounds()), problem.loss
     holds_optimum = jnp.array(True)
-    if problem.smoothness is None:
+    if problem.penalty.curvature is None:
         if not loss.is_finite:
             problem, holds_optimum = search_range.without_overflow(problem)
         return Scaled(problem, units, holds_optimum), _from_targets(problem, tol)

@@ -15,7 +15,6 @@ from jax import Array
 from isojax._src.levels import chunks
 from isojax._src.levels.ragged_table import Rows, packed
 from isojax._src.losses import chord_bounds
-from isojax._src.losses.base import Loss
 from isojax._src.losses.chord_bounds import Chords, ends, steps
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, cleared, indices
@@ -45,9 +44,9 @@ class Resolution(NamedTuple):
       threshold: A dip above this matters.
       is_coarse: Whether the gap is so large that, for a loss of unknown shape, every cell counts
         as too wide.
-      fine: With a penalty, the widest cell whose share of the penalty is bounded by a dip. The
+      fine: With a quadratic penalty, the widest cell whose share of it is bounded by a dip. The
         square of a wider cell is left out of the lowered problem instead.
-      affordable: With a penalty, the most rounding error at which a tilted problem is still used.
+      affordable: With that penalty, the most rounding error at which a tilted problem is used.
       lowers: If False, the third problem is the true one at the levels, and gives no bound.
     """
 
@@ -78,7 +77,7 @@ class _Tabulated(NamedTuple):
 
 def _entry_data(problem: Problem) -> _EntryData:
     curvature = None
-    if problem.smoothness is not None:
+    if problem.penalty.curvature is not None:
         curvature = problem.at(problem.edge_curvature() / problem.by_node(jnp.ones_like(problem.y)))
     return _EntryData(problem.y, problem.weights, curvature, jax.tree.map(problem.at, problem.box))
 
@@ -87,7 +86,7 @@ def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled
     """The chords on whole cells, from those on the parts within an entry's own bounds.
 
     Beyond its bounds the loss is taken to stay as it is, since clipping keeps any fit ordered and
-    changes no loss. It would change a smoothness penalty, so then the tilted problems meet a wall.
+    changes no loss. It would change a penalty, so then the tilted problems meet a wall.
     """
     (a, b), (low, high), inside = ends(x), (ends(end)[0] for end in box), steps(jnp.clip(x, *box))
     stretch = jnp.where(inside > 0, (b - a) / inside, 0)
@@ -104,13 +103,13 @@ def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled
 
 
 def _tabulated(
-    loss: Loss, entry: Array, whole: Array, data: _EntryData, resolution: Resolution
+    problem: Problem, entry: Array, whole: Array, data: _EntryData, resolution: Resolution
 ) -> _Tabulated:
     """The slopes at a chunk's levels, without its margins.
 
     `whole` has the levels' values, and `entry` has the entry of each, or -1 for an unused place.
     """
-    y, weights, curvature, box = data
+    loss, (y, weights, curvature, box) = problem.loss, data
     x = whole if box is None else jnp.clip(whole, *box)
     is_joined = jnp.equal(*ends(entry)) & (ends(entry)[0] >= 0)
     is_cell = materialized(is_joined & jnp.less(*ends(x)))
@@ -118,7 +117,7 @@ def _tabulated(
     chords = plain.chords
     if box is not None:
         is_cell = is_joined & jnp.less(*ends(whole))
-        across = _across_bounds(chords, whole, box, curvature is not None)
+        across = _across_bounds(chords, whole, box, problem.has_walls)
         chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
     chords = Chords(chords.up, chords.down, *materialized((chords.left, chords.right)))
     dip = plain._replace(chords=chords).dip
@@ -140,7 +139,7 @@ def _tabulated(
     lowered = jnp.minimum(from_below, ends(chords.left)[1])
     lowered = materialized(jnp.where(resolution.lowers, lowered, ends(plain.left)[1]))
     slopes = chords.up[_OWN], chords.down[_OWN], jnp.where(is_joined[_OWN], steps(lowered), 0)
-    if box is not None and curvature is not None:
+    if box is not None and problem.has_walls:
         # A cell that is wholly out of bounds is a wall in all three problems. One that a bound cuts
         # is always split, as the penalty's error within it shows in no dip.
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
@@ -213,7 +212,7 @@ def tabulate(
     data = data if sequence is None else jax.tree.map(lambda array: array[sequence], data)
 
     def visit(done: Tabulation, chunk: chunks.Chunk, begin: Array) -> Tabulation:
-        found = _tabulated(problem.loss, chunk.row, chunk.of_column, chunk.of_row, resolution)
+        found = _tabulated(problem, chunk.row, chunk.of_column, chunk.of_row, resolution)
         entry, level = (array[1 : size + 1] for array in (chunk.row, chunk.column))
         return Tabulation(
             take(done.destination, Slopes(found.slopes, entry, level, begin)),
@@ -240,4 +239,4 @@ def lowered_at(problem: Problem, windows: Windows, level: Array, resolution: Res
     # The margins make the length even.
     margin = sum(_MARGINS) - len(x) % 2
     entry, x, data = jax.tree.map(lambda a: jnp.pad(a, (0, margin), "edge"), (entry, x, data))
-    return _tabulated(problem.loss, entry, x, data, resolution).lowered[::3][: len(around)]
+    return _tabulated(problem, entry, x, data, resolution).lowered[::3][: len(around)]

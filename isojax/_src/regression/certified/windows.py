@@ -6,11 +6,12 @@ table, so its nodes agree on the levels between their ends, as the proof needs.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.levels.chunks import TILE
-from isojax._src.numerics.loops import get, put_tile, scan, while_loop
+from isojax._src.numerics.loops import get, put_tile, running, scan, while_loop
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
@@ -50,20 +51,34 @@ def first_levels(problem: Problem, budget: Budget) -> Array:
     return quantiles(problem, FIRST_CELLS * (2 if is_ample else 1))
 
 
+def _all_entries_have_slopes(problem: Problem) -> bool:
+    """Whether a penalty gives slopes to an entry even where its loss is flat, or has no weight."""
+    return problem.penalty.curvature is not None or problem.has_walls
+
+
+def _is_idle(problem: Problem) -> Array:
+    """The nodes, such as padding, that can rest on the upper bound at no cost to any other."""
+    graph, mass = problem.graph, problem.by_node(problem.weights)
+    if graph.is_total:
+        is_joined = jnp.pad(problem.penalty.acts(graph), (1, 0))
+        return ~running(jnp.logical_or, (mass > 0) | is_joined, reverse=True)
+    label = components(graph, problem.coupled())
+    return jax.ops.segment_sum(mass, label, graph.size)[label] == 0
+
+
 def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
     """The first windows. Each has all the levels, unless no weight bears on its node."""
     inner, cells = jnp.clip(inner, problem.low, problem.high), len(inner) + 1
     levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
     table = put_tile(jnp.zeros(budget.table + TILE, levels.dtype), 0, levels)
-    first = jnp.zeros(problem.graph.size, jnp.int32)
-    last = first + cells
-    if problem.smoothness is None:
-        end = jnp.where(problem.weights > 0, problem.at(last), 0)
-    else:
-        label = components(problem.graph)
-        last = jnp.where(problem.by_label(problem.weights, label)[label] > 0, last, 0)
-        end = problem.at(last)
-    return Windows(table, first, last, first, problem.at(first), end)
+    zeros = jnp.zeros(problem.graph.size, jnp.int32)
+    first, last = zeros, zeros + cells
+    if problem.penalty.is_present and not problem.has_walls:
+        first = jnp.where(_is_idle(problem), cells, first)
+    begin, end = problem.at(first), problem.at(last)
+    if not _all_entries_have_slopes(problem):
+        end = jnp.where(problem.weights > 0, end, begin)
+    return Windows(table, first, last, zeros, begin, end)
 
 
 @fused
@@ -95,7 +110,7 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
 def varying_range(problem: Problem) -> tuple[Array, Array] | None:
     """The values outside which each entry's loss is flat; or None if no cell can be skipped."""
     radius = problem.loss.rejection_radius(problem.y.dtype)
-    if problem.smoothness is not None or (radius is None and problem.box is None):
+    if _all_entries_have_slopes(problem) or (radius is None and problem.box is None):
         return None
     radius = jnp.inf if radius is None else radius
     well = problem.y - radius, problem.y + radius
@@ -114,6 +129,10 @@ def without_flat_cells(problem: Problem, windows: Windows) -> Windows:
 
 
 def overlapping(graph: Graph, first: Array, last: Array) -> Array:
-    """Labels the components of nodes whose windows overlap along edges."""
-    begin, end = jnp.maximum(*graph.at_edges(first)), jnp.minimum(*graph.at_edges(last))
-    return components(graph, begin < end)
+    """Labels the components of nodes whose windows overlap along edges.
+
+    A window of one level overlaps any that has that level inside it.
+    """
+    (upper_first, lower_first), (upper_last, lower_last) = map(graph.at_edges, (first, last))
+    overlaps = (upper_first < lower_last) & (lower_first < upper_last)
+    return components(graph, overlaps)

@@ -4,8 +4,8 @@
 |---|---|---|
 | `streamed` | Chains and forests | One sweep of a dynamic program, with no slope stored |
 | `by_cuts` | Any other order | Three minimum cuts |
-| `penalized` | Any order, with a penalty on the edges | Three dynamic programs, or three cuts |
+| `quadratic` | Any order, with a quadratic penalty | Three dynamic programs, or three cuts |
 
-`choose` picks one of them for a problem. `in_turn` has what the last two share, and `marginals` has
-the loops over costs that a penalty needs on a forest.
+The first two also take a penalty with a kink. `choose` picks one of them for a problem. `in_turn`
+has what the last two share, and `marginals` has the loops that the last needs on a forest.
 """

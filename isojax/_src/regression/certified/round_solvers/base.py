@@ -41,7 +41,7 @@ class Narrowed(NamedTuple):
 class RoundSolver(abc.ABC):
     """A way to solve the tilted problems and the lowered one. It is static under `jit`.
 
-    The defaults are right for a problem that has no penalty on its edges.
+    The defaults are right for a problem that has no penalty, or one with a kink.
     """
 
     budget: Budget
@@ -91,7 +91,9 @@ class RoundSolver(abc.ABC):
         self, problem: Problem, windows: Windows, resolution: Resolution, narrowed: Narrowed
     ) -> ArrayLike:
         """The penalty's part of the lowered problem, at the best levels."""
-        return 0.0
+        return problem.penalty.total(
+            problem.graph, jnp.take(windows.table, narrowed.best, mode="clip")
+        )
 
     def limits_for_penalty(
         self, problem: Problem, progress: Progress, tol: Array, x: Array

@@ -1,8 +1,9 @@
-"""Rounds on an order that is no forest, with no penalty: each problem is a minimum cut."""
+"""Rounds on an order that is no forest, with no penalty or a kink: each problem is a cut."""
 
 from jax import Array
 
 from isojax._src.levels import min_cut
+from isojax._src.levels.edge_costs import Kinked
 from isojax._src.levels.ragged_table import Rows
 from isojax._src.numerics.callbacks import uninitialized
 from isojax._src.regression.certified.round_solvers import in_turn
@@ -28,12 +29,13 @@ class ByCuts(RoundSolver):
         max_work: Array,
     ) -> tuple[Narrowed, Tabulation]:
         rows, memory = in_turn.store(problem, windows, resolution, memory)
-        stored = memory.destination
+        stored, kink = memory.destination, problem.penalty.kink
+        edge_costs = None if kink is None else Kinked(windows.table, kink)
 
         def minimize(table: Array, rows: Rows, _: None, max_work: Array) -> in_turn.Minimizer:
             rows = rows._replace(offset=rows.offset + stored.start_of(table))
             best, work = min_cut.choose_by_slopes(
-                problem.graph, rows, stored.slopes, None, max_work
+                problem.graph, rows, stored.slopes, edge_costs, max_work
             )
             return in_turn.Minimizer(best, work=work)
 

@@ -1,15 +1,17 @@
-"""Rounds with a smoothness penalty on the edges. `docs/certificate.md` has a section on them."""
+"""Rounds with a quadratic penalty on the edges. `docs/certificate.md` has a section on them."""
 
 import abc
+import functools
 import sys
 
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import min_cut, smooth_dp
-from isojax._src.levels.ragged_table import Penalty, Rows, packed
+from isojax._src.levels import edge_dp, min_cut
+from isojax._src.levels.edge_costs import Edge, Library, LoweredSquares
+from isojax._src.levels.ragged_table import Rows, packed
 from isojax._src.numerics.callbacks import uninitialized
-from isojax._src.numerics.loops import as_int
+from isojax._src.numerics.loops import as_int, indices
 from isojax._src.orders.traversal import envelope
 from isojax._src.regression.certified import split_rules
 from isojax._src.regression.certified.progress import Progress
@@ -24,13 +26,22 @@ from isojax._src.regression.problem import Problem
 _ROUNDING_PARTS = 1024
 
 
-def _total(problem: Problem, penalty: Penalty, levels: Array) -> Array:
+def _total(problem: Problem, penalty: LoweredSquares, levels: Array) -> Array:
     upper, lower = problem.graph.edges()
-    return penalty.of_edges((upper, lower), levels[upper], levels[lower]).sum()
+    every = Edge(indices(len(upper)), upper, lower)
+    cost = penalty.of(every, Library(jnp, functools.partial(jnp.take, mode="clip")))
+    return cost(levels[upper], levels[lower]).sum()
 
 
-class _Penalized(RoundSolver):
-    """What a penalty changes on any order. It joins all the nodes, whatever their windows."""
+def _lowered(
+    problem: Problem, windows: Windows, fine: Array, rows: Rows | Narrowed
+) -> LoweredSquares:
+    assert problem.penalty.curvature is not None
+    return LoweredSquares(windows.table, problem.penalty.curvature, fine, rows.first, rows.last)
+
+
+class _Quadratic(RoundSolver):
+    """What the penalty changes on any order. It joins all the nodes, whatever their windows."""
 
     freezes_components = False
 
@@ -38,7 +49,7 @@ class _Penalized(RoundSolver):
     def minimize(
         self,
         problem: Problem,
-        penalty: Penalty,
+        penalty: LoweredSquares,
         rows: Rows,
         stored: Stored,
         table: Array,
@@ -64,7 +75,7 @@ class _Penalized(RoundSolver):
         def minimize(table: Array, rows: Rows, costs: Array | None, max_work: Array) -> Minimizer:
             # Only the lowered problem leaves out a part of the penalty.
             fine = jnp.where(table == LOWERED, resolution.fine, jnp.inf)
-            penalty = Penalty(windows.table, problem.smoothness, fine, rows.first, rows.last)
+            penalty = _lowered(problem, windows, fine, rows)
             return self.minimize(
                 problem, penalty, rows, stored._replace(costs=costs), table, max_work
             )
@@ -84,10 +95,7 @@ class _Penalized(RoundSolver):
     def lowered_penalty(
         self, problem: Problem, windows: Windows, resolution: Resolution, narrowed: Narrowed
     ) -> Array:
-        penalty = Penalty(
-            windows.table, problem.smoothness, resolution.fine, narrowed.first, narrowed.last
-        )
-        return _total(problem, penalty, narrowed.best)
+        return _total(problem, _lowered(problem, windows, resolution.fine, narrowed), narrowed.best)
 
     def limits_for_penalty(
         self, problem: Problem, progress: Progress, tol: Array, x: Array
@@ -95,15 +103,16 @@ class _Penalized(RoundSolver):
         # The penalty's dips must not add up to more than the gap. And in cells much wider than the
         # fit's steps, a dip loses more than leaving out the cell's square does.
         fine = jnp.sqrt(8 * (progress.value - progress.bound) / problem.edge_curvature().sum())
-        fine = jnp.fmin(fine, 2 * jnp.subtract(*problem.graph.at_edges(x)).mean())
+        jumps = jnp.abs(jnp.subtract(*problem.graph.at_edges(x)))
+        fine = jnp.fmin(fine, 2 * jnp.average(jumps, weights=problem.penalty.curvature))
         # The bound starts at zero, but the optimum is seldom far smaller than the value.
         guess = jnp.nan_to_num(jnp.abs(progress.value), posinf=0) / _ROUNDING_PARTS
         affordable = tol * jnp.maximum(progress.least_magnitude, guess) / _ROUNDING_PARTS
         return fine, affordable + progress.ordinary_error
 
 
-class PenalizedForest(_Penalized):
-    """On a chain or forest, each problem is solved by the dynamic program of `smooth_dp`."""
+class QuadraticForest(_Quadratic):
+    """On a chain or forest, each problem is solved by the dynamic program of `edge_dp`."""
 
     def empty_destination(self, problem: Problem) -> Stored:
         cells, dtype = self.budget.cells, problem.y.dtype
@@ -112,16 +121,14 @@ class PenalizedForest(_Penalized):
     def minimize(
         self,
         problem: Problem,
-        penalty: Penalty,
+        penalty: LoweredSquares,
         rows: Rows,
         stored: Stored,
         table: Array,
         max_work: Array,
     ) -> Minimizer:
         costs = marginals.integrate(stored.costs, stored.slopes, rows, stored.start_of(table))
-        best, costs = smooth_dp.least_levels(
-            problem.graph, rows, costs, self.budget.window, penalty
-        )
+        best, costs = edge_dp.least_levels(problem.graph, rows, costs, self.budget.window, penalty)
         summed = _total(problem, penalty, best) + costs[rows.offset + best].sum()
         return Minimizer(best, jnp.finfo(summed.dtype).eps * summed, costs)
 
@@ -140,8 +147,8 @@ class PenalizedForest(_Penalized):
         """
         graph, stored = problem.graph, memory.destination
         rows = Rows(narrowed.first, narrowed.last, packed(windows.first, windows.last).offset)
-        penalty = Penalty(windows.table, problem.smoothness, resolution.fine, rows.first, rows.last)
-        costs = smooth_dp.marginals(graph, rows, stored.costs, self.budget.window, penalty)
+        penalty = _lowered(problem, windows, resolution.fine, rows)
+        costs = edge_dp.marginals(graph, rows, stored.costs, self.budget.window, penalty)
         first, last = marginals.cheap_levels(costs, rows, narrowed.best, slack)
         # An optimum inside a cell makes one end of the cell cheap, but perhaps not both.
         first = envelope(graph, jnp.maximum(first - 1, rows.first), above=True)
@@ -152,13 +159,12 @@ class PenalizedForest(_Penalized):
     def split_terms(self, problem: Problem) -> split_rules.Terms:
         # The slack of `prune` is the dips of all the nodes, which a stiff penalty makes large. So
         # windows are this much wider than usual, even where no optima tie.
-        width = jnp.minimum(
-            4 * jnp.sqrt(problem.graph.size * problem.stiffness()), self.budget.window
-        )
+        nodes = (problem.edge_curvature() > 0).sum(dtype=problem.y.dtype)
+        width = jnp.minimum(4 * jnp.sqrt(nodes * problem.stiffness()), self.budget.window)
         return super().split_terms(problem)._replace(extra_width=as_int(width))
 
 
-class PenalizedCuts(_Penalized):
+class QuadraticCuts(_Quadratic):
     """On any other order, each problem is a minimum cut, with arcs between the cells of an edge."""
 
     def empty_destination(self, problem: Problem) -> Stored:
@@ -167,7 +173,7 @@ class PenalizedCuts(_Penalized):
     def minimize(
         self,
         problem: Problem,
-        penalty: Penalty,
+        penalty: LoweredSquares,
         rows: Rows,
         stored: Stored,
         table: Array,
@@ -185,4 +191,4 @@ class PenalizedCuts(_Penalized):
     def further_work(self, problem: Problem, windows: Windows) -> Array:
         """Half of the pairs of cells along an edge have an arc."""
         upper, lower = problem.graph.at_edges((windows.last - windows.first).astype(jnp.float32))
-        return upper @ lower / 2
+        return jnp.where(jnp.not_equal(*problem.graph.edges()), upper, 0) @ lower / 2

@@ -2,7 +2,7 @@
 
 A node's message to a neighbour at level q is the least, over its own levels p that the order
 allows, of `costs[p] + penalty(p, q)`. The penalty is submodular, so the best p rises with q. Divide
-and conquer then finds a whole message in O(k log k).
+and conquer then finds a whole message in O(k log k). For a kink, O(k) is enough.
 
 At a far q the penalty is so large that its rounding hides which p is best. So the search at other
 levels is limited by the range of all p that may be best, and not by one of them.
@@ -16,9 +16,10 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._src.levels.ragged_table import Penalty, Rows
+from isojax._src.levels.edge_costs import Edge, EdgeCosts, Kinked, Library, across
+from isojax._src.levels.ragged_table import Rows
 from isojax._src.numerics.floats import lesser
-from isojax._src.numerics.loops import for_loop, get, put
+from isojax._src.numerics.loops import for_loop, get, indices, put
 from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
@@ -29,15 +30,32 @@ _Found = tuple[Array, Array, Array]
 
 
 class _Edge(NamedTuple):
-    """The rows of a sender and of a receiver, and whether the receiver is the upper end."""
+    """An edge in one direction.
+
+    Attributes:
+      sender: The row of the node that sends a message.
+      receiver: The row of the node that receives it.
+      is_upward: Whether the receiver is the upper end.
+      binds: Whether the edge is a constraint.
+      cost: The penalty, given the level of the upper end and that of the lower.
+    """
 
     sender: Rows
     receiver: Rows
     is_upward: Array
+    binds: bool
+    cost: Callable[[Array, Array], Array]
+
+    def between(self, own: Array, other: Array) -> Array:
+        """The penalty, given the level of the sender and that of the receiver."""
+        upper, lower = (lax.select(self.is_upward, *ends) for ends in ((other, own), (own, other)))
+        return self.cost(upper, lower)
 
     def allowed(self, level: Array) -> tuple[Array, Array]:
         """The sender's first and last level, when the receiver is at this one."""
         own = self.sender
+        if not self.binds:
+            return own.first, own.last
         limit = jnp.clip(level, own.first, own.last)
         return jnp.where(self.is_upward, own.first, limit), jnp.where(
             self.is_upward, limit, own.last
@@ -76,11 +94,12 @@ def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _L
             lax.select(cost - doubt < best.cost, level, best.high),
         )
 
-    none = _Least(jnp.array(jnp.inf, costs.dtype), first, first, first)
+    # If every cost is infinite, nothing is learnt of the best levels for the neighbours.
+    none = _Least(jnp.array(jnp.inf, costs.dtype), first, first, last)
     return for_loop(first, last + 1, visit, none)
 
 
-def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array]) -> _Work:
+def _compose(work: _Work, edge: _Edge) -> _Work:
     """Fills in the message along an edge.
 
     It takes the receiver's levels at ever shorter strides. The search for each lies between the
@@ -89,6 +108,7 @@ def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array])
     costs, count = work.costs, edge.receiver.last - edge.receiver.first + 1
     # Taking off the least cost keeps the sums small, so that they keep the digits that decide.
     least = _least(costs, edge.sender, (edge.sender.first, edge.sender.last), lambda _: 0).cost
+    least = jnp.where(least < jnp.inf, least, 0)
 
     def search(stride: Array, step: Array, found: _Found) -> _Found:
         (message, lows, highs), place = found, (2 * step + 1) * stride - 1
@@ -98,7 +118,7 @@ def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array])
         high = jnp.where(
             place + stride < count, jnp.minimum(high, get(highs, place + stride)), high
         )
-        best = _least(costs, edge.sender, (low, high), lambda own: cost_of(own, level))
+        best = _least(costs, edge.sender, (low, high), lambda own: edge.between(own, level))
         message = put(message, place, best.cost - least)
         return message, put(lows, place, best.low), put(highs, place, best.high)
 
@@ -110,6 +130,33 @@ def _compose(work: _Work, edge: _Edge, cost_of: Callable[[Array, Array], Array])
     return _Work(costs, *for_loop(0, bits, sweep, (work.message, work.low, work.high)))
 
 
+def _two_minima(work: _Work, edge: _Edge, kinked: Kinked, number: Array) -> _Work:
+    """`_compose` in O(k), for a kink between two rows that have all the levels.
+
+    The message is two running minima, one from each side. Each pays for the cells that it crosses.
+    """
+    rise, fall = (get(weight, number) for weight in kinked.kink)
+    fall = jnp.full_like(fall, jnp.inf) if edge.binds else fall
+    above, below = jnp.where(edge.is_upward, rise, fall), jnp.where(edge.is_upward, fall, rise)
+    count, infinity = len(kinked.table), jnp.full_like(rise, jnp.inf)
+
+    def upwards(level: Array, state: _Found) -> _Found:
+        (message, running, least), own = state, get(work.costs, edge.sender.offset + level)
+        running = lesser(own, running + across(kinked.table, level - 1, above))
+        return put(message, level, running), running, lesser(own, least)
+
+    message, _, least = for_loop(0, count, upwards, (work.message, infinity, infinity))
+    least = jnp.where(least < jnp.inf, least, 0)
+
+    def downwards(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (message, running), level = state, count - 1 - back
+        reached = running + across(kinked.table, level, below)
+        message = put(message, level, lesser(get(message, level) - least, reached))
+        return message, get(message, level)
+
+    return work._replace(message=for_loop(0, count, downwards, (message, infinity))[0])
+
+
 def _add(costs: Array, row: Rows, message: Array, sign: int) -> Array:
     def add(level: Array, costs: Array) -> Array:
         place = row.offset + level
@@ -118,45 +165,71 @@ def _add(costs: Array, row: Rows, message: Array, sign: int) -> Array:
     return for_loop(row.first, row.last + 1, add, costs)
 
 
-def _to_parent(graph: Graph, rows: Rows, step: Array) -> tuple[_Edge, Any]:
-    """The edge from the node at this step to its parent, and both nodes. A root's edge is empty."""
-    node, parent = link(graph, step)
-    receiver = rows.of(parent)
+class _Tree(NamedTuple):
+    """The forest, each node's row, the number of the edge to its parent, and the edges' costs."""
+
+    graph: Graph
+    rows: Rows
+    via: Array
+    edge_costs: EdgeCosts
+
+
+def _tree(graph: Graph, rows: Rows, edge_costs: EdgeCosts) -> _Tree:
+    return _Tree(graph.walk(), rows, graph.at_children(indices(graph.num_edges)), edge_costs)
+
+
+def _to_parent(tree: _Tree, step: Array) -> tuple[_Edge, Array, Array]:
+    """The edge from the node at this step to its parent, the node, and whether it is a root.
+
+    The receiver of a root has no level.
+    """
+    node, parent = link(tree.graph, step)
+    receiver = tree.rows.of(parent)
     receiver = receiver._replace(last=jnp.where(node == parent, receiver.first - 1, receiver.last))
-    return _Edge(rows.of(node), receiver, parent > node), (node, parent)
+    ends = Edge(get(tree.via, node), jnp.maximum(node, parent), jnp.minimum(node, parent))
+    cost = tree.edge_costs.of(ends, Library(jnp, get))
+    is_upward = jnp.array(True) if tree.graph.kind == "chain" else parent >= node
+    edge = _Edge(tree.rows.of(node), receiver, is_upward, tree.graph.binds, cost)
+    return edge, node, node == parent
 
 
 @functools.partial(fused, in_place=0)
-def _solve(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> tuple[_Work, Array]:
+def _solve(work: _Work, tree: _Tree) -> tuple[_Work, Array]:
+    graph = tree.graph
+
     def gather(step: Array, work: _Work) -> _Work:
-        edge, ends = _to_parent(graph, rows, step)
-        work = _compose(work, edge, penalty.between(*ends))
+        edge, node, _ = _to_parent(tree, step)
+        if isinstance(tree.edge_costs, Kinked) and tree.edge_costs.box is None:
+            work = _two_minima(work, edge, tree.edge_costs, get(tree.via, node))
+        else:
+            work = _compose(work, edge)
         return work._replace(costs=_add(work.costs, edge.receiver, work.message, 1))
 
     work = for_loop(0, graph.size, gather, work)
 
     def decide(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (levels, given), step = state, graph.size - 1 - back
-        edge, (node, parent) = _to_parent(graph, rows, step)
-        # A root is taken to be above a parent at its first level, which binds nothing.
-        span = edge.allowed(lax.select(node == parent, edge.sender.first, given))
+        edge, node, is_root = _to_parent(tree, step)
+        # A root is taken to be below a parent at its last level, which binds nothing.
+        span = edge.allowed(lax.select(is_root, edge.sender.last, given))
 
         def extra(own: Array) -> Array:
-            return penalty.between(node, parent)(own, lax.select(node == parent, own, given))
+            return jnp.where(is_root, 0, edge.between(own, given))
 
         levels = put(levels, node, _least(work.costs, edge.sender, span, extra).level)
         return levels, get(levels, link(graph, step - 1)[1])
 
-    return work, for_loop(0, graph.size, decide, (jnp.zeros_like(rows.first), jnp.int32(0)))[0]
+    start = jnp.zeros_like(tree.rows.first), jnp.int32(0)
+    return work, for_loop(0, graph.size, decide, start)[0]
 
 
 @functools.partial(fused, in_place=0)
-def _spread(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> _Work:
+def _spread(work: _Work, tree: _Tree) -> _Work:
     def pass_down(back: Array, work: _Work) -> _Work:
-        edge, (node, parent) = _to_parent(graph, rows, graph.size - 1 - back)
+        edge, _, is_root = _to_parent(tree, tree.graph.size - 1 - back)
         child, above = edge.sender, edge.receiver
         # The parent's costs without this child's message go into the spare row at the end.
-        work = _compose(work, edge, penalty.between(node, parent))
+        work = _compose(work, edge)
         spare = above._replace(offset=len(work.costs) - len(work.message) - above.first)
 
         def rest(level: Array, costs: Array) -> Array:
@@ -164,11 +237,13 @@ def _spread(work: _Work, graph: Graph, rows: Rows, penalty: Penalty) -> _Work:
             return put(costs, spare.offset + level, own)
 
         work = work._replace(costs=for_loop(above.first, above.last + 1, rest, work.costs))
-        child = child._replace(last=jnp.where(node == parent, child.first - 1, child.last))
-        work = _compose(work, _Edge(spare, child, ~edge.is_upward), penalty.between(parent, node))
+        child = child._replace(last=jnp.where(is_root, child.first - 1, child.last))
+        work = _compose(
+            work, edge._replace(sender=spare, receiver=child, is_upward=~edge.is_upward)
+        )
         return work._replace(costs=_add(work.costs, child, work.message, 1))
 
-    return for_loop(0, graph.size, pass_down, work)
+    return for_loop(0, tree.graph.size, pass_down, work)
 
 
 def _work_for(costs: Array, width: int) -> _Work:
@@ -177,21 +252,23 @@ def _work_for(costs: Array, width: int) -> _Work:
 
 
 def least_levels(
-    graph: Graph, rows: Rows, costs: Array, width: int, penalty: Penalty
+    graph: Graph, rows: Rows, costs: Array, width: int, edge_costs: EdgeCosts
 ) -> tuple[Array, Array]:
-    """The least ordered levels of least total cost, within rows of at most `width` levels.
+    """The least feasible levels of least total cost, within rows of at most `width` levels.
 
     The second result holds the least cost of each node's subtree at each of its levels, up to a
     constant for each node.
     """
     chex.assert_shape(rows, (graph.size,))
-    work, levels = _solve(_work_for(costs, width), graph.walk(), rows, penalty)
+    work, levels = _solve(_work_for(costs, width), _tree(graph, rows, edge_costs))
     return levels, work.costs
 
 
-def marginals(graph: Graph, rows: Rows, subtrees: Array, width: int, penalty: Penalty) -> Array:
+def marginals(
+    graph: Graph, rows: Rows, subtrees: Array, width: int, edge_costs: EdgeCosts
+) -> Array:
     """The least cost of the whole tree at each level of each node, up to a constant for the node.
 
     `subtrees` is the second result of `least_levels`. Its last `width` places must be spare.
     """
-    return _spread(_work_for(subtrees, width), graph.walk(), rows, penalty).costs
+    return _spread(_work_for(subtrees, width), _tree(graph, rows, edge_costs)).costs

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from isojax._src.levels import smooth_dp
-from isojax._src.levels.ragged_table import Penalty, packed
+from isojax._src.levels import edge_dp
+from isojax._src.levels.edge_costs import Squares
+from isojax._src.levels.ragged_table import packed
 from isojax._src.orders.order import Graph
 
 
@@ -20,8 +21,8 @@ def test_far_levels_do_not_hide_the_best_near_ones(dtype):
 
     @jax.jit
     def solve(costs):
-        penalty = Penalty(jnp.asarray(table), jnp.asarray(0.1, dtype))
-        return smooth_dp.least_levels(Graph("chain", 3), rows, costs, count, penalty)[0]
+        penalty = Squares(jnp.asarray(table), jnp.full(2, 0.1, dtype))
+        return edge_dp.least_levels(Graph("chain", 3), rows, costs, count, penalty)[0]
 
     for costs in np.random.default_rng(0).random((50, 6 + 2 * count)).astype(dtype):
         totals = costs[np.asarray(rows.offset) + choices].sum(axis=1)

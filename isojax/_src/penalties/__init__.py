@@ -1,0 +1,1 @@
+"""Each penalty on the edges, with all that the solvers need to know of it. Read `base` first."""

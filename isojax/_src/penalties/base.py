@@ -1,0 +1,144 @@
+"""What the solvers need to know of a penalty on the edges."""
+
+import abc
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from isojax._src.interface import checks
+from isojax._src.levels.edge_costs import EdgeCosts, Kink
+from isojax._src.numerics.pytrees import pytree
+from isojax._src.orders.edge_list import arrange_edges
+from isojax._src.orders.order import Graph, Order, structure_of
+
+
+class Penalty:
+    """A submodular cost on each edge of an order. Build one with `isojax.penalties`.
+
+    A built-in penalty is a pytree whose weight is traced, so a new weight needs no compilation.
+    """
+
+    # The defaults are those of no penalty at all.
+    # Whether there is any cost on the edges.
+    is_present = False
+    # Whether the cost is a convex function of the difference of the ends, which is zero at zero. A
+    # solver can only take any other cost as a table, on a grid of levels.
+    is_convex = True
+    # Whether the cost is zero wherever the order holds.
+    stands_for_order = False
+
+    @property
+    def kink(self) -> Kink | None:
+        """The cost, if it is linear on each side of zero. The order's own solvers then serve."""
+        return None
+
+    @property
+    def curvature(self) -> Array | None:
+        """The second derivative on each edge, if the cost is quadratic."""
+        return None
+
+    def acts(self, graph: Graph) -> Array:
+        """Whether each edge has a cost."""
+        return jnp.full(graph.num_edges, self.is_present)
+
+    def costs(self, upper: Array, lower: Array) -> Array:
+        """The cost of each edge, given the values at its ends."""
+        return jnp.zeros_like(upper)
+
+    def total(self, graph: Graph, x: Array) -> Array | float:
+        return self.costs(*graph.at_edges(x)).sum() if self.is_present else 0.0
+
+    def gradient(self, graph: Graph, x: Array) -> Array | float:
+        """The derivative of the total in each node, which leaves out the edges at their kinks."""
+        return 0.0
+
+    def on_levels(self, graph: Graph, table: Array, box: Any) -> tuple[EdgeCosts | None, Any]:
+        """The costs at these values, clipped to each node's bounds; and whether they are valid."""
+        return None, True
+
+    def fault(self, graph: Graph, table: Array, box: Any) -> str | None:
+        """Why the costs are not valid on these concrete levels, if they are not."""
+        return None
+
+    def checked(self, order: Order, dtype: DTypeLike) -> "Penalty":
+        """The penalty in the form that the other methods need. Raises if it does not suit."""
+        return self
+
+    def padded(self, num_edges: int) -> Self:
+        """The concrete penalty, with further edges that cost nothing."""
+        return self
+
+    def sanitized(self, dtype: DTypeLike) -> tuple[Any, Self]:
+        """Whether traced parameters are valid, and the penalty with harmless ones if not."""
+        return True, self
+
+    def rescaled(self, length: Array, factor: Array, degree: int) -> Self:
+        """For values times `length`, in an objective times `factor * length**degree`."""
+        return self
+
+    def capped(self, span: ArrayLike) -> Self:
+        """The penalty with no weight so great that, over this span, it could outweigh a bound."""
+        return self
+
+
+@pytree
+class NoPenalty(Penalty):
+    """The edges only carry the order."""
+
+
+@pytree
+class Weighted(Penalty, abc.ABC):
+    """A weight times a convex function of the difference of an edge's ends.
+
+    Once the penalty is `checked`, it has one weight for each of the graph's edges.
+    """
+
+    weight: Any
+    is_present = True
+
+    @property
+    @abc.abstractmethod
+    def degree(self) -> int:
+        """Multiplying the difference by a factor multiplies the cost by this power of it."""
+
+    def acts(self, graph: Graph) -> Array:
+        return self.weight > 0
+
+    def checked(self, order: Order, dtype: DTypeLike) -> Penalty:
+        weight = checked_weight(self.weight, dtype)
+        count = structure_of(order, as_given=True).num_edges
+        if weight.shape not in ((), (count,)):
+            raise ValueError(
+                "The penalty's weight must be a scalar, or have one entry for each of the "
+                f"{count} rows of orders.edges(order), not shape {weight.shape}."
+            )
+        if checks.is_traced(weight):
+            each = arrange_edges(order, weight) if weight.ndim else jnp.full(count, weight)
+        elif np.any(weight := np.asarray(weight)):
+            each = arrange_edges(order, weight) if weight.ndim else np.full(count, weight)
+        else:
+            return NoPenalty()
+        return dataclasses.replace(self, weight=each)
+
+    def padded(self, num_edges: int) -> Self:
+        extra = num_edges - len(self.weight)
+        return dataclasses.replace(self, weight=np.pad(self.weight, (0, extra))) if extra else self
+
+    def sanitized(self, dtype: DTypeLike) -> tuple[Any, Self]:
+        valid = jnp.where(self.weight >= 0, self.weight, jnp.inf).max() < jnp.inf
+        return valid, dataclasses.replace(self, weight=jnp.where(valid, self.weight, 0))
+
+    def rescaled(self, length: Array, factor: Array, degree: int) -> Self:
+        weight = self.weight * factor * length ** (degree - self.degree)
+        return dataclasses.replace(self, weight=weight)
+
+
+def checked_weight(weight: Any, dtype: DTypeLike | None = None) -> Any:
+    name = "the penalty's weight"
+    weight = checks.real_array(name, weight, dtype)
+    checks.require(name, weight, lambda v: np.isfinite(v) & (v >= 0), "finite and non-negative")
+    return weight

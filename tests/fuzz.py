@@ -15,9 +15,14 @@ from reference import FORMULAS, KINDS
 # A setting takes seconds to compile, so it is kept for a while.
 SECONDS_PER_SETTING = 8
 DTYPES, BOTH = ("float32", "float64"), (False, True)
+# The penalty, and whether the order is dropped.
+EDGES = [("", False), ("hinge", True), *itertools.product(("quadratic", "absolute"), BOTH)]
 SETTINGS = [
-    *itertools.starmap(
-        harsh.Setting, itertools.product(KINDS, [*FORMULAS, "custom"], DTYPES, BOTH, BOTH)
+    *(
+        harsh.Setting(*plain, *edges, *flags)
+        for plain in itertools.product(KINDS, [*FORMULAS, "custom"], DTYPES)
+        for edges in EDGES
+        for flags in itertools.product(BOTH, BOTH)
     ),
     *itertools.starmap(
         harsh_minimize.Setting, itertools.product(KINDS, harsh_minimize.LOSSES, DTYPES, BOTH)
@@ -42,8 +47,7 @@ def check(setting, rng, deadline):
         return {"certificates of minimize": count}
     if setting.loss in ("absolute", "quantile", "custom") or setting.starved:
         return {"certificates": count}
-    boxed = setting._replace(boxed=bool(rng.integers(2)))
-    share = harsh.check_derivatives(boxed, rng.integers(2**31), setting.batch)
+    share = harsh.check_derivatives(setting, rng.integers(2**31), setting.batch)
     return {"certificates": count, "derivatives": round(share * setting.batch)}
 
 
@@ -51,7 +55,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=5, help="How long to run.")
     parser.add_argument("--seed", type=int, default=time.time_ns() % 10**9)
-    parser.add_argument("--only", default="", help="Words that a setting must have: chain-smooth.")
+    parser.add_argument("--only", default="", help="Words that a setting must have: chain-float32.")
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(f"Seed {flags.seed}")

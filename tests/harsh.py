@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from isojax import isotonic_regression, losses
-from reference import FORMULAS, Case, make_loss, random_case
+from isojax import isotonic_regression, losses, penalties
+from reference import FORMULAS, PENALTIES, Case, make_loss, random_case
 
 SIZE = 8
 # More digits than float64, where the machine has them.
@@ -23,18 +23,20 @@ class Setting(NamedTuple):
     kind: str
     loss: str
     dtype: str
-    smooth: bool = False
+    penalty: str = ""
+    unordered: bool = False
     starved: bool = False
-    # Whether each entry has bounds of its own. Only the derivatives are checked with those.
+    # Whether each entry has bounds of its own.
     boxed: bool = False
 
     def __str__(self):
-        return "-".join([*self[:3], *(name for name in self._fields[3:] if getattr(self, name))])
+        flags = [name for name in self._fields[4:] if getattr(self, name)]
+        return "-".join([*self[:3], *[f"{self.penalty}_penalty"] * bool(self.penalty), *flags])
 
     @property
     def batch(self):
         """Fewer problems where each takes long."""
-        if self.smooth and not self.starved:
+        if self.penalty == "quadratic" and not self.starved:
             return 4 if self.kind in ("lattice", "dag") else 100
         return 40 if self.kind in ("lattice", "dag") and self.loss != "squared" else 400
 
@@ -44,7 +46,7 @@ CERTIFIED = [
     Setting("chain", "custom", "float32"),
     Setting("chain", "cauchy", "float32", starved=True),
     Setting("forest", "squared", "float32"),
-    Setting("chain", "absolute", "float32", smooth=True, starved=True),
+    Setting("chain", "absolute", "float32", "quadratic", starved=True),
     Setting("chain", "truncated", "float64"),
     Setting("tied", "squared", "float32"),
     Setting("tied", "welsch", "float32"),
@@ -52,9 +54,14 @@ CERTIFIED = [
     Setting("forest", "quantile", "float64"),
     Setting("dag", "cauchy", "float32"),
     Setting("lattice", "huber", "float64"),
-    Setting("chain", "huber", "float32", smooth=True, starved=True),
-    Setting("forest", "cauchy", "float32", smooth=True, starved=True),
-    Setting("dag", "absolute", "float64", smooth=True, starved=True),
+    Setting("chain", "huber", "float32", "quadratic", starved=True),
+    Setting("forest", "cauchy", "float32", "quadratic", starved=True),
+    Setting("dag", "absolute", "float64", "quadratic", starved=True),
+    Setting("chain", "cauchy", "float32", "absolute", unordered=True),
+    Setting("forest", "tukey", "float64", "hinge", unordered=True, boxed=True),
+    Setting("tied", "quantile", "float32", "absolute"),
+    Setting("dag", "welsch", "float64", "absolute", unordered=True),
+    Setting("lattice", "huber", "float32", "hinge", unordered=True, boxed=True),
 ]
 DIFFERENTIATED = [
     Setting("chain", "huber", "float64"),
@@ -62,11 +69,14 @@ DIFFERENTIATED = [
     Setting("tied", "cauchy", "float64"),
     Setting("lattice", "squared", "float32"),
     Setting("forest", "tukey", "float32"),
-    Setting("chain", "huber", "float64", smooth=True),
+    Setting("chain", "huber", "float64", "quadratic"),
     Setting("chain", "squared", "float64", boxed=True),
     Setting("forest", "squared", "float32", boxed=True),
     Setting("dag", "huber", "float64", boxed=True),
     Setting("tied", "tukey", "float64", boxed=True),
+    Setting("forest", "huber", "float64", "absolute", unordered=True, boxed=True),
+    Setting("chain", "cauchy", "float64", "hinge", unordered=True),
+    Setting("lattice", "squared", "float64", "quadratic", unordered=True),
 ]
 
 
@@ -76,7 +86,7 @@ class Problems(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     parameter: np.ndarray
-    smoothness: np.ndarray
+    edge_weights: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
@@ -96,7 +106,21 @@ def samplers(count, rng):
     return some, decades
 
 
-def draw(setting, count, rng):
+def _edge_weights(setting, typical, edges, rng):
+    """Equal weights, or uneven ones of which some are zero."""
+    some, decades = samplers(len(typical), rng)
+    uneven = some(0.2, 0, decades(-2, 2, edges), edges)
+    return typical * some(0.5, uneven, np.ones(edges)) * bool(setting.penalty)
+
+
+def _box(count, rng):
+    """Bounds for some entries. A constant lies between them all, so they agree with any order."""
+    centre, is_bounded = rng.normal(size=(count, 1)), rng.random((2, count, SIZE)) < 0.2
+    below, above = np.where(is_bounded, rng.exponential(size=(2, count, SIZE)), np.inf)
+    return centre - below, centre + above
+
+
+def draw(setting, count, edges, rng):
     """Unit noise about a trend, with outliers, an offset, uneven weights and a change of units."""
     some, decades = samplers(count, rng)
     digits = np.finfo(setting.dtype).precision
@@ -110,12 +134,15 @@ def draw(setting, count, rng):
     weights = some(0.2, some(0.3, 0, weights, SIZE), weights)
     weights[:, 0] += weights.sum(axis=1) == 0
     parameter = decades(-3, 1) * unit if setting.loss != "quantile" else rng.random((count, 1))
-    smoothness = decades(-6, 4) * setting.smooth
-    if setting.loss in ("absolute", "quantile"):
-        smoothness = smoothness / unit
+    typical = decades(-6, 4) if setting.penalty == "quadratic" else some(0.2, 1, decades(-4, 3))
+    degree = 1 if setting.loss in ("absolute", "quantile") else 2
+    typical = typical * unit ** (degree - (2 if setting.penalty == "quadratic" else 1))
     ends = np.sort(rng.normal(0, 3, (count, 2)))
     low, high = some(0.2, (ends + offset) * unit, [-np.inf, np.inf]).T
-    problems = Problems((y + offset) * unit, weights, parameter[:, 0], smoothness[:, 0], low, high)
+    if setting.boxed:
+        low, high = ((end + offset) * unit for end in _box(count, rng))
+    edge_weights = _edge_weights(setting, typical, edges, rng)
+    problems = Problems((y + offset) * unit, weights, parameter[:, 0], edge_weights, low, high)
     return problems.astype(setting.dtype)
 
 
@@ -134,7 +161,10 @@ def _fit(setting, order, problem):
         loss=loss,
         weights=problem.weights.reshape(order.shape),
         bounds=[end.reshape(order.shape if end.ndim else ()) for end in problem[-2:]],
-        smoothness=problem.smoothness if setting.smooth else 0,
+        penalty=getattr(penalties, setting.penalty)(problem.edge_weights)
+        if setting.penalty
+        else None,
+        ordered=not setting.unordered,
         max_cells=24 * SIZE if setting.starved else None,
     )
 
@@ -147,7 +177,7 @@ def fit_all(setting, order, problems):
 class Oracle(NamedTuple):
     """Finds very good real-valued points, by exhaustive search among a few values at a time."""
 
-    loss: str
+    setting: Setting
     case: Case
     problems: Problems
 
@@ -156,13 +186,18 @@ class Oracle(NamedTuple):
         y, weights, parameter, _, low, high = (
             field.reshape(len(x), -1, 1) for field in self.problems
         )
-        formula = FORMULAS["squared" if self.loss == "custom" else self.loss]
+        formula = FORMULAS["squared" if self.setting.loss == "custom" else self.setting.loss]
         return np.where((low <= x) & (x <= high), weights * formula(x - y, parameter), np.inf)
 
     def value(self, x):
         jumps = x[:, self.case.links[:, 0]] - x[:, self.case.links[:, 1]]
-        penalty = self.problems.smoothness / 2 * (jumps**2).sum(axis=1)
-        return self.costs(x[..., None]).sum(axis=(1, 2)) + penalty
+        total = self.costs(x[..., None]).sum(axis=(1, 2))
+        total += (self.problems.edge_weights * self.penalty(jumps)).sum(axis=1)
+        upper, lower = self.case.constraints.T
+        return np.where((x[:, upper] >= x[:, lower]).all(axis=1), total, np.inf)
+
+    def penalty(self, jumps):
+        return PENALTIES[self.setting.penalty or "absolute"](jumps)
 
     def best_among(self, x):
         """The best feasible choice of candidates, by eliminating one variable after another."""
@@ -173,10 +208,10 @@ class Oracle(NamedTuple):
             return table.reshape(len(x), *(-1 if j == node[i] else 1 for j in range(SIZE)))
 
         factors = [along(i, table) for i, table in enumerate(self.costs(x).swapaxes(0, 1))]
-        for i, j in self.case.links:
+        for (i, j), weight in zip(self.case.links, self.problems.edge_weights.T, strict=True):
             jump = along(i, x[:, node[i]]) - along(j, x[:, node[j]])
-            penalty = along(0, self.problems.smoothness) / 2 * jump**2
-            factors.append(np.where(jump < 0, np.inf, penalty))
+            is_forbidden = (jump < 0) & (not self.setting.unordered)
+            factors.append(np.where(is_forbidden, np.inf, along(0, weight) * self.penalty(jump)))
         choices = []
         for i in sorted(set(node), key=lambda i: (self.case.links == i).sum()):
             total = sum(factor for factor in factors if factor.shape[i + 1] > 1)
@@ -200,8 +235,9 @@ class Oracle(NamedTuple):
 
     def minimizer(self, guess):
         y, _, parameter, _, low, high = self.problems
-        levels = np.clip(np.c_[y, y + parameter[:, None] / 3], low[:, None], high[:, None])
-        ours = self.descend(self.best_among(np.repeat(levels[:, None], SIZE, axis=1)))
+        levels = np.repeat(np.c_[y, y + parameter[:, None] / 3][:, None], SIZE, axis=1)
+        levels = np.clip(levels, *(end.reshape(len(y), -1, 1) for end in (low, high)))
+        ours = self.descend(self.best_among(levels))
         theirs = self.descend(guess)
         return np.where((self.value(ours) < self.value(theirs))[:, None], ours, theirs)
 
@@ -221,13 +257,14 @@ def require(holds, claim, setting, seed, problems, **found):
 def check_certificates(setting, seed, count):
     """Checks what a fit claims, against the real-valued optimum. Gives the share that converged."""
     rng = np.random.default_rng(seed)
-    case, problems = random_case(setting.kind, SIZE, rng), draw(setting, count, rng)
+    case = random_case(setting.kind, SIZE, rng).for_penalty(not setting.unordered)
+    problems = draw(setting, count, len(case.links), rng)
     fit = jax.tree.map(np.asarray, fit_all(setting, case.order, problems))
-    oracle, x = Oracle(setting.loss, case, problems.astype(WIDE)), fit.x.reshape(count, SIZE)
+    oracle, x = Oracle(setting, case, problems.astype(WIDE)), fit.x.reshape(count, SIZE)
     check = functools.partial(
         require, setting=setting, seed=seed, problems=problems, x=x, bound=fit.lower_bound
     )
-    inside = (problems.low <= x.min(axis=1)) & (x.max(axis=1) <= problems.high)
+    inside = ((problems.low.T <= x.T) & (x.T <= problems.high.T)).all(axis=0)
     check(inside & np.array([case.holds(row) for row in x]), "The fit is infeasible")
 
     info, value = np.finfo(setting.dtype), oracle.value(x.astype(WIDE))
@@ -278,23 +315,26 @@ def check_derivatives(setting, seed, count):
     is_masked[:, 0] &= ~is_masked.all(axis=1)
     low, high = np.where(rng.random(count) < 0.2, -0.5, -np.inf), np.full(count, np.inf)
     if setting.boxed:
-        # A constant lies between all the bounds, so they agree with any order.
-        centre, is_bounded = rng.normal(size=(count, 1)), rng.random((2, *shape)) < 0.2
-        below, above = np.where(is_bounded, rng.exponential(size=(2, *shape)), np.inf)
-        low, high = centre - below, centre + above
+        low, high = _box(count, rng)
+    typical = 10 ** rng.uniform(-2, 1, (count, 1))
+    if setting.penalty != "quadratic" and setting.loss != "squared":
+        typical = typical * scale[:, None] / 3
     problems = Problems(
         y=np.where(is_masked, np.nan, y),
         weights=np.where(is_masked, 0, weights),
         parameter=scale,
-        smoothness=10 ** rng.uniform(-2, 1, count) * setting.smooth,
+        edge_weights=_edge_weights(setting, typical, len(case.links), rng),
         low=low,
         high=high,
     ).astype(setting.dtype)
+    is_uneven = np.ptp(problems.edge_weights, axis=1, keepdims=True) > 0
+    edge_changes = rng.normal(size=problems.edge_weights.shape)
+    edge_changes = np.where(is_uneven, edge_changes, edge_changes[:, :1])
     directions = Problems(
         y=rng.normal(size=shape),
         weights=np.where(is_even, 1, rng.normal(size=shape)) * problems.weights,
         parameter=rng.normal(size=count) * scale,
-        smoothness=rng.normal(size=count) * problems.smoothness,
+        edge_weights=edge_changes * problems.edge_weights,
         low=rng.normal(size=low.shape),
         high=rng.normal(size=high.shape),
     ).astype(setting.dtype)

@@ -63,10 +63,10 @@ def minimize_all(setting, order, links, problems):
     def objective(x, problem):
         x, loss = x.ravel(), make_loss(setting.loss, problem.parameter)
         steps = x[links[:, 0]] - x[links[:, 1]]
-        return problem.weights @ loss(x, problem.y) + problem.smoothness / 2 * (steps @ steps)
+        return problem.weights @ loss(x, problem.y) + problem.edge_weights / 2 * (steps @ steps)
 
     def solve(problem):
-        pulls = jnp.zeros_like(problem.y).at[links.ravel()].add(problem.smoothness)
+        pulls = jnp.zeros_like(problem.y).at[links.ravel()].add(problem.edge_weights)
         curvature = (1.001 * (problem.weights + pulls)).reshape(order.shape)
         return minimize(
             objective,
@@ -81,12 +81,19 @@ def minimize_all(setting, order, links, problems):
     return jax.vmap(solve)(problems)
 
 
+def _oracle(setting, case, problems):
+    """All the edges of a problem have one weight."""
+    each = np.repeat(problems.edge_weights[:, None], len(case.links), axis=1)
+    smooth = harsh.Setting(setting.kind, setting.loss, setting.dtype, "quadratic")
+    return harsh.Oracle(smooth, case, problems._replace(edge_weights=each).astype(WIDE))
+
+
 def check_certificates(setting, seed, count):
     """Checks what `minimize` claims, against the optimum. Gives the share that converged."""
     rng = np.random.default_rng(seed)
     case, problems = random_case(setting.kind, SIZE, rng), draw(setting, count, rng)
     fit = jax.tree.map(np.asarray, minimize_all(setting, case.order, case.links, problems))
-    oracle, x = harsh.Oracle(setting.loss, case, problems.astype(WIDE)), fit.x.reshape(count, SIZE)
+    oracle, x = _oracle(setting, case, problems), fit.x.reshape(count, SIZE)
     require = functools.partial(
         harsh.require, setting=setting, seed=seed, problems=problems, x=x, bound=fit.lower_bound
     )

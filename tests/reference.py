@@ -28,6 +28,11 @@ FORMULAS = {
     "tukey": lambda r, s: s**2 / 6 * _one_less_cube(np.minimum((r / s) ** 2, 1)),
     "truncated": lambda r, s: np.minimum(r**2, s**2) / 2,
 }
+PENALTIES = {
+    "quadratic": lambda d: d**2 / 2,
+    "absolute": abs,
+    "hinge": lambda d: np.maximum(-d, 0),
+}
 KINDS = ("chain", "tied", "forest", "lattice", "dag")
 
 
@@ -37,11 +42,18 @@ def make_loss(name, parameter):
 
 
 class Case(NamedTuple):
-    """An order, its constraints on flat indices, and the edges that carry a smoothness penalty."""
+    """An order, its constraints on flat indices, and the edges that carry a penalty."""
 
     order: orders.Order
     constraints: np.ndarray
     links: np.ndarray
+
+    def for_penalty(self, ordered):
+        """With the links in the documented sequence, and only the ties unless it is `ordered`."""
+        links = self.links[np.lexsort((self.links.max(axis=1), self.links.min(axis=1)))]
+        pairs = set(map(tuple, self.constraints.tolist()))
+        is_kept = [ordered or (j, i) in pairs for i, j in self.constraints.tolist()]
+        return Case(self.order, self.constraints[is_kept], links)
 
     def holds(self, x):
         x = np.ravel(x)
@@ -92,9 +104,8 @@ def objective(x, case, y, weights, name, parameter, smoothness=0.0):
 def convex_minimum(case, n, cost):
     """The minimizer and minimum of `cost(x)`, from cvxpy."""
     x = cp.Variable(n)
-    problem = cp.Problem(
-        cp.Minimize(cost(x)), [x[case.constraints[:, 0]] >= x[case.constraints[:, 1]]]
-    )
+    upper, lower = case.constraints.T
+    problem = cp.Problem(cp.Minimize(cost(x)), [x[upper] >= x[lower]] if len(upper) else [])
     problem.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     return x.value, problem.value
 

@@ -9,16 +9,20 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import isojax
-from isojax import losses, oracles, orders
+from isojax import losses, oracles, orders, penalties
 from reference import random_case
 
 DAG = random_case("dag", 12, np.random.default_rng(0)).order
+VARIATION = {"penalty": penalties.absolute(0.02), "ordered": False}
 FITS = {
     "project": isojax.project,
     "gradient": jax.grad(lambda y: (isojax.project(y, DAG) ** 2).sum()),
     "grid": lambda y: isojax.isotonic_regression(y, loss=losses.cauchy(0.1), num_levels=20).x,
     "certified": lambda y: isojax.isotonic_regression(y, loss=losses.cauchy(0.1)).x,
     "smooth": lambda y: isojax.isotonic_regression(y, smoothness=1.0).x,
+    "variation": lambda y: (
+        isojax.isotonic_regression(y, loss=losses.cauchy(0.1), **VARIATION).value
+    ),
     "minimize": lambda y: (
         isojax.minimize(lambda x: jnp.abs(x - y).sum(), orders.chain(12), num_levels=5).value
     ),
@@ -29,9 +33,7 @@ FITS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["project", "gradient", "grid", "certified", "taylor", "smooth", "minimize"]
-)
+@pytest.mark.parametrize("name", FITS)
 def test_batches_under_shard_map_give_the_same_answers(name):
     batch, mesh = np.random.default_rng(1).random((4, 12)), Mesh(jax.devices(), "fits")
     spec = PartitionSpec("fits")
@@ -72,6 +74,7 @@ def test_tiny_constant_problems_compile(n):
         ("tied", {"loss": losses.tukey(0.1)}),
         ("forest", {"loss": losses.cauchy(0.1)}),
         ("chain", {"loss": losses.absolute(), "smoothness": 1.0}),
+        ("forest", {"loss": losses.cauchy(0.1), **VARIATION}),
     ],
 )
 def test_no_scalar_loop_copies_an_array(kind, options):

@@ -15,7 +15,7 @@ def cases(settings):
 def test_certificates(setting):
     shares = [harsh.check_certificates(setting, seed, setting.batch) for seed in range(3)]
     # Some problems overflow or lie between the floats. A starved penalty also runs out of cells.
-    assert sum(shares) / 3 > (0.45 if setting.smooth else 0.9)
+    assert sum(shares) / 3 > (0.45 if setting.penalty == "quadratic" else 0.9)
 
 
 @pytest.mark.slow

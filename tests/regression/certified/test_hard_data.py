@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from isojax import isotonic_regression, losses
+from isojax import isotonic_regression, losses, orders
 from isojax.separable import choose_levels
 from reference import FORMULAS, random_case
 
@@ -75,3 +75,26 @@ def test_a_far_outlier_does_not_disturb_a_smooth_fit(dtype):
 def test_huber_keeps_a_tight_bound_among_huge_values():
     fit = isotonic_regression([0, 1.1e30, 1e30, 0.9e30], loss=losses.huber(1.0))
     assert_allclose([fit.value, fit.lower_bound], 2e29, rtol=1e-13)
+
+
+def test_ratings_with_many_ties_converge_on_a_grid():
+    rng, (u, v) = np.random.default_rng(0), np.meshgrid(*[np.linspace(0, 1, 32)] * 2)
+    y = np.round(2 * (u + v + 0.1 * rng.normal(size=u.shape)))
+    y = np.where(rng.random(y.shape) < 0.1, rng.integers(0, 5, y.shape), y)
+    options = {"order": orders.grid(y.shape), "loss": losses.tukey(1.0)}
+    fit = isotonic_regression(y, **options)
+    on_ratings = isotonic_regression(y, **options, num_levels=5, bounds=(0, 4))
+    assert fit.converged
+    assert_allclose(fit.value, on_ratings.value, rtol=1e-6)
+
+
+def test_a_hopeless_fit_by_cuts_gives_up_with_a_true_gap():
+    rng = np.random.default_rng(0)
+    points = rng.random((300, 2))
+    y = np.where(rng.random(300) < 0.3, rng.random(300), points.mean(axis=1)) * 1e6
+    order = orders.from_points(points)
+    with pytest.warns(RuntimeWarning, match="not certified optimal"):
+        fit = isotonic_regression(y, order, loss=losses.tukey(3.0), max_cells=300 * 64)
+    assert not fit.converged and 0 <= fit.lower_bound <= on_the_data(y, order, 3.0)
+    upper, lower = orders.edges(order).T
+    assert (fit.x[upper] >= fit.x[lower]).all()

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 from experiments import (
     adaptive,
     adversarial,
+    denoising,
     discretization,
     dykstra,
     measures,
@@ -32,6 +33,7 @@ _MODULES = (
     quadratic,
     adaptive,
     adversarial,
+    denoising,
 )
 # Workers take these first, so that none is still busy long after the others.
 _SLOWEST = nonseparable, adaptive, adversarial

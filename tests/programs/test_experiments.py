@@ -48,6 +48,11 @@ CHECKS = {
         r["unproven"] == 0
         and r["log10_error"]["codes"]["tukey"][1] < r["log10_error"]["codes"]["squared"][1] - 2
     ),
+    "denoising": lambda r: all(
+        r[kind]["error"]["cauchy"] < r[kind]["error"]["absolute"] < r[kind]["error"]["squared"]
+        and r[kind]["value"] - 1e-5 < r[kind]["lower_bound"] < r[kind]["local_value"]
+        for kind in ("signal", "image")
+    ),
     "discretization": lambda r: (
         abs(data.slope(r["num_levels"], r["log10_error"]["log, κ=0.1"]) + 2) < 0.3
     ),
@@ -68,6 +73,7 @@ CHECKS = {
 # The main figure that each experiment prints, and the range in which it supports the claim.
 PRINTED = {
     "adversarial": (r"cauchy: (-[\d.]+)", -1.6, -1.2),
+    "denoising": (r"cauchy: ([\d.]+)", 0, 0.05),
     "discretization": (r"(-[\d.]+) over the last decade", -2.8, -1.7),
     "dykstra": (r"([\d.]+) decades", 0.3, 0.7),
     "nonseparable": (r"degree 2: (-[\d.]+)", -6, -4.7),

@@ -113,11 +113,11 @@ def check_certificates(setting, seed, count):
     if setting.on_grid:
         slopes = problems.weights * (abs(best - problems.y) + shift)
         jumps = abs(best[:, case.links[:, 0]] - best[:, case.links[:, 1]])
-        moved = (slopes * shift).sum(axis=1) + 2 * problems.smoothness * (jumps * shift).sum(axis=1)
+        moved = (slopes * shift).sum(axis=1) + 2 * problems.edge_weights * (jumps * shift).sum(axis=1)
         optimum, excused = optimum + moved, 0
     else:
         # No float need be nearer to the optimum than the spacing of the floats.
-        pulls = problems.weights.sum(axis=1) + problems.smoothness * case.links.size
+        pulls = problems.weights.sum(axis=1) + problems.edge_weights * case.links.size
         excused = 64 * abs(rounded - optimum) + pulls * shift[:, 0] ** 2
     found = {"value": value, "best": best, "optimum": optimum}
     require(fit.lower_bound > -np.inf, "A true promise was refuted", **found)

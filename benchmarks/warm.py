@@ -311,6 +311,29 @@ def minimize_continuous_large() -> str:
     return report
 
 
+def _plain_cauchy(x: jax.Array, y: jax.Array) -> jax.Array:
+    return 0.01**2 / 2 * jnp.log1p(((x - y) / 0.01) ** 2)
+
+
+def _own_loss(n: int) -> str:
+    fit = functools.partial(isojax.isotonic_regression, _paper(n, 0.4), orders.chain(n, False))
+    return timing.compare(
+        functools.partial(fit, loss=_plain_cauchy),
+        functools.partial(fit, loss=losses.cauchy(0.01)),
+        lambda a, b: a.converged and np.isclose(a.value, b.value, rtol=1e-6),
+    )
+
+
+@_row
+def own_loss() -> str:
+    return _own_loss(1000)
+
+
+@_row
+def own_loss_large() -> str:
+    return _own_loss(100_000)
+
+
 @_row
 def smoothness() -> str:
     grid = _chain_fit(1000, smoothness=1.0, num_levels=1000)

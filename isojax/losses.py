@@ -1,7 +1,8 @@
 """Losses, called elementwise as `loss(prediction, target)`.
 
 Below, `r = prediction - target` and `s = scale`. Each loss is a pytree whose parameter is traced,
-so a new scale needs no new compilation. `Loss` is the type of any such callable.
+so a new scale needs no new compilation. A scale or level is a scalar, or has the shape of the
+targets. `Loss` is the type of any such callable.
 """
 
 from isojax._src.losses.base import LossFunction as Loss

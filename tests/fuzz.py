@@ -3,12 +3,14 @@
 import argparse
 import collections
 import itertools
+import sys
 import time
 
 import jax
 import numpy as np
 
 import harsh
+import harsh_losses
 import harsh_minimize
 from reference import FORMULAS, KINDS
 
@@ -27,6 +29,8 @@ SETTINGS = [
     *itertools.starmap(
         harsh_minimize.Setting, itertools.product(KINDS, harsh_minimize.LOSSES, DTYPES, BOTH)
     ),
+    # Each of these stands for many losses, which are drawn when its turn comes.
+    *[harsh_losses.Setting((), dtype, bounded) for dtype in DTYPES for bounded in BOTH] * 50,
 ]
 
 
@@ -36,13 +40,18 @@ def words_of(setting):
 
 def check(setting, rng, deadline):
     """Checks one setting for a while. Gives the counts of what was checked."""
-    module = harsh if isinstance(setting, harsh.Setting) else harsh_minimize
+    module = sys.modules[type(setting).__module__]
+    if module is harsh_losses:
+        setting = setting._replace(tree=harsh_losses.random_tree(rng))
+        harsh_losses.check_enclosures(setting.tree, setting.dtype, rng.integers(2**31))
     shares, stop = [], None
     while stop is None or time.monotonic() < stop:
         shares.append(module.check_certificates(setting, rng.integers(2**31), setting.batch))
         stop = stop or min(time.monotonic() + SECONDS_PER_SETTING, deadline)
     count = len(shares) * setting.batch
     print(f"{setting}: {np.mean(shares):.1%} of {count:,} converged", flush=True)
+    if module is harsh_losses:
+        return {"composed losses": 1, f"certificates of those in {setting.dtype}": count}
     if module is harsh_minimize:
         return {"certificates of minimize": count}
     if setting.loss in ("absolute", "quantile", "custom") or setting.starved:

@@ -113,7 +113,9 @@ def check_certificates(setting, seed, count):
     if setting.on_grid:
         slopes = problems.weights * (abs(best - problems.y) + shift)
         jumps = abs(best[:, case.links[:, 0]] - best[:, case.links[:, 1]])
-        moved = (slopes * shift).sum(axis=1) + 2 * problems.edge_weights * (jumps * shift).sum(axis=1)
+        moved = (slopes * shift).sum(axis=1) + 2 * problems.edge_weights * (jumps * shift).sum(
+            axis=1
+        )
         optimum, excused = optimum + moved, 0
     else:
         # No float need be nearer to the optimum than the spacing of the floats.

@@ -39,7 +39,7 @@ def test_integers_do_not_wrap():
     assert losses.absolute()(np.uint8(1), np.uint8(3)) == 2
 
 
-@pytest.mark.parametrize("bad", [0, -1, np.nan, np.inf, [1, 2], "auto"])
+@pytest.mark.parametrize("bad", [0, -1, np.nan, np.inf, [1, -2], "auto"])
 def test_bad_parameters_are_refused(bad):
     with pytest.raises(ValueError, match="scale must"):
         losses.cauchy(bad)

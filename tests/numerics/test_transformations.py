@@ -13,6 +13,12 @@ from isojax import losses, oracles, orders, penalties
 from reference import random_case
 
 DAG = random_case("dag", 12, np.random.default_rng(0)).order
+
+
+def own_loss(x, y):
+    return jnp.where(x > y, jnp.log1p((x - y) ** 2), jnp.logaddexp(x - y, y - x) - np.log(2))
+
+
 VARIATION = {"penalty": penalties.absolute(0.02), "ordered": False}
 FITS = {
     "project": isojax.project,
@@ -23,6 +29,7 @@ FITS = {
     "variation": lambda y: (
         isojax.isotonic_regression(y, loss=losses.cauchy(0.1), **VARIATION).value
     ),
+    "own": jax.grad(lambda y: isojax.isotonic_regression(y, loss=own_loss).value),
     "minimize": lambda y: (
         isojax.minimize(lambda x: jnp.abs(x - y).sum(), orders.chain(12), num_levels=5).value
     ),

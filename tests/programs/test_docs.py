@@ -85,6 +85,15 @@ def test_examples_draw_their_plots(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_promotion")
+def test_the_example_learns_the_noise(capsys):
+    jax.config.update("jax_enable_x64", False)
+    runpy.run_path(str(ROOT / "examples/student_t.py"), run_name="__main__")
+    scale, freedom = map(float, re.findall(r": ([\d.]+),", capsys.readouterr().out))
+    assert 0.09 < scale < 0.12 and 2.5 < freedom < 4
+
+
+@pytest.mark.slow
 def test_the_example_runs_across_two_processes():
     command = [sys.executable, ROOT / "examples/distributed.py"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True)

@@ -154,7 +154,6 @@ def test_bad_values_under_a_trace_spoil_only_their_own_fit(num_levels):
         ({"smoothness": -1}, "smoothness must be"),
         ({"tol": np.nan}, "tol must be"),
         ({"loss": losses.cauchy(1), "max_cells": 3}, "max_cells must be"),
-        ({"loss": losses.custom(optax.l2_loss, max_curvature=1)}, r"bounds\[0\] must be finite"),
     ],
 )
 def test_bad_options_are_refused(options, message):

@@ -61,11 +61,16 @@ def best_scale(X: Floats, arguments: Arguments, noise: float) -> float:
         return automatic
     scales, is_kept = automatic * _MULTIPLES, fold != np.arange(_FOLDS)[:, None]
 
-    def fit_all(y: Floats, order: Order, weights: Floats) -> tuple[Array, None]:
-        return _fits(arguments.with_data(y, order, weights), scales), None
+    def fit_all(data: tuple[Floats, ...], order: Order, weights: Floats) -> tuple[Array, None]:
+        return _fits(arguments.with_data(data, order, weights), scales), None
 
     fits, _ = in_size_class(
-        fit_all, y, arguments.order, weights * is_kept, needs_cuts=True, max_size=np.inf
+        fit_all,
+        arguments.data,
+        arguments.order,
+        weights * is_kept,
+        needs_cuts=True,
+        max_size=np.inf,
     )
     fits = np.asarray(fits)
 

@@ -68,7 +68,12 @@ def loss_for(
 ) -> tuple[Loss, float | None]:
     """The loss, and its scale if it is named and has one."""
     if callable(model.loss):
-        return as_loss(model.loss), None
+        if (loss := as_loss(model.loss)).per_entry:
+            raise ValueError(
+                "The estimator's loss cannot have a parameter for each row, as rows are split and "
+                "sorted. Use isojax.fit_curve or isojax.isotonic_regression."
+            )
+        return loss, None
     build, scale = BUILDERS[model.loss], model.scale
     if "level" in takes:
         return build(checks.parameter("quantile", model.quantile, 1.0)), None

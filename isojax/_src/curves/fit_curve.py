@@ -80,11 +80,12 @@ def fit_curve(
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     interpolation: str = "linear",
     tol: ArrayLike | None = None,
+    loss_args: tuple[ArrayLike, ...] = (),
 ) -> Curve:
     """The monotone function of `x` that fits `y` best, with the usual certificate.
 
     It is pure JAX, and works under `jit`, `vmap` and `shard_map`. The curve has derivatives in its
-    query and in `x`; and in `y` and `weights` wherever `isotonic_regression` has them.
+    query and in `x`; and in all else wherever `isotonic_regression` has them.
 
     Args:
       x: One feature, of shape (n,), in any sequence. Equal values get one fitted value.
@@ -96,6 +97,7 @@ def fit_curve(
       interpolation: `"linear"` between the points; `"step"`, the value at the last one; or
         `"centered"`, linear between the centres of the flat blocks. Static.
       tol: As in `isotonic_regression`.
+      loss_args: Arrays of shape (n,), as in `isotonic_regression`.
 
     Returns:
       The curve. Bad values under a trace give one that is NaN throughout, and not converged.
@@ -113,7 +115,9 @@ def fit_curve(
             f"x and y must share a shape (n,) with n >= 1, not {x.shape} and {y.shape}."
         )
     dtype = checks.working_dtype(y)
-    arguments = checked_arguments(y, None, loss, weights, checks.bounds_pair(bounds, dtype))
+    arguments = checked_arguments(
+        y, None, loss, weights, checks.bounds_pair(bounds, dtype), loss_args=loss_args
+    )
     checks.require("x", checks.masked(x, arguments.weights), np.isfinite, "finite")
     if x.dtype.itemsize > dtype.itemsize:
         check_digits("x", x, dtype)

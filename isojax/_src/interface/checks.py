@@ -87,18 +87,23 @@ def non_negative(name: str, value: Any, dtype: Any = None) -> Any:
     return value
 
 
-def parameter(name: str, value: Any, limit: float = np.inf) -> Any:
-    """A positive scalar below `limit`.
+def parameters(name: str, value: Any, limit: float = np.inf) -> Any:
+    """Positive numbers below `limit`: a scalar, or an array.
 
-    A concrete one becomes a Python float, which keeps its digits whatever JAX's precision.
+    Concrete ones become float64, so that they keep their digits whatever JAX's precision.
     """
-    checked = scalar(name, value)
+    checked = real_array(name, value, None if isinstance(value, jax.Array) else float)
     if is_traced(checked):
         return checked
-    number = float(np.asarray(value))
+    numbers = np.array(value, float)
     demand = "positive and finite" if limit == np.inf else f"strictly between 0 and {limit:g}"
-    require(name, number, lambda v: (v > 0) & (v < limit), demand)
-    return number
+    require(name, numbers, lambda v: (v > 0) & (v < limit), demand)
+    return numbers if numbers.ndim else float(numbers)
+
+
+def parameter(name: str, value: Any, limit: float = np.inf) -> Any:
+    scalar(name, value)
+    return parameters(name, value, limit)
 
 
 def integer(name: str, value: Any, least: int) -> int:
@@ -184,6 +189,27 @@ def observations(y: Any, weights: Any) -> tuple[Any, Any]:
     y = masked(y, weights)
     require("y", y, np.isfinite, "finite")
     return y, weights
+
+
+def per_entry(name: str, value: Any, y: Any, weights: Any) -> Any:
+    """One value for each entry of `y`. Floats take its precision, and other types are kept.
+
+    Where an entry has no weight, a float that is not finite is replaced by 1.
+    """
+    array = real_array(name, value, y.dtype)
+    given = jnp.asarray(value) if is_traced(array) else np.asarray(value)
+    if given.dtype.kind in "biu":
+        array = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
+    if array.shape not in ((), y.shape):
+        raise ValueError(f"{name} must have the shape of y, {y.shape}, not {array.shape}.")
+    xp = jnp if is_traced(array) or is_traced(weights) else np
+    array = xp.broadcast_to(array, y.shape)
+    if weights is not None and array.dtype == y.dtype:
+        array = xp.where(
+            (xp.asarray(weights) == 0) & ~xp.isfinite(array), xp.ones_like(array), array
+        )
+    require(name, array, lambda v: v == v, "a number wherever y has weight")
+    return array
 
 
 def bounds_pair(

@@ -33,13 +33,14 @@ def in_size_class(
 
     Args:
       function: Gives a value for each entry, and anything else. It must ignore weightless entries.
-      y: The targets, in the order's shape.
+      y: The targets, in the order's shape; or a pytree of such arrays, with the targets first.
       order: The order.
       weights: None, or an array whose last axes have the order's shape.
       needs_cuts: Whether the function takes minimum cuts on a two-dimensional grid of entries.
       max_size: The most entries to pad to.
     """
-    must_stay = is_tracing() or any(getattr(array, "committed", False) for array in (y, weights))
+    arrays = jax.tree.leaves((y, weights))
+    must_stay = is_tracing() or any(getattr(array, "committed", False) for array in arrays)
     found = None if must_stay else padded(order, needs_cuts, max_size)
     if found is None:
         return function(y, order, weights)
@@ -50,7 +51,7 @@ def in_size_class(
         longer[..., place] = values
         return longer
 
-    y = np.asarray(y)
-    weights = np.ones(y.shape, checks.working_dtype(y)) if weights is None else np.asarray(weights)
-    x, rest = function(pad(y, y.flat[0]), found.order, pad(weights, 0))
+    weights = np.ones(place.shape, checks.working_dtype(arrays[0])) if weights is None else weights
+    y = jax.tree.map(lambda values: pad(values, values.flat[0]), jax.tree.map(np.asarray, y))
+    x, rest = function(y, found.order, pad(np.asarray(weights), 0))
     return jax.device_put(np.asarray(x)[..., place]), rest

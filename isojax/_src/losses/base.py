@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.checks import Bounds
 from isojax._src.losses import chord_bounds
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics.xla_hints import materialized
 
 _Builder = TypeVar("_Builder", bound=Callable[..., Any])
-# Any elementwise `loss(prediction, target)`.
-LossFunction = Callable[[Array, Array], Array]
+# Any elementwise `loss(prediction, target, *loss_args)`.
+LossFunction = Callable[..., Array]
 # The public builders, by the names that the estimator takes.
 BUILDERS: dict[str, Callable[..., Any]] = {}
 
@@ -28,10 +29,19 @@ def named(builder: _Builder) -> _Builder:
     return builder
 
 
+class Searched(NamedTuple):
+    """A loss that is ready for the search, finite bounds, and whether those hold an optimum."""
+
+    loss: "Loss"
+    bounds: Bounds
+    holds_optimum: Array
+
+
 class Loss(abc.ABC):
     """A loss of predictions `x` against targets `y` of the same shape and precision.
 
-    The defaults are those of a smooth convex loss that is zero at its target.
+    The defaults are those of a smooth convex loss that is zero at its target. A loss may hold
+    arrays with a value for each entry, which then broadcast to the targets.
 
     Attributes:
       convex: Whether the loss is convex in the prediction.
@@ -40,7 +50,7 @@ class Loss(abc.ABC):
       least: A value that the loss is known never to be below.
       is_finite: Whether finite arguments always give a loss far below the largest float.
       is_proven: Whether its `chords` are true bounds. If not, they are estimates.
-      is_smooth: Whether it has no convex kink, so that a fit has a derivative.
+      is_smooth: Whether it is known to have no convex kink.
       is_piecewise_linear: Whether its only kink is at the target, and it is straight elsewhere.
       fits_mean: Whether the best value for a block is its mean, as it is in least squares.
       is_reweightable: Whether it is concave in the squared residual, as the local method needs.
@@ -66,7 +76,21 @@ class Loss(abc.ABC):
         with jax.numpy_dtype_promotion("standard"):
             dtype = jnp.result_type(prediction, target, float)
         x, y = jnp.broadcast_arrays(jnp.asarray(prediction, dtype), jnp.asarray(target, dtype))
-        return self.value(x, y)
+        shape = jnp.broadcast_shapes(x.shape, *map(jnp.shape, self.per_entry))
+        loss = self.map_entries(lambda each: jnp.broadcast_to(jnp.asarray(each, dtype), shape))
+        return loss.value(jnp.broadcast_to(x, shape), jnp.broadcast_to(y, shape))
+
+    @property
+    def per_entry(self) -> tuple[Any, ...]:
+        """The arrays that hold a value for each entry. They go wherever the targets go."""
+        return tuple(leaf for leaf in jax.tree.leaves(self) if jnp.ndim(leaf))
+
+    def with_per_entry(self, arrays: tuple[Any, ...]) -> Self:
+        rest = iter(arrays)
+        return jax.tree.map(lambda leaf: next(rest) if jnp.ndim(leaf) else leaf, self)
+
+    def map_entries(self, function: Callable[[Any], Any]) -> Self:
+        return self.with_per_entry(tuple(map(function, self.per_entry)))
 
     @abc.abstractmethod
     def value(self, x: Array, y: Array) -> Array:
@@ -86,6 +110,18 @@ class Loss(abc.ABC):
         A cell across which `y` changes or `x` falls is meaningless, and the caller discards it.
         """
         return chord_bounds.of_convex(x, values, materialized(self.derivative(x, y)), self.least)
+
+    def surely_below(self, x: Array, y: Array, values: Array) -> Array:
+        """The values at `x`, less any rounding beyond the few units that every bound allows for."""
+        return values
+
+    def least_within(self, y: Array, low: Array, high: Array) -> Array:
+        """For each entry, a value that its loss is never below between the bounds."""
+        return jnp.full_like(y, self.least)
+
+    def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> "Searched":
+        """Where to search, given the bounds and the range of `y` within them."""
+        return Searched(self, data, jnp.array(True))
 
     def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
         """The loss between the bounds, up to a constant for each target.
@@ -127,16 +163,27 @@ class Loss(abc.ABC):
         """The most by which the loss lies above its tangent, at a distance of `step`."""
         return step * jnp.abs(self.derivative(x + step, y) - self.derivative(x - step, y))
 
-    def check(self, y: Any, dtype: DTypeLike) -> None:
-        """Raises `ValueError` if concrete parameters or targets do not suit the loss."""
-        name, tiny = "the loss's parameter", jnp.finfo(dtype).tiny
+    def checked(self, y: Any, weights: Any, args: tuple[Any, ...]) -> "Loss":
+        """The loss with its `loss_args`. Raises if concrete parameters or targets do not suit."""
+        if args:
+            raise ValueError(
+                "loss_args are for a loss of your own. Give a built-in loss an array as its scale "
+                "or level."
+            )
+        name, tiny = "the loss's parameter", jnp.finfo(y.dtype).tiny
         for parameter in jax.tree.leaves(self):
-            rounded = checks.finite_array(name, parameter, dtype)
+            rounded = checks.finite_array(name, parameter, y.dtype)
+            if rounded.shape not in ((), y.shape):
+                raise ValueError(
+                    f"The loss's parameter must be a scalar or have the shape of y, {y.shape}, not "
+                    f"{rounded.shape}."
+                )
             checks.require(name, rounded, lambda v: v >= tiny, "positive in the precision of y")
         low, high = self.domain
         if self.domain != Loss.domain:
             demand = f"between {low:g} and {high:g} for the {self.recipe()[0]} loss"
             checks.require("y", y, lambda v: (v >= low) & (v <= high), demand)
+        return self
 
     def sanitized(self, y: Array) -> tuple[Any, "Loss"]:
         """Whether traced parameters and targets are valid, and the loss in the precision of `y`.
@@ -144,7 +191,7 @@ class Loss(abc.ABC):
         Parameters that are not valid are replaced by harmless ones, so that the solver still ends.
         """
         loss = jax.tree.map(lambda parameter: jnp.asarray(parameter, y.dtype), self)
-        valid = loss.is_valid(y)
+        valid = jnp.all(loss.is_valid(y))
         if self.domain != Loss.domain:
             valid &= ((y >= self.domain[0]) & (y <= self.domain[1])).all()
         return valid, jax.tree.map(lambda parameter: jnp.where(valid, parameter, 0.5), loss)

@@ -50,7 +50,7 @@ def _tilt(x: Array, curvature: ArrayLike) -> Array:
 
 
 def _from_rises(
-    x: Array, up: Array, down: Array, values: Array, least: float, deepest: ArrayLike = math.inf
+    x: Array, up: Array, down: Array, values: Array, least: ArrayLike, deepest: ArrayLike = math.inf
 ) -> Chords:
     """The chords with these two rises, lowered by the dip that the rises imply.
 
@@ -116,16 +116,24 @@ def of_well(
     return _from_rises(x, up, down, values, 0.0, _tilt(x, 1) / 4)
 
 
-def estimated(loss: Callable[[Array, Array], Array], x: Array, y: Array, values: Array) -> Chords:
+def of_slopes(x: Array, values: Array, slopes: tuple[Array, Array], least: Array) -> Chords:
+    """For a loss whose chords within each cell have slopes in a known range, and a known floor."""
+    limit, rise = 2 * floats.ceiling(x.dtype), steps(values)
+    down, up = (jnp.clip(slope * steps(x), -limit, limit) for slope in slopes)
+    return _from_rises(x, jnp.maximum(up, rise), jnp.minimum(down, rise), values, least)
+
+
+def estimated(loss: Callable[[Array], Array], x: Array, y: Array, values: Array) -> Chords:
     """Chords for a loss of which nothing is known. They guide a search, and prove nothing.
 
+    `loss` takes a row of predictions for each probe, with one in each cell.
     The loss is probed near both ends of each cell and at the target, and the tilts found are
     doubled.
     """
     (a, b), (left, right), (target, _) = ([end[None] for end in ends(v)] for v in (x, values, y))
     probes = jnp.concatenate([a + (b - a) / 8, jnp.clip(target, a, b), b - (b - a) / 8])
     share = (probes - a) / (b - a)
-    below = left + share * (right - left) - loss(probes, target)
+    below = left + share * (right - left) - loss(probes)
     # Close to an end, the rounding of the values would pass for a steep slope.
     usable = (share > 0.01) & (share < 0.99) & jnp.isfinite(below)
     up, down = (

@@ -82,7 +82,7 @@ def quantile(level: ArrayLike) -> LossFunction:
     >>> print(quantile(0.75)(0.0, 4.0), quantile(0.75)(4.0, 0.0))
     3.0 1.0
     """
-    return Quantile(checks.parameter("level", level, 1.0))
+    return Quantile(checks.parameters("level", level, 1.0))
 
 
 @pytree
@@ -112,7 +112,7 @@ def huber(scale: ArrayLike) -> LossFunction:
     >>> print(huber(1.0)(3.0, 0.0))
     2.5
     """
-    return Huber(checks.parameter("scale", scale))
+    return Huber(checks.parameters("scale", scale))
 
 
 @pytree
@@ -136,4 +136,4 @@ def expectile(level: ArrayLike) -> LossFunction:
     >>> print(expectile(0.75)(0.0, 2.0), expectile(0.75)(2.0, 0.0))
     3.0 1.0
     """
-    return Expectile(checks.parameter("level", level, 1.0))
+    return Expectile(checks.parameters("level", level, 1.0))

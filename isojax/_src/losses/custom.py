@@ -1,56 +1,156 @@
-"""A user's own loss."""
+"""A user's own loss: as it was given, and as its promises or its operations let it be bounded."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.interface.callables import as_pytree, unwrapped
+from isojax._src.interface.callables import (
+    as_pytree,
+    result_of,
+    unwrapped,
+    with_visible_parameters,
+)
+from isojax._src.interface.checks import Bounds
+from isojax._src.intervals.arithmetic import Interval
+from isojax._src.intervals.interpreter import NoRule, enclose
+from isojax._src.intervals.seams import total_jumps
 from isojax._src.losses import chord_bounds
-from isojax._src.losses.base import Loss, LossFunction
-from isojax._src.losses.chord_bounds import Chords
+from isojax._src.losses.base import Loss, LossFunction, Searched
+from isojax._src.losses.chord_bounds import Chords, ends
 from isojax._src.numerics import floats
 from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.xla_hints import materialized
+
+# How far beyond the data an end of the search may be put, as a share of their range.
+_MARGINS = 0.0, 2.0**-10, 1.0
 
 
-def _multiplied(factor: Array, function: LossFunction, x: Array, y: Array) -> Array:
-    return factor * function(x, y).astype(factor.dtype)
+def _multiplied(factor: Array, function: Any, *arguments: Array) -> Array:
+    return factor * function(*arguments).astype(factor.dtype)
+
+
+def _capped(function: Any, x: Array, *data: Array) -> Array:
+    """The loss as the search takes it: a huge value stands for an infinite one."""
+    return jnp.minimum(function(x, *data).astype(x.dtype), floats.ceiling(x.dtype))
 
 
 @pytree
 class Custom(Loss):
-    """A function, with what its author promises of it."""
+    """A function, with what its author promises of it.
 
-    function: LossFunction
+    Attributes:
+      function: Takes the prediction, the target, and one entry of each of the `args`.
+      max_curvature: A promised bound on the second derivative, or None.
+      args: The `loss_args`.
+      jumps: For each entry, the result of `seams.total_jumps`, once the search needs it.
+      is_enclosed: Whether interval arithmetic has a rule for each of the function's operations.
+    """
+
+    function: Any
     max_curvature: Any = None
+    args: tuple[Any, ...] = ()
+    jumps: Any = None
     centered: bool = False
     convex: bool = False
+    is_enclosed: bool = False
     least = -math.inf
     is_finite = False
     is_smooth = False
 
     @property
-    def is_proven(self) -> bool:  # type: ignore[override]
+    def rests_on_promise(self) -> bool:
         return self.convex or self.max_curvature is not None
 
-    def __call__(self, prediction: ArrayLike, target: ArrayLike) -> Array:
-        return self.function(jnp.asarray(prediction), jnp.asarray(target))
+    @property
+    def is_proven(self) -> bool:  # type: ignore[override]
+        return self.rests_on_promise or self.is_enclosed
+
+    @property
+    def per_entry(self) -> tuple[Any, ...]:
+        return self.args if self.jumps is None else (*self.args, self.jumps)
+
+    def with_per_entry(self, arrays: tuple[Any, ...]) -> Self:
+        jumps = None if self.jumps is None else arrays[-1]
+        return dataclasses.replace(self, args=tuple(arrays[: len(self.args)]), jumps=jumps)
+
+    def __call__(self, prediction: ArrayLike, target: ArrayLike, *args: ArrayLike) -> Array:
+        return self.function(*map(jnp.asarray, (prediction, target, *args)))
 
     def value(self, x: Array, y: Array) -> Array:
-        return self.function(*jnp.broadcast_arrays(x, y)).astype(y.dtype)
+        return self.function(*jnp.broadcast_arrays(x, y, *self.args)).astype(y.dtype)
+
+    def enclosure(self, low: Array, high: Array, y: Array) -> tuple[Interval, Interval]:
+        """The ranges of the values and of the slopes, with any jumps of rounding taken out."""
+        function, cells = jax.tree_util.Partial(_capped, self.function), Interval(low, high)
+        if self.jumps is None:
+            return enclose(function, cells, (y, *self.args)).enclosure[:2]
+        is_whole = self.jumps < jnp.inf
+        value, slope, _ = enclose(function, cells, (y, *self.args), is_whole).enclosure
+        return value._replace(low=value.low - jnp.where(is_whole, 2 * self.jumps, 0)), slope
+
+    def surely_below(self, x: Array, y: Array, values: Array) -> Array:
+        if self.rests_on_promise or not self.is_enclosed:
+            return values
+        return jnp.maximum(self.enclosure(x, x, y)[0].low, -floats.ceiling(x.dtype))
 
     def chords(self, x: Array, y: Array, values: Array) -> Chords:
         if self.convex:
             return super().chords(x, y, values)
-        if self.max_curvature is None:
-            return chord_bounds.estimated(self.value, x, y, values)
-        return chord_bounds.of_curvature(x, values, self.curvature)
+        if self.max_curvature is not None:
+            return chord_bounds.of_curvature(x, values, self.curvature)
+        own, target = self.map_entries(lambda each: ends(each)[0]), ends(y)[0]
+        if not self.is_enclosed:
+            return chord_bounds.estimated(lambda at: own.value(at, target), x, y, values)
+        value, slope = own.enclosure(*ends(x), target)
+        least, slope = materialized((value.low, slope))
+        return chord_bounds.of_slopes(x, values, slope, least)
+
+    def least_within(self, y: Array, low: Array, high: Array) -> Array:
+        if self.centered:
+            return self.value(y, y)
+        if not self.is_enclosed:
+            return super().least_within(y, low, high)
+        return self.enclosure(jnp.full_like(y, low), jnp.full_like(y, high), y)[0].low
+
+    def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> Searched:
+        """A missing bound becomes a point near the data, beyond which no entry's loss falls."""
+        is_given = [jnp.isfinite(end) for end in given]
+        plain = jnp.where(is_given[0], given[0], data[0]), jnp.where(is_given[1], given[1], data[1])
+        if not self.is_enclosed:
+            bounds = data if self.centered else plain
+            return Searched(self, bounds, self.centered | (is_given[0] & is_given[1]))
+        largest, span = jnp.finfo(y.dtype).max, data[1] - data[0]
+        span = jnp.where(span > 0, span, jnp.maximum(jnp.abs(data[0]), 1))
+        whole = Interval(*(jnp.clip(end, -largest, largest) for end in given))
+        near = Interval(jnp.fmin(plain[0], data[0] - span), jnp.fmax(plain[1], data[1] + span))
+        function = jax.tree_util.Partial(_capped, self.function)
+        jumps = total_jumps(function, whole, near, (y, *self.args), weights > 0)
+        loss = dataclasses.replace(self, jumps=jumps)
+        if self.centered:
+            return Searched(loss, data, jnp.array(True))
+
+        # All the candidates for both ends are tried at once.
+        side = jnp.array([-1, 1], y.dtype)[:, None]
+        tried = jnp.stack(data)[:, None] + side * jnp.array(_MARGINS, y.dtype)[None] * span
+        tried, far = jnp.clip(tried, *whole), jnp.stack(whole)[:, None]
+        shape = *tried.shape, len(y)
+        starts, stops = (
+            jnp.broadcast_to(f(tried, far)[..., None], shape) for f in (jnp.minimum, jnp.maximum)
+        )
+        _, slope = loss.map_entries(lambda each: each[None, None]).enclosure(starts, stops, y)
+        rises = jnp.where(side[..., None] > 0, slope.low >= 0, slope.high <= 0)
+        holds = (rises | (weights == 0)[None, None]).all(axis=-1)
+        found = jnp.take_along_axis(tried, holds.argmax(axis=1)[:, None], axis=1)[:, 0]
+        is_shown = holds.any(axis=1)
+        low, high = jnp.where(is_shown, found, jnp.stack(plain))
+        return Searched(loss, (low, high), (is_shown | jnp.stack(is_given)).all())
 
     @property
     def curvature(self) -> ArrayLike:
@@ -70,25 +170,48 @@ class Custom(Loss):
     def miss(self, x: Array, y: Array, step: Array) -> Array:
         return super().miss(x, y, step) if self.convex else self.curvature * step * step
 
-    def check(self, y: Any, dtype: DTypeLike) -> None:
-        probe = jax.ShapeDtypeStruct((2, 3), dtype)
-        demand = "loss must map (prediction, target) to one real number for each entry"
+    def _examples(self, dtype: Any) -> list[jax.ShapeDtypeStruct]:
+        dtypes = dtype, dtype, *(arg.dtype for arg in self.args)
+        return [jax.ShapeDtypeStruct((2, 3), each) for each in dtypes]
+
+    def missing_rule(self, dtype: Any) -> str | None:
+        """An operation of the function that interval arithmetic has no rule for, or None."""
+        x, *data = self._examples(dtype)
         try:
-            result = jax.eval_shape(self, probe, probe)
+            enclose.eval_shape(self.function, Interval(x, x), tuple(data))  # type: ignore[arg-type]
+        except NoRule as error:
+            return str(error)
+        except (TypeError, ValueError, IndexError):
+            return "an operation that fails on scalars"
+        return None
+
+    def checked(self, y: Any, weights: Any, args: tuple[Any, ...]) -> Loss:
+        args = tuple(checks.per_entry(f"loss_args[{i}]", a, y, weights) for i, a in enumerate(args))
+        loss = dataclasses.replace(self, args=args)
+        examples = loss._examples(y.dtype)
+        function = with_visible_parameters(self.function, *examples)
+        demand = f"loss must map (prediction, target{', *loss_args' * bool(args)}) to one real "
+        demand += "number for each entry"
+        try:
+            result = result_of(function, *examples)
         except (TypeError, ValueError) as error:
             message = f"{demand}, in JAX, as losses.cauchy(0.1) does. It raised: {error}"
             raise ValueError(message) from error
-        if getattr(result, "shape", None) != probe.shape or jnp.iscomplexobj(result):
+        if getattr(result, "shape", None) != examples[0].shape or jnp.iscomplexobj(result):
             raise ValueError(
                 f"{demand}, with no sum or mean, but for shape (2, 3) it gave {result}."
             )
+        loss = dataclasses.replace(loss, function=function)
+        return dataclasses.replace(loss, is_enclosed=loss.missing_rule(y.dtype) is None)
 
     def sanitized(self, y: Array) -> tuple[Any, Loss]:
+        valid = jnp.array([(arg == arg).all() for arg in self.args], bool).all()
+        loss = self.map_entries(lambda arg: jnp.where(valid, arg, jnp.ones_like(arg)))
         if self.max_curvature is None:
-            return True, self
+            return valid, loss
         bound = jnp.asarray(self.max_curvature, y.dtype)
-        valid = (bound >= 0) & (bound < jnp.inf)
-        return valid, dataclasses.replace(self, max_curvature=jnp.where(valid, bound, 0))
+        valid &= (bound >= 0) & (bound < jnp.inf)
+        return valid, dataclasses.replace(loss, max_curvature=jnp.where(valid, bound, 0))
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
         # The loss is scaled down until no finite value comes near the ceiling, which stands for an
@@ -97,15 +220,13 @@ class Custom(Loss):
         excess = jnp.where(jnp.isfinite(sizes), sizes, 0).max() * (16 / floats.ceiling(y.dtype))
         factor = floats.inverse_unit(jnp.maximum(excess, 1))
         function = jax.tree_util.Partial(_multiplied, factor, self.function)
-        bound = None if self.max_curvature is None else factor * self.max_curvature
-        return (
-            dataclasses.replace(self, function=function, max_curvature=bound),
-            jnp.ones_like(factor),
-            factor,
-        )
+        bound, jumps = jax.tree.map(lambda part: factor * part, (self.max_curvature, self.jumps))
+        loss = dataclasses.replace(self, function=function, max_curvature=bound, jumps=jumps)
+        return loss, jnp.ones_like(factor), factor
 
     def recipe(self) -> tuple[str, dict[str, Any]]:
-        return "custom", dict(vars(self), function=unwrapped(self.function))
+        promises = {name: getattr(self, name) for name in ("max_curvature", "centered", "convex")}
+        return "custom", {"function": unwrapped(self.function), **promises}
 
 
 def custom(
@@ -115,31 +236,32 @@ def custom(
     centered: bool = False,
     convex: bool = False,
 ) -> LossFunction:
-    """Your own loss, with the facts that a proof of its continuous optimum needs.
+    """Your own loss, with promises that stand in for what cannot be read from its operations.
 
-    Any callable is a loss, but without a grid its fit has `lower_bound = -inf`. Wrap it here to
-    get a bound, which is as true as your promises.
+    Any callable is a loss, and most get a proof with no promise. Promises are checked on about a
+    hundred values of each entry's loss. If those refute one, the fit warns and is made again
+    without it; under a trace it has `lower_bound = -inf` instead.
 
     Args:
-      function: An elementwise `function(prediction, target)`.
+      function: An elementwise `function(prediction, target, *loss_args)`.
       max_curvature: An upper bound on the second derivative in `prediction`, between the bounds.
-        Concave kinks are allowed and convex ones are not.
+        Concave kinks are allowed and convex ones are not. It gives a proof whatever the function's
+        operations.
       centered: A promise that the loss never falls as the prediction moves away from the target,
-        so that an optimum lies within the range of `y`. Without it, a fit with
-        `max_curvature` needs both bounds.
+        so that an optimum lies within the range of `y`, and no bounds are needed.
       convex: A promise that the loss is convex in `prediction`, kinks and all, and that JAX can
-        differentiate it. It then gets the exact solver, and needs neither of the others. With
-        a quadratic penalty, it needs `centered` or both bounds.
+        differentiate it. It then gets the exact solver, and needs neither of the others.
 
     >>> import isojax, optax
-    >>> loss = custom(optax.losses.log_cosh, max_curvature=1.0, centered=True)
+    >>> loss = custom(optax.losses.log_cosh, convex=True)
     >>> print(isojax.isotonic_regression([1.0, 3.0, 2.0], loss=loss).converged)
     True
     """
     bound = None if max_curvature is None else checks.non_negative("max_curvature", max_curvature)
     if bound is not None and not checks.is_traced(bound):
         bound = float(np.asarray(max_curvature))
-    return Custom(as_pytree("function", function), bound, bool(centered), bool(convex))
+    function = as_pytree("function", function)
+    return Custom(function, bound, centered=bool(centered), convex=bool(convex))
 
 
 def as_loss(function: Any) -> Loss:

@@ -80,7 +80,7 @@ class Scaled(Residual):
         return (self.scale > 0) & (self.scale < jnp.inf)
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
-        length = safe_length(jnp.minimum(high / 2 - low / 2, self.scale), y, low, high)
+        length = safe_length(jnp.minimum(high / 2 - low / 2, self.scale.min()), y, low, high)
         info = jnp.finfo(y.dtype)
         scale = jnp.clip(self.scale * length, info.tiny, info.max / 8)
         return dataclasses.replace(self, scale=scale), length, jnp.ones((), y.dtype)

@@ -54,7 +54,7 @@ def cauchy(scale: ArrayLike) -> LossFunction:
     >>> print(f"{cauchy(1.0)(100.0, 0.0):.2f}")
     4.61
     """
-    return Cauchy(checks.parameter("scale", scale))
+    return Cauchy(checks.parameters("scale", scale))
 
 
 @pytree
@@ -87,7 +87,7 @@ def welsch(scale: ArrayLike) -> LossFunction:
     >>> print(welsch(1.0)(100.0, 0.0))
     0.5
     """
-    return Welsch(checks.parameter("scale", scale))
+    return Welsch(checks.parameters("scale", scale))
 
 
 @pytree
@@ -121,7 +121,7 @@ def tukey(scale: ArrayLike) -> LossFunction:
     >>> print(f"{tukey(3.0)(100.0, 0.0):.2f}")
     1.50
     """
-    return Tukey(checks.parameter("scale", scale))
+    return Tukey(checks.parameters("scale", scale))
 
 
 @pytree
@@ -151,4 +151,4 @@ def truncated(scale: ArrayLike) -> LossFunction:
     >>> print(truncated(1.0)(9.0, 0.0))
     0.5
     """
-    return Truncated(checks.parameter("scale", scale))
+    return Truncated(checks.parameters("scale", scale))

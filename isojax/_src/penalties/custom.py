@@ -1,7 +1,6 @@
 """A user's own penalty, which is evaluated at all the pairs of a grid's levels."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.interface.callables import as_pytree
+from isojax._src.interface.callables import as_pytree, result_of
 from isojax._src.levels.edge_costs import Tabled
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import indices
@@ -148,7 +147,7 @@ class Custom(Penalty):
         probe = jax.ShapeDtypeStruct((2, 3), dtype)
         demand = "A custom penalty must map (x[i], x[j]) to one real number for each edge"
         try:
-            result = jax.eval_shape(operator.call, self.function, probe, probe)
+            result = result_of(self.function, probe, probe)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{demand}, in JAX. It raised: {error}") from error
         if getattr(result, "shape", None) != probe.shape or jnp.iscomplexobj(result):

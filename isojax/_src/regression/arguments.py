@@ -1,5 +1,6 @@
 """The checked arguments of a regression, and the problem that they stand for."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -37,10 +38,16 @@ class Arguments(NamedTuple):
             return y
         return (jnp if checks.is_traced(y) else np).where(self.weights == 0, self.loss.domain[0], y)
 
-    def with_data(self, y: Any, order: Order, weights: Any) -> "Arguments":
+    @property
+    def data(self) -> tuple[Any, ...]:
+        """The targets, and all else that the loss has for each entry."""
+        return self.y, *self.loss.per_entry
+
+    def with_data(self, data: tuple[Any, ...], order: Order, weights: Any) -> "Arguments":
         """The arguments for the padded data of a size class."""
+        loss = self.loss.with_per_entry(data[1:])
         penalty = self.penalty.padded(structure_of(order).num_edges)
-        return self._replace(y=y, order=order, weights=weights, penalty=penalty)
+        return self._replace(y=data[0], order=order, loss=loss, weights=weights, penalty=penalty)
 
     def build(self) -> tuple[Problem, Array]:
         """The problem, and whether its traced values are valid."""
@@ -54,6 +61,7 @@ class Arguments(NamedTuple):
             ones = jnp.ones_like(y)
             weights = ones if y.size < LONG else jax.lax.optimization_barrier(ones)
         loss_suits, loss = self.loss.sanitized(y)
+        loss = loss.map_entries(functools.partial(arrange, self.order))
         penalty_suits, penalty = self.penalty.sanitized(y.dtype)
         graph, y, weights = (
             graph_of(self.order),
@@ -116,13 +124,19 @@ def checked_arguments(
     smoothness: Any = 0.0,
     penalty: Any = None,
     ordered: Any = True,
+    loss_args: Any = (),
 ) -> Arguments:
     values, weights = checks.observations(y, weights)
     dtype, order = checks.working_dtype(values), checks.order_for("y", values.shape, order)
     order, penalty = _checked_edges(order, penalty, smoothness, ordered, dtype)
     bounds = checked_bounds(bounds, dtype, order)
     arguments = Arguments(values, order, as_loss(loss), weights, bounds, penalty)
-    arguments.loss.check(arguments.masked_y(), dtype)
+    if not isinstance(loss_args, tuple | list):
+        raise ValueError(
+            f"loss_args must be a tuple, such as (sigma,), not a {type(loss_args).__name__}."
+        )
+    loss = arguments.loss.checked(arguments.masked_y(), weights, tuple(loss_args))
+    arguments = arguments._replace(loss=loss)
     (least, greatest), demand = arguments.loss.domain, "within the loss's domain"
     checks.require("bounds[0]", bounds[0], lambda v: v <= greatest, demand)
     checks.require("bounds[1]", bounds[1], lambda v: v >= least, demand)

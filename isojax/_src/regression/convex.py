@@ -1,5 +1,6 @@
 """Convex losses, with no penalty or with one that has a kink, solved to rounding."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,7 +45,7 @@ def _bisect(problem: Problem, candidates: Array | None = None) -> tuple[Array, A
     unit = floats.inverse_unit(problem.weights.max())
     weights, heaviest = problem.weights * unit, problem.weights.max() * unit
     weights = jnp.where(weights == heaviest, 1, weights / heaviest)
-    steepest, limit = problem.loss.steepest, floats.ceiling(weights.dtype)
+    steepest, limit = jax.tree.map(jnp.max, problem.loss.steepest), floats.ceiling(weights.dtype)
     # A loss that fits means is strictly convex, and so needs no bias.
     one, bias = jnp.ones_like(unit), 0 if problem.loss.fits_mean else 2 * jnp.finfo(unit.dtype).eps
     shrink = one if steepest is None else steepest * floats.inverse_unit(jnp.asarray(steepest))

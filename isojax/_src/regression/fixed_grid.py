@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from isojax._src.interface.solution import rounding
 from isojax._src.levels import choose
@@ -24,12 +24,13 @@ def solve(problem: Problem, count: int) -> Fit:
     table = values * units.length
 
     def costs_of(rows: Any, levels: Array) -> Array:
-        y, weights, box = jax.tree.map(lambda row: row[:, None], rows)
+        y, weights, box, per_entry = jax.tree.map(lambda row: row[:, None], rows)
+        loss = scaled.loss.with_per_entry(per_entry)
         x = table[levels][None] if box is None else jnp.clip(table[levels][None], *box)
-        return weighted(weights, scaled.loss.within(x, y, scaled.low, scaled.high))
+        return weighted(weights, loss.within(x, y, scaled.low, scaled.high))
 
     edge_costs, is_valid = scaled.penalty.on_levels(scaled.graph, table, scaled.box)
-    rows = scaled.y, scaled.weights, jax.tree.map(scaled.at, scaled.box)
+    rows = scaled.y, scaled.weights, jax.tree.map(scaled.at, scaled.box), scaled.loss.per_entry
     levels, defined = choose.least_levels(
         scaled.graph, costs_of, rows, scaled.owner, count, edge_costs
     )
@@ -52,3 +53,14 @@ def fault_of_penalty(problem: Problem, count: int) -> str | None:
     problem = problem.with_finite_bounds()
     values = floats.linspace(problem.low, problem.high, count)
     return problem.penalty.fault(problem.graph, values, problem.box)
+
+
+def moving_with_grid(problem: Problem, x: Array) -> Array:
+    """The fit `x`, with the derivative that it has while it stays on the same levels."""
+    problem = problem.with_finite_bounds()
+    low, high = lax.stop_gradient((problem.low, problem.high))
+    share = jnp.where(low < high, (x / 2 - low / 2) / (high / 2 - low / 2), 0.5)
+    moved = (1 - share) * problem.low + share * problem.high
+    if problem.box is not None:
+        moved = jnp.where((x == problem.box[0]) | (x == problem.box[1]), 0, moved)
+    return x + (moved - lax.stop_gradient(moved))

@@ -24,7 +24,7 @@ def may_arise(problem: Problem, has_weights: bool, on_grid: bool) -> bool:
     if loss.convex:
         # A fit that has no derivative keeps the least optimum. In one that has, a free node must
         # share a block with the value that it follows.
-        return has_weights and loss.is_smooth and not on_grid
+        return has_weights and not loss.is_piecewise_linear and not on_grid
     # Nothing is known of a user's loss, not even that it is finite.
     return has_weights or loss.rejection_radius(problem.y.dtype) is not None or not loss.is_finite
 

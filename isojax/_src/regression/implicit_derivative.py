@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from isojax._src.losses.convex import Squared
 from isojax._src.regression import newton
-from isojax._src.regression.problem import Problem
+from isojax._src.regression.problem import Problem, weighted
 
 
 def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
@@ -39,9 +39,36 @@ def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
     return gradient
 
 
+def _gradient_across_kinks(problem: Problem, x: Array) -> newton.Gradient:
+    """The gradient to differentiate near `x`, for a loss that may have convex kinks.
+
+    A block that rests on a kink moves with it. So there the slope is replaced by that of a very
+    short chord across the kink, whose huge derivatives hold the block to it.
+    """
+    loss, at, y = lax.stop_gradient((problem.loss, problem.at(x), problem.y))
+    eps = jnp.finfo(x.dtype).eps
+    size = jnp.abs(at) + jnp.abs(y)
+    reach = 16 * eps * jnp.where(size > 0, size, eps)
+
+    def bend(steps: int) -> Array:
+        return loss.derivative(at + steps * reach, y) - loss.derivative(at - steps * reach, y)
+
+    # Curvature bends a loss in proportion to the distance, and a kink does not.
+    steepness = jnp.abs(loss.derivative(at + reach, y)) + jnp.abs(loss.derivative(at - reach, y))
+    is_kink = (bend(1) > bend(64) / 2) & (bend(1) > steepness * eps**0.5)
+
+    def gradient(problem: Problem, x: Array) -> Array:
+        at, weights = problem.at(x), jnp.where(is_kink, problem.weights, 0)
+        rise = problem.loss.value(at + reach, problem.y) - problem.loss.value(at - reach, problem.y)
+        others = problem._replace(weights=problem.weights - weights)
+        return others.gradient(x) + problem.by_node(weighted(weights, rise / (2 * reach)))
+
+    return gradient
+
+
 @jax.custom_jvp
 def differentiable(problem: Problem, x: Array) -> Array:
-    """Returns the optimum `x` of a smooth loss, and gives it its derivative in the problem."""
+    """Returns the optimum `x`, and gives it its derivative in the problem."""
     return x
 
 
@@ -51,6 +78,6 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x = differentiable(problem, x)
     _, pinned, rests = jax.jvp(lambda p: p.resting(x)[::-1], (problem,), (change,), has_aux=True)
     pinned = jnp.where(rests, pinned, 0)
-    gradient = _gradient_at_edge(problem, x)
+    gradient = (_gradient_at_edge if problem.loss.is_smooth else _gradient_across_kinks)(problem, x)
     _, force = jax.jvp(gradient, (problem, x), (change, pinned))
     return x, pinned + newton.response(problem, x, force, gradient)

@@ -18,11 +18,12 @@ from isojax._src.interface.solution import (
 from isojax._src.levels import choose, min_cut, two_levels
 from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
+from isojax._src.losses.custom import Custom
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.orders.order import Order, structure_of
 from isojax._src.penalties.base import Penalty
 from isojax._src.penalties.custom import check_pairs
-from isojax._src.regression import default_range, driver, fixed_grid
+from isojax._src.regression import default_range, driver, fixed_grid, promises
 from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.certified.budget import LEAST_CELLS_PER_POINT, MAX_BUDGET
 from isojax._src.regression.certified.windows import FIRST_CELLS
@@ -64,19 +65,22 @@ def _checked_options(
         if two_levels.needs_cuts(graph, penalty.kink):
             min_cut.check_size(graph, 2)
         return driver.Options(has_weights)
-    if loss.is_proven and not loss.centered:
-        demand = "finite for a custom loss that is not centered"
-        for side, bound in enumerate(arguments.bounds):
-            checks.require(f"bounds[{side}]", bound, np.isfinite, demand)
+    if isinstance(loss, Custom) and not loss.is_proven:
+        warn(
+            f"The loss uses {loss.missing_rule(checks.working_dtype(arguments.y))}, for which "
+            "interval arithmetic has no rule, so the fit has no lower bound. Write the loss "
+            "without it, or give losses.custom a max_curvature."
+        )
     max_cells = _checked_max_cells(arguments.y.size, max_cells)
     if not graph.is_forest:
         min_cut.check_size(graph, FIRST_CELLS + 1, penalty.curvature is not None)
     return driver.Options(has_weights, None, max_cells, bool(progress))
 
 
-def _check_concrete_fit(arguments: Arguments, x: Any, num_levels: int | None) -> None:
+def _check_concrete_fit(arguments: Arguments, solution: Solution, num_levels: int | None) -> None:
     """Reports what only the search could show of a user's own loss or penalty."""
     loss, lacks_bound = arguments.loss, any(np.isinf(end).any() for end in arguments.bounds)
+    x = solution.x
     if num_levels and not arguments.penalty.is_convex and np.isnan(np.asarray(x)).any():
         raise ValueError(
             fixed_grid.fault_of_penalty(arguments.build()[0], num_levels)
@@ -86,7 +90,11 @@ def _check_concrete_fit(arguments: Arguments, x: Any, num_levels: int | None) ->
         )
     if not loss.is_finite and np.isnan(np.asarray(x)).any():
         raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
-    if lacks_bound and not loss.centered and (num_levels is not None or not loss.is_proven):
+    if (
+        lacks_bound
+        and not loss.centered
+        and (num_levels or (solution.gap == np.inf and not loss.convex))
+    ):
         default_range.warn_if_too_narrow(arguments, x)
 
 
@@ -107,9 +115,9 @@ def solve(
     if not y.size:
         return empty_solution(y.shape, dtype)
 
-    def fit(y: Any, order: Order, weights: Any) -> tuple[Any, Solution]:
-        solution = driver.solve(arguments.with_data(y, order, weights), tol, options)
-        return solution.x, solution
+    def fit(data: Any, order: Order, weights: Any) -> tuple[Any, driver.Outcome]:
+        outcome = driver.solve(arguments.with_data(data, order, weights), tol, options)
+        return outcome.solution.x, outcome
 
     # Padding would use up the caller's budget, and need bounds of its own. And a custom penalty has
     # no weights that could switch off the further edges.
@@ -119,12 +127,22 @@ def solve(
         max_padded = min(max_padded, _MAX_PADDED_COSTS // options.num_levels)
     is_separable = arguments.loss.convex and not arguments.penalty.is_present
     needs_cuts = options.num_levels is not None or not is_separable
-    x, solution = in_size_class(
-        fit, y, arguments.order, arguments.weights, needs_cuts=needs_cuts, max_size=max_padded
+    x, (solution, refuted) = in_size_class(
+        fit,
+        arguments.data,
+        arguments.order,
+        arguments.weights,
+        needs_cuts=needs_cuts,
+        max_size=max_padded,
     )
-    if not checks.is_traced(x):
-        _check_concrete_fit(arguments, x, options.num_levels)
-    return dataclasses.replace(solution, x=x)
+    solution = dataclasses.replace(solution, x=x)
+    if checks.is_traced(x):
+        return solution
+    if refuted is not None and any(refuted):
+        honest = arguments._replace(loss=promises.without(arguments.loss, refuted))
+        return solve(honest, tol=tol, max_cells=max_cells, progress=progress, max_padded=max_padded)
+    _check_concrete_fit(arguments, solution, options.num_levels)
+    return solution
 
 
 def shortfall(solution: Solution) -> str:
@@ -134,7 +152,10 @@ def shortfall(solution: Solution) -> str:
     if not math.isfinite(value):
         remedy = "The loss overflows, so scale y down"
     elif gap == math.inf:
-        remedy = "Wrap the loss in losses.custom"
+        remedy = (
+            "An optimum may lie beyond the data, or the loss cannot be bounded. Pass bounds, or "
+            "make a promise in losses.custom"
+        )
     return f"The fit is not certified optimal: its gap is {gap:.3g}, of {value:.6g}. {remedy}."
 
 
@@ -154,6 +175,7 @@ def isotonic_regression(
     smoothness: ArrayLike = 0.0,
     penalty: Penalty | None = None,
     ordered: bool = True,
+    loss_args: tuple[ArrayLike, ...] = (),
     num_levels: int | None = None,
     tol: ArrayLike | None = None,
     max_cells: int | None = None,
@@ -166,21 +188,23 @@ def isotonic_regression(
     and quantile losses with no penalty. It works under `jit` and `vmap`, with `ordered`,
     `num_levels` and `max_cells` static.
 
-    Without a grid, the fit has derivatives in `y`, `weights`, `bounds`, the scale and the penalty's
-    weights, for every built-in loss but `absolute` and `quantile`. Asking for another raises
-    `TypeError`.
+    `value` has derivatives in `y`, `weights`, `bounds`, `loss_args`, and the leaves of the loss and
+    of the penalty. So does `x`, except on a grid and with `absolute` or `quantile`. There `grad`
+    raises `TypeError`, and forward mode gives NaN.
 
     Args:
       y: The observations, in the order's shape. One of zero weight may be NaN.
       order: By default, the increasing chain.
-      loss: One from `isojax.losses`, or any elementwise `loss(prediction, target)`. Without a grid,
-        your own has `lower_bound = -inf` unless you wrap it in `losses.custom`.
+      loss: One from `isojax.losses`, or any elementwise `loss(prediction, target, *loss_args)` that
+        is written in JAX. Your own is certified by interval arithmetic on its operations.
       weights: Non-negative, and not all zero.
       bounds: `(low, high)`, each None, a scalar, or in the order's shape and infinite for none.
-        With none, the search ends at the least or greatest `y` of positive weight.
+        With none, the search ends near the least or greatest `y` of positive weight. Your own loss
+        has no proof then, unless it can be shown not to fall beyond.
       smoothness: Short for `penalty=penalties.quadratic(smoothness)`, with a scalar weight.
       penalty: One from `isojax.penalties`. It acts on the rows of `orders.edges(order)`.
       ordered: If False, the edges carry the penalty but no constraint. Tied entries stay tied.
+      loss_args: Arrays in the order's shape, which your own loss takes entry by entry.
       num_levels: Restricts `x` to `linspace(low, high, num_levels)` and solves that problem
         exactly, in O(n * num_levels) on chains and forests. A level outside an entry's own
         bounds stands for the nearer bound, and the order holds among the levels too.
@@ -202,7 +226,15 @@ def isotonic_regression(
     [1. 2. 2. 3. 4.] 0.5 True
     """
     arguments = checked_arguments(
-        y, order, loss, weights, bounds, smoothness=smoothness, penalty=penalty, ordered=ordered
+        y,
+        order,
+        loss,
+        weights,
+        bounds,
+        smoothness=smoothness,
+        penalty=penalty,
+        ordered=ordered,
+        loss_args=loss_args,
     )
     solution = solve(
         arguments, num_levels=num_levels, tol=tol, max_cells=max_cells, progress=progress

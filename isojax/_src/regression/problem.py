@@ -162,11 +162,19 @@ class Problem(NamedTuple):
         return self._replace(low=low, high=high)
 
     def with_search_bounds(self) -> "Problem":
-        """Finite bounds that hold an optimum, if what is known of the loss can show that."""
+        """Finite bounds that hold an optimum, for a loss that is centered or convex."""
         if not self.loss.centered:
-            return self._around_convex_optima() if self.loss.convex else self.with_finite_bounds()
+            return self._around_convex_optima()
         low, high = (jnp.clip(end, self.low, self.high) for end in self._data_range())
         return self._replace(low=low, high=high)
+
+    def for_search(self) -> tuple["Problem", Array]:
+        """The problem for the certified search, and whether its finite bounds hold an optimum."""
+        low, high = (jnp.clip(end, self.low, self.high) for end in self._data_range())
+        loss, (low, high), holds_optimum = self.loss.for_search(
+            self.y, self.weights, (self.low, self.high), (low, high)
+        )
+        return self._replace(loss=loss, low=low, high=high), holds_optimum
 
     def _around_convex_optima(self) -> "Problem":
         """Finite bounds for a convex loss that need not be least at its target.

@@ -1,5 +1,6 @@
 """The paper's problem (4): checks the arguments, and joins an oracle to a solver."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ from isojax._src.interface.bounds import by_node, finite_bounds, split_bounds, t
 from isojax._src.interface.callables import as_pytree, as_static
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.transforms import sequential, without_derivative
+from isojax._src.numerics.refusal import refusing
+from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import (
     Order,
     collect,
@@ -114,17 +116,19 @@ def _without_grid(
     return _Outcome(spread(order, found.x), proof, converged, shortfall)
 
 
-def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
+def _objective(arguments: _Arguments, options: _Options) -> Callable[[Array], Array]:
     leaves = [
         a if c is None else c for a, c in zip(arguments.arrays, options.constants, strict=True)
     ]
-    args, order = jax.tree.unflatten(options.structure, leaves), arguments.order
+    args = jax.tree.unflatten(options.structure, leaves)
+    return lambda x: jnp.asarray(arguments.fun(x, *args))
+
+
+def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
+    fun, order = _objective(arguments, options), arguments.order
     (low, high), _ = split_bounds(order, arguments.bounds)
     valid = jnp.isfinite(jnp.stack(arguments.bounds)).all() & (low <= high) & (arguments.tol >= 0)
     bounds = jax.tree.map(lambda end: jnp.where(valid, end, 0), arguments.bounds)
-
-    def fun(x: Array) -> Array:
-        return jnp.asarray(arguments.fun(x, *args))
 
     oracle = oracles.discretize(
         fun,
@@ -162,8 +166,17 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
 
 @functools.partial(jax.jit, static_argnames="options")
 def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
-    solve = sequential(lambda arguments: _minimize(arguments, options))
-    return without_derivative(solve, "minimize has no derivative.")(arguments)
+    solution, shortfall = sequential(lambda arguments: _minimize(arguments, options))(arguments)
+    # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
+    value = _objective(arguments, options)(solution.x).astype(solution.value.dtype)
+    value = refusing(value, list(arguments.bounds), "minimize has no derivative in its bounds.")
+    change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
+    return dataclasses.replace(
+        solution,
+        x=refusing(solution.x, [value], "Only the value of minimize has a derivative, and not x."),
+        value=solution.value + change,
+        lower_bound=solution.lower_bound + change,
+    ), shortfall
 
 
 @interruptible
@@ -191,6 +204,7 @@ def minimize(
     submodular; if any value seen refutes that, it is `-inf` and `converged` is False. Outside a
     trace, a result that did not converge comes with a warning that names the cause. It works
     under `jit`, and `vmap` over `args` and `bounds`. To record each step, use `solvers.run`.
+    `value` has a derivative in `args`, which is that of `fun` at the fixed `x`.
 
     Args:
       fun: A scalar JAX function, finite on the ordered points of the box. It is called only there.

@@ -6,7 +6,6 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
@@ -275,7 +274,7 @@ def test_a_missing_value_spoils_the_derivative():
 
 
 @pytest.mark.slow
-def test_a_callable_is_proven_only_with_its_curvature():
+def test_a_callable_is_proven_with_or_without_its_curvature():
     def own(x, y):
         return 0.01**2 / 2 * jnp.log1p(((x - y) / 0.01) ** 2)
 
@@ -285,8 +284,8 @@ def test_a_callable_is_proven_only_with_its_curvature():
         for loss in (losses.cauchy(0.01), own, losses.custom(own, max_curvature=1, centered=True))
     )
     assert_allclose([plain.x, promised.x], [known.x] * 2, atol=1e-9)
-    assert (plain.lower_bound, plain.converged, promised.converged) == (-np.inf, False, True)
-    assert promised.lower_bound <= known.value
+    assert plain.converged and promised.converged
+    assert max(plain.lower_bound, promised.lower_bound) <= known.value
 
 
 @pytest.mark.slow
@@ -326,9 +325,7 @@ def test_implicit_derivatives_match_finite_differences(kind, name, smoothness):
     check_grads(fit, arguments, order=1, modes=["rev"], eps=1e-5)
 
 
-@pytest.mark.parametrize(
-    "options", [{"loss": losses.absolute()}, {"num_levels": 5}, {"loss": optax.l2_loss}]
-)
+@pytest.mark.parametrize("options", [{"loss": losses.absolute()}, {"num_levels": 5}])
 def test_a_missing_derivative_is_an_error(options):
     with pytest.raises(TypeError, match="derivative"):
         jax.grad(lambda y: isotonic_regression(y, **options).x.sum())(jnp.array([2.0, 1.0]))

@@ -42,7 +42,9 @@ def evaluate(
     """
     limit, values = floats.ceiling(x.dtype), loss.value(x, y)
     # An infinite loss forbids a level. A huge one does so too, and keeps the slopes finite.
-    values = materialized(values if loss.is_finite else jnp.minimum(values, limit))
+    is_defined = (values > -jnp.inf) | (weights == 0)
+    values = values if loss.is_finite else jnp.minimum(values, limit)
+    values = materialized(loss.surely_below(x, y, values))
     chords, (left, right) = loss.chords(x, y, values), ends(values)
     if not loss.is_finite:
         chords = jax.tree.map(lambda part: jnp.clip(part, -2 * limit, 2 * limit), chords)
@@ -52,4 +54,4 @@ def evaluate(
     cells = jax.tree.map(
         lambda part: jnp.where(weight > 0, weight * part, 0), Cells(left, right, chords)
     )
-    return cells, (values > -jnp.inf) | (weights == 0)
+    return cells, is_defined

@@ -59,19 +59,20 @@ def tally(
 
     def visit(tally: Tally, chunk: chunks.Chunk, _: Array) -> Tally:
         levels = chunk.of_row
-        y, weights = (jnp.broadcast_to(values, levels.shape) for values in chunk.of_column)
-        found, _ = cells.evaluate(problem.loss, levels, y, weights)
+        y, weights, *rest = (jnp.broadcast_to(values, levels.shape) for values in chunk.of_column)
+        found, _ = cells.evaluate(problem.loss.with_per_entry(tuple(rest)), levels, y, weights)
         slopes = jnp.stack([found.chords.up, found.chords.down, found.right - found.left])
         dips = functools.reduce(jnp.maximum, found.dip)
         return _add(tally, (chunk.row, chunk.column), slopes, dips, is_tied)
 
     no_dips = jnp.zeros(entries, dtype), jnp.zeros(len(bands.start), dtype)
+    data = problem.y, problem.weights, *problem.loss.per_entry
     return chunks.for_each(
         visit,
         Tally(crossing_dp.start(memory, entries, dtype), *no_dips),
         rows=Rows(bands.start, bands.stop - 1, bands.offset),
         num_rows=bands.number,
         by_row=bands.levels,
-        by_column=[jnp.pad(values, (0, chunks.TILE)) for values in (problem.y, problem.weights)],
+        by_column=[jnp.pad(values, (0, chunks.TILE)) for values in data],
         size=_LONG_CHUNK if entries >= LONG else _SHORT_CHUNK,
     )

@@ -37,6 +37,8 @@ _MAX_ROUNDS = 200
 _NEGLIGIBLE_DIP = 1024
 # While the gap is above this share of the value, a wide window is no sign of a tie.
 _COARSE_GAP = 0.1
+# The lowered losses are cut off at this many times the sum of the sizes of the objective's terms.
+_HEIGHT = 4
 
 
 class _State(NamedTuple):
@@ -75,15 +77,22 @@ def _allowance(progress: Progress, tol: Array) -> Array:
 
 
 def _resolution(
-    problem: Problem, solver: RoundSolver, progress: Progress, tol: Array, x: Array, dips: Array
+    problem: Problem,
+    solver: RoundSolver,
+    progress: Progress,
+    tol: Array,
+    x: Array,
+    dips: Array,
+    size: Array,
 ) -> Resolution:
-    """What the next round needs, given the last round's point and the sum of the dips there."""
+    """What the next round needs, given the last point, its dips and the size of its terms."""
     negligible = jnp.where(jnp.isfinite(dips), dips / _NEGLIGIBLE_DIP, 0)
     threshold = jnp.maximum(_allowance(progress, tol), negligible) / problem.num_present()
     gap = progress.value - progress.bound
     is_coarse = ~jnp.isfinite(gap) | (gap > _COARSE_GAP * jnp.abs(progress.value))
     fine, affordable = solver.limits_for_penalty(problem, progress, tol, x)
-    return Resolution(threshold, is_coarse, fine, affordable, lowers=jnp.array(True))
+    height = None if problem.loss.is_finite or problem.loss.convex else _HEIGHT * size
+    return Resolution(threshold, is_coarse, fine, affordable, height, lowers=jnp.array(True))
 
 
 def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Bracket]:
@@ -101,12 +110,13 @@ def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, 
 
 
 class _Found(NamedTuple):
-    """A round's own point, its objective and bound, and the dip of each entry there."""
+    """A round's own point, its objective and bound, each entry's dip, and the size of its terms."""
 
     x: Array
     value: Array
     bound: Array
     dips: Array
+    size: Array
 
 
 def _record(
@@ -120,9 +130,15 @@ def _record(
     # The lowered losses may be of both signs, and far larger than their sum.
     bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - lost_gap
     bound += solver.lowered_penalty(problem, state.windows, resolution, narrowed)
+    if resolution.height is not None:
+        # A user's loss has no safe units either, so its slopes may also underflow.
+        info = jnp.finfo(bound.dtype)
+        bound -= info.eps * resolution.height + info.tiny / info.eps * problem.num_present()
     x, bracket = _point(problem, state, narrowed)
     losses = problem.entry_losses(x)
-    value = losses.sum() + problem.penalty.total(problem.graph, x)
+    penalty = problem.penalty.total(problem.graph, x)
+    value = losses.sum() + penalty
+    size = jnp.maximum(jnp.abs(lowered), jnp.nan_to_num(jnp.abs(losses), posinf=0)).sum() + penalty
 
     def better(new: Array, old: Array) -> Array:
         return jnp.where(narrowed.is_solved & (value <= before.value), new, old)
@@ -135,16 +151,19 @@ def _record(
         bracket=jax.tree.map(better, bracket, before.bracket),
     )
     state = state._replace(progress=progress, lost_gap=lost_gap, latest_bracket=bracket)
-    return state, _Found(x, value, bound, losses - lowered)
+    return state, _Found(x, value, bound, losses - lowered, size)
 
 
 def _freeze(
-    problem: Problem, state: _State, narrowed: Narrowed, label: Array, dips: Array, tol: Array
+    problem: Problem, state: _State, narrowed: Narrowed, label: Array, found: _Found, tol: Array
 ) -> tuple[_State, Narrowed]:
     """Step 3: closes the windows of each component whose dips are within its share of the gap."""
-    share = _allowance(state.progress, tol) / problem.num_present()
+    share, dips = _allowance(state.progress, tol) / problem.num_present(), found.dips
     excess = dips - jnp.where(problem.weights > 0, share, 0)
     is_done = (problem.by_label(excess, label) <= 0)[label]
+    if (height := state.resolution.height) is not None:
+        # Under a far greater height, rounding may have hidden the least lowered point.
+        is_done &= height <= 4 * _HEIGHT * found.size
     lost_gap = state.lost_gap + jnp.where(problem.at(is_done), dips, 0).sum()
     first, last = (
         jnp.where(is_done, narrowed.best, end) for end in (narrowed.first, narrowed.last)
@@ -166,7 +185,7 @@ def _round(
     label = solver.components(problem, narrowed)
     # Where a bound cuts a cell, a part of the gap lies in the penalty and shows in no dip.
     if solver.freezes_components and not problem.has_walls:
-        state, narrowed = _freeze(problem, state, narrowed, label, found.dips, tol)
+        state, narrowed = _freeze(problem, state, narrowed, label, found, tol)
     progress = state.progress
     slack = progress.value - found.bound + rounding(progress.value)
     narrowed, memory = solver.prune(problem, wide, resolution, narrowed, memory, slack)
@@ -180,9 +199,11 @@ def _round(
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     total_dip = found.value - found.bound - state.lost_gap
-    following = _resolution(problem, solver, progress, tol, found.x, total_dip)
+    following = _resolution(problem, solver, progress, tol, found.x, total_dip, found.size)
     dropped = (kept.last - kept.first < wide.last - wide.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
+    if following.height is not None and resolution.height is not None:
+        changes |= jnp.abs(following.height - resolution.height) > following.height / 2
     # If nothing at all has changed, the next round is the last one, which does not lower.
     last_round = following._replace(lowers=jnp.array(False), fine=jnp.full_like(total_dip, jnp.inf))
     following = jax.tree.map(functools.partial(jnp.where, changes), following, last_round)
@@ -214,7 +235,7 @@ def search(
     first = _State(
         windows=whole,
         progress=progress,
-        resolution=_resolution(problem, solver, progress, tol, progress.x, zero),
+        resolution=_resolution(problem, solver, progress, tol, progress.x, zero, zero + jnp.inf),
         is_frozen=jnp.zeros(problem.graph.size, bool),
         lost_gap=zero,
         latest_bracket=progress.bracket,

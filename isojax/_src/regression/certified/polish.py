@@ -1,5 +1,7 @@
 """The last step of a certified fit, from the best levels to a stationary point."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +10,7 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import for_loop, only_if
-from isojax._src.orders.traversal import components
+from isojax._src.orders.traversal import components, envelope
 from isojax._src.regression import newton
 from isojax._src.regression.certified.progress import Bracket
 from isojax._src.regression.problem import Problem, weighted
@@ -30,17 +32,24 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     while all the residuals are in the straight parts and their slopes cancel.
     """
     assert problem.loss.steepest is not None
-    label, residual = components(problem.graph, problem.coupled()), problem.at(x) - problem.y
+    graph, residual = problem.graph, problem.at(x) - problem.y
+    jumps = jnp.subtract(*graph.at_edges(x))
+    is_joined = problem.penalty.acts(graph) | ((jumps == 0) & graph.binds)
+    label = components(graph, is_joined)
     is_above = (residual > 0) & (problem.weights > 0)
     room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
     room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
+    if graph.binds:
+        clearance = jnp.where(is_joined, jnp.inf, jumps)
+        room = room.at[label[graph.edges()[0]]].min(clearance)[label]
     lowered = problem.clip(x - room)
     # The slopes are taken halfway along the shift, at a point that need not be a float.
     slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
     slopes = weighted(problem.weights, slopes)
     slopes += 2 * jnp.finfo(x.dtype).eps * jnp.abs(slopes)
-    return jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
+    shifted = jnp.where(problem.by_label(slopes, label)[label] > 0, lowered, x)
+    return envelope(graph, shifted, above=True)
 
 
 def _better_by_component(problem: Problem, x: Array, moved: Array) -> Array:
@@ -65,24 +74,41 @@ def _better_by_component(problem: Problem, x: Array, moved: Array) -> Array:
     return jnp.where(jax.ops.segment_sum(change, label, graph.size)[label] <= 0, moved, x)
 
 
+def _loss_slope(problem: Problem, x: Array, shift: Array) -> Array:
+    limit, gradient = floats.ceiling(x.dtype), problem.without_penalty().gradient(x, shift)
+    return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
+
+
+def _onto_kinks(problem: Problem, x: Array, bracket: Bracket) -> Array:
+    """One proximal step, which lands on the kinks of a loss, where Newton's steps cannot.
+
+    The quadratic penalty is replaced by a separable one that touches it at `x` and lies above it.
+    """
+    pull, curvature = problem.penalty.gradient(problem.graph, x), 2 * problem.edge_curvature()
+
+    def slope(at: Array, shift: Array) -> Array:
+        return _loss_slope(problem, at, shift) + pull + curvature * (at - x)
+
+    low, high = jnp.minimum(bracket.below, x), jnp.maximum(bracket.above, x)
+    moved, value = bisect(problem.graph, slope, low, high)[0], problem.objective(x)
+    return jnp.where(problem.objective(moved) <= value + rounding(value) / 4, moved, x)
+
+
 def _stationary(problem: Problem, x: Array, bracket: Bracket) -> Array:
     """Moves from the levels to a stationary point, wherever that is no worse."""
-    if problem.penalty.curvature is not None:
-        return newton.local_minimum(problem, x)
-    limit = floats.ceiling(x.dtype)
-
-    def slope(x: Array, shift: Array) -> Array:
-        gradient = problem.without_penalty().gradient(x, shift)
-        return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))
-
-    moved, _ = bisect(problem.graph, slope, *bracket, kink=problem.penalty.kink)
-    return _better_by_component(problem, x, moved)
+    if problem.penalty.curvature is None:
+        slope = functools.partial(_loss_slope, problem)
+        moved, _ = bisect(problem.graph, slope, *bracket, kink=problem.penalty.kink)
+        return _better_by_component(problem, x, moved)
+    if not problem.loss.is_piecewise_linear:
+        x = newton.local_minimum(problem, x)
+    return x if problem.loss.is_smooth else _onto_kinks(problem, x, bracket)
 
 
 def polished(problem: Problem, x: Array, bracket: Bracket, is_due: Array) -> Array:
     """A stationary point near `x`, or `x` itself where that is better or if `is_due` is False."""
     loss = problem.loss
-    if loss.is_smooth or (not loss.is_piecewise_linear and _has_slopes(problem, x)):
+    if loss.is_smooth or _has_slopes(problem, x):
         x = only_if(is_due & ~jnp.isnan(x[0]), lambda x: _stationary(problem, x, bracket), x)
     if loss.steepest is not None:
         # A long shift misses its end by its own rounding. A second one lands on the end, where the

@@ -71,7 +71,8 @@ def _excuse_rounding(scaled: Scaled, bound: Array, fit: Fit) -> Fit:
     eps, value = jnp.finfo(x.dtype).eps, problem.objective(x)
     step = eps * jnp.abs(x) + eps**2
     # Floats that are too coarse to resolve the loss's scale can hide whole minima between them.
-    step = jnp.where(16 * step < problem.loss.convex_radius, step, 0)
+    radius = jnp.asarray(problem.loss.convex_radius, x.dtype).min()
+    step = jnp.where(16 * step < radius, step, 0)
     allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
     if (curvature := problem.penalty.curvature) is not None:
         reach = jnp.add(*problem.graph.at_edges(step))

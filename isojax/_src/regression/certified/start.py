@@ -24,8 +24,8 @@ class Scaled(NamedTuple):
     Attributes:
       problem: The problem in safe units, between finite bounds.
       units: The factors by which the units were changed.
-      holds_optimum: False if the range had to be cut to avoid overflow, so that a bound within the
-        range proves nothing.
+      holds_optimum: False if an optimum may lie beyond the range, so that a bound within it
+        proves nothing.
     """
 
     problem: Problem
@@ -34,10 +34,11 @@ class Scaled(NamedTuple):
 
 
 def _least_losses(problem: Problem) -> ArrayLike:
-    """A first lower bound. A centered loss is least at its target."""
-    if not problem.loss.centered or problem.loss.least == 0:
-        return problem.loss.least
-    terms = weighted(problem.weights, problem.loss.value(problem.y, problem.y))
+    """A first lower bound, from each entry's least loss."""
+    if problem.loss.least == 0:
+        return 0.0
+    least = problem.loss.least_within(problem.y, problem.low, problem.high)
+    terms = weighted(problem.weights, least)
     bound = terms.sum() - 2 * rounding(jnp.minimum(terms, 0).sum())
     return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
 
@@ -50,7 +51,8 @@ def _from_targets(problem: Problem, tol: Array) -> Progress:
     x, bound = problem.clip(envelope(problem.graph, y, above=True)), _least_losses(problem)
     # A point that is merely good would not be polished, so only a perfect one counts.
     value = problem.objective(x)
-    return Progress.at(x, jnp.where(value <= bound, value, jnp.inf), bound, tol)
+    is_perfect = value - 4 * rounding(value) <= bound
+    return Progress.at(x, jnp.where(is_perfect, value, jnp.inf), bound, tol)
 
 
 def _from_newton(problem: Problem, x: Array, tol: Array) -> Progress:
@@ -80,19 +82,20 @@ def _from_newton(problem: Problem, x: Array, tol: Array) -> Progress:
 @stage()
 def start(problem: Problem, tol: Array) -> tuple[Scaled, Progress]:
     """The problem to search, and what is known of it before the first round."""
-    (problem, units), loss = normalized(problem.with_search_bounds()), problem.loss
-    holds_optimum = jnp.array(True)
+    problem, holds_optimum = problem.for_search()
+    (problem, units), loss = normalized(problem), problem.loss
     if problem.penalty.curvature is None:
         if not loss.is_finite:
-            problem, holds_optimum = search_range.without_overflow(problem)
+            problem, is_whole = search_range.without_overflow(problem)
+            holds_optimum &= is_whole
         return Scaled(problem, units, holds_optimum), _from_targets(problem, tol)
 
     # A constant costs no penalty, and the median is a good one whatever the outliers.
     x = problem.clip(jnp.full(problem.graph.size, quantiles(problem, 2)[0]))
     if loss.least == 0 and not loss.convex:
         problem = search_range.around_optima(problem, x)
-    problem, holds_optimum = search_range.without_overflow(problem)
-    scaled, x = Scaled(problem, units, holds_optimum), problem.clip(x)
+    problem, is_whole = search_range.without_overflow(problem)
+    scaled, x = Scaled(problem, units, holds_optimum & is_whole), problem.clip(x)
     if loss.convex and loss.is_smooth:
         return scaled, _from_newton(problem, x, tol)
     value = jnp.fmin(problem.objective(x), jnp.inf)

@@ -47,6 +47,8 @@ class Resolution(NamedTuple):
       fine: With a quadratic penalty, the widest cell whose share of it is bounded by a dip. The
         square of a wider cell is left out of the lowered problem instead.
       affordable: With that penalty, the most rounding error at which a tilted problem is used.
+      height: For a loss that may have poles, where the lowered loss is cut off. The slopes up a
+        pole and down again would otherwise round away the difference between its two sides.
       lowers: If False, the third problem is the true one at the levels, and gives no bound.
     """
 
@@ -54,16 +56,18 @@ class Resolution(NamedTuple):
     is_coarse: Array
     fine: Array
     affordable: Array
+    height: Array | None
     lowers: Array
 
 
 class _EntryData(NamedTuple):
-    """Each entry's target and weight, its share of the penalty's curvature, and its own bounds."""
+    """Each entry's target, weight, share of the penalty's curvature, bounds and loss parameters."""
 
     y: Array
     weights: Array
     curvature: Array | None
     box: tuple[Array, Array] | None
+    per_entry: tuple[Array, ...]
 
 
 class _Tabulated(NamedTuple):
@@ -79,7 +83,8 @@ def _entry_data(problem: Problem) -> _EntryData:
     curvature = None
     if problem.penalty.curvature is not None:
         curvature = problem.at(problem.edge_curvature() / problem.by_node(jnp.ones_like(problem.y)))
-    return _EntryData(problem.y, problem.weights, curvature, jax.tree.map(problem.at, problem.box))
+    box = jax.tree.map(problem.at, problem.box)
+    return _EntryData(problem.y, problem.weights, curvature, box, problem.loss.per_entry)
 
 
 def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled: bool) -> Chords:
@@ -109,7 +114,8 @@ def _tabulated(
 
     `whole` has the levels' values, and `entry` has the entry of each, or -1 for an unused place.
     """
-    loss, (y, weights, curvature, box) = problem.loss, data
+    y, weights, curvature, box, per_entry = data
+    loss = problem.loss.with_per_entry(per_entry)
     x = whole if box is None else jnp.clip(whole, *box)
     is_joined = jnp.equal(*ends(entry)) & (ends(entry)[0] >= 0)
     is_cell = materialized(is_joined & jnp.less(*ends(x)))
@@ -123,7 +129,7 @@ def _tabulated(
     dip = plain._replace(chords=chords).dip
     if loss.least == 0:
         is_low = _BOTTOM * dip > jnp.minimum(plain.left, plain.right)
-        is_coarse = is_low & (2 * steps(x) > loss.convex_radius)
+        is_coarse = is_low & (2 * steps(x) > loss.map_entries(lambda v: ends(v)[0]).convex_radius)
     else:
         is_low = is_coarse = resolution.is_coarse
     if curvature is not None:
@@ -137,7 +143,10 @@ def _tabulated(
     # A level is lowered as far as either of its cells needs.
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)
     lowered = jnp.minimum(from_below, ends(chords.left)[1])
-    lowered = materialized(jnp.where(resolution.lowers, lowered, ends(plain.left)[1]))
+    lowered = jnp.where(resolution.lowers, lowered, ends(plain.left)[1])
+    if resolution.height is not None:
+        lowered = jnp.minimum(lowered, resolution.height)
+    lowered = materialized(lowered)
     slopes = chords.up[_OWN], chords.down[_OWN], jnp.where(is_joined[_OWN], steps(lowered), 0)
     if box is not None and problem.has_walls:
         # A cell that is wholly out of bounds is a wall in all three problems. One that a bound cuts

@@ -1,0 +1,178 @@
+"""Runs a function's own operations on enclosures, in place of numbers."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+from jax.typing import ArrayLike
+
+from isojax._src.intervals.arithmetic import Interval, outwards, point
+from isojax._src.intervals.enclosure import Enclosure, Rule, constant
+from isojax._src.intervals.rules import FUNCTIONS, PRIMITIVES
+
+# The operations that only call a jaxpr, and the parameter that holds it. A custom derivative rule
+# says nothing of the true slope, and is ignored.
+_CALLS = {
+    **dict.fromkeys(("jit", "pjit", "checkpoint", "remat2"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+}
+
+
+class NoRule(Exception):
+    """The function applies an operation that has no rule, whose name is the message."""
+
+
+class Enclosed(NamedTuple):
+    """A function's enclosure; and whether a step within it switches, or None if it has no step."""
+
+    enclosure: Enclosure
+    switches: Array | None
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        if key := _CALLS.get(equation.primitive.name):
+            yield from _equations(equation.params[key])
+
+
+def _known_function(equation: Any) -> Rule | None:
+    """The rule for a call that consists of the very operations of one of the `FUNCTIONS`."""
+    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    if not all(jnp.issubdtype(each.dtype, jnp.floating) for each in types):
+        return None
+    for function, (arity, rule) in FUNCTIONS.items():
+        if arity == len(types) and len({(each.shape, each.dtype) for each in types}) == 1:
+            equations = _equations(jax.make_jaxpr(function)(*types))
+            own = next(each for each in equations if each.primitive is equation.primitive)
+            if str(own.params["call_jaxpr"]) == str(equation.params["call_jaxpr"]):
+                return rule
+    return None
+
+
+def _rule_for(equation: Any) -> Rule:
+    name, given, result = equation.primitive.name, equation.invars[0].aval, equation.outvars[0].aval
+    kinds = given.dtype.kind, result.dtype.kind
+    if name == "convert_element_type" and kinds[0] != "b" and kinds[1] in "biuc":
+        raise NoRule(f"a conversion to {result.dtype}")
+    # Integers can wrap around, so only a `where` among them is followed.
+    if "i" in kinds or "u" in kinds or "c" in kinds:
+        is_choice = name == "select_n" and kinds[0] == "b"
+        if not (is_choice or name in ("convert_element_type", "broadcast_in_dim", "pvary")):
+            raise NoRule(f"{name} on {given.dtype}")
+    if name not in PRIMITIVES:
+        raise NoRule(name)
+    return PRIMITIVES[name]
+
+
+@dataclasses.dataclass
+class _Interpreter:
+    """Whatever does not depend on the prediction stays a plain array, and may use any operation."""
+
+    dtype: Any
+    ignores_jumps: Array
+    rounds_outwards: bool
+    switches: list[Array] = dataclasses.field(default_factory=list)
+
+    def lifted(self, value: Any) -> Enclosure:
+        if isinstance(value, Enclosure):
+            return value
+        value = jnp.asarray(value)
+        exact = constant(value.astype(self.dtype))
+        if self.rounds_outwards and value.dtype.itemsize > self.dtype.itemsize:
+            is_exact = exact.value.low.astype(value.dtype) == value
+            ends = (jnp.where(is_exact, exact.value.low, end) for end in outwards(exact.value))
+            return exact if value.weak_type else exact._replace(value=Interval(*ends))
+        return exact
+
+    def apply(self, rule: Rule, operands: list[Any], params: Any, result: Any) -> Enclosure:
+        operands = [self.lifted(operand) for operand in operands]
+        value, slope, may_be_nan = rule.apply(*operands, **params)
+        if not rule.masks_nan:
+            may_be_nan = functools.reduce(
+                operator.or_, (u.may_be_nan for u in operands), may_be_nan
+            )
+        # An operation may be rounded to fewer digits than the enclosures have.
+        narrowest = min(result.dtype, self.dtype, key=lambda dtype: dtype.itemsize)
+        scale = 0.0
+        if self.rounds_outwards and jnp.issubdtype(result.dtype, jnp.floating):
+            scale = float(jnp.finfo(narrowest).eps) / float(jnp.finfo(self.dtype).eps)
+        value = outwards(value, scale * rule.units, scale * rule.absolute)
+        if rule.is_step:
+            self.switches.append((value.low < value.high).any())
+            slope = Interval(*(jnp.where(self.ignores_jumps, 0, end) for end in slope))
+        found = Enclosure(value, slope, jnp.asarray(may_be_nan))
+        return jax.tree.map(lambda part: jnp.broadcast_to(part, result.shape), found)
+
+    def run(self, closed: Any, inputs: list[Any]) -> list[Any]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
+        known.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(variable: Any) -> Any:
+            if isinstance(variable, Literal):
+                return jnp.asarray(variable.val, getattr(variable.aval, "dtype", None))
+            return known[variable]
+
+        for equation in jaxpr.eqns:
+            results = self.evaluate(equation, [read(variable) for variable in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def evaluate(self, equation: Any, operands: list[Any]) -> list[Any]:
+        primitive, params, result = equation.primitive, equation.params, equation.outvars
+        varies = any(isinstance(operand, Enclosure) for operand in operands)
+        if varies and primitive.name == "custom_jvp_call" and (rule := _known_function(equation)):
+            return [self.apply(rule, operands, {}, result[0].aval)]
+        if primitive.name in _CALLS:
+            return self.run(params[_CALLS[primitive.name]], operands)
+        if varies:
+            if not result:
+                return []
+            return [self.apply(_rule_for(equation), operands, params, result[0].aval)]
+        if primitive.name == "pvary":
+            return operands
+        found = primitive.bind(*operands, **params)
+        return found if primitive.multiple_results else [found]
+
+
+@functools.partial(jax.jit, static_argnames="rounds_outwards")
+def enclose(
+    function: Callable[..., Array],
+    cells: Interval,
+    data: tuple[Array, ...],
+    ignores_jumps: ArrayLike = False,
+    rounds_outwards: bool = True,
+) -> Enclosed:
+    """Encloses an elementwise `function(x, *data)`, for each `x` in its cell.
+
+    Args:
+      function: A pytree that can be called.
+      cells: The range of each prediction.
+      data: Arrays that broadcast to the cells.
+      ignores_jumps: For each cell, whether to enclose the slopes only between the jumps.
+      rounds_outwards: If False, values are rounded as the function rounds them. Each step then
+        switches between two neighbouring floats, and the result proves nothing.
+
+    Raises:
+      NoRule: If the prediction goes through an operation that has no rule.
+    """
+
+    def one(low: Array, high: Array, ignores_jumps: Array, *data: Array) -> Enclosed:
+        interpreter = _Interpreter(low.dtype, ignores_jumps, rounds_outwards)
+        x = Enclosure(Interval(low, high), point(jnp.ones_like(low)), jnp.array(False))
+        (found,) = interpreter.run(jax.make_jaxpr(function)(low, *data), [x, *data])
+        steps = interpreter.switches
+        return Enclosed(
+            interpreter.lifted(found), functools.reduce(operator.or_, steps) if steps else None
+        )
+
+    shape = cells.low.shape
+    arrays = (jnp.broadcast_to(array, shape).ravel() for array in (*cells, ignores_jumps, *data))
+    return jax.tree.map(lambda part: part.reshape(shape), jax.vmap(one)(*arrays))

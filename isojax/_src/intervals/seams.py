@@ -1,0 +1,88 @@
+"""Measures the jumps of a function at its seams, where a `where` or another step switches.
+
+An enclosure cannot show that two branches meet, as those of Huber's loss do. So each entry's seams
+are found once, down to neighbouring floats, and the branches are compared there.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.intervals.arithmetic import Interval
+from isojax._src.intervals.enclosure import Enclosure
+from isojax._src.intervals.interpreter import enclose
+from isojax._src.numerics import floats
+from isojax._src.numerics.loops import while_loop
+
+# A seam takes about 130 steps to find. An entry that is not done after this many counts as torn.
+_MAX_STEPS = 4096
+# The branches meet if they differ by at most what this many units of rounding could explain.
+_UNITS = 64
+
+
+class _Walk(NamedTuple):
+    """For each entry: how far it has come, the end of its next stride, and its jumps so far.
+
+    Places are the numbers that `floats.to_ordinal` gives.
+    """
+
+    place: Array
+    stop: Array
+    jumps: Array
+    steps: Array
+
+
+def total_jumps(
+    function: Callable[..., Array],
+    whole: Interval,
+    near: Interval,
+    data: tuple[Array, ...],
+    matters: Array,
+) -> Array | None:
+    """For each entry, the sum of the sizes of the jumps that are `near`; None if there is no step.
+
+    It is infinite if the function is torn: if any jump in the `whole` range is more than rounding.
+    The first array of the data holds the targets. Only the entries marked by `matters` are walked.
+    """
+    y = data[0]
+    start, end = (jnp.broadcast_to(floats.to_ordinal(side), y.shape) for side in whole)
+    if enclose(function, Interval(y, y), data).switches is None:
+        return None
+
+    def is_open(walk: _Walk) -> Array:
+        return (walk.place < end) & (walk.jumps < jnp.inf)
+
+    def jump_within(cell: Interval, found: Enclosure) -> Array:
+        # The enclosure holds both branches. The function's own values at the two floats might not,
+        # as another compilation may round its switch to another float.
+        (low, high), slope, _ = found
+        steepest, size = jnp.maximum(-slope.low, slope.high), jnp.abs(cell.low) + jnp.abs(y)
+        jump = high - low + steepest * (cell.high - cell.low)
+        explained = jnp.abs(low) + jnp.abs(high) + steepest * size
+        is_rounding = jump <= _UNITS * jnp.finfo(y.dtype).eps * explained
+        is_near = (cell.high >= near.low) & (cell.low <= near.high)
+        return jnp.where(is_rounding & (jump < jnp.inf), jnp.where(is_near, jump, 0), jnp.inf)
+
+    def step(walk: _Walk) -> _Walk:
+        """A stride with no switch is taken, and the next is twice as long. Any other is halved."""
+        place, stop = walk.place, walk.stop
+        cell = Interval(floats.from_ordinal(place), floats.from_ordinal(stop))
+        found, switches = enclose(function, cell, data, True, rounds_outwards=False)
+        assert switches is not None
+        is_seam = switches & (stop == place + 1) & is_open(walk)
+        moves, middle = (is_seam | ~switches) & is_open(walk), floats.ordinal_midpoint(place, stop)
+        # A stride may be too long for an integer, so it is compared with the rest by halves.
+        is_last = is_seam | (middle - place >= (floats.ordinal_midpoint(stop, end) - stop) // 2)
+        further = jnp.where(is_last, end, stop + 2 * (stop - place))
+        return _Walk(
+            jnp.where(moves, stop, place),
+            jnp.where(moves, jnp.minimum(further, end), jnp.maximum(middle, place + 1)),
+            walk.jumps + jnp.where(is_seam, jump_within(cell, found), 0),
+            walk.steps + 1,
+        )
+
+    first = _Walk(jnp.where(matters, start, end), end, jnp.zeros_like(y), jnp.int32(0))
+    last = while_loop(lambda walk: is_open(walk).any() & (walk.steps < _MAX_STEPS), step, first)
+    return jnp.where(is_open(last), jnp.inf, last.jumps)

@@ -37,7 +37,9 @@ class Interval(NamedTuple):
 
     def __mul__(self, other: "Interval") -> "Interval":  # type: ignore[override]
         low, high = outwards(product(self, other))
-        # A product that underflows keeps its sign, as a later factor may be huge.
+        if self.is_point or other.is_point:
+            return Interval(low, high)
+        # A product of ranges that underflows keeps its sign, as a later factor may be huge.
         is_positive = ((self.high > 0) & (other.high > 0)) | ((self.low < 0) & (other.low < 0))
         is_negative = ((self.high > 0) & (other.low < 0)) | ((self.low < 0) & (other.high > 0))
         tiny = jnp.finfo(low.dtype).tiny

@@ -22,6 +22,7 @@ from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.orders.order import chain_through
 from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
+from isojax._src.tables import host_codings
 
 _SQUARED = Squared()
 
@@ -109,6 +110,11 @@ def fit_curve(
     checks.choice("interpolation", interpolation, ("linear", "step", "centered"))
     if not isinstance(increasing, bool | np.bool_):
         raise ValueError(f"increasing must be a bool, static under jit, not {increasing!r}.")
+    if host_codings.in_declared_order(x) is not None:
+        raise ValueError(
+            "x is a category with a declared order, but a curve is a function of numbers. Pass the "
+            "category's codes, or use isojax.sklearn.IsotonicRegressor."
+        )
     given, y, x = x, checks.real_array("y", y), checks.real_array("x", x)
     if x.ndim != 1 or not x.size or x.shape != y.shape:
         raise ValueError(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from isojax._src.orders import host_dominance, host_structure
 from isojax._src.orders.order import Graph, Order
+from isojax._src.tables import host_codings
 
 _MAX_ENTRIES = 2**30
 
@@ -138,13 +139,14 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     bytes a few times over, and at most 50,000 distinct rows and 5,000,000 neighbouring pairs.
 
     Args:
-      X: Finite numbers or dates, of shape (n,) or (n, d), in any sequence.
+      X: Finite numbers, dates or ordered categories, of shape (n,) or (n, d), in any sequence.
       increasing: One direction for all features, or one for each.
 
     >>> from_points([3.0, 1.0, 3.0, 2.0])
     Order(shape=(4,), chain of 3 nodes)
     """
-    points = _on_host("X", X)
+    codes = host_codings.in_declared_order(X)
+    points = _on_host("X", X) if codes is None else codes
     if points.ndim not in (1, 2) or points.shape[1:] == (0,):
         raise ValueError(f"X must have shape (n,) or (n, d) with d >= 1, not {points.shape}.")
     points = points[:, None] if points.ndim == 1 else points

@@ -19,6 +19,7 @@ from isojax._src import old_pickles, serialization
 from isojax._src.adapters.keep_ordered import keep_ordered
 from isojax._src.curves.curve import Curve
 from isojax._src.curves.fit_curve import fit_curve
+from isojax._src.curves.host_band import confidence_band
 from isojax._src.interface.solution import Solution
 from isojax._src.projection.project import project
 from isojax._src.quadratic.minimize_quadratic import minimize_quadratic
@@ -34,6 +35,7 @@ __all__ = [
     "Curve",
     "Solution",
     "cone",
+    "confidence_band",
     "fit_curve",
     "isotonic_regression",
     "keep_ordered",

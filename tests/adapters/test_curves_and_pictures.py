@@ -55,6 +55,16 @@ def test_outliers_are_marked_and_drawn():
     assert_allclose(drawn["fit"][1], model.predict(drawn["fit"][0]))
 
 
+def test_a_picture_labels_quantiles_shows_weights_and_draws_a_band():
+    y, weights = corrupted_line(200, 1, 0)[1], 1.0 + np.arange(200) % 3
+    model = IsotonicRegressor("quantile", quantile=[0.1, 0.9]).fit(T, y, weights)
+    options = {"sample_weight": weights, "confidence": 0.9}
+    ax = IsotonicDisplay.from_estimator(model, T, y, Figure().gca(), **options).ax_
+    labels = ["data", "quantile 0.9", "quantile 0.1", "90% band for a quantile"]
+    assert ax.get_legend_handles_labels()[1] == labels
+    assert_allclose(ax.collections[0].get_sizes(), 16 * weights / weights.mean())
+
+
 def test_two_features_in_jax_and_as_a_surface():
     rng = np.random.default_rng(0)
     X, queries = rng.random((50, 2)), rng.uniform(-0.2, 1.2, (300, 2))

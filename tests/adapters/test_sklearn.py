@@ -184,16 +184,7 @@ def test_format_one_opens_and_a_later_format_is_refused():
     }
     model = IsotonicRegressor()
     added = model.fit([2, 4], [1, 3]).__getstate__().keys() - state.keys()
-    assert added == {
-        "_is_centered",
-        "_noise",
-        "_other_knots",
-        "_parts",
-        "_reach",
-        "outliers_",
-        "smoothness",
-        "verbose",
-    }
+    assert added == {"_codings", "_fitted", "_judge", "noise", "outliers_", "smoothness", "verbose"}
     model = IsotonicRegressor.__new__(IsotonicRegressor)
     model.__setstate__(state)
     assert (model.predict([3]), model.loss) == (2, losses.cauchy(0.5))
@@ -230,8 +221,8 @@ def test_bad_data_are_named():
 def test_dates_masks_and_bad_parameters_are_named():
     frame = pd.DataFrame({"day": pd.to_datetime(["2020-01-01", None])})
     for options, X, y, message in (
-        ({}, frame, [1, 2], "column 'day'. Convert"),
-        ({}, frame["day"].to_numpy(), [1, 2], "X holds datetime"),
+        ({}, frame, [1, 2], "column 'day', row 1"),
+        ({}, [1, 2], frame["day"], "y holds datetime.* in column 'day'. Convert"),
         ({}, [1, 2], np.ma.array([1, 2], mask=[0, 1]), "y has masked"),
         ({"loss": "huber", "scale": None}, [1, 2], [1, 2], "scale"),
         ({"loss": "quantile", "quantile": 1}, [1, 2], [1, 2], "quantile must"),

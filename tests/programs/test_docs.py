@@ -17,7 +17,7 @@ from reference import slow
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("guide.md", "jax.md", "pieces.md")
+LONG_PAGES = ("guide.md", "jax.md", "pieces.md", "tables.md")
 
 
 @pytest.fixture

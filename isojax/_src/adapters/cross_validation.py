@@ -1,24 +1,24 @@
 """Chooses a loss's scale by a cross-validation that outliers cannot sway."""
 
-import dataclasses
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.curves import interpolation
 from isojax._src.interface.size_classes import in_size_class
 from isojax._src.orders.order import Order
 from isojax._src.regression.arguments import Arguments
 from isojax._src.regression.isotonic_regression import solve
+from isojax._src.tables.host_codings import Floats
 
 _FOLDS = 5
 # The candidates, as multiples of the automatic scale. At the last, the fit is practically that of
 # least squares.
-_MULTIPLES = 2.0 ** np.arange(-1, 8)
+MULTIPLES = 2.0 ** np.arange(-1, 8)
 # A held-out error counts up to this many standard deviations of the noise. A longer reach lets a
 # fit between two lines score nearly as well as one that follows either.
 _REACH = 1.5
@@ -27,14 +27,14 @@ _TOL = 1e-4
 
 
 @jax.jit
-def _fits(arguments: Arguments, scales: Array) -> Array:
-    """The fits at each scale, with each row of the weights."""
+def _fits(arguments: Arguments) -> Array:
+    """The fits at each multiple of the scale, with each row of the weights."""
 
-    def fit(scale: Array, weights: Array) -> Array:
-        loss = dataclasses.replace(arguments.loss, scale=scale)  # type: ignore[type-var]
+    def fit(multiple: Array, weights: Array) -> Array:
+        loss = jax.tree.map(lambda scale: multiple * scale, arguments.loss)
         return solve(arguments._replace(loss=loss, weights=weights), tol=_TOL).x
 
-    return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(scales, arguments.weights)
+    return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(jnp.asarray(MULTIPLES), arguments.weights)
 
 
 def _folds(X: Floats, y: Floats) -> NDArray[np.intp]:
@@ -46,23 +46,18 @@ def _folds(X: Floats, y: Floats) -> NDArray[np.intp]:
     return np.argsort(sequence)[row.ravel()] % _FOLDS
 
 
-def best_scale(X: Floats, arguments: Arguments, noise: float) -> float:
-    """The largest scale whose score is within a standard error of the best.
+def held_out(X: Floats, arguments: Arguments) -> Floats:
+    """For each multiple of the loss's scale, each row's prediction from the other folds.
 
-    The loss in `arguments` has the automatic scale, which is kept if there are too few rows.
+    It is NaN if there are too few rows for the folds.
     """
-    (automatic,), y, weights, fold = (
-        jax.tree.leaves(arguments.loss),
-        arguments.y,
-        arguments.weights,
-        _folds(X, arguments.y),
-    )
+    y, weights, fold = arguments.y, arguments.weights, _folds(X, arguments.y)
     if fold.max() < _FOLDS - 1:
-        return automatic
-    scales, is_kept = automatic * _MULTIPLES, fold != np.arange(_FOLDS)[:, None]
+        return np.full((len(MULTIPLES), len(y)), np.nan)
+    is_kept = fold != np.arange(_FOLDS)[:, None]
 
     def fit_all(data: tuple[Floats, ...], order: Order, weights: Floats) -> tuple[Array, None]:
-        return _fits(arguments.with_data(data, order, weights), scales), None
+        return _fits(arguments.with_data(data, order, weights)), None
 
     fits, _ = in_size_class(
         fit_all,
@@ -77,13 +72,25 @@ def best_scale(X: Floats, arguments: Arguments, noise: float) -> float:
     # With several features, a held-out row takes the value that the fit gave it.
     predicted = fits[:, fold, np.arange(len(y))]
     if X.shape[1] == 1:
-        for scale, part in itertools.product(range(len(scales)), range(_FOLDS)):
+        for scale, part in itertools.product(range(len(MULTIPLES)), range(_FOLDS)):
             held, fit = fold == part, fits[scale, part]
             predicted[scale, held] = interpolation.on_line(
                 X[~held, 0], fit[~held], X[held, 0], False, np
             )
-    scores, share = np.minimum(((predicted - y) / noise) ** 2, _REACH**2), weights / weights.sum()
+    return predicted
+
+
+def best_multiple(errors: Floats, weights: Floats) -> float:
+    """The largest multiple whose score is within a standard error of the best, or else 1.
+
+    The held-out errors are in standard deviations of the noise.
+    """
+    is_held = ~np.isnan(errors[0])
+    if not is_held.any():
+        return 1.0
+    scores = np.minimum(errors[:, is_held] ** 2, _REACH**2)
+    share = weights[is_held] / weights[is_held].sum()
     excess = scores - scores[np.argmin(scores @ share)]
     means = excess @ share
-    errors = np.sqrt((excess - means[:, None]) ** 2 @ share**2)
-    return float(scales[means <= errors].max())
+    doubts = np.sqrt((excess - means[:, None]) ** 2 @ share**2)
+    return float(MULTIPLES[means <= doubts].max())

@@ -1,17 +1,16 @@
 """Draws a fitted estimator with its data."""
 
 import dataclasses
+import itertools
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from isojax._src.adapters import host_tables
+from isojax._src.adapters import drawing, host_tables
 from isojax._src.adapters.estimator import IsotonicRegressor
-
-# Points along a curve, and along each side of a surface.
-_CURVE_POINTS, _SURFACE_POINTS = 1000, 200
-_BLUE, _ORANGE = "#0072B2", "#D55E00"
+from isojax._src.adapters.host_outliers import is_binary
+from isojax._src.curves.host_band import confidence_band
 
 
 @dataclasses.dataclass
@@ -27,14 +26,27 @@ class IsotonicDisplay:
     figure_: Any
 
     @classmethod
-    def from_estimator(cls, model: IsotonicRegressor, X: Any, y: Any, ax: Any = None) -> Self:
-        """Draws a curve or a band of quantiles for one feature, or a surface for two.
+    def from_estimator(
+        cls,
+        model: IsotonicRegressor,
+        X: Any,
+        y: Any,
+        ax: Any = None,
+        *,
+        sample_weight: Any = None,
+        confidence: float | None = None,
+    ) -> Self:
+        """Draws a curve for each level and group if there is one feature, or a surface for two.
 
         Args:
           model: A fitted estimator.
           X: The features of any rows, such as those that it was fitted to.
           y: Their targets. Those that are NaN are left out.
           ax: Matplotlib's axes. By default, those of a new figure.
+          sample_weight: The rows' weights, which the areas of their marks show.
+          confidence: If given, `isojax.confidence_band` is drawn at this level, for one feature. It
+            is for the probability if `y` is 0 or 1, and else for the model's quantiles or the
+            median. Each row of positive weight counts as one observation.
 
         >>> from matplotlib.figure import Figure
         >>> x, y = [1, 2, 3, 4], [0, 6, 2, 9]
@@ -46,61 +58,66 @@ class IsotonicDisplay:
         if not isinstance(model, IsotonicRegressor):
             raise ValueError(f"model must be an IsotonicRegressor, not a {type(model).__name__}.")
         check_is_fitted(model)
-        points = host_tables.features(model, X, reset=False)
+        points, layout = host_tables.table(model, X, reset=False), model._fitted.layout
+        weights = host_tables.checked_weights(sample_weight, len(points))
         target = host_tables.column("y", y, len(points), np.ones(len(points), bool))
-        if points.shape[1] > 2 or (points.shape[1] == 2 and model._parts):
-            raise ValueError("A display takes one feature, or two features and one quantile.")
+        shown = (weights > 0) & ~np.isnan(target)
+        host_tables.check_predictable(model, X, points, ~shown[:, None])
+        axes = np.flatnonzero(~layout.is_group).tolist()
+        is_plain = model._fitted.levels is None and not layout.is_group.any() and confidence is None
+        if len(axes) != 1 and not (len(axes) == 2 and is_plain):
+            raise ValueError(
+                "A display takes one feature, or two features and one quantile, with no groups and "
+                "no confidence band."
+            )
         if ax is None:
             # pyplot picks a backend when it is imported.
             from matplotlib import pyplot
 
             _, ax = pyplot.subplots(layout="constrained")
-        default = [getattr(X, "name", None) or "x"] if points.shape[1] == 1 else ["x0", "x1"]
-        labels = [*getattr(model, "feature_names_in_", default), getattr(y, "name", None) or "y"]
-        draw = _draw_curve if points.shape[1] == 1 else _draw_surface
-        draw(ax, model, points, target, model._is_outlier(points, target), labels)
+
+        rows = points[shown], target[shown], weights[shown]
+        is_outlier = model._judge.marks(*rows, model._fitted.values(rows[0], model.interpolation))
+        data = drawing.Data(*rows, is_outlier)
+        names = [host_tables.name_of(model, X, index) for index in axes]
+        default = ["x"] if len(axes) == 1 else ["x0", "x1"]
+        labels = [n if isinstance(n, str) else d for n, d in zip(names, default, strict=True)]
+        labels.append(getattr(y, "name", None) or "y")
+        if len(axes) == 2:
+            drawing.surface(ax, model, data, labels[-1])
+        else:
+            drawing.curves(ax, model, data)
+        if confidence is not None:
+            _draw_bands(ax, model, data, confidence)
+        for axis, index in zip((ax.xaxis, ax.yaxis), axes, strict=False):
+            drawing.mark_axis(axis, model._codings[index])
         ax.set(xlabel=labels[0], ylabel=labels[1])
-        ax.legend()
+        drawing.legend(ax, *np.c_[data.X[:, axes], data.y].T[:2])
         return cls(ax, ax.figure)
 
 
-def _draw_curve(ax: Any, model: Any, X: Any, y: Any, is_outlier: Any, _: Any) -> None:
-    ax.plot(X[~is_outlier, 0], y[~is_outlier], ".", color="0.6", label="data")
-    if is_outlier.any():
-        ax.plot(X[is_outlier, 0], y[is_outlier], "x", color=_ORANGE, label="outliers")
-    knots = np.concatenate([part.X_thresholds_ for part in model._parts or [model]])
-    x = np.union1d(np.linspace(model.X_min_, model.X_max_, _CURVE_POINTS), knots)
-    fit, style = (
-        model._values(x[:, None]),
-        "steps-post" if model.interpolation == "step" else "default",
-    )
-    if fit.ndim == 1:
-        ax.plot(x, fit, color=_BLUE, drawstyle=style, label="fit")
-        return
-    levels = np.sort(model.quantile)
-    ax.plot(x, fit, color=_BLUE, drawstyle=style, linewidth=1)
-    step, label = (
-        "post" if model.interpolation == "step" else None,
-        f"quantiles {levels[0]:g} to {levels[-1]:g}",
-    )
-    ax.fill_between(
-        x, fit.min(axis=1), fit.max(axis=1), step=step, color=_BLUE, alpha=0.15, label=label
-    )
-
-
-def _draw_surface(ax: Any, model: Any, X: Any, y: Any, is_outlier: Any, labels: list[Any]) -> None:
-    sides = np.linspace(model.X_min_, model.X_max_, _SURFACE_POINTS).T
-    fit = model._values(np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2))
-    image = ax.pcolormesh(*sides, fit.reshape(_SURFACE_POINTS, -1))
-    ax.scatter(
-        *X[~is_outlier].T,
-        c=y[~is_outlier],
-        norm=image.norm,
-        s=16,
-        edgecolors="white",
-        linewidths=0.5,
-        label="data",
-    )
-    if is_outlier.any():
-        ax.plot(*X[is_outlier].T, "x", color=_ORANGE, label="outliers")
-    ax.figure.colorbar(image, ax=ax, label=labels[-1])
+def _draw_bands(ax: Any, model: IsotonicRegressor, data: drawing.Data, confidence: float) -> None:
+    fitted, levels = model._fitted, [0.5]
+    if is_binary(data.y):
+        levels = [None]  # type: ignore[list-item]
+    elif isinstance(model.loss, str) and model.loss == "quantile":
+        levels = np.atleast_1d(model.quantile).tolist()
+    x, group = fitted.layout.ordered(data.X)[:, 0], fitted.group_of(data.X)
+    for index, level in itertools.product(np.unique(group), levels):
+        own, at = group == index, drawing.along(model, x[group == index])
+        options = {
+            "confidence": confidence,
+            "increasing": fitted.layout.rises[0],
+            "quantile": level,
+        }
+        ends = confidence_band(x[own], data.y[own], at, **options)
+        of = (
+            "the probability"
+            if level is None
+            else "the median"
+            if levels == [0.5]
+            else "a quantile"
+        )
+        is_first = (index, level) == (group.min(), levels[0])
+        label = f"{100 * confidence:g}% band for {of}" if is_first else None
+        drawing.band(ax, model, (at, *ends), index, label)

@@ -1,51 +1,56 @@
-"""Fits the estimator's rows: chooses the loss and the direction, and then a solver."""
+"""Fits the estimator's rows: chooses the loss, and solves each group of rows at each level."""
 
+import dataclasses
 import inspect
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.exceptions import ConvergenceWarning
 
-from isojax._src.adapters import cross_validation, host_auto_settings, host_least_squares
-from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.adapters import (
+    cross_validation,
+    host_least_squares,
+    host_outliers,
+    host_prediction,
+)
+from isojax._src.adapters.fitted import Fitted, Layout, Piece, members_of
+from isojax._src.adapters.host_noise import Gaps
+from isojax._src.adapters.host_outliers import Judge
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS, Loss
 from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import as_loss
+from isojax._src.losses.deviances import Poisson
+from isojax._src.losses.residual import Scaled
 from isojax._src.orders import builders
 from isojax._src.orders.order import Order
-from isojax._src.regression.arguments import checked_arguments
-from isojax._src.regression.isotonic_regression import solve
+from isojax._src.regression.arguments import Arguments, checked_arguments
+from isojax._src.regression.isotonic_regression import shortfall, solve
+from isojax._src.tables.host_codings import Floats
 
 
 class Rows(NamedTuple):
-    """Rows of positive weight. If there is one feature, they are sorted by it."""
+    """Rows of positive weight. If one feature has a direction, they are sorted by it."""
 
     X: Floats
     y: Floats
     weights: Floats
 
 
-def directions_for(model: Any, rows: Rows) -> NDArray[np.bool_]:
-    """Whether the fit rises with each feature."""
-    if not isinstance(model.increasing, str):
-        return builders.directions(model.increasing, rows.X.shape[1], "column").copy()
-    checks.choice("increasing, unless it is a bool,", model.increasing, ("auto",))
-    correlation = host_auto_settings.rank_correlation(*rows)
-    unsure = host_auto_settings.is_unsure(correlation, len(rows.y))
-    if unsure.any():
-        names = np.asarray(getattr(model, "feature_names_in_", range(len(unsure))))
-        warn(
-            "Confidence interval of the Spearman correlation coefficient spans zero in columns "
-            f"{names[unsure].tolist()}, so increasing='auto' may be wrong. Pass the direction."
-        )
-    return correlation >= 0
+class Outcome(NamedTuple):
+    """A fit. `scale` is that of a named loss: one number, or one for each row."""
+
+    fitted: Fitted
+    scale: Any
+    judge: Judge
+    outliers: NDArray[np.bool_]
 
 
-def options_of(model: Any) -> Collection[str]:
+def _options_of(model: Any) -> Collection[str]:
     """Whether the loss takes a `scale` or a `level`. It warns of an option that has no effect.
 
     That is no error, as a grid search passes every option with every loss.
@@ -63,49 +68,149 @@ def options_of(model: Any) -> Collection[str]:
     return takes
 
 
-def loss_for(
-    model: Any, takes: Collection[str], rows: Rows, increasing: Any, noise: float
-) -> tuple[Loss, float | None]:
-    """The loss, and its scale if it is named and has one."""
+def _losses(model: Any, takes: Collection[str]) -> list[Loss]:
+    """The loss at each level. A scale that the data must choose is left at 1."""
     if callable(model.loss):
         if (loss := as_loss(model.loss)).per_entry:
             raise ValueError(
                 "The estimator's loss cannot have a parameter for each row, as rows are split and "
-                "sorted. Use isojax.fit_curve or isojax.isotonic_regression."
+                "sorted. Use noise='local', or isojax.fit_curve."
             )
-        return loss, None
-    build, scale = BUILDERS[model.loss], model.scale
+        return [loss]
+    build = BUILDERS[model.loss]
     if "level" in takes:
-        return build(checks.parameter("quantile", model.quantile, 1.0)), None
-    if "scale" not in takes:
-        return build(), None
-    if scale is None or isinstance(scale, str):
-        checks.choice("scale, unless it is a number,", scale, ("auto", "cv"))
-        scale = build(1.0).automatic_scale * noise
-        if model.scale == "cv":
-            order, bounds = builders.from_points(rows.X, increasing), (model.y_min, model.y_max)
-            arguments = checked_arguments(
-                rows.y, order, build(scale), rows.weights, bounds, smoothness=model.smoothness
+        if np.ndim(model.quantile) > 1 or not np.size(model.quantile):
+            raise ValueError(
+                f"quantile must be a level or a sequence of some, not {model.quantile!r}."
             )
-            scale = cross_validation.best_scale(rows.X, arguments, noise)
-    return build(scale), float(scale)
+        levels = model.quantile if np.ndim(model.quantile) else [model.quantile]
+        return [build(checks.parameter("quantile", level, 1.0)) for level in levels]
+    if "scale" not in takes:
+        return [build()]
+    if model.scale is None or isinstance(model.scale, str):
+        checks.choice("scale, unless it is a number,", model.scale, ("auto", "cv"))
+        return [build(1.0)]
+    return [build(checks.parameter("scale", model.scale))]
 
 
-def fit_rows(model: Any, rows: Rows, loss: Loss, increasing: Any) -> tuple[Solution, Order | None]:
+class _Group(NamedTuple):
+    """The rows of one group, with only the columns that have a direction; and their loss."""
+
+    rows: Rows
+    loss: Loss
+
+    def arguments(self, model: Any, rises: Any) -> Arguments:
+        (X, y, weights), bounds = self.rows, (model.y_min, model.y_max)
+        order = builders.from_points(X, rises)
+        return checked_arguments(y, order, self.loss, weights, bounds, smoothness=model.smoothness)
+
+
+def _solve(model: Any, group: _Group, rises: Any) -> tuple[Solution, Order | None]:
     """The certified fit; and its order, if that had to be built."""
-    (X, y, weights), bounds = rows, (model.y_min, model.y_max)
-    is_robust = not loss.convex and loss.least == 0
-    if is_robust and len(y) > 2 and ((y == 0) | (y == 1)).all() and np.ptp(y):
+    (X, y, weights), bounds = group.rows, (model.y_min, model.y_max)
+    is_plain = X.shape[1] == 1 and isinstance(group.loss, Squared) and not model.smoothness
+    if is_plain and (solution := host_least_squares.solve(X[:, 0], y, weights, rises[0], bounds)):
+        return solution, None
+    arguments = group.arguments(model, rises)
+    options = {"tol": model.tol, "max_cells": model.max_cells, "progress": model.verbose}
+    # The folds of a cross-validation differ by a few rows, so they are padded at any size.
+    return solve(arguments, **options, max_padded=np.inf), arguments.order
+
+
+def _piece(model: Any, group: _Group, rises: Any) -> tuple[Piece, Floats]:
+    """The knots of the group's fit, and its value at each row."""
+    (solution, order), (X, _, weights) = _solve(model, group, rises), group.rows
+    if not solution.converged:
+        warn(shortfall(solution), ConvergenceWarning)
+    fit = np.asarray(solution.x)
+    if order is None or X.shape[1] == 1:
+        bounds = model.y_min, model.y_max
+        plain, centred = host_prediction.knots_on_line(X[:, 0], fit, weights, bounds)
+    else:
+        corners = host_prediction.corner_rows(order, fit)
+        plain = centred = X[corners], fit[corners]
+    proof = float(solution.value), float(solution.lower_bound), bool(solution.converged)
+    return Piece(plain, centred, *proof), fit
+
+
+def _times(loss: Loss, factor: Any) -> Loss:
+    """The loss with its scale multiplied, if it has one."""
+    return (
+        dataclasses.replace(loss, scale=loss.scale * factor) if isinstance(loss, Scaled) else loss
+    )
+
+
+def _local_noise(model: Any, loss: Loss, gaps: Gaps, X: Floats) -> Floats | None:
+    """The noise near each row, if the fit is to use it."""
+    checks.choice("noise", model.noise, ("constant", "local"))
+    if model.noise == "local" and isinstance(loss, Poisson):
+        warn("noise='local' has no effect, as this loss has a variance of its own.")
+        return None
+    return gaps.local.at(X) if model.noise == "local" else None
+
+
+def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
+    """Fits the rows with the estimator's options."""
+    (X, y, weights), takes, rises = rows, _options_of(model), layout.rises
+    losses, gaps = _losses(model, takes), Gaps(X, y, layout.is_group)
+    if (
+        not losses[0].convex
+        and losses[0].least == 0
+        and len(y) > 2
+        and host_outliers.is_binary(y)
+        and np.ptp(y)
+    ):
         warn(
             "y is all 0 or 1, so a non-convex loss rejects the rarer outcome. Use loss='bernoulli'."
         )
-    is_plain = X.shape[1] == 1 and isinstance(loss, Squared) and not model.smoothness
-    if is_plain and (
-        solution := host_least_squares.solve(X[:, 0], y, weights, increasing[0], bounds)
-    ):
-        return solution, None
-    order = builders.from_points(X, increasing)
-    arguments = checked_arguments(y, order, loss, weights, bounds, smoothness=model.smoothness)
-    options = {"tol": model.tol, "max_cells": model.max_cells, "progress": model.verbose}
-    # The folds of a cross-validation differ by a few rows, so they are padded at any size.
-    return solve(arguments, **options, max_padded=np.inf), order
+
+    # Each row's scale and weight follow its noise, relative to that of a typical row.
+    noise: Any = _local_noise(model, losses[0], gaps, X)
+    relative = 1.0 if noise is None else noise / np.exp(np.log(noise).mean())
+    if noise is not None:
+        weights = weights / relative ** losses[0].degree
+    is_chosen = "scale" in takes and isinstance(model.scale, str)
+    if is_chosen:
+        noise = gaps.overall if noise is None else noise
+        # A local estimate rests on few rows. Where it is too small, a non-convex loss would reject
+        # good rows, so such a loss gets twice its scale.
+        margin = 2 if np.ndim(noise) and not losses[0].convex else 1
+        losses = [BUILDERS[model.loss](margin * noise * losses[0].automatic_scale)]
+    else:
+        losses = [_times(loss, relative) for loss in losses]
+
+    keys: Floats = np.zeros((1, 0))
+    members: list[Any] = [slice(None)]
+    if layout.is_group.any():
+        keys, group = np.unique(X[:, layout.is_group], axis=0, return_inverse=True)
+        members = members_of(group.ravel(), len(keys))
+
+    def group_of(some: Any, loss: Loss) -> _Group:
+        own = Rows(layout.ordered(X[some]), y[some], weights[some])
+        return _Group(own, loss.map_entries(lambda each: each[some]))
+
+    if is_chosen and model.scale == "cv":
+        held_out = np.zeros((len(cross_validation.MULTIPLES), len(y)))
+        for some in members:
+            own = group_of(some, losses[0])
+            held_out[:, some] = cross_validation.held_out(own.rows.X, own.arguments(model, rises))
+        multiple = cross_validation.best_multiple((held_out - y) / noise, rows.weights)
+        losses = [_times(losses[0], multiple)]
+
+    pieces, values = [], np.zeros((len(y), len(losses)))
+    for some in members:
+        own_pieces, fits = zip(
+            *(_piece(model, group_of(some, each), rises) for each in losses), strict=True
+        )
+        pieces.append(list(own_pieces))
+        values[some] = np.column_stack(fits)
+    levels = (
+        np.array(model.quantile, float) if "level" in takes and np.ndim(model.quantile) else None
+    )
+    fitted = Fitted(layout.directions, X.min(axis=0), X.max(axis=0), keys, levels, pieces)
+
+    # A residual within a scale that the user has set is no outlier.
+    scale: Any = getattr(losses[0], "scale", 0.0)
+    least_reach = 0.0 if is_chosen or np.ndim(scale) else scale
+    judge = host_outliers.judge_for(losses[0], (X, y), values, gaps.local, least_reach)
+    return Outcome(fitted, scale if "scale" in takes else None, judge, judge.marks(*rows, values))

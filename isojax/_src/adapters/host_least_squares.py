@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.interface.solution import ROUNDING_UNITS, Solution
+from isojax._src.tables.host_codings import Floats
 
 # SciPy forms weighted sums, which are safe for values within this factor of 1.
 _SAFE = 1e100

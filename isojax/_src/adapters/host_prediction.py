@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from isojax._src.adapters.host_auto_settings import Floats
 from isojax._src.curves import interpolation
 from isojax._src.curves.centres import centred
 from isojax._src.curves.curve import PAIRS
 from isojax._src.orders.order import Order, nodes_of, structure_of
+from isojax._src.tables.host_codings import Floats
 
 _BLOCK_ROWS = 2**13
 # Enough buckets that few of them hold a knot, and few enough to stay in the cache.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 from sklearn.metrics import d2_pinball_score
 
-from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.tables.host_codings import Floats
 
 
 def _expectile_share(y: Floats, fit: Floats, weights: Floats, level: float) -> float:

@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
-from isojax._src.adapters.host_auto_settings import Floats
+from isojax._src.adapters import host_directions
 from isojax._src.interface import checks
+from isojax._src.tables import host_codings, host_columns
+from isojax._src.tables.host_codings import Coding, Floats
 
 _AS_FLOATS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": False}
 
@@ -15,21 +18,19 @@ def is_vector(X: Any) -> bool:
     return len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) == 1
 
 
-def _check_numeric(name: str, values: Any) -> None:
-    """Refuses what scikit-learn would silently turn into wrong numbers."""
+def _check_unmasked(name: str, values: Any) -> None:
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Drop or fill them.")
-    if hasattr(values, "columns"):
-        columns = zip(values.columns, getattr(values, "dtypes", ()), strict=False)
-    else:
-        typed = values if hasattr(values, "dtype") else np.asarray(values)
-        columns = zip([getattr(values, "name", 0)], [typed.dtype], strict=True)
-    for label, dtype in columns:
-        # Their unit may change between calls, and a missing one becomes the least integer.
-        if str(dtype).lower().startswith(("date", "timedelta", "duration")):
+
+
+def _check_numeric(name: str, values: Any) -> None:
+    """Refuses what scikit-learn would silently turn into wrong numbers."""
+    _check_unmasked(name, values)
+    for each in [] if host_columns.holds_only_numbers(values) else host_columns.read(values):
+        if each.values.dtype.kind in "mM":
             raise ValueError(
-                f"{name} holds {dtype} in column {label!r}. Convert it to numbers, such as days "
-                "since a fixed date."
+                f"{name} holds {each.values.dtype} in column {each.name!r}. Convert it to numbers, "
+                "such as days since a fixed date."
             )
 
 
@@ -55,8 +56,7 @@ def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats
     return values
 
 
-def _table(model: Any, X: Any, reset: bool) -> Floats:
-    _check_numeric("X", X)
+def _numbers(model: Any, X: Any, reset: bool) -> Floats:
     if is_vector(X) and (reset or model.n_features_in_ == 1):
         if isinstance(X, np.ndarray):
             X = X[:, None]
@@ -67,26 +67,87 @@ def _table(model: Any, X: Any, reset: bool) -> Floats:
     return validate_data(model, X, reset=reset, **_AS_FLOATS)
 
 
-def _check_known(model: Any, X: Any, table: Floats, may_lack: Any = False) -> None:
-    is_known = np.isfinite(table) | may_lack
+def _encoded(model: Any, X: Any, reset: bool, listed: list[Any]) -> Floats:
+    columns = host_columns.read(X)
+    if not columns or not len(columns[0].values):
+        raise ValueError("X must have at least one row and one column.")
+    # scikit-learn checks the number and the names of the columns, and needs a table for that.
+    is_named = not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame")
+    if is_vector(X):
+        X = X.to_frame() if is_named else np.zeros((1, 1))
+    validate_data(model, X, reset=reset, skip_check_array=True)
+    if reset:
+        is_group = [index < len(listed) and listed[index] is None for index in range(len(columns))]
+        model._codings = [
+            (host_codings.for_groups if groups else host_codings.for_order)(column)
+            for groups, column in zip(is_group, columns, strict=True)
+        ]
+    return np.column_stack([*map(host_codings.encode, model._codings, columns)])
+
+
+def table(model: Any, X: Any, reset: bool) -> Floats:
+    """`X` as numbers, which may be missing. `reset` is True if the model is being fitted to it."""
+    _check_unmasked("X", X)
+    listed = (reset and host_directions.given(model.increasing, host_columns.names(X))) or []
+    is_coded = not reset and any(coding.kind != "numbers" for coding in model._codings)
+    if is_coded or any(each is None for each in listed) or not host_columns.holds_only_numbers(X):
+        return _encoded(model, X, reset, listed)
+    numbers = _numbers(model, X, reset)
+    if reset:
+        model._codings = [Coding()] * numbers.shape[1]
+    return numbers
+
+
+def name_of(model: Any, X: Any, index: int) -> Any:
+    """The name of a column, or else its position."""
+    name = (host_columns.names(X) or [None] * (index + 1))[index]
+    if isinstance(name, str) and name:
+        return name
+    return getattr(model, "feature_names_in_", range(index + 1))[index]
+
+
+def check_known(model: Any, X: Any, numbers: Floats, may_lack: Any = False) -> None:
+    is_known = np.isfinite(numbers) | may_lack
     if not is_known.all():
         row, index = np.argwhere(~is_known)[0].tolist()
-        name = getattr(X, "name", None)
-        if not isinstance(name, str):
-            name = getattr(model, "feature_names_in_", range(table.shape[1]))[index]
         raise ValueError(
-            f"X contains NaN or infinity in column {name!r}, row {row}. Drop or fill it."
+            f"X contains NaN or infinity in column {name_of(model, X, index)!r}, row {row}. Drop "
+            "or fill it."
         )
 
 
-def features(model: Any, X: Any, reset: bool) -> Floats:
-    """`X` as a table of finite numbers. `reset` is True if the model is being fitted to it."""
-    table = _table(model, X, reset)
-    _check_known(model, X, table)
-    return table
+def _is_unseen(model: Any, numbers: Floats) -> NDArray[np.bool_]:
+    """Marks each label that the fit does not know, and else all the labels of an unknown group."""
+    has_labels = np.array([coding.kind == "labels" for coding in model._codings])
+    if not has_labels.any():
+        return np.zeros((len(numbers), 0), bool)
+    is_unseen = (numbers == host_codings.UNSEEN) & has_labels
+    is_stray = (model._fitted.group_of(numbers) < 0) & ~is_unseen.any(axis=1)
+    return is_unseen | (is_stray[:, None] & model._fitted.layout.is_group)
 
 
-def _weights(sample_weight: Any, length: int) -> Floats:
+def check_predictable(model: Any, X: Any, numbers: Floats, may_lack: Any = False) -> None:
+    """Raises if a row has a missing feature, or a label that the fit does not know."""
+    check_known(model, X, numbers, may_lack)
+    if (is_unseen := _is_unseen(model, numbers) & ~np.asarray(may_lack)).any():
+        row = int(is_unseen.any(axis=1).argmax())
+        values = [each.values[row : row + 1].tolist()[0] for each in host_columns.read(X)]
+        labels = " with ".join(
+            f"{values[index]!r} in column {name_of(model, X, index)!r}"
+            for index in np.flatnonzero(is_unseen[row]).tolist()
+        )
+        raise ValueError(
+            f"X has {labels}, in row {row}, which was not seen in fit. Drop the row, or use "
+            "out_of_bounds='nan'."
+        )
+
+
+def is_outside(model: Any, numbers: Floats) -> NDArray[np.bool_]:
+    """Marks each value that is missing, or beyond the training range."""
+    return ~((model._fitted.low <= numbers) & (numbers <= model._fitted.high))
+
+
+def checked_weights(sample_weight: Any, length: int) -> Floats:
     if sample_weight is None:
         return np.ones(length)
     values = column("sample_weight", sample_weight, length)
@@ -100,7 +161,7 @@ def weighted_rows(
     model: Any, X: Any, y: Any, sample_weight: Any, reset: bool
 ) -> tuple[Floats, Floats, Floats]:
     """The features, targets and weights. A row of zero weight need not be finite."""
-    table = _table(model, X, reset)
-    weights = _weights(sample_weight, len(table))
-    _check_known(model, X, table, weights[:, None] == 0)
-    return table, column("y", y, len(table), weights == 0), weights
+    numbers = table(model, X, reset)
+    weights = checked_weights(sample_weight, len(numbers))
+    (check_known if reset else check_predictable)(model, X, numbers, weights[:, None] == 0)
+    return numbers, column("y", y, len(numbers), weights == 0), weights

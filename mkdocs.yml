@@ -7,6 +7,7 @@ nav:
       - tutorial.md
       - pieces.md
   - guide.md
+  - tables.md
   - jax.md
   - reference.md
   - limits.md

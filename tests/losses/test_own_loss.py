@@ -72,7 +72,7 @@ TREES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "dtype"), zip(TREES, ["float32", "float64"] * 3, strict=False))
+@pytest.mark.parametrize(("name", "dtype"), [*zip(TREES, ["float32", "float64"] * 3, strict=False)])
 def test_a_bound_is_never_false(name, dtype):
     share = harsh_losses.check_certificates(harsh_losses.Setting(TREES[name], dtype), 874548, 30)
     assert share > 0.9 or name != "false_slopes"
@@ -245,6 +245,18 @@ class Power(NamedTuple):
 
 def test_a_pytree_that_branches_on_its_leaf_stays_static():
     assert isotonic_regression([3.0, 0.0, 0.0], loss=Power(2.0), num_levels=4).x.tolist() == [1] * 3
+
+
+@pytest.mark.slow
+def test_a_loss_with_a_rule_for_reverse_mode_only():
+    @jax.custom_vjp
+    def square(u):
+        return u * u
+
+    square.defvjp(lambda u: (u * u, u), lambda u, cotangent: (2 * u * cotangent,))
+    loss = losses.custom(lambda x, y: square(x - y), convex=True)
+    gradient = jax.grad(lambda y: isotonic_regression(y, loss=loss).x[0])(jnp.array([3.0, 1, 5]))
+    assert_allclose(gradient, [0.5, 0.5, 0])
 
 
 @pytest.mark.slow

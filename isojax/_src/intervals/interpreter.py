@@ -58,6 +58,8 @@ def _known_function(equation: Any) -> Rule | None:
 
 def _rule_for(equation: Any) -> Rule:
     name, given, result = equation.primitive.name, equation.invars[0].aval, equation.outvars[0].aval
+    if name not in PRIMITIVES:
+        raise NoRule(name)
     kinds = given.dtype.kind, result.dtype.kind
     if name == "convert_element_type" and kinds[0] != "b" and kinds[1] in "biuc":
         raise NoRule(f"a conversion to {result.dtype}")
@@ -66,8 +68,6 @@ def _rule_for(equation: Any) -> Rule:
         is_choice = name == "select_n" and kinds[0] == "b"
         if not (is_choice or name in ("convert_element_type", "broadcast_in_dim", "pvary")):
             raise NoRule(f"{name} on {given.dtype}")
-    if name not in PRIMITIVES:
-        raise NoRule(name)
     return PRIMITIVES[name]
 
 

@@ -26,6 +26,7 @@ from isojax._src.losses.base import Loss, LossFunction, Searched
 from isojax._src.losses.chord_bounds import Chords, ends
 from isojax._src.numerics import floats
 from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.transforms import allows_forward_mode, varying_like
 from isojax._src.numerics.xla_hints import materialized
 
 # How far beyond the data an end of the search may be put, as a share of their range.
@@ -85,6 +86,11 @@ class Custom(Loss):
 
     def value(self, x: Array, y: Array) -> Array:
         return self.function(*jnp.broadcast_arrays(x, y, *self.args)).astype(y.dtype)
+
+    def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
+        if allows_forward_mode(lambda at: self.value(at, y), x):
+            return super().derivative(x, y)
+        return jax.grad(lambda at: self.value(at, y).sum())(varying_like(x, self.value(x, y)))
 
     def enclosure(self, low: Array, high: Array, y: Array) -> tuple[Interval, Interval]:
         """The ranges of the values and of the slopes, with any jumps of rounding taken out."""

@@ -118,6 +118,11 @@ def without_derivative(function: Callable[..., _T], message: str) -> Callable[..
     return lambda *args: _hoisted(function, args, wrap)
 
 
+def allows_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
+    """False if the function has a `custom_vjp` rule, which serves only reverse mode."""
+    return "custom_lin" not in str(jax.make_jaxpr(lambda at: jax.jvp(function, (at,), (at,)))(x))
+
+
 def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
     """`value`, marked as varying across the devices of a `shard_map` wherever `other` does.
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.losses.convex import Squared
+from isojax._src.numerics.transforms import allows_forward_mode
 from isojax._src.regression import newton
 from isojax._src.regression.problem import Problem, weighted
 
@@ -46,6 +47,8 @@ def _gradient_across_kinks(problem: Problem, x: Array) -> newton.Gradient:
     short chord across the kink, whose huge derivatives hold the block to it.
     """
     loss, at, y = lax.stop_gradient((problem.loss, problem.at(x), problem.y))
+    if not allows_forward_mode(lambda at: loss.value(at, y), at):
+        return Problem.gradient
     eps = jnp.finfo(x.dtype).eps
     size = jnp.abs(at) + jnp.abs(y)
     reach = 16 * eps * jnp.where(size > 0, size, eps)

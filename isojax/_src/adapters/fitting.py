@@ -140,50 +140,60 @@ def _times(loss: Loss, factor: Any) -> Loss:
     )
 
 
-def _local_noise(model: Any, loss: Loss, gaps: Gaps, X: Floats) -> Floats | None:
-    """The noise near each row, if the fit is to use it."""
+class _Weighing(NamedTuple):
+    """The loss at each level, the rows' weights, and the noise that a chosen scale rests on."""
+
+    losses: list[Loss]
+    weights: Floats
+    noise: Any = None
+
+
+def _weighing(model: Any, losses: list[Loss], rows: Rows, gaps: Gaps, is_chosen: bool) -> _Weighing:
+    """Sets a scale that `is_chosen` from the data, and lets scales and weights follow the noise."""
     checks.choice("noise", model.noise, ("constant", "local"))
+    loss = losses[0]
     if model.noise == "local" and isinstance(loss, Poisson):
         warn("noise='local' has no effect, as this loss has a variance of its own.")
-        return None
-    return gaps.local.at(X) if model.noise == "local" else None
+    if model.noise == "constant" or isinstance(loss, Poisson):
+        if not is_chosen:
+            return _Weighing(losses, rows.weights)
+        noise, weights, margin = gaps.overall, rows.weights, 1
+    else:
+        noise = gaps.local.at(rows.X)  # type: ignore[assignment]
+        relative = noise / np.exp(np.log(noise).mean())
+        weights = rows.weights / relative**loss.degree
+        if not is_chosen:
+            return _Weighing([_times(each, relative) for each in losses], weights)
+        # A local estimate rests on few rows. Where it is too small, a non-convex loss would reject
+        # good rows, so such a loss gets twice its scale.
+        margin = 1 if loss.convex else 2
+    assert loss.automatic_scale is not None
+    return _Weighing([BUILDERS[model.loss](margin * loss.automatic_scale * noise)], weights, noise)
 
 
-def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
-    """Fits the rows with the estimator's options."""
-    (X, y, weights), takes, rises = rows, _options_of(model), layout.rises
-    losses, gaps = _losses(model, takes), Gaps(X, y, layout.is_group)
-    if (
-        not losses[0].convex
-        and losses[0].least == 0
-        and len(y) > 2
-        and host_outliers.is_binary(y)
-        and np.ptp(y)
-    ):
+def _groups(X: Floats, layout: Layout) -> tuple[Floats, list[Any]]:
+    """The key of each group, and an index of its rows."""
+    if not layout.is_group.any():
+        return np.zeros((1, 0)), [slice(None)]
+    keys, group = np.unique(X[:, layout.is_group], axis=0, return_inverse=True)
+    return keys, members_of(group.ravel(), len(keys))
+
+
+def _warn_of_outcomes(loss: Loss, y: Floats) -> None:
+    is_robust = not loss.convex and loss.least == 0
+    if is_robust and len(y) > 2 and host_outliers.is_binary(y) and np.ptp(y):
         warn(
             "y is all 0 or 1, so a non-convex loss rejects the rarer outcome. Use loss='bernoulli'."
         )
 
-    # Each row's scale and weight follow its noise, relative to that of a typical row.
-    noise: Any = _local_noise(model, losses[0], gaps, X)
-    relative = 1.0 if noise is None else noise / np.exp(np.log(noise).mean())
-    if noise is not None:
-        weights = weights / relative ** losses[0].degree
-    is_chosen = "scale" in takes and isinstance(model.scale, str)
-    if is_chosen:
-        noise = gaps.overall if noise is None else noise
-        # A local estimate rests on few rows. Where it is too small, a non-convex loss would reject
-        # good rows, so such a loss gets twice its scale.
-        margin = 2 if np.ndim(noise) and not losses[0].convex else 1
-        losses = [BUILDERS[model.loss](margin * noise * losses[0].automatic_scale)]
-    else:
-        losses = [_times(loss, relative) for loss in losses]
 
-    keys: Floats = np.zeros((1, 0))
-    members: list[Any] = [slice(None)]
-    if layout.is_group.any():
-        keys, group = np.unique(X[:, layout.is_group], axis=0, return_inverse=True)
-        members = members_of(group.ravel(), len(keys))
+def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
+    """Fits the rows with the estimator's options."""
+    (X, y, _), takes, rises = rows, _options_of(model), layout.rises
+    is_chosen = "scale" in takes and isinstance(model.scale, str)
+    gaps, (keys, members) = Gaps(X, y, layout.is_group), _groups(X, layout)
+    losses, weights, noise = _weighing(model, _losses(model, takes), rows, gaps, is_chosen)
+    _warn_of_outcomes(losses[0], y)
 
     def group_of(some: Any, loss: Loss) -> _Group:
         own = Rows(layout.ordered(X[some]), y[some], weights[some])
@@ -199,14 +209,11 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
 
     pieces, values = [], np.zeros((len(y), len(losses)))
     for some in members:
-        own_pieces, fits = zip(
-            *(_piece(model, group_of(some, each), rises) for each in losses), strict=True
-        )
-        pieces.append(list(own_pieces))
-        values[some] = np.column_stack(fits)
-    levels = (
-        np.array(model.quantile, float) if "level" in takes and np.ndim(model.quantile) else None
-    )
+        found = [_piece(model, group_of(some, loss), rises) for loss in losses]
+        pieces.append([piece for piece, _ in found])
+        values[some] = np.column_stack([at_rows for _, at_rows in found])
+    has_levels = "level" in takes and np.ndim(model.quantile)
+    levels = np.array(model.quantile, float) if has_levels else None
     fitted = Fitted(layout.directions, X.min(axis=0), X.max(axis=0), keys, levels, pieces)
 
     # A residual within a scale that the user has set is no outlier.

@@ -17,7 +17,7 @@ FULL = {
     "cauchy_weights": (0.06, 0.012),
     "local_steps": 50,
 }
-SMOKE = {"n": 200, "side": 16, "local_steps": 10}
+SMOKE = {"n": 200, "side": 32, "local_steps": 10}
 
 
 def get_config(variant: str | None = None) -> ConfigDict:

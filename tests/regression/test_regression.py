@@ -199,9 +199,12 @@ def test_a_default_range_that_misses_the_optimum_warns(num_levels):
 
     options = {"loss": log_rate, "num_levels": num_levels}
     with pytest.warns(RuntimeWarning, match="least y, but the loss still falls"):
-        isotonic_regression([5, 12, 10, 20], **options)
+        isotonic_regression([15, 22, 20, 24], **options)
     fit = isotonic_regression([5, 12, 10, 20], bounds=(0, None), **options)
     assert_allclose(fit.x, np.log([5, 11, 11, 20]), atol=0.11)
+    if num_levels is None:
+        # An optimum that is no further from the data than they are wide is found with no bounds.
+        assert_allclose(isotonic_regression([5, 12, 10, 20], **options).x, fit.x)
 
 
 @pytest.mark.slow

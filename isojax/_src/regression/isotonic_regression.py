@@ -125,6 +125,11 @@ def solve(
         max_padded = 0
     elif options.num_levels:
         max_padded = min(max_padded, _MAX_PADDED_COSTS // options.num_levels)
+    elif (
+        structure_of(arguments.order).kind == "lattice" and arguments.penalty.curvature is not None
+    ):
+        # Newton's method projects many times, and on a padded grid each projection would take cuts.
+        max_padded = 0
     is_separable = arguments.loss.convex and not arguments.penalty.is_present
     needs_cuts = options.num_levels is not None or not is_separable
     x, (solution, refuted) = in_size_class(

@@ -18,6 +18,13 @@ _OVERLAP, _MOST_NEIGHBOURHOODS = 4, 512
 _Flags = NDArray[np.bool_]
 
 
+def _interpolated(x: Floats, places: Floats, values: Floats) -> Floats:
+    """`np.interp`, in units in which neither the widths nor the slopes overflow."""
+    exponent = -np.frexp(np.abs(places).max())[1]
+    with np.errstate(over="ignore"):
+        return np.interp(np.ldexp(x, exponent), np.ldexp(places, exponent), values)
+
+
 class Field(NamedTuple):
     """A positive function of the features, which is known at some anchors and smooth between them.
 
@@ -38,7 +45,7 @@ class Field(NamedTuple):
             values, counts = np.unique(known, return_counts=True)
             shares = (np.cumsum(counts) - counts / 2) / len(known)
             columns.append(
-                column * X.shape[1] if is_group else np.interp(column / 2, values / 2, shares)
+                column * X.shape[1] if is_group else _interpolated(column, values, shares)
             )
         return np.column_stack(columns)
 
@@ -47,9 +54,7 @@ class Field(NamedTuple):
         if X.shape[1] == 1 and not self.is_group[0]:
             places, place = np.unique(self.anchors[:, 0], return_inverse=True)
             smooth = ndimage.convolve1d(values, np.full(3, 1 / 3), mode="nearest")
-            return np.interp(
-                X[:, 0] / 2, places / 2, np.bincount(place, smooth) / np.bincount(place)
-            )
+            return _interpolated(X[:, 0], places, np.bincount(place, smooth) / np.bincount(place))
         nearest = range(1, min(_OVERLAP, len(self.anchors)) + 1)
         _, near = spatial.KDTree(self.placed(self.anchors)).query(self.placed(X), k=nearest)
         return values[near].mean(axis=1)

@@ -74,7 +74,7 @@ class _WithLeaves:
         return cls(static, arrays)
 
 
-def _is_traceable(leaf: Any) -> bool:
+def is_traceable(leaf: Any) -> bool:
     return isinstance(leaf, Array | np.ndarray | np.generic | float)
 
 
@@ -84,10 +84,10 @@ def _with_traced_leaves(function: Any, *examples: jax.ShapeDtypeStruct) -> Any:
     One that branches on a leaf in Python does not allow it, and stays static.
     """
     leaves, structure = jax.tree.flatten(given := unwrapped(function))
-    if given is function or not any(map(_is_traceable, leaves)):
+    if given is function or not any(map(is_traceable, leaves)):
         return function
-    constants = tuple(None if _is_traceable(leaf) else leaf for leaf in leaves)
-    arrays = [leaf if _is_traceable(leaf) else None for leaf in leaves]
+    constants = tuple(None if is_traceable(leaf) else leaf for leaf in leaves)
+    arrays = [leaf if is_traceable(leaf) else None for leaf in leaves]
     traced = _WithLeaves((structure, constants), arrays)
     try:
         hash(traced.static)

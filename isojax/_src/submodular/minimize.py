@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.bounds import by_node, finite_bounds, split_bounds, tightened
-from isojax._src.interface.callables import as_pytree, as_static
+from isojax._src.interface.callables import as_pytree, as_static, is_traceable
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.refusal import refusing
@@ -254,10 +254,7 @@ def minimize(
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple, such as (y,), not a {type(args).__name__}.")
     leaves, structure = jax.tree.flatten(tuple(args))
-    arrays = [
-        leaf if isinstance(leaf, Array | np.ndarray | np.generic | float) else None
-        for leaf in leaves
-    ]
+    arrays = [leaf if is_traceable(leaf) else None for leaf in leaves]
     for array in arrays:
         if isinstance(array, np.ndarray) and array.dtype == np.float64:
             checks.real_array("An array in args", array)

@@ -68,6 +68,26 @@ def test_few_clean_rows_are_outliers_and_nearly_all_typos_are(loss):
     assert marks[is_typo].mean() > 0.95 and marks[~is_typo].mean() < 0.1
 
 
+@pytest.mark.parametrize("size", [10, 60])
+def test_each_group_is_judged_by_its_own_noise(size):
+    rng, group = np.random.default_rng(6), np.arange(1200) // size
+    x, level = rng.random(1200), 10 ** rng.uniform(0, 3, 1200)[group]
+    X, y = np.c_[x, group], level * (2 + x + 0.2 * rng.normal(size=1200))
+    model = IsotonicRegressor(increasing=[True, None])
+    assert model.fit(X, y).outliers_.mean() < 0.01
+    middles = np.lexsort((x, group))[size // 2 :: size]
+    y[middles] *= 10
+    assert model.fit(X, y).outliers_[middles].mean() > 0.95
+
+
+def test_outliers_do_not_depend_on_the_sequence_of_tied_rows():
+    x = np.repeat(np.arange(4.0), 1000)
+    y = x + np.random.default_rng(7).standard_exponential(4000)
+    marks, rows = IsotonicRegressor().fit(x, y).outliers_, np.lexsort((y, x))
+    assert marks.any()
+    assert (IsotonicRegressor().fit(x[rows], y[rows]).outliers_ == marks[rows]).all()
+
+
 @pytest.mark.parametrize("loss", ["squared", "bernoulli", "poisson"])
 def test_a_rare_event_is_no_outlier(loss):
     x, draws = np.random.default_rng(5).random((2, 2000))

@@ -184,7 +184,15 @@ def test_format_one_opens_and_a_later_format_is_refused():
     }
     model = IsotonicRegressor()
     added = model.fit([2, 4], [1, 3]).__getstate__().keys() - state.keys()
-    assert added == {"_codings", "_fitted", "_judge", "noise", "outliers_", "smoothness", "verbose"}
+    assert added == {
+        "_codings",
+        "_fitted",
+        "_judges",
+        "noise",
+        "outliers_",
+        "smoothness",
+        "verbose",
+    }
     model = IsotonicRegressor.__new__(IsotonicRegressor)
     model.__setstate__(state)
     assert (model.predict([3]), model.loss) == (2, losses.cauchy(0.5))

@@ -9,7 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from isojax._src.adapters import drawing, host_tables
 from isojax._src.adapters.estimator import IsotonicRegressor
-from isojax._src.adapters.host_outliers import is_binary
+from isojax._src.adapters.fitted import members_of
+from isojax._src.adapters.host_outliers import is_binary, marks
 from isojax._src.curves.host_band import confidence_band
 
 
@@ -77,7 +78,9 @@ class IsotonicDisplay:
             _, ax = pyplot.subplots(layout="constrained")
 
         rows = points[shown], target[shown], weights[shown]
-        is_outlier = model._judge.marks(*rows, model._fitted.values(rows[0], model.interpolation))
+        members = members_of(model._fitted.group_of(rows[0]), len(model._judges))
+        fit = model._fitted.values(rows[0], model.interpolation)
+        is_outlier = marks(model._judges, members, layout.ordered(rows[0]), *rows[1:], fit)
         data = drawing.Data(*rows, is_outlier)
         names = [host_tables.name_of(model, X, index) for index in axes]
         default = ["x"] if len(axes) == 1 else ["x0", "x1"]

@@ -144,7 +144,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             checks.non_negative("smoothness", self.smoothness)
             checks.non_negative("tol", 0.0 if self.tol is None else self.tol)
             rows = fitting.Rows(points[kept], target[kept], weights[kept])
-            self._fitted, self.scale_, self._judge, outliers = fitting.fit(self, rows, layout)
+            self._fitted, self.scale_, self._judges, outliers = fitting.fit(self, rows, layout)
         self.outliers_ = np.zeros(len(points), bool)
         self.outliers_[kept] = outliers
         if np.ndim(scales := self.scale_):
@@ -278,7 +278,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         return hasattr(self, "y_thresholds_")
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("outliers_", "_judge") and "y_thresholds_" in vars(self):
+        if name in ("outliers_", "_judges") and "y_thresholds_" in vars(self):
             raise AttributeError(
                 "This estimator was stored by a release without outliers_. Call fit again."
             )

@@ -12,11 +12,11 @@ from sklearn.exceptions import ConvergenceWarning
 from isojax._src.adapters import (
     cross_validation,
     host_least_squares,
+    host_noise,
     host_outliers,
     host_prediction,
 )
 from isojax._src.adapters.fitted import Fitted, Layout, Piece, members_of
-from isojax._src.adapters.host_noise import Gaps
 from isojax._src.adapters.host_outliers import Judge
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 
     fitted: Fitted
     scale: Any
-    judge: Judge
+    judges: list[Judge]
     outliers: NDArray[np.bool_]
 
 
@@ -140,35 +140,36 @@ def _times(loss: Loss, factor: Any) -> Loss:
     )
 
 
-class _Weighing(NamedTuple):
-    """The loss at each level, the rows' weights, and the noise that a chosen scale rests on."""
-
-    losses: list[Loss]
-    weights: Floats
-    noise: Any = None
-
-
-def _weighing(model: Any, losses: list[Loss], rows: Rows, gaps: Gaps, is_chosen: bool) -> _Weighing:
-    """Sets a scale that `is_chosen` from the data, and lets scales and weights follow the noise."""
+def _is_local(model: Any, loss: Loss) -> bool:
+    """Whether the scales and weights are to follow the noise near each row."""
     checks.choice("noise", model.noise, ("constant", "local"))
-    loss = losses[0]
     if model.noise == "local" and isinstance(loss, Poisson):
         warn("noise='local' has no effect, as this loss has a variance of its own.")
-    if model.noise == "constant" or isinstance(loss, Poisson):
-        if not is_chosen:
-            return _Weighing(losses, rows.weights)
-        noise, weights, margin = gaps.overall, rows.weights, 1
-    else:
-        noise = gaps.local.at(rows.X)  # type: ignore[assignment]
+        return False
+    return model.noise == "local"
+
+
+def _weighing(
+    model: Any, losses: list[Loss], weights: Floats, noise: Any, is_chosen: bool
+) -> tuple[list[Loss], Floats]:
+    """The loss at each level, and the weights, for one `noise` or one for each row.
+
+    A scale that `is_chosen` becomes a multiple of the noise.
+    """
+    loss, margin = losses[0], 1
+    if np.ndim(noise):
         relative = noise / np.exp(np.log(noise).mean())
-        weights = rows.weights / relative**loss.degree
-        if not is_chosen:
-            return _Weighing([_times(each, relative) for each in losses], weights)
+        losses, weights = (
+            [_times(each, relative) for each in losses],
+            weights / relative**loss.degree,
+        )
         # A local estimate rests on few rows. Where it is too small, a non-convex loss would reject
         # good rows, so such a loss gets twice its scale.
         margin = 1 if loss.convex else 2
-    assert loss.automatic_scale is not None
-    return _Weighing([BUILDERS[model.loss](margin * loss.automatic_scale * noise)], weights, noise)
+    if is_chosen:
+        assert loss.automatic_scale is not None
+        losses = [BUILDERS[model.loss](margin * loss.automatic_scale * noise)]
+    return losses, weights
 
 
 def _groups(X: Floats, layout: Layout) -> tuple[Floats, list[Any]]:
@@ -191,12 +192,19 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
     """Fits the rows with the estimator's options."""
     (X, y, _), takes, rises = rows, _options_of(model), layout.rises
     is_chosen = "scale" in takes and isinstance(model.scale, str)
-    gaps, (keys, members) = Gaps(X, y, layout.is_group), _groups(X, layout)
-    losses, weights, noise = _weighing(model, _losses(model, takes), rows, gaps, is_chosen)
+    losses, ordered, (keys, members) = _losses(model, takes), layout.ordered(X), _groups(X, layout)
+    gaps = [host_noise.gaps_of(ordered[some], y[some]) for some in members]
+    noise: Any = host_noise.overall(gaps, y)
+    fields = [host_noise.local(each, noise) for each in gaps]
+    if _is_local(model, losses[0]):
+        noise = np.zeros(len(y))
+        for some, field in zip(members, fields, strict=True):
+            noise[some] = field.at(ordered[some])
+    losses, weights = _weighing(model, losses, rows.weights, noise, is_chosen)
     _warn_of_outcomes(losses[0], y)
 
     def group_of(some: Any, loss: Loss) -> _Group:
-        own = Rows(layout.ordered(X[some]), y[some], weights[some])
+        own = Rows(ordered[some], y[some], weights[some])
         return _Group(own, loss.map_entries(lambda each: each[some]))
 
     if is_chosen and model.scale == "cv":
@@ -219,5 +227,11 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
     # A residual within a scale that the user has set is no outlier.
     scale: Any = getattr(losses[0], "scale", 0.0)
     least_reach = 0.0 if is_chosen or np.ndim(scale) else scale
-    judge = host_outliers.judge_for(losses[0], (X, y), values, gaps.local, least_reach)
-    return Outcome(fitted, scale if "scale" in takes else None, judge, judge.marks(*rows, values))
+    judges = []
+    for some, each, field in zip(members, gaps, fields, strict=True):
+        own_X, own_y, own_fit = (part[some][each.sequence] for part in (ordered, y, values))
+        judges.append(
+            host_outliers.judge_for(losses[0], (own_X, own_y), own_fit, field, least_reach)
+        )
+    outliers = host_outliers.marks(judges, members, ordered, y, rows.weights, values)
+    return Outcome(fitted, scale if "scale" in takes else None, judges, outliers)

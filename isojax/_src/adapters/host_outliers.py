@@ -1,6 +1,6 @@
 """Host code that judges each row by the noise near it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ _PASSES = 4
 
 
 class Judge(NamedTuple):
-    """Says which rows are outliers.
+    """Says which rows of one group are outliers.
 
     Attributes:
       kind: "residual"; "poisson" or "bernoulli", which have a variance of their own; or "none".
@@ -50,6 +50,14 @@ class Judge(NamedTuple):
         return 2 * trials * deviance.min(axis=0) > _KNOWN_DEVIATIONS**2
 
 
+def marks(judges: list[Judge], members: list[Any], *columns: Floats) -> NDArray[np.bool_]:
+    """Lets each group's judge mark its `members`. The `columns` are those of `Judge.marks`."""
+    is_outlier = np.zeros(len(columns[0]), bool)
+    for judge, rows in zip(judges, members, strict=True):
+        is_outlier[rows] = judge.marks(*(column[rows] for column in columns))
+    return is_outlier
+
+
 def _is_whole(y: Floats) -> bool:
     return not (y[:64] % 1 > 0).any() and not (y % 1 > 0).any()
 
@@ -65,7 +73,7 @@ def _residuals(y: Floats, fit: Floats) -> Floats:
 def judge_for(
     loss: Loss, rows: tuple[Floats, Floats], fit: Floats, noise: Field, least_reach: float
 ) -> Judge:
-    """The judge of a fit to these rows, which are sorted if they have one feature.
+    """The judge of a fit to the rows of one group, which are sorted by their features.
 
     The `noise` from neighbours' differences withstands much dirt, but is itself noisy, and ignores
     skew. So it is only the start for a mean square of the residuals that are not far beyond it.
@@ -73,11 +81,10 @@ def judge_for(
     X, y = rows
     if is_binary(y):
         return Judge("none")
-    sequence = np.lexsort((y, *X.T)) if X.shape[1] > 1 or noise.is_group[0] else slice(None)
-    field, members = host_noise.neighbourhoods(X[sequence], noise.is_group)
+    field, members = host_noise.neighbourhoods(X)
     unit, shift, each = noise.at(field.anchors), None, members.ravel()
     with np.errstate(all="ignore"):
-        residuals = _residuals(y[sequence][each], fit[sequence][each]).reshape(members.shape)
+        residuals = _residuals(y[each], fit[each]).reshape(members.shape)
         if loss.convex and fit.shape[1] == 1:
             shift = np.nan_to_num(np.median(residuals, axis=1))
             residuals -= shift[:, None]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from isojax._src.adapters import host_noise
-from isojax._src.adapters.fitted import Fitted, Layout, Piece
+from isojax._src.adapters.fitted import Fitted, Piece
 from isojax._src.adapters.host_noise import Field
 from isojax._src.adapters.host_outliers import Judge
 from isojax._src.losses.base import BUILDERS, Loss
@@ -14,13 +14,14 @@ from isojax._src.tables.host_codings import Coding
 
 FORMAT_VERSION = 3
 State = dict[str, Any]
+_RECORDS = list, Piece, Coding, Judge
 
 
 def _plain(value: Any) -> Any:
     """Our own records as dictionaries, so that a pickle names no private class."""
     if hasattr(value, "_asdict"):
         return {name: _plain(field) for name, field in value._asdict().items()}
-    is_records = isinstance(value, list) and value and isinstance(value[0], list | Piece | Coding)
+    is_records = isinstance(value, list) and value and isinstance(value[0], _RECORDS)
     return [_plain(each) for each in value] if is_records else value
 
 
@@ -37,11 +38,13 @@ def _fitted(fields: State) -> Fitted:
     return Fitted(**fields)._replace(pieces=pieces)
 
 
+def _judge(fields: State) -> Judge:
+    return Judge(**fields)._replace(reach=fields["reach"] and Field(**fields["reach"]))
+
+
 _RESTORE: dict[str, Any] = {
     "_fitted": _fitted,
-    "_judge": lambda judge: Judge(**judge)._replace(
-        reach=judge["reach"] and Field(**judge["reach"])
-    ),
+    "_judges": lambda judges: [*map(_judge, judges)],
     "_codings": lambda codings: [Coding(**coding) for coding in codings],
 }
 
@@ -74,7 +77,7 @@ def _from_format_2(state: State) -> None:
     state["_fitted"] = Fitted(directions, low, high, np.zeros((1, 0)), levels, [pieces])
     state["_codings"] = [Coding()] * len(directions)
     if reach is not None:
-        state["_judge"] = Judge("residual", host_noise.constant(reach, Layout(directions).is_group))
+        state["_judges"] = [Judge("residual", host_noise.constant(reach, len(directions)))]
 
 
 def restored(state: State) -> State:

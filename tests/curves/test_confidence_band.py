@@ -60,6 +60,7 @@ def test_labels_and_dates_are_features():
     expected = confidence_band(codes, y, [1, 0])
     labels = pd.Categorical.from_codes(codes, ["low", "high"], ordered=True)
     assert_array_equal(confidence_band(labels, y, ["high", "low"]), expected)
+    assert_array_equal(confidence_band(pd.DataFrame({"x": codes}), y, [1, 0]), expected)
     days = np.datetime64("2024-01-01") + codes
     assert_array_equal(confidence_band(days, y, days[[-1, 0]].astype("M8[ms]")), expected)
 

@@ -79,8 +79,8 @@ def _lower(x: Floats, y: Floats, at: Floats, error: float, level: float | None) 
 
 
 def _positions(x: Any, at: Any) -> tuple[Any, Any]:
-    """Both as numbers, if `x` holds times or an ordered category."""
-    if host_columns.holds_only_numbers(x):
+    """Both as numbers, if `x` is a data frame, or holds times or an ordered category."""
+    if host_columns.names(x) is None and host_columns.holds_only_numbers(x):
         return x, at
     (column, *others), shape = host_columns.read(x), np.shape(at)
     if others:

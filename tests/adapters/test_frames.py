@@ -73,6 +73,7 @@ TIMES = {
     "an index": (DAYS.as_unit("ns"), np.datetime64("2024-03-30")),
     "numpy days": (DAYS.to_numpy().astype("M8[D]"), np.datetime64("2024-03-30")),
     "python dates": (DAYS.date.tolist(), np.datetime64("2024-03-30")),
+    "periods": (pd.Series(DAYS.to_period("D")), np.datetime64("2024-03-30")),
     "polars dates": (pl.Series("t", DAYS.date.tolist()), np.datetime64("2024-03-30")),
     "a zone": (
         pd.Series(DAYS.tz_localize("UTC").tz_convert("Europe/Paris")),
@@ -118,6 +119,20 @@ def test_the_unit_and_the_zone_may_change_after_the_fit():
         model.predict(pd.DataFrame({"t": DAYS}))
 
 
+@pytest.mark.parametrize("stray", [5, "n/a", datetime.datetime(2024, 1, 2, tzinfo=datetime.UTC)])
+def test_a_stray_value_among_dates_is_named(stray):
+    X = pd.DataFrame({"t": pd.Series([datetime.datetime(2024, 1, 1), stray], dtype=object)})
+    with pytest.raises(ValueError, match=r"'t' starts with a date, but holds .* in row 1"):
+        IsotonicRegressor().fit(X, [0, 1])
+
+
+def test_text_among_numbers_and_a_lazy_frame_are_named():
+    with pytest.raises(ValueError, match="column 'dose', such as 'n/a'"):
+        IsotonicRegressor().fit(pd.DataFrame({"dose": ["1.5", "n/a", "3"]}), [0, 1, 2])
+    with pytest.raises(ValueError, match="is lazy"):
+        IsotonicRegressor().fit(pl.LazyFrame({"dose": [1, 2]}), [0, 1])
+
+
 def test_nanoseconds_stay_apart():
     times = np.datetime64("2024-01-01", "ns") + np.arange(4)
     model = IsotonicRegressor().fit(times, [0, 1, 2, 3])
@@ -159,6 +174,16 @@ def test_a_column_with_no_direction_fits_each_group_apart(frame, options):
     assert ("west, quantile 0.2" if options else "west") in shown[1]
     with pytest.raises(ValueError, match="'east' in column 'site'"):
         model.predict(frame({"site": ["east"], "dose": [0.5]}))
+
+
+def test_an_automatic_direction_is_judged_within_the_groups():
+    dose = np.arange(40.0)
+    X, y = pd.DataFrame({"dose": dose, "site": dose // 10}), 100 * (dose // 10) - dose
+    model = IsotonicRegressor(increasing={"dose": "auto", "site": None}).fit(X, y)
+    assert model.increasing_.tolist() == [False, None]
+    assert_allclose(model.predict(X), y)
+    with pytest.raises(ValueError, match="but it holds -1"):
+        IsotonicRegressor(increasing={"dose": -1, "site": None}).fit(X, y)
 
 
 def test_an_unseen_combination_of_groups():

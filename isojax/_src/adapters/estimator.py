@@ -36,9 +36,10 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         being corrupted. `"cv"` chooses among larger ones too, by robust cross-validation.
       quantile: The level of `loss="quantile"` or `"expectile"`. With several, there is a column of
         predictions for each, and they never cross.
-      increasing: A bool; one for each feature, in a sequence or by name; or `"auto"` for the sign
-        of each feature's weighted Spearman correlation with `y`. A feature whose direction is None
-        only groups the rows, which are then compared only within their group.
+      increasing: One direction for all the features, or one for each, in a sequence or by name. A
+        direction is a bool, or `"auto"` for the sign of the feature's weighted Spearman correlation
+        with `y`. A feature whose own direction is None only groups the rows, which are then
+        compared only within their group.
       y_min: A lower bound on the fit.
       y_max: An upper bound on the fit.
       out_of_bounds: For a row outside the training range of a feature: `"clip"` it to the range,

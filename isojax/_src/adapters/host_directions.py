@@ -35,10 +35,22 @@ def _in_sequence(increasing: Any, names: list[Any] | None) -> Any:
     return [increasing[name] for name in names]
 
 
+def _is_automatic(direction: Any) -> bool:
+    return isinstance(direction, str) and direction == "auto"
+
+
 def given(increasing: Any, names: list[Any] | None) -> list[Any] | None:
     """The directions as a list, if there is one for each column."""
     listed = _in_sequence(increasing, names)
-    return list(listed) if np.ndim(listed) == 1 else None
+    if np.ndim(listed) != 1:
+        return None
+    for each in listed:
+        if not (each is None or _is_automatic(each) or np.asarray(each).dtype == bool):
+            raise ValueError(
+                f"increasing must be a bool, or one per column, but it holds {each!r}. Give each "
+                "column True, False, 'auto', or None if it only groups the rows."
+            )
+    return list(listed)
 
 
 def _centred_ranks(values: Floats, weights: Floats) -> Floats:
@@ -48,10 +60,17 @@ def _centred_ranks(values: Floats, weights: Floats) -> Floats:
     return (np.cumsum(mass) - mass / 2 - mass.sum() / 2)[index]
 
 
-def _rank_correlation(X: Floats, y: Floats, weights: Floats) -> Floats:
-    """The weighted Spearman correlation of each column with `y`; zero if either is constant."""
+def _rank_correlation(X: Floats, y: Floats, weights: Floats, keys: Floats) -> Floats:
+    """The weighted Spearman correlation of each column with `y`; zero if either is constant.
+
+    Rows with equal `keys` form a group, and only the differences within groups count.
+    """
     weights = weights / weights.max()
     ranks = np.apply_along_axis(_centred_ranks, 0, np.c_[X, y], weights)
+    if keys.size:
+        group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        shares = weights / np.bincount(group, weights)[group]
+        ranks -= np.column_stack([np.bincount(group, shares * each)[group] for each in ranks.T])
     ranks *= np.sqrt(weights)[:, None]
     ranks /= np.maximum(np.linalg.norm(ranks, axis=0), np.finfo(float).tiny)
     correlation = ranks[:, -1] @ ranks[:, :-1]
@@ -68,17 +87,24 @@ def directions(
     increasing: Any, names: list[Any] | None, X: Floats, y: Floats, weights: Floats
 ) -> Directions:
     """The direction of each column of these rows."""
-    if not isinstance(increasing, str):
-        listed = given(increasing, names)
-        filled = increasing if listed is None else [True if v is None else v for v in listed]
-        rises = builders.directions(filled, X.shape[1], "column").tolist()
-        return tuple(None if v is None else r for v, r in zip(listed or rises, rises, strict=True))
-    checks.choice("increasing, unless it is a bool,", increasing, ("auto",))
-    correlation = _rank_correlation(X, y, weights)
-    if (unsure := _is_unsure(correlation, len(y))).any():
-        columns = np.asarray(names or range(len(unsure)))[unsure].tolist()
-        warn(
-            "Confidence interval of the Spearman correlation coefficient spans zero in columns "
-            f"{columns}, so increasing='auto' may be wrong. Pass the direction."
+    if isinstance(increasing, str):
+        checks.choice("increasing, unless it is a bool,", increasing, ("auto",))
+        increasing = [increasing] * X.shape[1]
+    if (listed := given(increasing, names)) is None:
+        return tuple(builders.directions(increasing, X.shape[1], "column").tolist())
+    if len(listed) != X.shape[1]:
+        raise ValueError(
+            f"increasing must be a bool, or one per column ({X.shape[1]} here), not {increasing!r}."
         )
-    return tuple((correlation >= 0).tolist())
+    if (is_automatic := np.array([*map(_is_automatic, listed)])).any():
+        correlation = _rank_correlation(X, y, weights, X[:, [each is None for each in listed]])
+        if (unsure := _is_unsure(correlation, len(y)) & is_automatic).any():
+            columns = np.asarray(names or range(len(unsure)))[unsure].tolist()
+            warn(
+                "Confidence interval of the Spearman correlation coefficient spans zero in columns "
+                f"{columns}, so increasing='auto' may be wrong. Pass the direction."
+            )
+        listed = [
+            c >= 0 if _is_automatic(v) else v for v, c in zip(listed, correlation, strict=True)
+        ]
+    return tuple(None if each is None else bool(each) for each in listed)

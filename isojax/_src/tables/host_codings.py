@@ -71,10 +71,12 @@ def for_order(column: Column) -> Coding:
         is_plain = numbers is not None and (np.diff(numbers) > 0).all()
         return Coding() if is_plain else Coding("labels", column.declared)
     if _as_numbers(column.values) is None:
+        label = next((v for v in _labels(column) if np.ndim(v) or _as_numbers(v) is None), None)
         raise ValueError(
-            f"X has labels with no order in column {column.name!r}. Declare their order, with an "
-            "ordered pandas category or a polars Enum. Or give the estimator the direction None "
-            "for that column, to fit each group of rows apart."
+            f"X has labels with no order in column {column.name!r}, such as {label!r}. If they are "
+            "numbers or dates, convert them. Otherwise declare their order, with an ordered pandas "
+            "category or a polars Enum. Or give the estimator the direction None for that column, "
+            "to fit each group of rows apart."
         )
     return Coding()
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-_TEMPORAL = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
-
 
 class Column(NamedTuple):
     """One feature.
@@ -44,18 +42,34 @@ def _since_midnight(time: Any) -> Any:
     return None if time is None else datetime.datetime.combine(start, time, None) - start
 
 
+def _kind_of_time(value: Any) -> str | None:
+    if isinstance(value, datetime.date | np.datetime64):
+        return "a date with a time zone" if getattr(value, "tzinfo", None) else "a date"
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return "a duration"
+    return "a time of day" if isinstance(value, datetime.time) else None
+
+
 def _from_array(name: Any, values: np.ndarray) -> Column:
-    """Python's own dates, times and durations become NumPy's."""
+    """Python's own dates, times and durations become NumPy's. A period counts as its start."""
     if values.dtype.kind != "O":
         return Column(name, values)
     values = _with_none(values, values != values)
     first = next((value for value in values if value is not None), None)
-    if not isinstance(first, _TEMPORAL):
+    if hasattr(first, "start_time"):
+        starts = [getattr(value, "start_time", value) for value in values]
+        return _from_array(name, np.fromiter(starts, object))
+    if (kind := _kind_of_time(first)) is None:
         return Column(name, values)
-    if is_clock := isinstance(first, datetime.time):
+    for row, value in enumerate(values):
+        if value is not None and _kind_of_time(value) != kind:
+            raise ValueError(
+                f"Column {name!r} starts with {kind}, but holds {value!r} in row {row}. Convert "
+                "all its values to one kind."
+            )
+    if is_clock := kind == "a time of day":
         values = np.frompyfunc(_since_midnight, 1, 1)(values)
-    is_duration = is_clock or isinstance(first, datetime.timedelta | np.timedelta64)
-    values = np.frompyfunc(_in_utc, 1, 1)(values).astype("m8" if is_duration else "M8")
+    values = np.frompyfunc(_in_utc, 1, 1)(values).astype("M8" if "date" in kind else "m8")
     return Column(name, values, None, getattr(first, "tzinfo", None), is_clock)
 
 
@@ -83,9 +97,11 @@ def _wrapped(X: Any) -> Any:
     if pandas and isinstance(X, pandas.Index | pandas.api.extensions.ExtensionArray):
         X = pandas.Series(X)
     try:
-        found = nw.from_native(X, eager_only=True, allow_series=True, pass_through=True)
+        found = nw.from_native(X, allow_series=True, pass_through=True)
     except nw.exceptions.DuplicateError:
         return None
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError("The data frame is lazy. Collect it first.")
     return found if isinstance(found, nw.DataFrame | nw.Series) else None
 
 
@@ -104,7 +120,7 @@ def holds_only_numbers(X: Any) -> bool:
     if getattr(getattr(X, "dtype", None), "kind", "O") != "O":
         return X.dtype.kind not in "mM"
     first = X[:1] if isinstance(X, list | tuple | np.ndarray) and np.iterable(X) else ()
-    return not any(isinstance(value, _TEMPORAL) for value in np.array(first, object).flat)
+    return not any(_kind_of_time(getattr(v, "start_time", v)) for v in np.array(first, object).flat)
 
 
 def read(X: Any) -> list[Column]:

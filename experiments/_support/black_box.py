@@ -1,6 +1,7 @@
 """The objective of Figure 3, right, as a black box: error against evaluations of it."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -67,9 +68,12 @@ def compute(
         )
         return {"error": error(fit), "evaluations": int(fit.num_steps) * (_N * (k - 1) + 1)}
 
-    grid = isojax.minimize(
-        objective, order, num_levels=levels[-1], method="plain_subgradient", max_steps=_STEPS
-    )
+    with warnings.catch_warnings():
+        # The paper takes a set number of steps, so this run is not meant to close its gap.
+        warnings.filterwarnings("ignore", ".*ran out of steps", RuntimeWarning)
+        grid = isojax.minimize(
+            objective, order, num_levels=levels[-1], method="plain_subgradient", max_steps=_STEPS
+        )
     accuracy = error(grid) * float(best.value)
     return {
         "adaptive": [adaptive(tol) for tol in tolerances],

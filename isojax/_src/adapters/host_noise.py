@@ -165,9 +165,9 @@ def local(gaps: Gaps, usual: float) -> Field:
     own differs from that by more than chance.
     """
     count, features = gaps.places.shape
-    # Among very few gaps, an interpolated quartile would take in a part of an outlier's gap.
-    own = _deviation(gaps.sizes, "lower") if gaps.sizes.any() else 0
-    if count <= _LEAST_ROWS or not own:
+    if count <= _LEAST_ROWS or not gaps.sizes.any():
+        # Among very few gaps, an interpolated quartile would take in a part of an outlier's gap.
+        own = _deviation(gaps.sizes, "lower") if gaps.sizes.any() else 0
         differs = own and abs(math.log(own) - math.log(usual)) > _CHANCE / count**0.5
         return constant(min(own if differs else usual, _LARGEST), features)
     field, members = neighbourhoods(gaps.places)
@@ -177,5 +177,5 @@ def local(gaps: Gaps, usual: float) -> Field:
     with np.errstate(over="ignore"):
         deviations = quartile * (positive / sizes.shape[1] / _QUARTILE)
     # Where all the gaps are zero, the noise is taken as the least that is seen elsewhere.
-    least = deviations.min(where=deviations > 0, initial=own)
+    least = deviations.min(where=deviations > 0, initial=min(usual, _LARGEST))
     return field._replace(logarithms=np.log(deviations.clip(least, _LARGEST)))

@@ -93,6 +93,8 @@ def _from_series(name: Any, series: Any) -> Column:
 
 def _wrapped(X: Any) -> Any:
     """The data frame or series in narwhals, or None if `X` is neither."""
+    if isinstance(X, np.ndarray | list | tuple):
+        return None
     pandas = nw.dependencies.get_pandas()
     if pandas and isinstance(X, pandas.Index | pandas.api.extensions.ExtensionArray):
         X = pandas.Series(X)

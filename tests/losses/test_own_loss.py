@@ -109,6 +109,19 @@ def test_a_false_promise_is_not_believed(function, promises, broken):
     assert_optimal(fit, dense_minimum(function, y))
 
 
+@pytest.mark.slow
+def test_a_promised_curvature_without_bounds_proves_only_a_range_that_holds_the_optimum():
+    def solve(offset):
+        loss = losses.custom(lambda x, y, offset: (x - y - offset) ** 2 / 2, max_curvature=1)
+        return isotonic_regression([1.0, 3.0, 2.0], loss=loss, loss_args=(np.full(3, offset),))
+
+    fit = solve(1.0)
+    assert fit.converged
+    assert_allclose(fit.x, [2, 3.5, 3.5], atol=1e-6)
+    with pytest.warns(RuntimeWarning, match="Pass bounds"):
+        assert solve(100.0).lower_bound == -np.inf
+
+
 def test_under_a_trace_a_false_promise_leaves_no_bound():
     def fit(power):
         loss = losses.custom(lambda x, y: jnp.abs(x - y) ** power, convex=True)

@@ -10,7 +10,6 @@ from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int
 from isojax._src.numerics.transforms import stage
 from isojax._src.orders.traversal import components, envelope
-from isojax._src.projection.bounded import weighted_range
 from isojax._src.projection.free_nodes import filled, following
 from isojax._src.regression.problem import Problem
 
@@ -44,12 +43,8 @@ def _is_determined(problem: Problem, x: Array) -> Array:
 def _least_by_penalty(problem: Problem, x: Array, is_determined: Array) -> Array:
     """The least free values that minimize a penalty with a kink, among the determined values."""
     graph, weight = problem.graph, jnp.maximum(*problem.penalty.kink).max()  # type: ignore[misc]
-    least, greatest = weighted_range(x, as_int(is_determined))
+    least, greatest = problem.range_of(x, as_int(is_determined))
     if problem.box is not None:
-        least, greatest = (
-            jnp.clip(least, *problem.box).min(),
-            jnp.clip(greatest, *problem.box).max(),
-        )
         least, greatest = jnp.clip(least, *problem.box), jnp.clip(greatest, *problem.box)
     low, high = (jnp.where(is_determined, x, end) for end in (least, greatest))
     low, high = envelope(graph, low, above=True), envelope(graph, high)

@@ -156,7 +156,7 @@ class Problem(NamedTuple):
 
     def with_finite_bounds(self) -> "Problem":
         """Replaces a missing bound by the least or greatest `y` of positive weight."""
-        least, greatest = self._data_range()
+        least, greatest = self.range_of(self.y, self.weights)
         low = jnp.where(jnp.isfinite(self.low), self.low, jnp.minimum(least, self.high))
         high = jnp.where(jnp.isfinite(self.high), self.high, jnp.maximum(greatest, low))
         return self._replace(low=low, high=high)
@@ -165,14 +165,13 @@ class Problem(NamedTuple):
         """Finite bounds that hold an optimum, for a loss that is centered or convex."""
         if not self.loss.centered:
             return self._around_convex_optima()
-        low, high = (jnp.clip(end, self.low, self.high) for end in self._data_range())
+        low, high = self._data_bounds()
         return self._replace(low=low, high=high)
 
     def for_search(self) -> tuple["Problem", Array]:
         """The problem for the certified search, and whether its finite bounds hold an optimum."""
-        low, high = (jnp.clip(end, self.low, self.high) for end in self._data_range())
         loss, (low, high), holds_optimum = self.loss.for_search(
-            self.y, self.weights, (self.low, self.high), (low, high)
+            self.y, self.weights, (self.low, self.high), self._data_bounds()
         )
         return self._replace(loss=loss, low=low, high=high), holds_optimum
 
@@ -192,9 +191,14 @@ class Problem(NamedTuple):
 
         return self._replace(low=end(self.low, data.low, -1), high=end(self.high, data.high, 1))
 
-    def _data_range(self) -> tuple[Array, Array]:
-        """The range of `y`, widened to where the nodes' own bounds force them."""
-        least, greatest = weighted_range(self.y, self.weights)
+    def _data_bounds(self) -> tuple[Array, Array]:
+        """The range of `y`, clipped to the bounds."""
+        least, greatest = self.range_of(self.y, self.weights)
+        return jnp.clip(least, self.low, self.high), jnp.clip(greatest, self.low, self.high)
+
+    def range_of(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """The range of the values of positive weight, moved to where own bounds force the nodes."""
+        least, greatest = weighted_range(values, weights)
         if self.box is None:
             return least, greatest
         return jnp.clip(least, *self.box).min(), jnp.clip(greatest, *self.box).max()

@@ -129,7 +129,7 @@ def test_a_true_curvature_is_believed_and_a_false_one_is_named():
 
 def test_terms_that_cancel_inside_the_function_refute_nothing():
     def cancelling(x, y):
-        return (jnp.cosh(x - y) - 1).sum()
+        return (x * x - 2 * x * y + y * y).sum()
 
     y = np.float32([0.2, 0.7])
     with pytest.warns(RuntimeWarning, match="rounding of fun in float32"):

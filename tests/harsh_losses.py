@@ -35,7 +35,7 @@ UNARY = {
     "cauchy": lambda u, c: jnp.log1p(u * u),
     "welsch": lambda u, c: -jnp.expm1(-u * u),
     "exp": lambda u, c: jnp.exp(c * u),
-    "log": lambda u, c: jnp.log(jnp.abs(u) + c),
+    "log": lambda u, c: jnp.log(jnp.abs(u) + c) + jnp.log2(u * u + c),
     "root": lambda u, c: jnp.sqrt(jnp.abs(u)),
     "rsqrt": lambda u, c: lax.rsqrt(u * u + c),
     "power": lambda u, c: (1 + u * u) ** (c - 1),

@@ -41,6 +41,8 @@ EXACT = {
     special.erfc: mpmath.erfc,
     jax.nn.sigmoid: lambda u: 1 / (1 + mpmath.exp(-u)),
     jax.nn.softplus: lambda u: mpmath.log1p(mpmath.exp(u)),
+    special.ndtr: mpmath.ncdf,
+    lambda u: jnp.log2(jnp.abs(u)): lambda u: mpmath.log(abs(u), 2),
     special.log_ndtr: lambda u: mpmath.log(mpmath.ncdf(u)),
     lambda u: jnp.log1p(u * u): lambda u: mpmath.log1p(u * u),
     lambda u: (u * u) ** 0.25: lambda u: (u * u) ** 0.25,

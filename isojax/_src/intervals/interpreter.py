@@ -50,8 +50,8 @@ def _known_function(equation: Any) -> Rule | None:
     for function, (arity, rule) in FUNCTIONS.items():
         if arity == len(types) and len({(each.shape, each.dtype) for each in types}) == 1:
             equations = _equations(jax.make_jaxpr(function)(*types))
-            own = next(each for each in equations if each.primitive is equation.primitive)
-            if str(own.params["call_jaxpr"]) == str(equation.params["call_jaxpr"]):
+            own = next((each for each in equations if each.primitive is equation.primitive), None)
+            if own and str(own.params["call_jaxpr"]) == str(equation.params["call_jaxpr"]):
                 return rule
     return None
 

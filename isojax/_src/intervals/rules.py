@@ -1,6 +1,7 @@
 """The table of rules: how each operation maps enclosures of its operands to one of its result."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -94,6 +95,7 @@ PRIMITIVES: dict[str, Rule] = {
     "exp": smooth(jnp.exp, jnp.exp),
     "expm1": smooth(jnp.expm1, jnp.exp),
     "log": smooth(jnp.log, lambda u: 1 / jnp.abs(u), start=0),
+    "log2": smooth(jnp.log2, lambda u: 1 / jnp.abs(u) / math.log(2), start=0),
     "log1p": smooth(jnp.log1p, lambda u: 1 / (1 + u), start=-1),
     "sqrt": smooth(jnp.sqrt, lambda u: 0.5 / jnp.sqrt(jnp.abs(u)), start=0, units=2),
     "rsqrt": smooth(lambda u: lax.rsqrt(jnp.abs(u)), lambda u: -0.5 * jnp.abs(u) ** -1.5, start=0),
@@ -133,8 +135,10 @@ PRIMITIVES: dict[str, Rule] = {
     "reduce_min": _reduction(minimum),
 }
 
-# Functions of JAX whose own operations would give far wider enclosures than these rules do.
+# Functions of JAX whose own operations would give far wider enclosures than these rules do, or
+# none. Each is recognized by its `custom_jvp` call, if the installed JAX gives it one.
 FUNCTIONS: dict[Callable[..., Array], tuple[int, Rule]] = {
     jnp.logaddexp: (2, Rule(log_add_exp)),
+    special.ndtr: (1, steep(special.ndtr, lambda u: bell(u / 2**0.5) / 2**1.5)),
     special.log_ndtr: (1, Rule(log_ndtr, LIBRARY, 4)),
 }

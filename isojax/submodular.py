@@ -2,11 +2,10 @@
 
 from isojax._src.submodular.extension import (
     Greedy,
-    Violation,
     extension,
-    find_violation,
     greedy,
     order_penalty,
 )
+from isojax._src.submodular.violations import Violation, find_violation
 
 __all__ = ["Greedy", "Violation", "extension", "find_violation", "greedy", "order_penalty"]

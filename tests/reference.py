@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize, sparse
+from scipy.sparse import csgraph
 
 from isojax import losses, orders
 
@@ -95,6 +96,16 @@ def feasible_levels(case, n, k):
     return levels[
         (levels[:, case.constraints[:, 0]] >= levels[:, case.constraints[:, 1]]).all(axis=1)
     ]
+
+
+def grid_points(case, low, high, k):
+    """All the ordered points of the grids that the connected parts spread over their bounds."""
+    n = np.prod(case.order.shape)
+    low, high = np.broadcast_to(low, n), np.broadcast_to(high, n)
+    ends = np.r_[case.constraints, case.links].T
+    _, part = csgraph.connected_components(sparse.coo_array((np.ones(len(ends[0])), ends), (n, n)))
+    table = np.array([np.linspace(low[part == p].min(), high[part == p].max(), k) for p in part])
+    return np.clip(table[np.arange(n), feasible_levels(case, n, k)], low, high)
 
 
 def objective(x, case, y, weights, name, parameter, smoothness=0.0):

@@ -16,8 +16,9 @@ from isojax._src.orders.order import Graph, Order
 from isojax._src.penalties.convex import absolute, hinge, quadratic
 from isojax._src.projection.dykstra import DykstraResult, DykstraState
 from isojax._src.submodular.certificate import Certificate
-from isojax._src.submodular.extension import Greedy, Violation
+from isojax._src.submodular.extension import Greedy
 from isojax._src.submodular.measures import Measure
+from isojax._src.submodular.violations import Violation
 
 
 def _as_tuples(value: Any) -> Any:

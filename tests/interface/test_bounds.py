@@ -11,7 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, minimize, orders, project
-from reference import KINDS, feasible_levels, local_minimum, make_loss, objective, random_case
+from reference import (
+    KINDS,
+    grid_points,
+    local_minimum,
+    make_loss,
+    objective,
+    random_case,
+)
 
 
 def problem(kind, n, seed):
@@ -101,9 +108,7 @@ def test_non_convex_fits_match_brute_force(kind, name, smoothness):
         for _ in range(6):
             np.maximum.at(floor, case.constraints[:, 0], floor[case.constraints[:, 1]])
             np.minimum.at(ceiling, case.constraints[:, 1], ceiling[case.constraints[:, 0]])
-        points = np.clip(
-            np.linspace(floor.min(), ceiling.max(), 6)[feasible_levels(case, 6, 6)], floor, ceiling
-        )
+        points = grid_points(case, floor, ceiling, 6)
         assert_allclose(
             fit(case, y, w, floor, ceiling, num_levels=6, **options).value, total(points).min()
         )

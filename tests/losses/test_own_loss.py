@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from jax.scipy import special, stats
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
@@ -361,3 +362,47 @@ def test_a_grid_that_may_miss_the_optimum_proves_nothing():
         assert not isotonic_regression([0.0, 2, 1], loss=two_wells, num_levels=11).converged
     fit = isotonic_regression([0.0, 2, 2], loss=two_wells, num_levels=11, bounds=(0, 10))
     assert fit.converged and fit.x.tolist() == [8, 10, 10]
+
+
+def price_of_all_but_zero(prediction, target):
+    return (prediction - target) ** 2 / 2 + (prediction != 0).astype(float)
+
+
+@pytest.mark.slow
+def test_an_optimum_at_a_jump_is_found_and_proven():
+    fit = isotonic_regression([0.3, -0.2, 0.1, 2], loss=price_of_all_but_zero, bounds=(-1, 2))
+    assert fit.converged and fit.x.tolist() == [0, 0, 0, 2]
+    # The zeros are a run, and the values on each side of it are a least-squares fit.
+    y = np.linspace(-3, 3, 40) + np.random.default_rng(0).normal(size=40) / 2
+    plain = scipy.optimize.isotonic_regression(y).x
+    best = np.where(np.abs(plain) > 2**0.5, plain, 0)
+    fit = isotonic_regression(y, loss=price_of_all_but_zero, bounds=(-5, 6.1))
+    assert fit.converged
+    assert_allclose(fit.x, best, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_value_at_a_jump_moves_with_the_jump():
+    def loss(prediction, target, share):
+        return (prediction - target) ** 2 / 2 + (prediction != share * target).astype(float)
+
+    def fit(y):
+        options = {"loss_args": (np.array([0, 0.5, 0]),), "bounds": (-1, 9)}
+        return isotonic_regression(y, loss=loss, **options).x
+
+    x, slopes = jax.jvp(fit, (jnp.array([0.3, 1.0, 7.0]),), (jnp.ones(3),))
+    assert_allclose(x, [0, 0.5, 7])
+    assert_allclose(slopes, [0, 0.5, 1], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_search_stays_within_the_domain_of_a_loss():
+    def gamma_deviance(prediction, target):
+        return target / prediction + jnp.log(prediction)
+
+    with pytest.warns(RuntimeWarning, match="Pass bounds"):
+        fit = isotonic_regression([3, 1], loss=gamma_deviance)
+    assert_allclose(fit.x, [2, 2])
+    assert isotonic_regression([3, 1], loss=gamma_deviance, bounds=(0.1, 9)).converged
+    with pytest.raises(ValueError, match="within the range of y"):
+        isotonic_regression([3, -1], loss=gamma_deviance)

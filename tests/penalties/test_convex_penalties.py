@@ -19,7 +19,7 @@ from reference import (
     PENALTIES,
     convex_minimum,
     counting_compilations,
-    feasible_levels,
+    grid_points,
     make_loss,
     random_case,
     slow,
@@ -84,8 +84,7 @@ def test_a_grid_against_brute_force(kind, name, ordered, boxed):
             for _ in y:
                 np.maximum.at(low, case.constraints[:, 0], low[case.constraints[:, 1]])
                 np.minimum.at(high, case.constraints[:, 1], high[case.constraints[:, 0]])
-        table = np.linspace(np.min(low), np.max(high), 5)
-        x = np.clip(table[feasible_levels(case, 6, 5)], low, high)
+        x = grid_points(case, low, high, 5)
         values = FORMULAS["cauchy"](x - y, 0.1) @ weights + PENALTIES[name](jumps(x, case)) @ each
         assert case.holds(fit.x) and fit.converged
         assert_allclose(fit.value, values.min(), rtol=1e-12)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, penalties
-from reference import FORMULAS, feasible_levels, random_case, slow
+from reference import FORMULAS, feasible_levels, grid_points, random_case, slow
 
 TABLE = np.linspace(-1, 1, 5)
 
@@ -71,7 +71,7 @@ def test_constraints_with_bounds_for_each_entry(kind, function):
     for _ in range(20):
         case, y = random_case(kind, 6, rng).for_penalty(False), rng.uniform(-1, 1, 6)
         low, high = np.r_[-1, rng.choice([-1, -0.2], 5)], np.r_[1, rng.choice([0.3, 1], 5)]
-        x, shape = np.clip(TABLE[feasible_levels(case, 6, 5)], low, high), case.order.shape
+        x, shape = grid_points(case, low, high, 5), case.order.shape
         forbidden = function(x[:, case.links[:, 0]], x[:, case.links[:, 1]]).sum(axis=1)
         fit = isotonic_regression(
             y.reshape(shape),

@@ -198,7 +198,7 @@ def test_a_gap_that_is_left_is_explained():
     # No narrowing removes a steep term that couples the variables.
     with pytest.warns(RuntimeWarning, match="rounding of fun in float32.*jax_enable_x64"):
         assert not minimize(stiff, order, args=(np.float32(1e7),)).converged
-    with pytest.warns(RuntimeWarning, match="not submodular.*find_violation"):
+    with pytest.warns(RuntimeWarning, match="not submodular.*entries 0 and 1"):
         assert minimize(stiff, order, args=(np.float32(-9),)).lower_bound == -np.inf
     with pytest.warns(RuntimeWarning, match="ran out of steps. Raise max_steps"):
         assert not minimize(smoothed, ORDER, args=(DATA[0],), max_steps=1).converged

@@ -20,7 +20,7 @@ from isojax._src.orders.order import (
     spread,
     structure_of,
 )
-from isojax._src.orders.traversal import envelope
+from isojax._src.orders.traversal import components, envelope
 
 
 def checked_bounds(bounds: Any, dtype: DTypeLike, order: Order) -> Bounds:
@@ -93,6 +93,12 @@ def tightened(graph: Graph, bounds: Bounds) -> Bounds:
     )
 
 
+def by_part(graph: Graph, bounds: Bounds, joined: Array | None = None) -> Bounds:
+    """For each node, the range of the bounds in its connected part, along the `joined` edges."""
+    (low, high), label = bounds, components(graph, joined)
+    return low.at[label].min(low)[label], high.at[label].max(high)[label]
+
+
 def split_bounds(order: Order, bounds: Bounds) -> tuple[Bounds, Bounds | None]:
     """Scalar bounds that enclose all the entries' bounds; and each node's own bounds, if any.
 
@@ -108,16 +114,45 @@ def split_bounds(order: Order, bounds: Bounds) -> tuple[Bounds, Bounds | None]:
     return outer, (jnp.where(valid, own[0], 0), jnp.where(valid, own[1], 0))
 
 
-def finite_bounds(bounds: Any, order: Order, others: Any = ()) -> Bounds:
-    """Finite bounds, in the widest precision of any array among them and `others`."""
+def _widest_float(tree: Any) -> DTypeLike:
+    """The widest precision of any array in the tree, or else JAX's default."""
     typed = [
         leaf.dtype
-        for leaf in jax.tree.leaves((bounds, others))
+        for leaf in jax.tree.leaves(tree)
         if isinstance(leaf, Array | np.ndarray | np.generic)
         and jnp.issubdtype(leaf.dtype, jnp.floating)
         if not getattr(leaf, "weak_type", False)
     ]
-    low, high = checked_bounds(
-        bounds, np.float32 if typed and np.float64 not in typed else float, order
-    )
+    return np.float32 if typed and np.float64 not in typed else float
+
+
+def finite_bounds(bounds: Any, order: Order, others: Any = ()) -> Bounds:
+    """Finite bounds, in the widest precision of any array among them and `others`."""
+    low, high = checked_bounds(bounds, _widest_float((bounds, others)), order)
     return checks.finite_array("bounds[0]", low), checks.finite_array("bounds[1]", high)
+
+
+def checked_levels(levels: Any, bounds: Any, order: Order, others: Any = ()) -> tuple[Any, Bounds]:
+    """A user's rising levels, and the least and the greatest of them within the bounds.
+
+    The precision is chosen as in `finite_bounds`.
+    """
+    dtype = _widest_float((levels, bounds, others))
+    levels = checks.finite_array("levels", levels, dtype)
+    if levels.ndim != 1 or len(levels) < 2:
+        raise ValueError(
+            f"levels must be a vector of at least two values, not of shape {levels.shape}. To give "
+            "only their number, use num_levels."
+        )
+    checks.require("levels", levels, lambda v: np.r_[True, v[1:] > v[:-1]], "strictly rising")
+    low, high = checked_bounds(bounds, dtype, order)
+    xp = jnp if any(map(checks.is_traced, (levels, low, high))) else np
+    padded = xp.pad(xp.asarray(levels), 1, constant_values=(-np.inf, np.inf))
+    least = padded[1 + xp.searchsorted(levels, low)]
+    greatest = padded[xp.searchsorted(levels, high, side="right")]
+    if xp is np:
+        try:
+            checked_bounds((least, greatest), dtype, order)
+        except ValueError as error:
+            raise ValueError("No ordered choice of levels lies within the bounds.") from error
+    return levels, (least, greatest)

@@ -34,6 +34,11 @@ class _Walk(NamedTuple):
     steps: Array
 
 
+def has_steps(function: Callable[..., Array], data: tuple[Array, ...]) -> bool:
+    """Whether the prediction goes through a comparison, or another operation that can switch."""
+    return enclose(function, Interval(data[0], data[0]), data).switches is not None
+
+
 def total_jumps(
     function: Callable[..., Array],
     whole: Interval,
@@ -51,7 +56,7 @@ def total_jumps(
     """
     y = data[0]
     start, end = (jnp.broadcast_to(floats.to_ordinal(side), y.shape) for side in whole)
-    if enclose(function, Interval(y, y), data).switches is None:
+    if not has_steps(function, data):
         return None
 
     ends = (jnp.broadcast_to(side, y.shape) for side in near)
@@ -94,3 +99,33 @@ def total_jumps(
     first = _Walk(jnp.where(matters, start, end), end, jnp.zeros_like(y), jnp.int32(0))
     last = while_loop(lambda walk: is_open(walk).any() & (walk.steps < _MAX_STEPS), step, first)
     return jnp.where(is_open(last), jnp.inf, last.jumps)
+
+
+def first_jump(
+    function: Callable[..., Array], cells: Interval, data: tuple[Array, ...], matters: Array
+) -> Array:
+    """The cheaper of the two floats around each cell's first seam, if that is a jump; or NaN.
+
+    Only the entries marked by `matters` are searched.
+    """
+
+    def is_wide(ends: Interval) -> Array:
+        return matters & (ends.high > ends.low + 1)
+
+    def halve(ends: Interval) -> Interval:
+        middle = floats.ordinal_midpoint(*ends)
+        half = Interval(floats.from_ordinal(ends.low), floats.from_ordinal(middle))
+        is_inside = enclose(function, half, data, True, rounds_outwards=False).switches
+        assert is_inside is not None
+        return Interval(
+            jnp.where(is_wide(ends) & ~is_inside, middle, ends.low),
+            jnp.where(is_wide(ends) & is_inside, middle, ends.high),
+        )
+
+    places = Interval(*map(floats.to_ordinal, cells))
+    places = while_loop(lambda ends: is_wide(ends).any(), halve, places)
+    left, right = map(floats.from_ordinal, places)
+    at_left, at_right = function(left, *data), function(right, *data)
+    rounding = jnp.finfo(left.dtype).eps ** 0.5 * jnp.minimum(jnp.abs(at_left), jnp.abs(at_right))
+    is_jump = matters & (jnp.abs(at_right - at_left) > rounding)
+    return jnp.where(is_jump, jnp.where(at_right < at_left, right, left), jnp.nan)

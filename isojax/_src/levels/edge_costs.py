@@ -80,25 +80,27 @@ class EdgeCosts(abc.ABC):
         return costs
 
 
-def _difference(table: Any, box: Any, edge: Edge, library: Library) -> PairCost:
-    """The upper end's value less the lower end's, with each clipped to its node's own bounds."""
-    xp, take = library
-    if box is None:
-        return lambda p, q: take(table, p) - take(table, q)
-    upper, lower = ([take(end, node) for end in box] for node in (edge.upper, edge.lower))
-    return lambda p, q: xp.clip(take(table, p), *upper) - xp.clip(take(table, q), *lower)
+def value_of(table: Any, node: Any, level: Any, library: Library) -> Any:
+    """The value of a node's level, in a table that is shared or has a row for each node."""
+    return library.take(table.ravel(), level if table.ndim == 1 else node * table.shape[1] + level)
+
+
+def _difference(table: Any, edge: Edge, library: Library) -> PairCost:
+    """The upper end's value less the lower end's."""
+    return lambda p, q: (
+        value_of(table, edge.upper, p, library) - value_of(table, edge.lower, q, library)
+    )
 
 
 @pytree
 class Kinked(EdgeCosts):
-    """A `Kink` on the values in `table`, which `box` may clip to bounds for each node."""
+    """A `Kink` on the values in `table`, which are shared or in a row for each node."""
 
     table: Array
     kink: Kink
-    box: Any = None
 
     def of(self, edge: Edge, library: Library) -> PairCost:
-        difference = _difference(self.table, self.box, edge, library)
+        difference = _difference(self.table, edge, library)
         rise, fall = (library.take(weight, edge.number) for weight in self.kink)
         return lambda p, q: library.xp.maximum(rise * difference(p, q), -fall * difference(p, q))
 
@@ -109,10 +111,9 @@ class Squares(EdgeCosts):
 
     table: Array
     weight: Array
-    box: Any = None
 
     def of(self, edge: Edge, library: Library) -> PairCost:
-        difference = _difference(self.table, self.box, edge, library)
+        difference = _difference(self.table, edge, library)
         half = library.take(self.weight, edge.number) / 2
         return lambda p, q: half * difference(p, q) * difference(p, q)
 

@@ -199,7 +199,7 @@ def _solve(work: _Work, tree: _Tree) -> tuple[_Work, Array]:
 
     def gather(step: Array, work: _Work) -> _Work:
         edge, node, _ = _to_parent(tree, step)
-        if isinstance(tree.edge_costs, Kinked) and tree.edge_costs.box is None:
+        if isinstance(tree.edge_costs, Kinked) and tree.edge_costs.table.ndim == 1:
             work = _two_minima(work, edge, tree.edge_costs, get(tree.via, node))
         else:
             work = _compose(work, edge)

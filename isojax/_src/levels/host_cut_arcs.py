@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from isojax._src.levels.edge_costs import Edge, EdgeCosts, Kinked, Library, Tabled
+from isojax._src.levels.edge_costs import Edge, EdgeCosts, Kinked, Library, Tabled, value_of
 from isojax._src.levels.host_max_flow import Floats, Indices
 from isojax._src.orders.order import Graph
 
@@ -79,8 +79,7 @@ def _kink_terms(cells: Cells, graph: Graph, costs: Kinked) -> tuple[Floats, Arcs
     rise, fall = (np.asarray(weight, float) for weight in costs.kink)
 
     def value(node: Indices, level: Indices) -> Floats:
-        values = _take(costs.table, level)
-        return values if costs.box is None else np.clip(values, *(end[node] for end in costs.box))
+        return value_of(costs.table, node, level, IN_FLOAT64)
 
     nodes = np.arange(graph.size)
     owner, level = np.repeat(nodes, cells.length), ranges(first, cells.length)
@@ -90,7 +89,7 @@ def _kink_terms(cells: Cells, graph: Graph, costs: Kinked) -> tuple[Floats, Arcs
     edge, begin, end = shared = _shared_levels(cells, graph, graph.binds | (rise + fall > 0))
     tails, heads = _upwards(cells, graph, shared)
     width = top[tails] - bottom[tails]
-    if costs.box is not None:
+    if costs.table.ndim > 1:
         width = np.minimum(top[tails], top[heads]) - np.maximum(bottom[tails], bottom[heads])
     forward, backward = (np.repeat(w[edge], end - begin) * width.clip(0) for w in (fall, rise))
     arcs = Arcs(tails, heads, np.full(len(tails), np.inf) if graph.binds else forward, backward)
@@ -98,7 +97,7 @@ def _kink_terms(cells: Cells, graph: Graph, costs: Kinked) -> tuple[Floats, Arcs
     def pull_on(own: Indices, other: Indices, above: Floats, below: Floats) -> Any:
         # Unless bounds clip them, the cells that both ends share have no such part.
         start, stop = first[own], first[own]
-        if costs.box is None:
+        if costs.table.ndim == 1:
             start[edge], stop[edge] = begin, end
         ends = np.r_[own, own], np.r_[first[own], stop], np.r_[start, last[own]]
         cell, at = (

@@ -124,8 +124,9 @@ def choose_by_costs(
     while True:
         slopes, windows = np.diff(costs), (np.zeros(size, int), np.full(size, levels - 1))
         # Coarser cuts need an edge's cost to be the same at every threshold.
-        if narrow and isinstance(edge_costs, Kinked | None) and not getattr(edge_costs, "box", 0):
-            windows = _windows(slopes, graph, edge_costs)
+        is_even = isinstance(edge_costs, Kinked) and edge_costs.table.ndim == 1
+        if narrow and (edge_costs is None or is_even):
+            windows = _windows(slopes, graph, edge_costs)  # type: ignore[arg-type]
         rows = *windows, np.arange(size) * (levels - 1)
         chosen, _ = _minimizer(slopes.ravel(), rows, graph, edge_costs)
         value = costs[np.arange(size), chosen].sum()

@@ -128,6 +128,10 @@ class Loss(abc.ABC):
         """For each entry, a value that its loss is never below between the bounds."""
         return jnp.full_like(y, self.least)
 
+    def jump_within(self, y: Array, low: Array, high: Array) -> Array | None:
+        """For each entry, the cheaper side of a jump in this range, or NaN. None if it has none."""
+        return None
+
     def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> "Searched":
         """Where to search, given the bounds and the range of `y` within them."""
         return Searched(self, data, jnp.array(True))

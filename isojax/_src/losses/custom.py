@@ -15,7 +15,7 @@ from isojax._src.interface.callables import as_pytree, elementwise, unwrapped
 from isojax._src.interface.checks import Bounds
 from isojax._src.intervals.arithmetic import Interval
 from isojax._src.intervals.interpreter import NoRule, enclose
-from isojax._src.intervals.seams import total_jumps
+from isojax._src.intervals.seams import first_jump, has_steps, total_jumps
 from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss, LossFunction, Searched
 from isojax._src.losses.chord_bounds import Chords, ends
@@ -121,6 +121,14 @@ class Custom(Loss):
             return super().least_within(y, low, high)
         return self.enclosure(jnp.full_like(y, low), jnp.full_like(y, high), y)[0].low
 
+    def jump_within(self, y: Array, low: Array, high: Array) -> Array | None:
+        data = y, *self.args
+        if not self.is_enclosed or not has_steps(self.function, data):
+            return None
+        function = jax.tree_util.Partial(_capped, self.function)
+        may_jump = jnp.ones(y.shape, bool) if self.jumps is None else self.jumps == jnp.inf
+        return first_jump(function, Interval(low, high), data, may_jump)
+
     def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> Searched:
         """A missing bound becomes a point near the data, beyond which no entry's loss falls."""
         is_given = [jnp.isfinite(end) for end in given]
@@ -146,8 +154,11 @@ class Custom(Loss):
         starts, stops = (
             jnp.broadcast_to(f(tried, far)[..., None], shape) for f in (jnp.minimum, jnp.maximum)
         )
-        _, slope = loss.map_entries(lambda each: each[None, None]).enclosure(starts, stops, y)
+        each = loss.map_entries(lambda array: array[None, None])
+        _, slope = each.enclosure(starts, stops, y)
         rises = jnp.where(side[..., None] > 0, slope.low >= 0, slope.high <= 0)
+        # A margin must not lead out of the loss's domain.
+        rises &= each.value(jnp.broadcast_to(tried[..., None], shape), y[None, None]) > -jnp.inf
         holds = (rises | (weights == 0)[None, None]).all(axis=-1)
         found = jnp.take_along_axis(tried, holds.argmax(axis=1)[:, None], axis=1)[:, 0]
         is_shown = holds.any(axis=1)

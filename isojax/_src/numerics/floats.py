@@ -66,14 +66,37 @@ def clip(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
-def linspace(low: Array, high: Array, count: int) -> Array:
-    """Evenly spaced values that are sorted and within the ends, whatever the rounding."""
-    if count == 1:
-        return low[None]
-    steps = jnp.arange(count, dtype=low.dtype)
-    half_step = (high / 2 - low / 2) / (count - 1)
-    values = 2 * (low / 2 + steps * half_step)
-    return jnp.clip(values, low, high).at[0].set(low).at[-1].set(high)
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    """The correctly rounded quotient, where XLA might multiply by a reciprocal."""
+    return jnp.divide(*lax.optimization_barrier(jnp.broadcast_arrays(numerator, denominator)))
+
+
+def linspace(low: Array, high: Array, count: int, chosen: Array | None = None) -> Array:
+    """`count` evenly spaced values along a new last axis, or those whose numbers are `chosen`.
+
+    They are sorted and within the ends, whatever the rounding. Between two short decimals each is
+    the float nearest to its exact value, so that a level that should be 0.3 is 0.3. Between any two
+    ends, one that should be zero is zero.
+    """
+    info, cells = jnp.finfo(low.dtype), max(count - 1, 1)
+    steps = jnp.arange(count, dtype=low.dtype) if chosen is None else chosen.astype(low.dtype)
+    low, high, steps = low[..., None], high[..., None], lax.expand_dims(steps, range(low.ndim))
+    size = jnp.maximum(-low, high)
+    plain = 2 * (low / 2 + steps * ((high / 2 - low / 2) / cells))
+
+    # The scale is the greatest power of ten at which every product below is an exact integer.
+    scale, room = jnp.ones_like(size), 2**info.nmant / cells / jnp.maximum(size, 1)
+    for digits in range(1, info.precision + 1):
+        scale = jnp.where(10.0**digits <= room, 10.0**digits, scale)
+    first, last = jnp.round(low * scale), jnp.round(high * scale)
+    is_decimal = (_quotient(first, scale) == low) & (_quotient(last, scale) == high) & (room >= 1)
+    exact = _quotient(first * (cells - steps) + last * steps, scale * cells)
+
+    values = jnp.where(
+        is_decimal, exact, jnp.where(jnp.abs(plain) <= 4 * info.eps * size, 0, plain)
+    )
+    values = jnp.clip(lax.stop_gradient(values) + (plain - lax.stop_gradient(plain)), low, high)
+    return jnp.where(steps == 0, low, jnp.where(steps == cells, high, values))
 
 
 def log1p(x: Array) -> Array:

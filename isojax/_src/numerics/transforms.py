@@ -1,5 +1,6 @@
 """How a solver behaves under `jit`, `vmap`, `grad` and sharding."""
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
@@ -131,3 +132,15 @@ def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jnp.asarray(value)
     return jnp.where(True, value, other)
+
+
+def differentiation_for(fun: Callable[[Array], Array], x: Array) -> Callable[..., Any] | None:
+    """`jax.grad`, or else `jax.jacfwd`, if it can differentiate a user's scalar function.
+
+    A `while_loop` has only forward mode, and a callback has neither. JAX says so only by raising.
+    """
+    for mode in (jax.grad, jax.jacfwd):
+        with contextlib.suppress(Exception):
+            jax.eval_shape(mode(fun), x)
+            return mode
+    return None

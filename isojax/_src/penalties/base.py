@@ -47,8 +47,8 @@ class Penalty(abc.ABC):
         """The cost of each edge, given the values at its ends."""
 
     @abc.abstractmethod
-    def on_levels(self, graph: Graph, table: Array, box: Any) -> tuple[EdgeCosts | None, Any]:
-        """The costs at these values, clipped to each node's bounds; and whether they are valid."""
+    def on_levels(self, graph: Graph, table: Array) -> tuple[EdgeCosts | None, Any]:
+        """The costs at these values, shared or in a row for each node; and if they are valid."""
 
     @abc.abstractmethod
     def rescaled(self, length: Array, factor: Array, degree: int) -> Self:
@@ -65,7 +65,7 @@ class Penalty(abc.ABC):
         """The derivative of the total in each node, which leaves out the edges at their kinks."""
         return jax.grad(lambda at: self.total(graph, at))(x) if self.is_present else 0.0
 
-    def fault(self, graph: Graph, table: Array, box: Any) -> str | None:
+    def fault(self, graph: Graph, table: Array) -> str | None:
         """Why the costs are not valid on these concrete levels, if they are not."""
         return None
 
@@ -96,7 +96,7 @@ class NoPenalty(Penalty):
     def costs(self, upper: Array, lower: Array) -> Array:
         return jnp.zeros_like(upper)
 
-    def on_levels(self, graph: Graph, table: Array, box: Any) -> tuple[None, bool]:
+    def on_levels(self, graph: Graph, table: Array) -> tuple[None, bool]:
         return None, True
 
     def rescaled(self, length: Array, factor: Array, degree: int) -> Self:
@@ -160,8 +160,8 @@ class WithKink(Weighted):
     def gradient(self, graph: Graph, x: Array) -> Array:
         return self.kink.pull(graph, x)
 
-    def on_levels(self, graph: Graph, table: Array, box: Any) -> tuple[EdgeCosts, bool]:
-        return Kinked(table, self.kink, box), True
+    def on_levels(self, graph: Graph, table: Array) -> tuple[EdgeCosts, bool]:
+        return Kinked(table, self.kink), True
 
     def capped(self, span: ArrayLike) -> Self:
         most = floats.ceiling(self.weight.dtype) / 2**20 / jnp.maximum(span, 1)

@@ -43,8 +43,8 @@ class Quadratic(Weighted):
         force = self.weight * jnp.subtract(*graph.at_edges(x))
         return graph.to_nodes(force, -force)
 
-    def on_levels(self, graph: Graph, table: Array, box: Any) -> tuple[EdgeCosts, bool]:
-        return Squares(table, self.weight, box), True
+    def on_levels(self, graph: Graph, table: Array) -> tuple[EdgeCosts, bool]:
+        return Squares(table, self.weight), True
 
 
 def quadratic(weight: ArrayLike) -> Penalty:

@@ -97,18 +97,16 @@ class Custom(Penalty):
     def costs(self, upper: Array, lower: Array) -> Array:
         return self.factor * self._unscaled(upper, lower)
 
-    def _grids(self, graph: Graph, table: Array, box: Any) -> _Grid:
+    def _grids(self, graph: Graph, table: Array) -> _Grid:
         """One grid for all the edges; or one for each, if the nodes have bounds of their own."""
-        upper = lower = table[None]
-        if box is not None:
-            upper, lower = graph.at_edges(jnp.clip(table[None], *(end[:, None] for end in box)))
-        costs, level = self._unscaled(upper[:, :, None], lower[:, None]), indices(len(table))
+        upper, lower = graph.at_edges(table) if table.ndim > 1 else (table[None], table[None])
+        costs, level = self._unscaled(upper[:, :, None], lower[:, None]), indices(table.shape[-1])
         if graph.binds:
             costs = jnp.where((level[:, None] >= level[None])[None], costs, jnp.inf)
         return _Grid(upper, lower, costs)
 
-    def on_levels(self, graph: Graph, table: Array, box: Any) -> tuple[Tabled, Array]:
-        given = self._grids(graph, table, box)
+    def on_levels(self, graph: Graph, table: Array) -> tuple[Tabled, Array]:
+        given = self._grids(graph, table)
         grids, upper_allows, lower_allows = jax.vmap(_without_gaps)(given)
         is_valid = (given.costs > -jnp.inf).all() & upper_allows.any(axis=1).all()
         is_valid &= ~jax.vmap(_violations)(grids).any()
@@ -120,8 +118,8 @@ class Custom(Penalty):
         tables = jnp.where(costs < jnp.inf, above, jnp.inf)
         return Tabled(tables, upper_allows, lower_allows), is_valid
 
-    def fault(self, graph: Graph, table: Array, box: Any) -> str | None:
-        given = self._grids(graph, table, box)
+    def fault(self, graph: Graph, table: Array) -> str | None:
+        given = self._grids(graph, table)
         if (is_undefined := ~np.asarray(given.costs > -jnp.inf)).any():
             edge, p, q = np.argwhere(is_undefined)[0]
             at = f"{given.upper[edge, p]:.6g}, {given.lower[edge, q]:.6g}"

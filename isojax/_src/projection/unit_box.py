@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isojax._src.levels import two_levels
 from isojax._src.numerics.loops import while_loop
@@ -20,7 +21,7 @@ from isojax._src.projection.pav import pav
 _Solver = Callable[[Graph, Array, Array], Array]
 
 
-def _batched_as_one(solve: _Solver) -> _Solver:
+def _batched_as_one(solve: _Solver) -> Callable[..., Array]:
     """Makes `vmap` solve one problem on many copies of the graph, not many small problems."""
     call = jax.custom_batching.custom_vmap(solve)
 
@@ -36,7 +37,7 @@ def _batched_as_one(solve: _Solver) -> _Solver:
         group += graph.size * jnp.arange(count, dtype=jnp.int32)[:, None]
         return call(graph.copies(count), values.ravel(), group.ravel()).reshape(shape), True
 
-    return lambda *args: call(*jax.lax.stop_gradient(args))
+    return lambda graph, values, group: call(*jax.lax.stop_gradient((graph, values, group)))
 
 
 def groups_of(levels: Array) -> Array:
@@ -68,23 +69,25 @@ class _Descent(NamedTuple):
 
 def descend(
     model: Callable[[Array], tuple[Array, Array]],
-    graph: Graph,
-    group: Array,
+    project: Callable[[Array], Array],
     start: Array,
     max_steps: int,
+    least_move: ArrayLike | None = None,
 ) -> Array:
     """A local minimizer no worse than the feasible `start`, by spectral projected gradient steps.
 
-    `model` gives a value and a gradient.
+    `model` gives a value and a gradient. `project` gives the nearest feasible point, in a set that
+    is about 1 wide. By default it stops at moves that change a smooth value only by rounding.
     """
     eps = jnp.finfo(start.dtype).eps
+    least_move = eps**0.5 if least_move is None else least_move
 
     def longest(slopes: Array) -> Array:
         # Longer steps would lose the box in the rounding of the target.
         return eps**-0.4 / jnp.maximum(jnp.abs(slopes).max(), jnp.finfo(start.dtype).tiny ** 0.5)
 
     def step(old: _Descent) -> _Descent:
-        point = project(graph, jnp.nan_to_num(old.point - old.rate * old.slopes), group)
+        point = project(jnp.nan_to_num(old.point - old.rate * old.slopes))
         value, slopes = model(point)
         move = point - old.point
         bend = move @ (slopes - old.slopes)
@@ -95,7 +98,7 @@ def descend(
             value=jnp.where(better, value, old.value),
             slopes=jnp.where(better, slopes, old.slopes),
             rate=jnp.where(better, rate, jnp.fmin(rate, old.rate / 4)),
-            moving=jnp.abs(move).max() > eps**0.5,
+            moving=jnp.abs(move).max() > least_move,
             steps=old.steps + 1,
         )
 

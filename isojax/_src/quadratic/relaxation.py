@@ -3,6 +3,8 @@
 The three ways of rounding are those of the three tight cases in appendix C.1.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +36,6 @@ def solve(problem: Quadratic, graph: Graph, group: Array, full: bool) -> tuple[A
     # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
     starts = varying_like(starts, value_at(problem, mean))
     model = jax.value_and_grad(lambda x: value_at(problem, x))
-    points = jax.vmap(
-        lambda x: unit_box.descend(model, graph, group, unit_box.project(graph, x, group), 200)
-    )(starts)
+    project = functools.partial(unit_box.project, graph, group=group)
+    points = jax.vmap(lambda x: unit_box.descend(model, project, project(x), 200))(starts)
     return points[jnp.argmin(jax.vmap(model)(points)[0])], result[0], result[1]

@@ -17,8 +17,9 @@ from isojax._src.regression.problem import Problem
 def may_arise(problem: Problem, has_weights: bool, on_grid: bool) -> bool:
     """Whether a fit can have free values. They need a zero weight, or a loss that levels off."""
     loss = problem.loss
-    if on_grid and (problem.has_walls or not problem.penalty.is_convex):
-        # A neighbour's value may then be forbidden, or be a bound that is not on this node's grid.
+    has_parts = problem.box is not None and problem.graph.kind in ("forest", "dag")
+    if on_grid and (problem.has_walls or has_parts or not problem.penalty.is_convex):
+        # Another node's value may then be forbidden, or may not be on this node's grid.
         return False
     if loss.convex:
         # A fit that has no derivative keeps the least optimum. In one that has, a free node must

@@ -69,6 +69,30 @@ def _gradient_across_kinks(problem: Problem, x: Array) -> newton.Gradient:
     return gradient
 
 
+def _held_at_jumps(problem: Problem, x: Array, gradient: newton.Gradient) -> newton.Gradient:
+    """The gradient with a very stiff spring that holds each block to a jump on which it rests.
+
+    No derivative shows how a jump moves with its target, so that is found by a difference.
+    """
+    loss, at, y = lax.stop_gradient((problem.loss, problem.at(x), problem.y))
+    eps, size = jnp.finfo(x.dtype).eps, jnp.abs(at) + jnp.abs(y)
+    size = jnp.where(size > 0, size, eps)
+    step = eps**0.4 * size
+    if (here := loss.jump_within(y, at - 16 * step, at + 16 * step)) is None:
+        return gradient
+    speed = (loss.jump_within(y + step, at - 16 * step, at + 16 * step) - here) / (y + step - y)  # type: ignore[operator]
+    sides = [loss.value(here + side * 4 * eps * size, y) for side in (-1, 1)]
+    height = jnp.minimum(jnp.maximum(*sides) - loss.value(at, y), 1 / eps)
+    rests = (jnp.abs(here - at) <= 4 * eps * size) & (height > eps**0.5 * jnp.abs(sides[0]))
+    stiffness, speed = jnp.where(rests, height / (eps * size * size), 0), jnp.where(rests, speed, 0)
+
+    def held(problem: Problem, x: Array) -> Array:
+        stretch = (problem.at(x) - at) - speed * (problem.y - y)
+        return gradient(problem, x) + problem.by_node(problem.weights * stiffness * stretch)
+
+    return held
+
+
 @jax.custom_jvp
 def differentiable(problem: Problem, x: Array) -> Array:
     """Returns the optimum `x`, and gives it its derivative in the problem."""
@@ -82,5 +106,6 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, pinned, rests = jax.jvp(lambda p: p.resting(x)[::-1], (problem,), (change,), has_aux=True)
     pinned = jnp.where(rests, pinned, 0)
     gradient = (_gradient_at_edge if problem.loss.is_smooth else _gradient_across_kinks)(problem, x)
+    gradient = _held_at_jumps(problem, x, gradient)
     _, force = jax.jvp(gradient, (problem, x), (change, pinned))
     return x, pinned + newton.response(problem, x, force, gradient)

@@ -96,7 +96,8 @@ def _check_concrete_fit(arguments: Arguments, solution: Solution, num_levels: in
             + ("" if loss.is_finite else " Or else the loss is NaN or -inf.")
         )
     if not loss.is_finite and np.isnan(np.asarray(x)).any():
-        raise ValueError("loss is NaN or -inf between the bounds. Pass bounds within its domain.")
+        searched = "within the range of y" if lacks_bound else "between the bounds"
+        raise ValueError(f"loss is NaN or -inf {searched}. Pass bounds within its domain.")
     is_doubtful = not (loss.centered and arguments.penalty.is_convex) and solution.gap == np.inf
     if not (lacks_bound and is_doubtful and (num_levels or not loss.convex)):
         return
@@ -229,7 +230,8 @@ def isotonic_regression(
       ordered: If False, the edges carry the penalty but no constraint. Tied entries stay tied.
       loss_args: Arrays in the order's shape, which your own loss takes entry by entry.
       num_levels: Restricts `x` to `linspace(low, high, num_levels)` and solves that problem
-        exactly, in O(n * num_levels) on chains and forests. A level outside an entry's own
+        exactly, in O(n * num_levels) on chains and forests. With bounds for each entry, each
+        connected part of the order has a grid over its own bounds. A level outside an entry's
         bounds stands for the nearer bound, and the order holds among the levels too.
       tol: Without a grid, stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in
         float64 and 1e-4 in float32.

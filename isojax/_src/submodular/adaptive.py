@@ -1,9 +1,10 @@
 """The continuous minimum of any submodular function of bounded curvature, with a proof.
 
-This is the adaptive scheme that the paper's conclusion (a) asks for. All the variables share a
-lattice, and each has a window of it that holds an optimum. A round solves the strongly convex
-problem of section 4.1 within the windows. Its one solution bounds the minimum on the lattice, and
-the minima of the function tilted up and down, which narrow the windows. Then the cells are halved.
+This is the adaptive scheme that the paper's conclusion (a) asks for. Each connected part of the
+order has a lattice, and each variable has a window of it that holds an optimum. A round solves the
+strongly convex problem of section 4.1 within the windows. Its one solution bounds the minimum on
+the lattice, and the minima of the function tilted up and down, which narrow the windows. Then the
+cells are halved. At the end a local descent moves the best point off the lattice.
 `docs/certificate.md` has the proof.
 """
 
@@ -15,12 +16,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from isojax._src.interface.bounds import by_part
 from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import default_tolerance, is_within, rounding
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, while_loop
-from isojax._src.numerics.transforms import varying_like
+from isojax._src.numerics.transforms import differentiation_for, varying_like
 from isojax._src.orders.order import Graph
+from isojax._src.orders.traversal import components
+from isojax._src.projection import unit_box
+from isojax._src.projection.blocks import project_entries
+from isojax._src.projection.bounded import project_within
 from isojax._src.projection.cone import onto_shifted_cone
 from isojax._src.submodular import frank_wolfe_steps, greedy_pass, narrowing
 from isojax._src.submodular.certificate import (
@@ -41,10 +47,12 @@ _LEAST_TILT = 1e-4
 # A round ends once its gaps are down to one tilt for every so many variables. The windows are then
 # only a few cells wider than exact solutions would leave them.
 _VARIABLES_PER_TILT = 16
+# A step of the local descent takes one gradient, and so costs far less than a greedy pass.
+_LOCAL_STEPS = 1000
 
 
 class Box(NamedTuple):
-    """The function of one value for each node, its curvatures, and the first lattice's levels."""
+    """The function of one value for each node, its curvatures, and each node's first levels."""
 
     fun: Callable[[Array], Array]
     graph: Graph
@@ -111,7 +119,7 @@ def _levels(box: Box, search: Search, width: int) -> Array:
     offsets = jnp.arange(width + 1, dtype=search.first.dtype)
     level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
     knot, parts = level >> search.halvings, 1 << search.halvings
-    a, b = (jnp.take(box.knots, index, mode="clip") for index in (knot, knot + 1))
+    a, b = (jnp.take_along_axis(box.knots, index, 1, mode="clip") for index in (knot, knot + 1))
     return jnp.minimum(a + (b - a) * ((level % parts).astype(a.dtype) / parts.astype(a.dtype)), b)
 
 
@@ -219,7 +227,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
 
 def _most_halvings(knots: Array) -> int:
     """Levels must differ as floats."""
-    return jnp.finfo(knots.dtype).nmant - len(knots).bit_length()
+    return jnp.finfo(knots.dtype).nmant - knots.shape[1].bit_length()
 
 
 def _is_closed(box: Box, search: Search, tol: Array) -> Array:
@@ -228,7 +236,7 @@ def _is_closed(box: Box, search: Search, tol: Array) -> Array:
     # Rounding follows the largest value in the windows, so it excuses only a gap that is small.
     excused = jnp.minimum(4 * search.rounding, default_tolerance(info.dtype) * magnitude)
     # No lattice is finer than the floats, so a perfect fit is missed by about this much.
-    spacing = 2 * info.eps * jnp.abs(box.knots).max()
+    spacing = 2 * info.eps * jnp.abs(box.knots).max(axis=1)
     excused += (box.curvature * spacing * spacing).sum()
     # No relative gap can be met at a value of zero. If the windows cannot narrow, as optima tie,
     # the function's size within them takes the place of the value.
@@ -252,6 +260,45 @@ def _widths(size: int, first_cells: int, max_cells: int | None) -> list[int]:
     return [width for width in _WIDTHS if 2 * width <= widest] + [widest]
 
 
+def _first_levels(graph: Graph, bounds: tuple[Array, Array], count: int) -> Array:
+    """For each node, `count` levels across its connected part, and all the bounds in that part.
+
+    As each bound is a level, no cell is partly out of bounds.
+    """
+    if not bounds[0].ndim:
+        return jnp.broadcast_to(floats.linspace(*bounds, count), (graph.size, count))
+    (low, high), label = by_part(graph, bounds), components(graph)
+    ends = (jnp.where(label[:, None] == label[None], end[None], high[:, None]) for end in bounds)
+    knots = jnp.concatenate([floats.linspace(low, high, count), *ends], axis=1)
+    return jax.vmap(lambda row: jnp.unique(row, size=len(row), fill_value=row.max()))(knots)
+
+
+def _descended(box: Box, bounds: tuple[Array, Array], search: Search) -> Search:
+    """Moves the best point to a local minimum, if JAX can differentiate the function."""
+    if (derivative := differentiation_for(box.fun, search.x)) is None:
+        return search
+    # In these units, which change no digit, each connected part is about 1 wide.
+    unit = floats.inverse_unit(box.knots[:, -1] - box.knots[:, 0])
+    low, high = (end * unit for end in bounds)
+
+    def model(point: Array) -> tuple[Array, Array]:
+        return box.fun(point / unit), jnp.nan_to_num(derivative(box.fun)(point / unit) / unit)
+
+    def project(target: Array) -> Array:
+        ones = jnp.ones_like(target)
+        if bounds[0].ndim:
+            return project_within(box.graph, None, target, ones, (low, high))
+        return jnp.clip(project_entries(box.graph, None, target, ones)[0], low, high)
+
+    spacing = jnp.finfo(unit.dtype).eps * jnp.maximum(-low, high).max()
+    x = unit_box.descend(model, project, search.x * unit, _LOCAL_STEPS, spacing) / unit
+    value = box.fun(x)
+    is_better = jnp.isfinite(value) & (value < search.value)
+    return search._replace(
+        x=jnp.where(is_better, x, search.x), value=jnp.where(is_better, value, search.value)
+    )
+
+
 class Result(NamedTuple):
     """The end of the search, whether it converged, and whether rounding is what stopped it."""
 
@@ -272,18 +319,12 @@ def solve(
     shows_progress: bool,
 ) -> Result:
     """Refines until the gap is within `tol`. Bounds are scalars, or ordered ones by node."""
-    low, high = bounds
-    knots = floats.linspace(low.min(), high.max(), num_levels)
-    if low.ndim:
-        # Each bound is a level, so that no cell is partly out of bounds.
-        knots = jnp.concatenate([knots, low, high])
-        knots = jnp.unique(knots, size=len(knots), fill_value=high.max())
+    knots = _first_levels(graph, bounds, num_levels)
     # The finest lattice has as many levels as the floats have digits.
     integer = jnp.dtype(f"int{jnp.finfo(knots.dtype).bits}")
-    first, last = (
-        jnp.broadcast_to(jnp.searchsorted(knots, end).astype(integer), graph.size) for end in bounds
-    )
-    box, widths = Box(fun, graph, curvature, knots), _widths(graph.size, len(knots) - 1, max_cells)
+    first, last = ((knots < end.reshape(-1, 1)).sum(axis=1, dtype=integer) for end in bounds)
+    box = Box(fun, graph, curvature, knots)
+    widths = _widths(graph.size, knots.shape[1] - 1, max_cells)
     rounds = [functools.partial(_round, box, tol, max_steps, width) for width in widths]
 
     def widest(search: Search) -> Array:
@@ -301,7 +342,7 @@ def solve(
 
     zero, no = jnp.zeros((), knots.dtype), jnp.array(False)
     start = Search(
-        x=knots[first],
+        x=knots[indices(graph.size), first],
         value=zero + jnp.inf,
         bound=zero - jnp.inf,
         rounding=zero,
@@ -319,7 +360,7 @@ def solve(
     )
     # Under `shard_map`, every round must give results that vary alike.
     start = jax.tree.map(lambda part: varying_like(part, fun(start.x).astype(part.dtype)), start)
-    search = while_loop(goes_on, step, start)
+    search = _descended(box, bounds, while_loop(goes_on, step, start))
     # Each bound rested on the curvatures, so a value below one refutes them.
     is_beaten = search.bound > search.value + 16 * search.greatest_rounding
     search = search._replace(refutes_curvature=search.refutes_curvature | is_beaten)

@@ -1,4 +1,4 @@
-"""The convex extension of the paper's section 4.1, and tools to build and check its functions."""
+"""The convex extension of the paper's section 4.1, and the penalty that stands for an order."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,10 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.interface.bounds import finite_bounds
 from isojax._src.interface.callables import scalar_result
-from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.loops import as_int, indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.builders import unordered
 from isojax._src.orders.order import (
@@ -36,15 +33,6 @@ class Greedy(NamedTuple):
     subgradient: Array
     best_levels: Array
     best_value: Array
-
-
-class Violation(NamedTuple):
-    """Whether `H(min(x, y)) + H(max(x, y)) - H(x) - H(y)`, the `excess`, is above rounding."""
-
-    found: Array
-    x: Array
-    y: Array
-    excess: Array
 
 
 def greedy(
@@ -124,50 +112,3 @@ def order_penalty(x: ArrayLike, order: Order) -> Array:
         first = jnp.cumsum(counts := collect(order, jnp.ones(order.shape, jnp.int32))) - counts
         ties, entries = jnp.abs(values - spread(order, entries[first])).sum(), entries[first]
     return jnp.maximum(entries[lower] - entries[upper], 0).sum() + ties
-
-
-@interruptible
-def find_violation(
-    fun: Callable[[Array], Array],
-    order: Order,
-    key: Array,
-    *,
-    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
-    num_samples: int = 1024,
-) -> Violation:
-    """Looks for two ordered points at which `fun` is not submodular. Finding none proves nothing.
-
-    It tests the paper's equation (2). Half the pairs are independent, and half differ by a change
-    to two variables. It returns the pair with the greatest excess.
-
-    >>> from isojax import orders
-    >>> print(find_violation(lambda x: x[0] * x[1], orders.unordered(2), jax.random.key(0)).found)
-    True
-    """
-    graph = graph_of(checks.order_type(order))
-    low, high = finite_bounds(bounds, order)
-    checks.scalar("bounds[0]", low)
-    count = checks.integer("num_samples", num_samples, 1)
-    checks.integer("the size of order", graph.size, 1)
-    scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
-
-    def ordered(values: Array) -> Array:
-        return envelope(graph, values) / 2 + envelope(graph, values, above=True) / 2
-
-    def sample(key: Array) -> tuple[Array, Array, Array, Array]:
-        # One draw serves for everything, as each call of the generator is slow to compile.
-        draws = jax.random.uniform(key, (3 * graph.size + 4,), low.dtype)
-        raw, picks, (is_whole, is_ramp) = draws[4:].reshape(3, -1), draws[:2], draws[2:4] < 0.5
-        # Pure noise is nearly constant once it is put in order, so half the base points are sorted.
-        base = jnp.where(is_ramp & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0])
-        is_changed = indices(graph.size)[None] == as_int(picks * graph.size)[:, None]
-        pair = jax.vmap(sequential(ordered))(jnp.where(is_changed | is_whole, raw[1:], base[None]))
-        x, y = jax.vmap(lambda v: spread(order, jnp.clip(low + (high - low) * v, low, high)))(pair)
-        values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y]))
-        values = jnp.asarray(checks.real_array("fun", values))
-        return x, y, (values[0] - values[2]) + (values[1] - values[3]), jnp.abs(values).max()
-
-    x, y, excess, size = jax.lax.map(sample, jax.random.split(key, count), batch_size=64)
-    worst = jnp.argmax(jnp.nan_to_num(excess, nan=-jnp.inf))
-    noise = 256 * jnp.finfo(excess.dtype).eps * jnp.nanmax(size)
-    return Violation(excess[worst] > noise, x[worst], y[worst], excess[worst])

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import callables, checks
-from isojax._src.interface.bounds import by_node, finite_bounds, split_bounds, tightened
+from isojax._src.interface.bounds import by_node, split_bounds, tightened
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics import closures
 from isojax._src.numerics.callbacks import interruptible
@@ -27,20 +27,16 @@ from isojax._src.orders.order import (
     spread,
     structure_of,
 )
-from isojax._src.submodular import adaptive, narrowing, oracles, solvers
+from isojax._src.submodular import adaptive, narrowing, oracles, solvers, violations
 from isojax._src.submodular.certificate import Certificate
-from isojax._src.submodular.extension import find_violation
 from isojax._src.submodular.shortfall import Shortfall, warn_of
-
-# The number of random pairs on which submodularity is checked. They take as many values as a small
-# greedy pass.
-_AUDIT_SAMPLES = 64
 
 
 class _Arguments(NamedTuple):
     fun: Callable[[Array], Array]
     order: Order
     bounds: Any
+    levels: Any
     tol: Any
     curvature: Any
     step_rule: optax.GradientTransformation | None
@@ -118,6 +114,8 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
     fun, order = arguments.fun, arguments.order
     (low, high), _ = split_bounds(order, arguments.bounds)
     valid = jnp.isfinite(jnp.stack(arguments.bounds)).all() & (low <= high) & (arguments.tol >= 0)
+    if (levels := arguments.levels) is not None:
+        valid &= jnp.isfinite(levels).all() & (levels[1:] > levels[:-1]).all()
     bounds = jax.tree.map(lambda end: jnp.where(valid, end, 0), arguments.bounds)
 
     oracle = oracles.discretize(
@@ -125,6 +123,7 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
         order,
         bounds=bounds,
         num_levels=options.num_levels,
+        levels=levels,
         taylor_degree=options.taylor_degree,
         cell_solver=options.cell_solver,
     )
@@ -140,16 +139,10 @@ def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Short
     # rest on `fun`, and a solver that stops early has seen too little of it to refute them.
     bound = jnp.full_like(value, -jnp.inf)
     if not options.taylor_degree:
-        audit = find_violation(
-            lambda z: oracle.value(jnp.minimum(z.astype(jnp.int32), options.num_levels - 1)),
-            order,
-            jax.random.key(0),
-            bounds=(0.0, options.num_levels),
-            num_samples=_AUDIT_SAMPLES,
-        )
-        refuted = audit.found & (audit.excess > 16 * certificate.rounding)
+        refuted, pair = violations.audit(oracle, x, certificate.rounding)
         bound = jnp.where(refuted, bound, jnp.minimum(certificate.lower_bound, value))
-        shortfall = shortfall._replace(is_not_submodular=shortfall.is_not_submodular | refuted)
+        refuted |= shortfall.is_not_submodular
+        shortfall = shortfall._replace(is_not_submodular=refuted, pair=pair)
     valid &= ~jnp.isnan(certificate.value)
     return checked_solution(x, value, bound, converged, certificate.num_steps, valid), shortfall
 
@@ -174,7 +167,8 @@ def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfal
         value = arguments.fun(solution.x).astype(solution.value.dtype)
     else:
         value = _at_moving_minimizer(arguments.fun, solution.x)
-    value = refusing(value, list(arguments.bounds), "minimize has no derivative in its bounds.")
+    grid = jax.tree.leaves((arguments.bounds, arguments.levels))
+    value = refusing(value, grid, "minimize has no derivative in its bounds or its levels.")
     change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
     return dataclasses.replace(
         solution,
@@ -203,8 +197,9 @@ def minimize(
     order: Order,
     *,
     args: tuple[Any, ...] = (),
-    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
-    num_levels: int = 32,
+    bounds: tuple[ArrayLike, ArrayLike] = oracles.UNIT_BOX,
+    num_levels: int = oracles.DEFAULT_LEVELS,
+    levels: ArrayLike | None = None,
     taylor_degree: int | None = None,
     method: str = "frank_wolfe",
     max_steps: int = 1000,
@@ -230,10 +225,13 @@ def minimize(
       order: The order, which gives `x` its shape. For none, `orders.unordered(n)`.
       args: More arguments of `fun`. New arrays or floats among them need no new compilation.
       bounds: Finite `(low, high)`, each a scalar or in the order's shape. `x` has the widest
-        precision among the arrays in these and `args`, or else JAX's default. On a grid, a level
-        outside an entry's own bounds stands for the nearer bound. The order then holds among the
-        levels as well as among the values for which they stand.
+        precision among the arrays in these, `levels` and `args`, or else JAX's default. Each
+        connected part of the order has a grid over its own bounds. A level outside an entry's
+        bounds stands for the nearer bound, and the order holds among the levels too.
       num_levels: The number of levels of each variable. Static, like the other options.
+      levels: A grid of your own, in place of `num_levels` and of the default bounds: one strictly
+        rising vector, which may be traced. Bounds that are given leave each entry the levels within
+        them. It excludes `taylor_degree` and `max_curvature`.
       taylor_degree: None for the grid `linspace(low, high, num_levels)`, and 0 for the midpoints of
         as many cells. From 1 on, `x` minimizes that Taylor expansion within the best cell; no
         bound is then proven. See `oracles.discretize`.
@@ -248,7 +246,8 @@ def minimize(
       cell_solver: For degree 2, `"local"` or `"sdp"`.
       max_curvature: A scalar, or an array in the order's shape, that bounds each ∂²fun/∂xᵢ² from
         above on the box. With it the continuous problem is solved to `tol`, and `num_levels` is
-        only where that starts. If a value seen refutes it, the bound is `-inf`.
+        only where that starts. If a value seen refutes it, the bound is `-inf`. Proven or not, the
+        point is then moved to a local minimum, if JAX can differentiate `fun`.
       max_cells: With `max_curvature`, the most cells in one lattice, which the variables share
         equally. By default 512 for each, within 2²¹ in all.
       progress: Whether to show the steps and the gap on the standard error.
@@ -276,13 +275,16 @@ def minimize(
     for leaf in given:
         if isinstance(leaf, np.ndarray) and (leaf.dtype == np.float64 or np.ma.is_masked(leaf)):
             checks.real_array("An array in args", leaf)
-    limits = finite_bounds(bounds, checks.order_type(order), given)
+    order = checks.order_type(order)
+    limits, num_levels, levels = oracles.checked_grid(order, bounds, num_levels, levels, given)
     if max_curvature is not None:
         max_curvature = checks.finite_array("max_curvature", max_curvature, limits[0].dtype)
         if max_curvature.shape not in ((), order.shape):
             raise ValueError(
                 f"max_curvature has shape {max_curvature.shape}, not () or {order.shape}."
             )
+        if levels is not None:
+            raise ValueError("levels cannot be used with max_curvature, which leaves the grid.")
         if taylor_degree is not None or method != "frank_wolfe":
             raise ValueError("max_curvature needs the default method, and no taylor_degree.")
     if max_cells is not None:
@@ -295,7 +297,7 @@ def minimize(
             )
     tol = checks.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
     options = _Options(
-        checks.integer("num_levels", num_levels, 2),
+        num_levels,
         None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0),
         cell_solver,
         method,
@@ -313,7 +315,7 @@ def minimize(
     if step_rule is not None:
         shape = structure_of(order).size, options.num_levels - 1
         step_rule = _traced_rule(step_rule, jax.ShapeDtypeStruct(shape, dtype))
-    arguments = _Arguments(traced, order, limits, tol, max_curvature, step_rule)
+    arguments = _Arguments(traced, order, limits, levels, tol, max_curvature, step_rule)
     if solver is None:
         solution, shortfall = _compiled_solve(arguments, options)
     else:
@@ -324,5 +326,5 @@ def minimize(
     if np.isnan(np.asarray(solution.x)).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
     if not options.taylor_degree and not solution.converged:
-        warn_of(shortfall, solution, solver is not None)
+        warn_of(shortfall, solution, order, solver is not None)
     return solution

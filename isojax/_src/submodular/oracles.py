@@ -4,6 +4,7 @@ The plain grids are those of the paper's section 4.2. The Taylor oracles of sect
 the least value in each cell, which is equation (6), and is submodular by Proposition 2.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +16,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.interface.bounds import finite_bounds, split_bounds, tightened
+from isojax._src.interface.bounds import by_node, by_part, checked_levels, finite_bounds, tightened
 from isojax._src.interface.callables import scalar_result
+from isojax._src.interface.checks import Bounds
 from isojax._src.numerics import floats
-from isojax._src.numerics.transforms import varying_like
+from isojax._src.numerics.loops import indices
+from isojax._src.numerics.transforms import differentiation_for, varying_like
 from isojax._src.orders.order import (
     Graph,
     Order,
@@ -35,6 +38,9 @@ from isojax._src.quadratic.host_sdp import Quadratic
 _LOCAL_STEPS = 30
 # A greedy pass costs this many values of the function, each of which reads every variable.
 MAX_LATTICE = 2**21
+# The default bounds. They are known by identity, so that `levels` can take their place.
+UNIT_BOX = (0.0, 1.0)
+DEFAULT_LEVELS = 32
 _Function = Callable[[Array], Array]
 
 
@@ -52,15 +58,6 @@ class Oracle(NamedTuple):
     point: _Function
     order: Order
     num_levels: int
-
-
-def _derivative_for(fun: _Function, x: Array) -> Callable[[_Function], _Function]:
-    """Reverse mode, or forward mode for a function that has only that, such as a `while_loop`."""
-    try:
-        jax.eval_shape(jax.grad(fun), x)
-    except ValueError:
-        return jax.jacfwd
-    return jax.grad
 
 
 def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
@@ -95,7 +92,7 @@ def _cell_minimum(
     """The minimum and minimizer on the unit box of the expansion of `fun` about its centre."""
     # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
     centre = varying_like(centre, fun(centre))
-    derivative = _derivative_for(fun, centre)
+    derivative = differentiation_for(fun, centre) or jax.grad
     if degree == 1:
         slopes = derivative(fun)(centre)
         point = unit_box.best_corner(graph, jnp.nan_to_num(slopes), group)
@@ -119,16 +116,31 @@ def _cell_minimum(
         terms = jnp.asarray(rows), jnp.asarray(columns), hessian.ravel(), slopes - hessian @ centre
         point = relaxation.solve(Quadratic(*terms, *graph.edges()), graph, group, full=False)[0]
     else:
-        point = unit_box.descend(model, graph, group, centre, _LOCAL_STEPS)
+        project = functools.partial(unit_box.project, graph, group=group)
+        point = unit_box.descend(model, project, centre, _LOCAL_STEPS)
     return fun(centre) + model(point)[0], point
+
+
+def checked_grid(
+    order: Order, bounds: Any, num_levels: Any, levels: Any, others: Any = ()
+) -> tuple[Bounds, int, Any]:
+    """Finite bounds, the number of levels, and the user's own levels or None."""
+    count = checks.integer("num_levels", num_levels, 2)
+    if levels is None:
+        return finite_bounds(bounds, order, others), count, None
+    levels, bounds = checked_levels(levels, None if bounds is UNIT_BOX else bounds, order, others)
+    if count not in (DEFAULT_LEVELS, len(levels)):
+        raise ValueError("levels takes the place of num_levels, so give only one of them.")
+    return bounds, len(levels), levels
 
 
 def discretize(
     fun: Callable[[Array], Array],
     order: Order,
     *,
-    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
-    num_levels: int = 32,
+    bounds: tuple[ArrayLike, ArrayLike] = UNIT_BOX,
+    num_levels: int = DEFAULT_LEVELS,
+    levels: ArrayLike | None = None,
     taylor_degree: int | None = None,
     cell_solver: str = "local",
 ) -> Oracle:
@@ -142,9 +154,12 @@ def discretize(
     Args:
       fun: A scalar function of an array in the order's shape.
       order: The order.
-      bounds: Finite `(low, high)`, each a scalar or in the order's shape. The levels span the least
-        low to the greatest high, and one outside an entry's own bounds stands for the nearer bound.
+      bounds: Finite `(low, high)`, each a scalar or in the order's shape. Each connected part of
+        the order has levels from its least low to its greatest high. One outside an entry's own
+        bounds stands for the nearer bound.
       num_levels: k, at least 2.
+      levels: Your own strictly rising values, in place of `num_levels` and of the default bounds.
+        Bounds that are given leave each entry the levels within them. It excludes a Taylor degree.
       taylor_degree: None for the grid `linspace(low, high, k)`, or the expansion's degree.
       cell_solver: `"local"`, projected gradient steps in JAX; or for degree 2, `"sdp"`, the paper's
         pairwise relaxation, rounded, at one semidefinite program for each value.
@@ -154,42 +169,51 @@ def discretize(
     >>> print(oracle.point(jnp.array([1, 3])), oracle.value(jnp.array([1, 3])))
     [0.25 0.75] 1.0
     """
-    order, count = checks.order_type(order), checks.integer("num_levels", num_levels, 2)
+    bounds, count, levels = checked_grid(checks.order_type(order), bounds, num_levels, levels)
     size = checks.integer("the size of order", structure_of(order).size, 1)
     if size * count > MAX_LATTICE:
         raise ValueError(
             f"{size:,} variables times {count:,} levels is past the limit of {MAX_LATTICE:,}. "
             "Reduce num_levels or the number of variables."
         )
-    (low, high), own = split_bounds(order, jax.tree.map(jnp.asarray, finite_bounds(bounds, order)))
-    limits = (
-        None if own is None else [spread(order, end) for end in tightened(graph_of(order), own)]
-    )
+    graph, (low, high) = graph_of(order), map(jnp.asarray, bounds)
+    limits = low, high
+    if low.ndim:
+        own = tightened(graph, by_node(order, limits))
+        limits, (low, high) = (spread(order, own[0]), spread(order, own[1])), by_part(graph, own)
     scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
     checks.choice("cell_solver", cell_solver, ("local", "sdp"))
     degree = None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0)
     if cell_solver == "sdp" and degree != 2:
         raise ValueError(f"cell_solver='sdp' needs taylor_degree=2, not {degree}.")
 
+    if degree is not None and levels is not None:
+        raise ValueError("levels cannot be used with a taylor_degree, whose points lie in cells.")
+
     def within(x: Array) -> Array:
-        return x if limits is None else floats.clip(x, *limits)
+        return floats.clip(x, *limits) if low.ndim else x
 
     def value_at(x: Array) -> Array:
         return jnp.asarray(fun(within(x))).astype(low.dtype)
 
-    walls = floats.linspace(low, high, count + (degree is not None))
     if not degree:
-        table = walls if degree is None else walls[:-1] / 2 + walls[1:] / 2
-        return Oracle(
-            lambda levels: value_at(table[levels]),
-            lambda levels: within(table[levels]),
-            order,
-            count,
-        )
+        if levels is not None:
+            table = floats.clip(jnp.asarray(levels), low.min(), high.max())
+        elif degree is None:
+            table = floats.linspace(low, high, count)
+        else:
+            table = floats.linspace(low, high, 2 * count + 1)[..., 1::2]
+
+        def point(chosen: Array) -> Array:
+            return table[chosen] if table.ndim == 1 else table[spread(order, indices(size)), chosen]
+
+        return Oracle(lambda z: value_at(point(z)), lambda z: within(point(z)), order, count)
+
+    walls = jnp.broadcast_to(floats.linspace(low, high, count + 1), (size, count + 1))
 
     def minimum(levels: Array) -> tuple[Array, Array]:
         level = collect(order, levels) // collect(order, jnp.ones_like(levels))
-        left, right = walls[level], walls[level + 1]
+        left, right = walls[indices(size), level], walls[indices(size), level + 1]
 
         def place(point: Array) -> Array:
             return left + point * (right - left)
@@ -197,7 +221,7 @@ def discretize(
         centre = jnp.full_like(left, 0.5)
         value, point = _cell_minimum(
             lambda u: value_at(spread(order, place(u))),
-            graph_of(order),
+            graph,
             unit_box.groups_of(level),
             centre,
             degree,

@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import Solution
+from isojax._src.numerics.loops import indices
+from isojax._src.orders.order import Order, spread, structure_of
 
 
 class Shortfall(NamedTuple):
@@ -15,13 +18,28 @@ class Shortfall(NamedTuple):
     curves_too_much: Array | bool
     is_only_rounding: Array
     is_out_of_steps: Array | bool
+    # Two nodes whose mixed second difference is positive, or -1s.
+    pair: Array | tuple[int, int] = (-1, -1)
 
 
-def warn_of(shortfall: Shortfall, solution: Solution, has_own_solver: bool) -> None:
+def _entry_of(order: Order, node: int) -> int | tuple[int, ...]:
+    """The index of a node's first entry."""
+    nodes = np.asarray(spread(order, indices(structure_of(order).size)))
+    index = tuple(np.argwhere(nodes == node)[0].tolist())
+    return index[0] if len(index) == 1 else index
+
+
+def warn_of(shortfall: Shortfall, solution: Solution, order: Order, has_own_solver: bool) -> None:
     """Names the cause and the mend, for a concrete solution that did not converge."""
     value, bound = float(solution.value), float(solution.lower_bound)
     gap = f"its gap is {value - bound:.3g}, of {value:.6g}"
-    if has_own_solver and not solution.num_steps:
+    if shortfall.pair[0] >= 0:
+        one, other = sorted(_entry_of(order, node) for node in np.asarray(shortfall.pair))  # type: ignore[type-var]
+        reason = (
+            f"fun is not submodular, so nothing is proven. Near the answer, its mixed second "
+            f"difference in entries {one} and {other} is positive"
+        )
+    elif has_own_solver and not solution.num_steps:
         reason = "the solver's step must keep the result of solvers.update_certificate in its state"
     elif has_own_solver and shortfall.is_not_submodular:
         reason = (

@@ -24,6 +24,7 @@ from jax import Array
 from isojax._src.interface.solution import rounding
 from isojax._src.numerics.transforms import stage
 from isojax._src.regression.certified import split_cells, windows
+from isojax._src.regression.certified.polish import onto_jumps
 from isojax._src.regression.certified.progress import BRACKET_CELLS, Bracket, Progress, repeat
 from isojax._src.regression.certified.round_solvers.base import Narrowed, RoundSolver
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
@@ -95,18 +96,19 @@ def _resolution(
     return Resolution(threshold, is_coarse, fine, affordable, height, lowers=jnp.array(True))
 
 
-def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Bracket]:
-    """The values at the best levels, and the bracket around them."""
+def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Array, Bracket]:
+    """The values at the best levels; those values moved to jumps beside them; and their bracket."""
 
     def value_at(level: Array) -> Array:
         return problem.clip(jnp.take(state.windows.table, level, mode="clip"))
 
-    below = value_at(jnp.maximum(narrowed.best - BRACKET_CELLS, narrowed.first))
-    above = value_at(jnp.minimum(narrowed.best + BRACKET_CELLS, narrowed.last))
-    keep_frozen = functools.partial(jnp.where, state.is_frozen)
-    return value_at(narrowed.best), jax.tree.map(
-        keep_frozen, state.latest_bracket, Bracket(below, above)
-    )
+    def around(cells: int) -> Bracket:
+        below = value_at(jnp.maximum(narrowed.best - cells, narrowed.first))
+        return Bracket(below, value_at(jnp.minimum(narrowed.best + cells, narrowed.last)))
+
+    x, keep_frozen = value_at(narrowed.best), functools.partial(jnp.where, state.is_frozen)
+    bracket = jax.tree.map(keep_frozen, state.latest_bracket, around(BRACKET_CELLS))
+    return x, onto_jumps(problem, x, around(1)), bracket
 
 
 class _Found(NamedTuple):
@@ -134,10 +136,9 @@ def _record(
         # A user's loss has no safe units either, so its slopes may also underflow.
         info = jnp.finfo(bound.dtype)
         bound -= info.eps * resolution.height + info.tiny / info.eps * problem.num_present()
-    x, bracket = _point(problem, state, narrowed)
-    losses = problem.entry_losses(x)
-    penalty = problem.penalty.total(problem.graph, x)
-    value = losses.sum() + penalty
+    on_levels, x, bracket = _point(problem, state, narrowed)
+    losses = problem.entry_losses(on_levels)
+    penalty, value = problem.penalty.total(problem.graph, on_levels), problem.objective(x)
     size = jnp.maximum(jnp.abs(lowered), jnp.nan_to_num(jnp.abs(losses), posinf=0)).sum() + penalty
 
     def better(new: Array, old: Array) -> Array:

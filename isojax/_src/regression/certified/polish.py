@@ -74,6 +74,23 @@ def _better_by_component(problem: Problem, x: Array, moved: Array) -> Array:
     return jnp.where(jax.ops.segment_sum(change, label, graph.size)[label] <= 0, moved, x)
 
 
+def onto_jumps(problem: Problem, x: Array, bracket: Bracket) -> Array:
+    """Moves each block to a jump of its loss within the bracket, wherever that is better.
+
+    An optimum at a jump may be a single float, which no level would ever hit.
+    """
+    jumps = problem.loss.jump_within(problem.y, *map(problem.at, bracket))
+    if jumps is None:
+        return x
+    label, jumps = (
+        problem.blocks(x),
+        jnp.where((problem.weights > 0) & (jumps == jumps), jumps, jnp.inf),
+    )
+    first = jax.ops.segment_min(jumps, problem.at(label), len(x))[label]
+    moved = problem.clip(envelope(problem.graph, jnp.where(first < jnp.inf, first, x), above=True))
+    return _better_by_component(problem, x, moved)
+
+
 def _loss_slope(problem: Problem, x: Array, shift: Array) -> Array:
     limit, gradient = floats.ceiling(x.dtype), problem.without_penalty().gradient(x, shift)
     return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -limit, limit))

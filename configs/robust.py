@@ -1,4 +1,4 @@
-"""Figures 2 and 4."""
+"""Figures 2 and 4. Another `loss`, `corruption` or `signal` leaves the paper's setting."""
 
 from ml_collections import ConfigDict
 
@@ -10,6 +10,9 @@ FULL = {
     "noise": 0.03,
     "replications": 20,
     "num_levels": 1000,
+    "loss": "cauchy",
+    "corruption": "the paper's opposite line",
+    "signal": "line",
     "scales": (0.01, 0.001),
     "corruptions": tuple(step / 20 for step in range(20)),
     "example_corruption": 0.5,

@@ -6,28 +6,12 @@ from ml_collections import ConfigDict
 from tqdm import tqdm
 
 import isojax
-from experiments._support import data, dirt, plotting, runner
+from experiments._support import data, plotting, runner
 from experiments._support.runner import Results
 from isojax import local, losses
 
-_PAPER = "the paper's opposite line"
 _SCALED = ("huber", "cauchy", "welsch", "tukey", "truncated")
 _LOCAL = "cauchy, local"
-
-
-def _observations(config: ConfigDict, kind: str, share: float) -> np.ndarray:
-    """Copies of the paper's signal, read backwards so that it rises."""
-    if kind == _PAPER:
-        return data.observations(config.n, share, config.noise, config.seed, config.replications)[
-            :, ::-1
-        ]
-    streams = np.random.default_rng(config.seed).spawn(config.replications)
-    return np.array(
-        [
-            dirt.spoilt(data.signal(config.n)[::-1], config.noise, kind, share, rng)
-            for rng in streams
-        ]
-    )
 
 
 def compute(config: ConfigDict) -> Results:
@@ -35,11 +19,14 @@ def compute(config: ConfigDict) -> Results:
     named |= {
         name: getattr(losses, name)(config[f"{name}_scale"] * config.noise) for name in _SCALED
     }
-    errors: dict[str, dict[str, list[float]]] = {}
+    errors: dict[str, dict[str, list[np.ndarray]]] = {}
     unproven = 0
-    for kind in tqdm((_PAPER, *dirt.KINDS), desc="adversarial"):
+    for kind in tqdm(data.CORRUPTIONS, desc="adversarial"):
         for share in config.corruptions:
-            batch = _observations(config, kind, share)
+            # The signal is read backwards, so that it rises.
+            batch = data.observations(
+                config.n, share, config.noise, config.seed, config.replications, kind
+            )[:, ::-1]
             fits = {
                 name: [isojax.isotonic_regression(y, loss=loss) for y in batch]
                 for name, loss in named.items()
@@ -49,9 +36,9 @@ def compute(config: ConfigDict) -> Results:
             for name, row in fits.items():
                 # No loss can reject a wild last value, and a mean would show nothing else.
                 misses = np.abs(np.array([fit.x for fit in row]) - data.signal(config.n)[::-1])
-                error = float(data.mean_log(np.quantile(misses, 0.9, axis=1)))
+                error = np.quantile(misses, 0.9, axis=1)
                 errors.setdefault(kind, {}).setdefault(name, []).append(error)
-    return {"corruptions": config.corruptions, "log10_error": errors, "unproven": unproven}
+    return {"corruptions": config.corruptions, **data.log_errors(errors), "unproven": unproven}
 
 
 def draw(results: Results) -> dict[str, Figure]:
@@ -60,12 +47,9 @@ def draw(results: Results) -> dict[str, Figure]:
     for axes, (kind, errors) in zip(panels, results["log10_error"].items(), strict=True):
         for index, (name, row) in enumerate(errors.items()):
             colour = plotting.colour(list(errors).index("cauchy") if name == _LOCAL else index)
-            axes.plot(
-                results["corruptions"],
-                row,
-                "--" if name == _LOCAL else "-",
-                color=colour,
-                label=name,
+            each, line = data.by_replication(results, kind, name), "--" if name == _LOCAL else "-"
+            plotting.mean_curve(
+                axes, results["corruptions"], row, each, linestyle=line, color=colour, label=name
             )
         axes.set(title=kind, xlabel="share corrupted")
         axes.spines[["top", "right"]].set_visible(False)

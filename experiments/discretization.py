@@ -39,14 +39,18 @@ def compute(config: ConfigDict) -> Results:
     }
     return {
         "num_levels": config.num_levels,
-        "log10_error": {name: data.mean_log(error) for name, error in errors.items()},
+        **data.log_errors({name: error.T for name, error in errors.items()}),
         "reference_share": max((best[name].gap[:, None] / errors[name]).max() for name in named),
     }
 
 
 def draw_panel(axes: Axes, results: Results) -> None:
     for index, (name, errors) in enumerate(results["log10_error"].items()):
-        axes.semilogx(results["num_levels"], errors, ".-", color=plotting.colour(index), label=name)
+        each, style = data.by_replication(results, name), {"color": plotting.colour(index)}
+        plotting.mean_curve(
+            axes, results["num_levels"], errors, each, marker=".", label=name, **style
+        )
+    axes.set_xscale("log")
     plotting.finish(
         axes, "Separable problems", "number of levels k", "log10 of the objective's error"
     )

@@ -55,11 +55,12 @@ def compute(config: ConfigDict) -> Results:
         data.replicated(functools.partial(_values, config, k))(y)
         for k in tqdm(config.num_levels, desc="dykstra")
     ]
-    errors = {
-        name: [data.mean_log(run[name] - best.lower_bound[:, None]) for run in runs]
-        for name in runs[0]
+    errors = {name: [(run[name] - best.lower_bound[:, None]).T for run in runs] for name in runs[0]}
+    return {
+        "num_levels": config.num_levels,
+        **data.log_errors(errors),
+        "reference_gap": best.gap.max(),
     }
-    return {"num_levels": config.num_levels, "log10_error": errors, "reference_gap": best.gap.max()}
 
 
 def draw_panel(axes: Axes, results: Results) -> None:
@@ -67,10 +68,11 @@ def draw_panel(axes: Axes, results: Results) -> None:
         colors.LogNorm(min(results["num_levels"]), 1.5 * max(results["num_levels"])), "cividis"
     )
     for name, style in (("plain", "--"), ("accelerated", "-")):
-        for k, errors in zip(results["num_levels"], results["log10_error"][name], strict=True):
-            axes.plot(
-                np.arange(len(errors)) + 1, errors, style, color=shades.to_rgba(k), linewidth=1.1
-            )
+        each = data.by_replication(results, name)
+        for row, errors in enumerate(results["log10_error"][name]):
+            look = {"linestyle": style, "color": shades.to_rgba(results["num_levels"][row])}
+            steps = np.arange(len(errors)) + 1
+            plotting.mean_curve(axes, steps, errors, each and each[row], linewidth=1.1, **look)
         axes.plot([], [], style, color=plotting.BLACK, label=name)
     axes.figure.colorbar(shades, ax=axes, label="number of levels k")
     labels = "Dykstra's projections", "iteration", "log10 of the objective's error"

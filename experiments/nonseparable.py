@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -78,10 +79,9 @@ def _prior(config: ConfigDict) -> Results:
         )
     }
     errors = {
-        name: data.mean_log(np.mean((x - data.signal(config.prior_n)) ** 2, axis=1))
-        for name, x in fits.items()
+        name: np.mean((x - data.signal(config.prior_n)) ** 2, axis=1) for name, x in fits.items()
     }
-    return {"y": y[0], "fits": {name: x[0] for name, x in fits.items()}, "log10_error": errors}
+    return {"y": y[0], "fits": {name: x[0] for name, x in fits.items()}, **data.log_errors(errors)}
 
 
 def compute(config: ConfigDict) -> Results:
@@ -94,8 +94,8 @@ def compute(config: ConfigDict) -> Results:
         list(itertools.product(_SOLVERS, config.degrees, sizes)), desc="nonseparable"
     ):
         values = data.replicated(functools.partial(_trace, config, method, degree, k))(y)
-        errors = data.mean_log(values - best.lower_bound[:, None])
-        runs.append({"method": method, "degree": degree, "num_levels": k, "log10_error": errors})
+        errors = data.log_errors((values - best.lower_bound[:, None]).T)
+        runs.append({"method": method, "degree": degree, "num_levels": k, **errors})
     return {
         "runs": runs,
         "sdp_error": _sdp_error(config, y[0], best.x),
@@ -104,9 +104,11 @@ def compute(config: ConfigDict) -> Results:
     }
 
 
-def _final(results: Results, method: str, degree: int) -> tuple[list[int], list[float]]:
+def _final(results: Results, method: str, degree: int) -> tuple[list[int], list[float], Any]:
+    """The numbers of levels, and for each the last step's mean error and its replications."""
     runs = [run for run in results["runs"] if (run["method"], run["degree"]) == (method, degree)]
-    return [run["num_levels"] for run in runs], [run["log10_error"][-1] for run in runs]
+    each = data.by_replication(runs[0]) and [data.by_replication(run)[-1] for run in runs]
+    return [run["num_levels"] for run in runs], [run["log10_error"][-1] for run in runs], each
 
 
 def _style(method: str, degree: int) -> Results:
@@ -120,7 +122,10 @@ def _style(method: str, degree: int) -> Results:
 
 def draw_panel(axes: Axes, results: Results) -> None:
     for method, degree in itertools.product(_SOLVERS, results["config"]["degrees"]):
-        axes.semilogx(*_final(results, method, degree), marker=".", **_style(method, degree))
+        plotting.mean_curve(
+            axes, *_final(results, method, degree), marker=".", **_style(method, degree)
+        )
+    axes.set_xscale("log")
     title = f"Non-separable, after {results['config']['num_steps']} steps"
     plotting.finish(axes, title, "number of levels k", "log10 of the objective's error")
 
@@ -139,7 +144,8 @@ def draw(results: Results) -> dict[str, Figure]:
         for run in results["runs"]:
             if run["num_levels"] == k:
                 steps = np.arange(len(run["log10_error"])) + 1
-                axes.plot(steps, run["log10_error"], **_style(run["method"], run["degree"]))
+                each, style = data.by_replication(run), _style(run["method"], run["degree"])
+                plotting.mean_curve(axes, steps, run["log10_error"], each, **style)
         plotting.finish(axes, f"Convergence at k = {k}", "step", "log10 of the objective's error")
     return {"figure3_right": third, "figure5": fifth}
 

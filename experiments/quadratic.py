@@ -29,42 +29,52 @@ def _problems(rng: np.random.Generator, count: int, n: int) -> tuple[np.ndarray,
     return A, -(A @ rng.random((count, n, 1)))[..., 0]
 
 
-def _tight_share(
+def _solutions(
     problems: tuple[np.ndarray, np.ndarray], order: orders.Order, relaxation: str
-) -> float:
+) -> isojax.Solution:
     solve = data.replicated(
-        lambda p: isojax.minimize_quadratic(p[0], p[1], order, relaxation=relaxation).converged
+        lambda p: isojax.minimize_quadratic(p[0], p[1], order, relaxation=relaxation)
     )
-    return float(solve(problems).mean())
+    return solve(problems)
 
 
 def compute(config: ConfigDict) -> Results:
     example = {name: isojax.minimize_quadratic(_A, _C, relaxation=name) for name in _RELAXATIONS}
     example["as printed"] = isojax.minimize_quadratic(_A, -_C)
     rng = np.random.default_rng(config.seed)
-    shares: dict[str, list[float]] = {}
+    fits: dict[str, list[isojax.Solution]] = {}
     for n in tqdm(config.sizes, desc="quadratic"):
         problems, named = (
             _problems(rng, config.replications, n),
             {"no order": orders.unordered(n), "chain": orders.chain(n)},
         )
         for relaxation, name in itertools.product(_RELAXATIONS, named):
-            shares.setdefault(f"{relaxation}, {name}", []).append(
-                _tight_share(problems, named[name], relaxation)
+            fits.setdefault(f"{relaxation}, {name}", []).append(
+                _solutions(problems, named[name], relaxation)
             )
     found = {
         name: {"x": s.x, "value": s.value, "lower_bound": s.lower_bound}
         for name, s in example.items()
     }
-    return {"counter_example": found, "sizes": config.sizes, "tight_share": shares}
+    return {
+        "counter_example": found,
+        "sizes": config.sizes,
+        "tight_share": {name: [s.converged.mean() for s in row] for name, row in fits.items()},
+        "by_replication": {
+            name: {"is_tight": [s.converged for s in row], "gap": [s.gap for s in row]}
+            for name, row in fits.items()
+        },
+    }
 
 
 def draw(results: Results) -> dict[str, Figure]:
     figure, (axes,) = plotting.panels(1)
     for index, (name, shares) in enumerate(results["tight_share"].items()):
-        axes.plot(
+        plotting.mean_curve(
+            axes,
             results["sizes"],
             shares,
+            data.by_replication(results, name, "is_tight"),
             marker="os^v"[index],
             fillstyle="none",
             color=plotting.colour(index),

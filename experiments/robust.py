@@ -15,6 +15,12 @@ from experiments._support import data, plotting, runner
 from experiments._support.runner import Results
 from isojax import local, losses, orders, separable
 
+_PAPER = {"loss": "cauchy", "corruption": data.OPPOSITE, "signal": "line"}
+
+
+def _loss(config: ConfigDict, scale: float) -> losses.Loss:
+    return getattr(losses, config.loss)(scale)
+
 
 def _methods(config: ConfigDict) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
     """A function from a batch of observations to each method's fits."""
@@ -30,15 +36,17 @@ def _methods(config: ConfigDict) -> Callable[[np.ndarray], dict[str, np.ndarray]
         )
     )
 
+    name = "log" if config.loss == "cauchy" else config.loss
+
     def fit(y: np.ndarray) -> dict[str, np.ndarray]:
         fits = {"square": solve(y, losses.squared()), "absolute": solve(y, losses.absolute())}
         for scale in config.scales:
-            baseline = descend(y, losses.cauchy(scale))
+            baseline = descend(y, _loss(config, scale))
             if baseline.num_steps.max() >= config.max_local_steps:
                 raise ValueError(
                     "The local baseline did not converge. Raise config.max_local_steps."
                 )
-            fits[f"log, κ={scale:g}"] = solve(y, losses.cauchy(scale))
+            fits[f"{name}, κ={scale:g}"] = solve(y, _loss(config, scale))
             fits[f"local, κ={scale:g}"] = baseline.x
         return fits
 
@@ -47,25 +55,33 @@ def _methods(config: ConfigDict) -> Callable[[np.ndarray], dict[str, np.ndarray]
 
 def _cut_error(config: ConfigDict, y: np.ndarray) -> float:
     """How far the paper's minimum cut is from the dynamic program's value, relatively."""
-    order, loss = orders.chain(config.n, False), losses.cauchy(config.scales[0])
+    order, loss = orders.chain(config.n, False), _loss(config, config.scales[0])
     costs = np.asarray(loss(jnp.linspace(0, 1, config.num_levels)[None], jnp.asarray(y)[:, None]))
     by_cut = costs[np.arange(config.n), separable.choose_levels(costs, order, method="cut")].sum()
     fit = isojax.isotonic_regression(
         y, order, loss=loss, bounds=(0, 1), num_levels=config.num_levels
     )
-    return abs(by_cut / float(fit.value) - 1)
+    return abs(by_cut - float(fit.value)) / (float(fit.value) or 1)
 
 
 def compute(config: ConfigDict) -> Results:
     fit, errors, examples = _methods(config), {}, {}
     shown = {config.example_corruption, *config.panel_corruptions}
     for share in tqdm(sorted({*config.corruptions, *shown}), desc="robust"):
-        y = data.observations(config.n, share, config.noise, config.seed, config.replications)
+        y = data.observations(
+            config.n,
+            share,
+            config.noise,
+            config.seed,
+            config.replications,
+            config.corruption,
+            config.signal,
+        )
         fits = fit(y)
-        squares = {
-            name: np.mean((x - data.signal(config.n)) ** 2, axis=1) for name, x in fits.items()
+        truth = data.signal(config.n, config.signal)
+        squares = errors[share] = {
+            name: np.mean((x - truth) ** 2, axis=1) for name, x in fits.items()
         }
-        errors[share] = {name: data.mean_log(square) for name, square in squares.items()}
         # The example is the replication in which the local baseline has its median error.
         row = np.argsort(squares[f"local, κ={config.scales[0]:g}"])[len(y) // 2]
         examples[share] = {
@@ -75,7 +91,7 @@ def compute(config: ConfigDict) -> Results:
         }
     return {
         "corruptions": list(errors),
-        "log10_error": {name: [row[name] for row in errors.values()] for name in fits},
+        **data.log_errors({name: [row[name] for row in errors.values()] for name in fits}),
         "example": examples[config.example_corruption],
         "cut_error": _cut_error(config, examples[config.example_corruption]["y"]),
         "panels": [examples[share] for share in config.panel_corruptions],
@@ -83,14 +99,17 @@ def compute(config: ConfigDict) -> Results:
 
 
 def _style(name: str, names: list[str]) -> dict[str, Any]:
-    exact = [other for other in names if not other.startswith("local")]
-    colour = plotting.colour(exact.index(name.replace("local", "log")))
+    # A local method has the colour of the global one, which comes just before it.
+    exact = [other for other in names[: names.index(name) + 1] if not other.startswith("local")]
+    colour = plotting.colour(len(exact) - 1)
     return {"color": colour, "linestyle": "--" if name.startswith("local") else "-", "label": name}
 
 
-def _draw_fits(axes: Axes, example: Results) -> None:
+def _draw_fits(axes: Axes, example: Results, shape: str) -> None:
     t, names = plotting.observed(axes, example["y"]), list(example["fits"])
-    axes.plot(t, data.signal(len(t)), ":", color=plotting.GREEN, linewidth=2, label="true signal")
+    axes.plot(
+        t, data.signal(len(t), shape), ":", color=plotting.GREEN, linewidth=2, label="true signal"
+    )
     for name in names[:4]:
         axes.plot(t, example["fits"][name], **_style(name, names))
     plotting.finish(
@@ -100,15 +119,18 @@ def _draw_fits(axes: Axes, example: Results) -> None:
 
 def draw(results: Results) -> dict[str, Figure]:
     second, (left, right) = plotting.panels(2)
-    _draw_fits(left, results["example"])
+    shape = (_PAPER | results["config"])["signal"]
+    _draw_fits(left, results["example"], shape)
     for name, errors in results["log10_error"].items():
-        right.plot(results["corruptions"], errors, **_style(name, list(results["log10_error"])))
+        each, style = data.by_replication(results, name), _style(name, list(results["log10_error"]))
+        plotting.mean_curve(right, results["corruptions"], errors, each, **style)
     title = f"Mean of {results['config']['replications']} replications"
     plotting.finish(right, title, "share of corrupted data", "log10 of the mean squared error")
-    count = len(results["panels"])
+    if not (count := len(results["panels"])):
+        return {"figure2": second}
     fourth, panels = plotting.panels(min(count, 3), -(-count // 3))
     for axes, example in zip(panels, results["panels"], strict=False):
-        _draw_fits(axes, example)
+        _draw_fits(axes, example, shape)
     for axes in panels[count:]:
         axes.remove()
     return {"figure2": second, "figure4": fourth}
@@ -125,7 +147,7 @@ def claims(results: Results) -> list[tuple[str, str]]:
         return f"log10 error at {share:.0%}: {listed}"
 
     exact = [*names[:1], *names[2::2]]
-    return [
+    of_paper = [
         (
             "The square loss is not robust, and the absolute loss is somewhat more so.",
             errors(0.25, names[:2]),
@@ -137,6 +159,15 @@ def claims(results: Results) -> list[tuple[str, str]]:
         ("Majorization-minimization does worse than the global optimum.", errors(0.5, names[2:])),
         ("The global optimum is still reasonable at 75%.", errors(0.75, exact)),
         ("It is not at 90%.", errors(0.9, exact)),
+    ]
+    config = _PAPER | results["config"]
+    if changes := [
+        f"{field}={config[field]}" for field in _PAPER if config[field] != _PAPER[field]
+    ]:
+        note = f"That claim is about the paper's setting, and this run has {', '.join(changes)}."
+        of_paper = [(f"{claim} {note}", measured) for claim, measured in of_paper]
+    return [
+        *of_paper,
         *[
             (
                 "One minimum cut gives the dynamic program's value.",
@@ -147,7 +178,7 @@ def claims(results: Results) -> list[tuple[str, str]]:
     ]
 
 
-EXPERIMENT = runner.Experiment("robust", compute, draw, claims)
+EXPERIMENT = runner.Experiment("robust", compute, draw, claims, ("figure4",))
 
 if __name__ == "__main__":
     runner.main(EXPERIMENT)

@@ -50,6 +50,11 @@ def define_config(name: str) -> flags.FlagHolder:
             raise ValueError(f"A field in {' '.join(others)} does not exist: {error}") from None
 
 
+def _field_usage(field: str, value: object) -> str:
+    names = configuration.CHOICES.get(field, ()) if isinstance(value, str) else ()
+    return f"  --config.{field}={value!r}" + f"\n      One of: {', '.join(names)}" * bool(names)
+
+
 def _usage(own: list[flags.FlagHolder]) -> str:
     lines = [(sys.modules["__main__"].__doc__ or "").strip(), "", "Flags:"]
     fields = []
@@ -57,7 +62,7 @@ def _usage(own: list[flags.FlagHolder]) -> str:
         flag = flags.FLAGS[holder.name]
         if isinstance(flag.value, ConfigDict):
             lines.append(f"  --config=FILE\n      {_CONFIG_HELP}")
-            fields = [f"  --config.{key}={value!r}" for key, value in flag.value.items()]
+            fields = [_field_usage(key, value) for key, value in flag.value.items()]
         else:
             lines.append(f"  --{flag.name}={flag.default}\n      {flag.help}")
     heading = ["", "The config's fields, with their defaults. Put a tuple in quotes."]

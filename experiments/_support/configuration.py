@@ -1,6 +1,7 @@
 """Reads an experiment's config from a file, and checks it."""
 
 import difflib
+import inspect
 import json
 import runpy
 from collections.abc import Iterable
@@ -10,10 +11,22 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from experiments._support import data
+from isojax import losses
+
 # A wheel holds the configs inside the package, and a checkout holds them beside it.
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _MAY_BE_ZERO = ("seed", "noise", "corruption", "degree", "smoothness")
+
+
+_SCALED_LOSSES = tuple(
+    name
+    for name, builder in inspect.getmembers(losses, inspect.isfunction)
+    if "scale" in inspect.signature(builder).parameters
+)
+# The fields that hold a name, and the names that each takes.
+CHOICES = {"loss": _SCALED_LOSSES, "corruption": data.CORRUPTIONS, "signal": tuple(data.SIGNALS)}
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -70,11 +83,17 @@ def check(name: str, config: ConfigDict) -> None:
     defaults = shipped(name) if (CONFIGS / f"{name}.py").exists() else {}
     for field, value in config.items():
         default = np.asarray(defaults.get(field, value))
+        if default.dtype.kind == "U" and field in CHOICES:
+            if value not in CHOICES[field]:
+                names = ", ".join(map(repr, CHOICES[field]))
+                raise ValueError(f"config.{field} must be one of {names}, not {value!r}.")
+            continue
         is_whole, is_many = default.dtype.kind == "i", default.ndim > 0
         values = np.array(value, dtype=object)
         kinds = (int, np.integer) if is_whole else (int, float, np.number)
         is_typed = all(isinstance(v, kinds) and not isinstance(v, bool) for v in values.flat)
-        if values.ndim != default.ndim or not values.size or not is_typed:
+        is_empty = not values.size and field != "panel_corruptions"
+        if values.ndim != default.ndim or is_empty or not is_typed:
             one, many = ("an integer", "integers") if is_whole else ("a number", "numbers")
             demand = f"a tuple of {many}" if is_many else one
             raise ValueError(f"config.{field} must be {demand}, not {value!r}.")

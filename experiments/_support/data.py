@@ -1,5 +1,7 @@
 """The paper's data, and replications of a fit across devices."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -8,22 +10,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from experiments._support import dirt
 from isojax import losses
 
+OPPOSITE = "the paper's opposite line"
+CORRUPTIONS = (OPPOSITE, *dirt.KINDS)
+# The share of its fall that each signal has made at a place in [0, 1].
+SIGNALS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "line": lambda t: t,
+    "steps": lambda t: np.minimum(np.floor(5 * t), 4) / 4,
+    "sigmoid": lambda t: (1 + np.tanh(12 * t - 6) / np.tanh(6)) / 2,
+    "decay": lambda t: np.expm1(-5 * t) / np.expm1(-5),
+}
 
-def signal(n: int) -> np.ndarray:
-    """The decreasing line, at n evenly spaced points of [0, 1]."""
-    return 0.9 - 0.8 * np.linspace(0, 1, n)
+
+def signal(n: int, shape: str = "line") -> np.ndarray:
+    """A signal that falls from 0.9 to 0.1, at n evenly spaced points of [0, 1]."""
+    return 0.9 - 0.8 * SIGNALS[shape](np.linspace(0, 1, n))
 
 
-def observations(n: int, corruption: float, noise: float, seed: int, count: int) -> np.ndarray:
-    """`count` noisy copies of the signal, in each of which a random share follows a rising line."""
+def observations(
+    n: int,
+    corruption: float,
+    noise: float,
+    seed: int,
+    count: int,
+    kind: str = OPPOSITE,
+    shape: str = "line",
+) -> np.ndarray:
+    """`count` noisy copies of the signal, in each of which a random share is corrupted.
+
+    In the paper's kind of corruption, that share follows the signal turned upside down.
+    """
     if not 0 <= corruption <= 1:
         raise ValueError(f"A share of corrupted data must be between 0 and 1, not {corruption}.")
     # Separate streams keep each replication the same whatever the count.
-    places, errors = np.random.default_rng(seed).spawn(2)
+    truth, rng = signal(n, shape), np.random.default_rng(seed)
+    if kind != OPPOSITE:
+        rising = [dirt.spoilt(truth[::-1], noise, kind, corruption, r) for r in rng.spawn(count)]
+        return np.array(rising)[:, ::-1]
+    places, errors = rng.spawn(2)
     corrupted = places.random((count, n)).argsort(axis=1) < round(corruption * n)
-    return np.where(corrupted, 1 - signal(n), signal(n)) + noise * errors.normal(size=(count, n))
+    return np.where(corrupted, 1 - truth, truth) + noise * errors.normal(size=(count, n))
 
 
 def smoothed(scale: float, smoothness: float, y: Any, x: jax.Array) -> jax.Array:
@@ -51,9 +79,25 @@ def replicated(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def mean_log(errors: np.ndarray) -> np.ndarray:
-    """The mean over replications of log10 of the errors, floored at float64's rounding."""
-    return np.log10(np.maximum(errors, 1e-18)).mean(axis=0)
+def log_errors(errors: Any) -> dict[str, Any]:
+    """The log10 of each replication's errors, floored at float64's rounding, and their means.
+
+    `errors` is an array, or nested dictionaries of arrays, with the replications on the last axis.
+    """
+
+    def each(function: Callable[[Any], Any], part: Any) -> Any:
+        if isinstance(part, dict):
+            return {name: each(function, inner) for name, inner in part.items()}
+        return function(part)
+
+    logs = each(lambda array: np.log10(np.maximum(array, 1e-18)), errors)
+    return {"log10_error": each(lambda a: a.mean(axis=-1), logs), "by_replication": logs}
+
+
+def by_replication(results: dict[str, Any], *keys: str) -> Any:
+    """The values behind one mean, or None for results that were stored without them."""
+    found = results.get("by_replication")
+    return found and functools.reduce(operator.getitem, keys, found)
 
 
 def slope(num_levels: Any, log_errors: Any) -> float:

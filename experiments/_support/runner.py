@@ -24,12 +24,16 @@ CONFIGS, launch = configuration.CONFIGS, command_line.launch
 
 
 class Experiment(NamedTuple):
-    """Computes numbers, draws them by figure name, and pairs each claim with what was measured."""
+    """Computes numbers, draws them by figure name, and pairs each claim with what was measured.
+
+    A config may leave out the `optional_figures`. An earlier run's are then put away.
+    """
 
     name: str
     compute: Callable[[ConfigDict], Results]
     draw: Callable[[Results], dict[str, Figure]]
     claims: Callable[[Results], list[tuple[str, str]]]
+    optional_figures: tuple[str, ...] = ()
 
 
 def _as_json(value: Any) -> str:
@@ -55,10 +59,12 @@ def save(
     figures: dict[str, Figure],
     documents: dict[str, Any],
     rendered: Iterable[Path] = (),
+    outdated: Iterable[str] = (),
 ) -> None:
     """Writes every file aside before it replaces any, so an interruption leaves whole files.
 
     A figure's file that is among the `rendered` ones is copied, which saves rendering it again.
+    The files of the `outdated` figures are removed.
     """
     sources = {path.name: path for path in rendered}
     with tempfile.TemporaryDirectory(dir=directory, prefix=".unfinished") as staging:
@@ -70,7 +76,10 @@ def save(
                 figures[Path(name).stem].savefig(Path(staging, name), dpi=130)
         for name, document in documents.items():
             Path(staging, name).write_text(_as_json(document), encoding="utf-8")
-        _keep_earlier(directory, Path(staging), [*names, *documents])
+        stale = [f"{name}.{suffix}" for name in outdated for suffix in ("png", "pdf")]
+        _keep_earlier(directory, Path(staging), [*names, *stale, *documents])
+        for name in stale:
+            (directory / name).unlink(missing_ok=True)
         for name in [*names, *documents]:
             os.replace(Path(staging, name), directory / name)
 
@@ -96,7 +105,8 @@ def compute(experiment: Experiment, config: ConfigDict) -> Results:
 def write(experiment: Experiment, results: Results, directory: Path) -> None:
     """Writes the figures, `config.json` and, last, `results.json`."""
     documents = {"config.json": results["config"], "results.json": results}
-    save(directory, experiment.draw(results), documents)
+    figures = experiment.draw(results)
+    save(directory, figures, documents, outdated=set(experiment.optional_figures) - set(figures))
 
 
 def run(experiment: Experiment, config: ConfigDict, directory: Path) -> Results:
@@ -111,7 +121,9 @@ def finished(config: ConfigDict, directory: Path) -> Results | None:
     """The results of a whole earlier run with this config, if there are any."""
     try:
         results = json.loads((directory / "results.json").read_text(encoding="utf-8"))
-        stamp = results["format_version"], results["config"]
+        # A field that was added since has a default that keeps the old behaviour.
+        stored = configuration.shipped(results["experiment"]).to_dict() | results["config"]
+        stamp = results["format_version"], json.loads(_as_json(stored))
     except (OSError, ValueError, KeyError, TypeError):
         return None
     return results if stamp == (FORMAT_VERSION, json.loads(_as_json(config.to_dict()))) else None

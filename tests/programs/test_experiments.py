@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 from matplotlib.figure import Figure
 
 from experiments import all as everything
-from experiments import measures
+from experiments import measures, robust
 from experiments._support import configuration, data, runner
 
 
@@ -41,6 +42,26 @@ def test_the_robust_command_shows_the_papers_result(tmp_path):
     assert output.count(b"Measured:") == 6
     assert results["cut_error"] < 1e-12
     assert len(results["panels"]) == 6
+    each = np.array(results["by_replication"]["square"])
+    np.testing.assert_allclose(each.mean(axis=1), results["log10_error"]["square"])
+    band = robust.draw(results)["figure2"].axes[1].collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(np.ptp(band[band[:, 0] == 0, 1]), 2 * scipy.stats.sem(each[0]))
+
+
+@pytest.mark.slow
+def test_robust_takes_another_loss_corruption_and_signal(tmp_path):
+    (tmp_path / "figure4.png").write_text("of an earlier run")
+    config = smoke_config("robust")
+    config.update(loss="tukey", scales=(0.1,), corruption="codes", signal="steps")
+    config.update(corruptions=(0.25,), panel_corruptions=())
+    results = runner.run(robust.EXPERIMENT, config, tmp_path)
+    assert results["corruptions"] == [0.25, 0.5] and 9999 in results["example"]["y"]
+    assert results["log10_error"]["tukey, κ=0.1"][0] < -3 < results["log10_error"]["square"][0]
+    assert [path.parent.name for path in tmp_path.rglob("figure4.*")] == ["earlier-1"]
+    assert "loss=tukey, corruption=codes, signal=steps" in robust.claims(results)[0][0]
+    config.loss = "absolute"
+    with pytest.raises(ValueError, match=r"config\.loss must be one of .*'welsch'"):
+        runner.run(robust.EXPERIMENT, config, tmp_path)
 
 
 CHECKS = {
@@ -98,6 +119,13 @@ def test_smoke_runs_support_their_claims(name, tmp_path):
     assert low < float(re.search(pattern, " ".join(measured))[1]) < high
     assert all(Path(tmp_path, f"{figure}.pdf").exists() for figure in experiment.draw(results))
     assert runner.finished(config, tmp_path) == results
+    # Earlier releases stored the same results without the replications.
+    old = json.loads(json.dumps(results).replace('"by_replication"', '"unknown"'))
+    shaded = [
+        sum(len(axes.collections) for figure in experiment.draw(r).values() for axes in figure.axes)
+        for r in (results, old)
+    ]
+    assert (shaded[0] > shaded[1]) == ("replications" in config)
 
 
 FIGURES = {

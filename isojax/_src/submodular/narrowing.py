@@ -16,7 +16,7 @@ from isojax._src.numerics.loops import as_int, while_loop
 from isojax._src.orders.order import Graph, collect, graph_of, spread
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.cone import onto_cone
-from isojax._src.submodular import solvers
+from isojax._src.submodular import frank_wolfe_steps, solvers
 from isojax._src.submodular.certificate import Certificate, start_certificate
 from isojax._src.submodular.oracles import Oracle
 
@@ -97,7 +97,13 @@ def solve(
             return _Attempts(merged, first, last, jnp.array(False))
 
         # The projection onto the cone gives a minorant that needs no order among the rows.
-        gains, _ = onto_cone(graph, -collect(order, end.mean_subgradient).astype(new.value.dtype))
+        # Frank-Wolfe has made that projection already.
+        if isinstance(end, frank_wolfe_steps.State):
+            gains = end.dual.survival
+        else:
+            gains, _ = onto_cone(
+                graph, -collect(order, end.mean_subgradient).astype(new.value.dtype)
+            )
         least = oracle.value(spread(order, first)) - jnp.maximum(gains, 0).sum()
         slack = merged.value - least + 2 * new.rounding
         needed, afforded = cells_needed(gains, slack), cells_afforded(gains, slack)

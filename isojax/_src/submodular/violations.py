@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -37,17 +38,18 @@ class Violation(NamedTuple):
 
 
 def _at_random(
-    fun: Callable[[Array], Array], order: Order, key: Array, bounds: tuple[Array, Array], count: int
+    fun: Callable[[Array], Array], order: Order, draws: Array, bounds: tuple[Array, Array]
 ) -> tuple[Violation, Array]:
-    """The worst of `count` random pairs of points, and the rounding of their excesses."""
+    """The worst of some random pairs of points, and the rounding of their excesses.
+
+    Each pair is made from a row of `3 n + 4` uniform draws.
+    """
     graph, (low, high) = graph_of(order), bounds
 
     def ordered(values: Array) -> Array:
         return envelope(graph, values) / 2 + envelope(graph, values, above=True) / 2
 
-    def sample(key: Array) -> tuple[Array, Array, Array, Array]:
-        # One draw serves for everything, as each call of the generator is slow to compile.
-        draws = jax.random.uniform(key, (3 * graph.size + 4,), low.dtype)
+    def sample(draws: Array) -> tuple[Array, Array, Array, Array]:
         raw, picks, (is_whole, is_ramp) = draws[4:].reshape(3, -1), draws[:2], draws[2:4] < 0.5
         # Pure noise is nearly constant once it is put in order, so half the base points are sorted.
         base = jnp.where(is_ramp & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0])
@@ -58,7 +60,7 @@ def _at_random(
         values = jnp.asarray(checks.real_array("fun", values))
         return x, y, (values[0] - values[2]) + (values[1] - values[3]), jnp.abs(values).max()
 
-    x, y, excess, size = jax.lax.map(sample, jax.random.split(key, count), batch_size=64)
+    x, y, excess, size = jax.lax.map(sample, draws, batch_size=64)
     worst = jnp.argmax(jnp.nan_to_num(excess, nan=-jnp.inf))
     noise = 256 * jnp.finfo(excess.dtype).eps * jnp.nanmax(size)
     return Violation(excess[worst] > noise, x[worst], y[worst], excess[worst]), noise
@@ -85,9 +87,10 @@ def find_violation(
     low, high = finite_bounds(bounds, checks.order_type(order))
     checks.scalar("bounds[0]", low)
     count = checks.integer("num_samples", num_samples, 1)
-    checks.integer("the size of order", structure_of(order).size, 1)
+    size = checks.integer("the size of order", structure_of(order).size, 1)
     scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
-    return _at_random(fun, order, key, (low, high), count)[0]
+    draws = jax.random.uniform(key, (count, 3 * size + 4), low.dtype)
+    return _at_random(fun, order, draws, (low, high))[0]
 
 
 def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
@@ -139,16 +142,17 @@ def audit(oracle: Oracle, x: Array, rounding: Array) -> tuple[Array, Array]:
     It tries random pairs of points, and every pair of nodes near `x` if that is cheap enough.
     `rounding` is the solver's allowance for the rounding of its values.
     """
-    order, count = oracle.order, oracle.num_levels
+    order, count, size = oracle.order, oracle.num_levels, structure_of(oracle.order).size
+    # JAX's generator would take a second to compile.
+    draws = np.random.default_rng(0).random((_AUDIT_SAMPLES, 3 * size + 4), np.float32)
     worst, noise = _at_random(
         lambda z: oracle.value(jnp.minimum(z.astype(jnp.int32), count - 1)),
         order,
-        jax.random.key(0),
+        jax.lax.optimization_barrier(draws),
         (jnp.float32(0), jnp.float32(count)),
-        _AUDIT_SAMPLES,
     )
     noise, pair = jnp.maximum(noise, 16 * rounding), jnp.full(2, -1, jnp.int32)
-    if structure_of(order).size <= max(_PAIRED_PER_LEVEL * count, _ALWAYS_PAIRED):
+    if size <= max(_PAIRED_PER_LEVEL * count, _ALWAYS_PAIRED):
         excess, nodes = _worst_pair(oracle, x)
         pair = jnp.where(excess > noise, nodes, pair)
     return (worst.excess > noise) | (pair[0] >= 0), pair

@@ -12,7 +12,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from subprocess import PIPE
@@ -39,9 +38,6 @@ def seconds(work):
 
 def fit(y):
     return isojax.isotonic_regression(y, loss=losses.cauchy(0.01), bounds=(0, 1))
-
-def smoothed(x, y):
-    return losses.cauchy(0.1)(x, y).mean() + 0.01 * (jax.numpy.diff(x) ** 2).sum()
 """
 _LENGTHS = """
 def maps():
@@ -62,47 +58,9 @@ for n in (300, 3000, 30_000, 400_000):
     y = x + paper(n)
     print(seconds(lambda: {}().fit(x, y).predict(x)))
 """
-_PLANE = """
-rng, points = np.random.default_rng(1), np.random.default_rng(0).random((2000, 2))
-y = points.mean(axis=1) + 0.05 * rng.normal(size=2000)
-y, order = np.where(rng.random(2000) < 0.3, rng.random(2000), y), orders.from_points(points)
-work = lambda: isojax.isotonic_regression(y, order, loss=losses.cauchy(0.05), bounds=(0, 1))
-"""
 _CHAIN = """
 y = jax.numpy.asarray(paper({}))
 work = lambda: fit(y)
-"""
-_SMALL_AND_HARD = """
-rng, loss = np.random.default_rng(0), losses.truncated(1.0)
-y = np.where(rng.random(1000) < 0.6, 64 * rng.random(1000), np.linspace(1, 63, 1000))
-y += 0.15 * rng.normal(size=1000)
-work = lambda: isojax.isotonic_regression(y, loss=loss)
-"""
-_NEARLY_SORTED = """
-y = np.linspace(0, 10, 20_000) + 1e-4 * np.random.default_rng(0).normal(size=20_000)
-work = lambda: isojax.isotonic_regression(y, loss=losses.tukey(1.0))
-"""
-_WIDE = """
-rng, line = np.random.default_rng(0), np.linspace(0, 1e6, 100_000)
-y = np.where(rng.random(100_000) < 0.05, 1e6 * rng.random(100_000), line)
-work = lambda: isojax.isotonic_regression(y, loss=losses.cauchy(1.0))
-"""
-_TREE = """
-rng, nodes = np.random.default_rng(0), np.arange(1, 50_000)
-y = np.linspace(0, 10, 50_000) + 0.3 * rng.normal(size=50_000)
-y = np.where(rng.random(50_000) < 0.3, 10 * rng.random(50_000), y)
-order = orders.from_edges(50_000, np.c_[nodes, rng.integers(nodes)])
-work = lambda: isojax.isotonic_regression(y, order, loss=losses.tukey(1.0))
-"""
-_WIDE_PLANE = """
-rng, points = np.random.default_rng(1), np.random.default_rng(0).random((1000, 2))
-y = 1000 * points.mean(axis=1) + rng.normal(size=1000)
-y, order = np.where(rng.random(1000) < 0.3, 1000 * rng.random(1000), y), orders.from_points(points)
-work = lambda: isojax.isotonic_regression(y, order, loss=losses.tukey(3.0))
-"""
-_SMOOTH = """
-y, loss = paper(1000), losses.cauchy(0.01)
-work = lambda: isojax.isotonic_regression(y, loss=loss, bounds=(0, 1), smoothness=1.0)
 """
 _MISTYPED = """
 from isojax.sklearn import IsotonicRegressor
@@ -117,10 +75,6 @@ _GROUPS = (
     "np.c_[rng.random(100_000), np.arange(100_000) // 10], [True, None]",
     "(2 + X[:, 0]) * np.repeat(rng.uniform(1, 10, 10_000), 10)",
 )
-_MINIMIZE = "isojax.minimize(smoothed, orders.chain(25), args=(paper(25, 0.25),){})"
-_TIES = """
-y, order = paper(10**6), orders.from_points(np.arange(10**6)[:, None] // 3)
-"""
 _WARM = """
 assert work().converged
 import sys
@@ -162,8 +116,8 @@ def _in_turn(measure: Callable[[_T], float], sides: Sequence[_T], repeats: int) 
     return timing.ratio(*medians) if len(sides) > 1 else timing.shown(*medians)
 
 
-def _first(call: str, sides: list[Path], setting: str = "") -> str:
-    program = f"{setting}print(seconds(lambda: {call}))"
+def _first(call: str, sides: list[Path]) -> str:
+    program = f"print(seconds(lambda: {call}))"
     return _in_turn(lambda tree: _numbers(tree, program)[0], sides, 5)
 
 
@@ -202,33 +156,12 @@ def _mistyped(table: tuple[str, str], sides: list[Path]) -> str:
     return _in_turn(lambda tree: _numbers(tree, _MISTYPED.format(*table))[0], sides, 1)
 
 
-def _smoke(tree: Path) -> float:
-    with tempfile.TemporaryDirectory() as output:
-        start = time.perf_counter()
-        _python(tree, "-m", "experiments.all", "--smoke", f"--output_dir={output}")
-        return time.perf_counter() - start
-
-
 ROWS: dict[str, Callable[[list[Path]], str]] = {
     "first_call": functools.partial(_first, "fit(paper(1000))"),
     "first_call_jit": functools.partial(_first, "jax.jit(fit)(paper(1000))"),
-    "first_call_ties": functools.partial(
-        _first, "jax.jit(lambda y: isojax.project(y, order))(y)", setting=_TIES
-    ),
-    "first_minimize": functools.partial(_first, _MINIMIZE.format("")),
-    "first_continuous": functools.partial(_first, _MINIMIZE.format(", max_curvature=0.08")),
     "warm_short": functools.partial(_warm, _CHAIN.format(1000)),
-    "warm_chain": functools.partial(_warm, _CHAIN.format(100_000)),
-    "warm_plane": functools.partial(_warm, _PLANE),
-    "warm_wide_plane": functools.partial(_warm, _WIDE_PLANE, repeats=3),
-    "warm_hard": functools.partial(_warm, _SMALL_AND_HARD),
-    "warm_sorted": functools.partial(_warm, _NEARLY_SORTED),
-    "warm_wide": functools.partial(_warm, _WIDE),
-    "warm_tree": functools.partial(_warm, _TREE),
-    "warm_smooth": functools.partial(_warm, _SMOOTH),
     "many_lengths": lambda sides: " against ".join(map(_lengths, sides)),
     "estimator": lambda sides: " against ".join(map(_estimator, sides)),
     "estimator_features": functools.partial(_mistyped, _FEATURES),
     "estimator_groups": functools.partial(_mistyped, _GROUPS),
-    "smoke": lambda sides: _in_turn(_smoke, sides, 1),
 }

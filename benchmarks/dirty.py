@@ -30,8 +30,5 @@ def _multiples(n: int, names: tuple[str, ...], shares: tuple[float, ...]) -> str
 
 ROWS: dict[str, Callable[[], str]] = {
     "dirty_bounded": functools.partial(_multiples, 10**4, _BOUNDED, (0.05, 0.3, 0.6)),
-    "dirty_bounded_1e5": functools.partial(_multiples, 10**5, _BOUNDED, (0.3,)),
-    "dirty_bounded_1e6": functools.partial(_multiples, 10**6, _BOUNDED, (0.3,)),
     "dirty_cauchy": functools.partial(_multiples, 10**4, ("cauchy",), (0.05, 0.3, 0.6)),
-    "dirty_cauchy_1e5": functools.partial(_multiples, 10**5, ("cauchy",), (0.3,)),
 }

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -39,11 +38,6 @@ def variation_grid() -> str:
     return _on_grid(_pieces(1000), 0.02, peers.dynamic_program, np.arange(-1, 999))
 
 
-def variation_image() -> str:
-    edges = orders.edges(orders.grid((128, 128)))
-    return _on_grid(_pieces(128, 128), 0.006, peers.boykov_kolmogorov, edges)
-
-
 def variation_certified() -> str:
     y, loss = _pieces(100_000), losses.cauchy(_SCALE)
     rising = warm.noisy(np.linspace(0.1, 0.9, len(y)), 0.3)
@@ -68,28 +62,4 @@ def variation_squared() -> str:
     return _against_condat(10**5)
 
 
-def variation_squared_1e6() -> str:
-    return _against_condat(10**6)
-
-
-def variation_batch() -> str:
-    rows = _pieces(10**6).reshape(1000, 1000)
-    ours = jax.jit(jax.vmap(lambda y: _denoise(y, 0.5)()))
-    return timing.compare(
-        functools.partial(ours, jnp.asarray(rows)),
-        lambda: [peers.total_variation(row, 0.5) for row in rows],
-        lambda fit, x: fit.converged.all() and np.allclose(fit.x, x, rtol=1e-10),
-    )
-
-
-ROWS = {
-    row.__name__: row
-    for row in (
-        variation_grid,
-        variation_image,
-        variation_certified,
-        variation_squared,
-        variation_squared_1e6,
-        variation_batch,
-    )
-}
+ROWS = {row.__name__: row for row in (variation_grid, variation_certified, variation_squared)}

@@ -12,10 +12,7 @@ from scipy.optimize import isotonic_regression as scipy_fit
 import isojax
 from benchmarks import peers, timing
 from experiments._support import data
-from isojax import losses, oracles, orders, solvers
-from isojax._src.orders import order as _order
-from isojax._src.projection.cone import onto_cone
-from isojax._src.submodular import greedy_pass
+from isojax import losses, orders
 
 ROWS: dict[str, Callable[[], str]] = {}
 
@@ -100,52 +97,11 @@ def grid_chain_cut() -> str:
 
 
 @_row
-def grid_scaling() -> str:
-    return _scaling(100_000, num_levels=1000)
-
-
-@_row
 def project() -> str:
     y = _rising(10**6)
     return timing.compare(
         functools.partial(isojax.project, jnp.asarray(y)), lambda: scipy_fit(y).x, np.allclose
     )
-
-
-@_row
-def project_weighted() -> str:
-    y, weights = _rising(10**6), np.random.default_rng(2).uniform(0.5, 2, 10**6)
-    ours = functools.partial(isojax.project, jnp.asarray(y), weights=jnp.asarray(weights))
-    return timing.compare(ours, lambda: scipy_fit(y, weights=weights).x, np.allclose)
-
-
-@_row
-def project_batch() -> str:
-    y = _rising(200, 1000)
-    ours = functools.partial(jax.jit(jax.vmap(isojax.project)), jnp.asarray(y))
-    return timing.compare(ours, lambda: [scipy_fit(row).x for row in y], np.allclose)
-
-
-@_row
-def project_gradient() -> str:
-    y = jnp.asarray(_rising(10**6))
-    # The gradient of half the squared norm of a projection is the projection.
-    gradient = jax.jit(jax.grad(lambda y: (isojax.project(y) ** 2).sum() / 2))
-    return timing.compare(lambda: gradient(y), lambda: isojax.project(y), np.allclose)
-
-
-@_row
-def grid_plane() -> str:
-    return _in_plane(1000, 128, True)
-
-
-@_row
-def grid_tree() -> str:
-    n = 10_000
-    edges = np.c_[1:n, np.random.default_rng(0).integers(0, np.arange(1, n))]
-    y = noisy(0.1 + 0.8 * np.log1p(np.arange(n)) / np.log(n), 0.3)
-    program = functools.partial(peers.dynamic_program, y, np.r_[0, edges[:, 1]], 0.05, 256)
-    return _against(program, y, orders.from_edges(n, edges), 0.05, 256)
 
 
 @_row
@@ -159,14 +115,6 @@ def project_lattice() -> str:
     return timing.compare(
         lambda: isojax.project(y, order), peer, lambda a, b: np.allclose(a.ravel(), b, atol=1e-3)
     )
-
-
-@_row
-def from_points() -> str:
-    seconds, _ = timing.once(
-        lambda: orders.from_points(np.random.default_rng(0).random((20_000, 2)))
-    )
-    return f"{timing.shown(seconds)}; {timing.peak_memory()}"
 
 
 def _smoothed(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -189,40 +137,13 @@ def _minimize(n: int, k: int) -> str:
     if not np.isclose(fit.value, exact.value, rtol=1e-12, atol=0):
         raise AssertionError("minimize missed the dynamic program's optimum.")
 
-    oracle = oracles.discretize(lambda x: _smoothed(x, y), order, num_levels=k)
-    solver, graph = solvers.frank_wolfe(oracle), _order.graph_of(order)
-    state, _ = solvers.run(solver, max_steps=5)
-    parts = (
-        (solver.step, state),
-        (
-            lambda raised: greedy_pass.evaluate(lambda z: oracle.value(z[::-1]), raised, n),
-            greedy_pass.sort(state.dual.survival)[0],
-        ),
-        (greedy_pass.sort, state.dual.survival),
-        (lambda dual: onto_cone(graph, -dual), state.dual.average),
-    )
-    step, *shares = timing.warm(
-        *(functools.partial(jax.jit(part), argument) for part, argument in parts)
-    )
-    split = ", ".join(
-        f"{name} {share / step:.0%}"
-        for name, share in zip(("oracle", "sort", "one projection"), shares, strict=True)
-    )
-    return (
-        f"{timing.shown(timing.warm(solve)[0])}, {fit.num_steps} steps, "
-        f"relative gap {fit.gap / fit.value:.1e}; a step of {timing.shown(step)} is {split}; "
-        f"first call {timing.shown(first)}; {timing.peak_memory()}"
-    )
+    warm = timing.shown(timing.warm(solve)[0])
+    return f"{warm}, {fit.num_steps} steps; first call {timing.shown(first)}"
 
 
 @_row
 def minimize() -> str:
     return _minimize(25, 32)
-
-
-@_row
-def minimize_large() -> str:
-    return _minimize(200, 100)
 
 
 @_row
@@ -260,34 +181,6 @@ def median() -> str:
 @_row
 def huber() -> str:
     return _against_heap(losses.huber(0.05), lambda fit, value: fit.converged & (fit.value < value))
-
-
-@_row
-def one_pass_scaling() -> str:
-    """For each method, the input on which ten times the length takes the greatest multiple."""
-
-    def inputs(n: int) -> dict[str, np.ndarray]:
-        line = np.linspace(0, 1, n)
-        shapes = {"sorted": line, "reversed": -line, "constant": 0 * line + 1}
-        return shapes | {"sawtooth": np.arange(n) % 100 / 100, "ramp": np.r_[1, line[2:] / n, -1]}
-
-    methods: dict[str, dict[str, Any]] = {
-        "variation": {"penalty": isojax.penalties.absolute(0.5), "ordered": False},
-        "median": {"loss": losses.absolute()},
-        "huber": {"loss": losses.huber(0.05)},
-    }
-
-    def seconds(y: np.ndarray, options: dict[str, Any]) -> float:
-        fit = functools.partial(isojax.isotonic_regression, jnp.asarray(y), **options)
-        return min(timing.once(fit)[0] for _ in range(4))
-
-    short, long, report = inputs(10**5), inputs(10**6), []
-    for method, options in methods.items():
-        growth, name = max(
-            (seconds(long[k], options) / seconds(short[k], options), k) for k in long
-        )
-        report.append(f"{method} {growth:.3g}× on {name} data")
-    return "; ".join(report)
 
 
 @_row
@@ -350,15 +243,6 @@ def minimize_continuous() -> str:
     )
 
 
-@_row
-def minimize_continuous_large() -> str:
-    seconds, fit = timing.once(_continuous(100, 1e-4))
-    report = f"first call {timing.shown(seconds)}, {fit.num_steps} steps; {timing.peak_memory()}"
-    if not _agrees(fit, 1e-4):
-        raise AssertionError("minimize missed the continuous optimum.")
-    return report
-
-
 def _plain_cauchy(x: jax.Array, y: jax.Array) -> jax.Array:
     return 0.01**2 / 2 * jnp.log1p(((x - y) / 0.01) ** 2)
 
@@ -375,11 +259,6 @@ def _own_loss(n: int) -> str:
 @_row
 def own_loss() -> str:
     return _own_loss(1000)
-
-
-@_row
-def own_loss_large() -> str:
-    return _own_loss(100_000)
 
 
 @_row

@@ -15,20 +15,20 @@ from isojax import (
     solvers,
     submodular,
 )
-from isojax._src import old_pickles, serialization
+from isojax._src import stored_formats
 from isojax._src.adapters.keep_ordered import keep_ordered
 from isojax._src.curves.curve import Curve
 from isojax._src.curves.fit_curve import fit_curve
 from isojax._src.curves.host_band import confidence_band
 from isojax._src.interface.solution import Solution
 from isojax._src.projection.project import project
-from isojax._src.quadratic.minimize_quadratic import minimize_quadratic
 from isojax._src.regression.isotonic_regression import isotonic_regression
 from isojax._src.regression.unimodal import unimodal_regression
 from isojax._src.submodular.minimize import minimize
+from isojax._src.submodular.quadratic import minimize_quadratic
 
-old_pickles.register()
-serialization.register()
+stored_formats.register_old_modules()
+stored_formats.register_exports()
 # Pickles name these classes by their public paths.
 Curve.__module__ = Solution.__module__ = __name__
 

@@ -6,9 +6,16 @@ targets. `Loss` is the type of any such callable.
 """
 
 from isojax._src.losses.base import LossFunction as Loss
-from isojax._src.losses.convex import absolute, expectile, huber, quantile, squared
+from isojax._src.losses.convex import (
+    absolute,
+    bernoulli,
+    expectile,
+    huber,
+    poisson,
+    quantile,
+    squared,
+)
 from isojax._src.losses.custom import custom
-from isojax._src.losses.deviances import bernoulli, poisson
 from isojax._src.losses.robust import cauchy, truncated, tukey, welsch
 
 __all__ = [

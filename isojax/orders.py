@@ -3,12 +3,12 @@
 from isojax._src.orders.builders import (
     Order,
     chain,
+    edges,
     from_edges,
     from_points,
     graph,
     grid,
     unordered,
 )
-from isojax._src.orders.edge_list import edges
 
 __all__ = ["Order", "chain", "edges", "from_edges", "from_points", "graph", "grid", "unordered"]

@@ -1,11 +1,12 @@
 """The two submodular solvers, the loop that drives them, and what you need to write your own."""
 
 from isojax._src.submodular.certificate import start_certificate, update_certificate
-from isojax._src.submodular.guarantees import Guarantee, guarantee
 from isojax._src.submodular.solvers import (
     Certificate,
+    Guarantee,
     Solver,
     frank_wolfe,
+    guarantee,
     is_converged,
     run,
     subgradient,

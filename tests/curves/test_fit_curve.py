@@ -99,6 +99,7 @@ def test_bad_input():
         jax.vmap(fit_curve)(np.eye(2), np.eye(2))(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*equal in float32")
 def test_points_that_float32_merges_warn_only_if_the_curve_changes():
     jax.config.update("jax_enable_x64", False)

@@ -11,14 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, minimize, orders, project
-from reference import (
-    KINDS,
-    grid_points,
-    local_minimum,
-    make_loss,
-    objective,
-    random_case,
-)
+from reference import KINDS, grid_points, local_minimum, make_loss, objective, random_case
 
 
 def problem(kind, n, seed):

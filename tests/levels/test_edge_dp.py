@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from isojax._src.levels import edge_dp
-from isojax._src.levels.edge_costs import Squares
+from isojax._src.levels.edge_costs import Kink, Kinked, Squares
 from isojax._src.levels.ragged_table import packed
 from isojax._src.orders.order import Graph
 
@@ -28,3 +28,19 @@ def test_far_levels_do_not_hide_the_best_near_ones(dtype):
         totals = costs[np.asarray(rows.offset) + choices].sum(axis=1)
         totals = totals + 0.05 * (np.diff(np.float64(table)[choices]) ** 2).sum(axis=1)
         assert solve(costs).tolist() == choices[totals.argmin()].tolist()
+
+
+def test_a_kink_keeps_the_order_among_equal_levels():
+    """Copies of a level may have different costs, as those of a lowered loss do."""
+    table, rng = jnp.array([0.0, 1, 1, 1, 2, 2]), np.random.default_rng(0)
+    kinked, rows = (
+        Kinked(table, Kink(jnp.full(3, 0.1), jnp.zeros(3))),
+        packed(*np.int32([[0] * 4, [5] * 4])),
+    )
+    solve = jax.jit(
+        lambda costs: edge_dp.least_levels(Graph("chain", 4), rows, costs, 6, kinked)[0]
+    )
+    ordered = np.array([*itertools.combinations_with_replacement(range(6), 4)])
+    for costs in rng.random((50, 4, 6)):
+        values = costs[np.arange(4), ordered].sum(axis=1) + 0.1 * np.ptp(table[ordered], axis=1)
+        assert solve(costs.ravel()).tolist() == ordered[values.argmin()].tolist()

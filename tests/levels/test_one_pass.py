@@ -1,6 +1,7 @@
 """The solvers that take one pass over a chain, against bisection and against cvxpy."""
 
 import itertools
+import warnings
 
 import cvxpy as cp
 import jax
@@ -112,3 +113,14 @@ def test_the_edges_of_a_graph_constrain_nothing(edges):
     assert order_penalty(y, graph) == 0
     with pytest.raises(ValueError, match="entry 1 to itself"):
         orders.graph(3, [*edges, (1, 1)])
+
+
+def test_a_peak_that_rounding_leaves_unproven_is_warned_of():
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(100):
+        y, weights = np.float32([rng.normal(size=8), 10 ** rng.uniform(-4, 4, 8)])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = unimodal_regression(y, weights=weights)
+        seen.add((bool(fit.converged), len(caught)))
+    assert seen == {(True, 0), (False, 1)}

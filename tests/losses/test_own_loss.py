@@ -44,7 +44,8 @@ def assert_optimal(fit, dense):
     assert_allclose(fit.value, dense, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["student", *map(slow, list(LOSSES)[1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LOSSES)
 def test_a_plain_function_is_certified_with_no_bounds(name):
     assert_optimal(isotonic_regression(Y, loss=LOSSES[name]), dense_minimum(LOSSES[name], Y))
 
@@ -76,7 +77,7 @@ TREES = {
 @pytest.mark.parametrize(("name", "dtype"), [*zip(TREES, ["float32", "float64"] * 3, strict=False)])
 def test_a_bound_is_never_false(name, dtype):
     share = harsh_losses.check_certificates(harsh_losses.Setting(TREES[name], dtype), 874548, 30)
-    assert share > 0.9 or name != "false_slopes"
+    assert share > (0.75 if name == "jump" else 0.9)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, project
-from isojax._src.orders import host_padding
+from isojax._src.interface import size_classes
 from reference import KINDS, counting_compilations, random_case
 
 
@@ -34,7 +34,7 @@ def test_sizes_share_a_compilation_and_give_the_unpadded_answer(kind):
 def test_padding_adds_less_than_a_step_to_a_long_order(build, step):
     sizes = np.r_[np.arange(4097, 2**15, 512), 2**15]
     classes = np.array(
-        [host_padding.padded(build(int(n)), False, 2**15).order.shape[0] for n in sizes]
+        [size_classes.padded_order(build(int(n)), False, 2**15).order.shape[0] for n in sizes]
     )
     assert ((sizes <= classes) & (classes < sizes + step)).all()
     assert len(set(classes)) == (2**15 - 4096) // step

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from isojax import isotonic_regression, losses, orders, penalties, project
 from isojax._src.levels.edge_costs import Kink
 from isojax._src.losses.residual import Scaled
-from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.transforms import pytree
 from isojax._src.penalties.base import Penalty, Weighted, WithKink
 from isojax.sklearn import IsotonicRegressor
 from reference import (
@@ -159,7 +159,8 @@ def test_a_certified_chain_against_a_dense_dynamic_program(loss, name, ordered):
         assert fit.lower_bound <= dense
 
 
-@pytest.mark.parametrize("kind", ["chain", slow("dag")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["chain", "dag"])
 def test_a_large_hinge_gives_the_isotonic_fit(kind):
     rng = np.random.default_rng(4)
     order, y, loss = random_case(kind, 40, rng).order, rng.normal(size=40), losses.cauchy(0.1)
@@ -296,3 +297,17 @@ def test_a_new_penalty_or_loss_that_leaves_out_a_fact_is_refused():
             type("OnlyKink", (base,), {"kink": Steep.kink, "degree": 1})(*fields)
     with pytest.raises(TypeError, match=r"convex'?, '?convex_radius"):
         type("OnlyFormula", (Scaled,), {"of": abs, "slope": np.sign})(1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "y", "weight", "expected"),
+    [
+        (losses.huber(1.0), [1, 1, 1e30, 1], 5.0, [4 / 3] * 4),
+        (losses.custom(lambda p, y: (p - y) ** 2, convex=True), [0, 8e15, 0, 0], 1e18, [2e15] * 4),
+    ],
+)
+def test_a_heavy_kink_outweighs_huge_losses_in_float32(loss, y, weight, expected):
+    penalty = penalties.absolute(weight)
+    fit = isotonic_regression(np.float32(y), loss=loss, penalty=penalty, ordered=False)
+    assert_allclose(fit.x, expected, rtol=1e-6)

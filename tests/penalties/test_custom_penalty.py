@@ -34,9 +34,10 @@ def random_submodular(rng):
     return np.where(is_allowed | (rng.random() < 0.3), costs / 20, np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "ordered"),
-    [("chain", False), ("lattice", False), slow("forest", True), slow("dag", True)],
+    [("chain", False), ("lattice", False), ("forest", True), ("dag", True)],
 )
 def test_any_submodular_table_against_brute_force(kind, ordered):
     rng, feasible = np.random.default_rng(0), 0
@@ -127,6 +128,7 @@ def test_rounding_does_not_refute_a_convex_function(dtype):
     assert_allclose(fits[0].value, fits[1].value, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_penalty_that_pushes_beyond_the_data_needs_bounds():
     y, rising = [0.0, 3, 3, 3], penalties.custom(lambda a, b: jnp.where(a - b >= 0.99, 0, jnp.inf))
     with pytest.raises(ValueError, match="Pass bounds"):

@@ -7,15 +7,23 @@ import harsh_minimize
 from reference import slow
 
 
+def least_share(setting):
+    """The share of the harsh problems that must converge."""
+    if setting.penalty == "quadratic":
+        # These are starved of cells.
+        return {"chain": 0.77, "forest": 0.45, "dag": 0.65}[setting.kind]
+    # Some problems of a search overflow, or lie between the floats. The exact solvers miss none.
+    return 0.9 if setting.loss in ("cauchy", "welsch", "tukey", "truncated", "custom") else 0.995
+
+
 def cases(settings):
-    return [setting if index < 4 else slow(setting) for index, setting in enumerate(settings)]
+    return [setting if index in (0, 3) else slow(setting) for index, setting in enumerate(settings)]
 
 
 @pytest.mark.parametrize("setting", cases(harsh.CERTIFIED), ids=str)
 def test_certificates(setting):
     shares = [harsh.check_certificates(setting, seed, setting.batch) for seed in range(3)]
-    # Some problems overflow or lie between the floats. A starved penalty also runs out of cells.
-    assert sum(shares) / 3 > (0.45 if setting.penalty == "quadratic" else 0.9)
+    assert sum(shares) / 3 > least_share(setting)
 
 
 @pytest.mark.slow
@@ -29,7 +37,7 @@ def test_derivatives(setting):
 def test_certificates_of_minimize(setting):
     share = harsh_minimize.check_certificates(setting, 0, setting.batch)
     # Without a grid, a stiff penalty or a flat loss can leave the windows too wide for the budget.
-    assert share >= (0.9 if setting.on_grid else 0.5)
+    assert share >= (0.97 if setting.on_grid else 0.65)
 
 
 @pytest.mark.slow

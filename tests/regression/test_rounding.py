@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders
+from isojax._src.regression.certified import chain_search
 
 pytestmark = pytest.mark.slow
 
@@ -66,7 +67,9 @@ def test_smoothness_beside_a_far_outlier():
     assert 71180 < fit.lower_bound <= 71195.54
 
 
-def test_heavy_points_do_not_excuse_the_gap_of_light_ones():
+def test_heavy_points_do_not_excuse_the_gap_of_light_ones(monkeypatch):
+    # The chain search would find the optimum, and leave nothing to excuse.
+    monkeypatch.setattr(chain_search, "MAX_ENTRIES", 0)
     y = [9917.846, 9926.423, 9967.167, 9967.777, 9971.636, 10005.23]
     y += [10007.524, 10009.989, 10039.636, 9956.597, 10099.926, 10164.352]
     weights = [

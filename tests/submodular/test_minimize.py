@@ -173,6 +173,7 @@ def weighted_squares(x, y, weights):
     return weights @ (x - y) ** 2 + 3 * (jnp.diff(x) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_one_steep_term_does_not_hide_the_others_in_float32():
     order, rng = orders.chain(8), np.random.default_rng(0)
     for trial in range(20):
@@ -249,6 +250,7 @@ def test_a_solver_of_ones_own_certifies_the_optimum_of_brute_force(kind):
         assert_allclose(fit.value, least, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_solver_that_breaks_the_rules_is_refused_or_ends():
     solve = functools.partial(minimize, jnp.sum, orders.chain(2), max_steps=5)
     with pytest.raises(ValueError, match=r"must be a solvers\.Solver"):

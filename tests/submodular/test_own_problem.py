@@ -60,6 +60,7 @@ def test_a_level_that_should_be_zero_is_zero():
     assert fit.x.tolist() == [0]
 
 
+@pytest.mark.slow
 def test_own_levels_give_the_optimum_among_exactly_those_floats():
     levels, rng = np.array([-1, 0, 1e-3, 0.7, 2, 5]), np.random.default_rng(0)
     for high in ([np.inf] * 4, [1, 1, 0.5, 9]):

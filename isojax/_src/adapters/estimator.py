@@ -6,18 +6,37 @@ from typing import Any, Self
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, RegressorMixin, TransformerMixin
-from sklearn.metrics import r2_score
+from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from isojax._src.adapters import fitting, host_directions, host_scores, host_tables, storage
+from isojax._src.adapters import fitting, host_directions, host_tables, storage
 from isojax._src.adapters.fitted import Fitted, Layout
 from isojax._src.adapters.host_rows import Rows, sorter
-from isojax._src.curves.interpolation import inverse_on_line
+from isojax._src.curves.curve import inverse_on_line
 from isojax._src.interface import checks
 from isojax._src.losses.base import LossFunction
 from isojax._src.tables import host_codings, host_columns
 from isojax._src.tables.host_codings import Coding, Floats
+
+
+def _expectile_share(y: Floats, fit: Floats, weights: Floats, level: float) -> float:
+    def loss(prediction: Floats) -> float:
+        tilts = np.where(y > prediction, level, 1 - level)
+        return float(weights @ (tilts * (y - prediction) ** 2))
+
+    if not np.ptp(y):
+        # There is nothing to explain. These are scikit-learn's conventions for that case.
+        return float(loss(fit) == 0)
+    return 1 - loss(fit) / loss(stats.expectile(y, level, weights=weights))
+
+
+def share_explained(loss: object, y: Floats, fit: Floats, weights: Floats, level: float) -> float:
+    """One less the loss of the fit over that of the best constant: R² for any level."""
+    if loss == "expectile":
+        return _expectile_share(y, fit, weights, level)
+    return d2_pinball_score(y, fit, sample_weight=weights, alpha=level)
 
 
 class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
@@ -247,7 +266,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         if self._fitted.levels is None:
             return float(r2_score(target[kept], fit, sample_weight=weights[kept]))
         shares = [
-            host_scores.share_explained(self.loss, target[kept], column, weights[kept], level)
+            share_explained(self.loss, target[kept], column, weights[kept], level)
             for column, level in zip(fit.T, self._fitted.levels, strict=True)
         ]
         return float(np.mean(shares))

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from isojax._src.adapters.host_index import Index
-from isojax._src.curves import blend, host_crowding, interpolation
+from isojax._src.curves import blend, curve
 from isojax._src.curves.curve import PAIRS, Curve, Surface, uncrossed
 from isojax._src.curves.host_lines import Indices, Lines
-from isojax._src.interface import checks
+from isojax._src.interface import checks, notices
 from isojax._src.interface.solution import Solution
 from isojax._src.tables.host_codings import Floats
 
@@ -106,9 +106,7 @@ class Surfaces(NamedTuple):
             # Blocks of rows bound the memory, and stay in the cache.
             blocks = np.array_split(rows * each.signs, len(rows) * len(each.values) // PAIRS + 1)
             knots = each.knots * each.signs, each.values
-            return np.concatenate(
-                [interpolation.in_space(*knots, b, how == "step", np) for b in blocks]
-            )
+            return np.concatenate([curve.in_space(*knots, b, how == "step", np) for b in blocks])
 
         self.thresholds(how)
         return self._by_group(blend.host_values if how == "linear" else extension, group, X)
@@ -207,7 +205,7 @@ class Fitted(NamedTuple):
         else:
             signs = jnp.asarray(self.layout.signs, knots.dtype)
             function = Surface(knots, values, signs, (low, high), how == "step")
-        if host_crowding.merges(exact, rounded := np.asarray(knots)):
+        if notices.merges(exact, rounded := np.asarray(knots)):
             with jax.core.eval_context():
-                host_crowding.warn_if_changed("X", fit, np.asarray(function(rounded)), knots.dtype)
+                notices.warn_if_changed("X", fit, np.asarray(function(rounded)), knots.dtype)
         return function

@@ -1,4 +1,4 @@
-"""Fits the estimator's rows: chooses the loss, solves at each level, and finds the outliers."""
+"""Fits the estimator's rows, turns the fit into a function, and finds the outliers."""
 
 import inspect
 from collections.abc import Collection
@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
-from isojax._src.adapters import guards, host_functions, host_outliers
-from isojax._src.adapters.fitted import Layout
-from isojax._src.adapters.host_outliers import Judge
+from isojax._src.adapters import guards, host_index, host_noise
+from isojax._src.adapters.fitted import Curves, Layout, Surfaces
+from isojax._src.adapters.host_noise import Judge
 from isojax._src.adapters.host_rows import Rows
-from isojax._src.adapters.optimum import Optimizer, Settings
+from isojax._src.adapters.optimum import Optimizer, Settings, Signs
+from isojax._src.curves import blend, host_lines
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
 from isojax._src.losses.base import BUILDERS, Loss
@@ -23,7 +24,34 @@ from isojax._src.regression.isotonic_regression import shortfall
 from isojax._src.tables.host_codings import Floats
 
 
-class Outcome(NamedTuple):
+def _curves(rows: Rows, fit: Floats, bounds: Any) -> Curves:
+    return Curves(*host_lines.through(rows.group, rows.x, fit, rows.weights, bounds))
+
+
+def _width(x: Floats) -> float:
+    """The distance between the quartiles of a feature's distinct values, or 1 if it has one."""
+    return 2 * float(np.ptp(np.quantile(np.unique(x) / 2, [0.25, 0.75]))) or 1.0
+
+
+def _surfaces(rows: Rows, signs: Signs, fit: Floats, loss: Loss, bounds: Any) -> Surfaces:
+    """The blends of the fit with a baseline, which minimizes the loss along each group's index."""
+    indices, places = host_index.along(rows, signs, np.ones(len(fit), bool))
+    line, _ = rows.along(places)
+    solution = Optimizer(line, np.ones(1, int), Settings(bounds))(loss, line.weights)
+    links = host_lines.through(line.group, line.x, solution.x, line.weights, bounds)[1]
+
+    def of_group(some: NDArray[np.intp], index: host_index.Index, link: Any) -> blend.Blend:
+        knots, first = np.unique(rows.X[some], axis=0, return_index=True)
+        widths, slopes = np.array([*map(_width, knots.T)]), np.zeros((len(knots), 2))
+        found = blend.Blend(
+            knots, fit[some[first]], slopes, signs, widths, None, tuple(index), link
+        )
+        return blend.host_finished(found)
+
+    return Surfaces([*map(of_group, rows.members(), indices, links.by_group())])
+
+
+class Estimate(NamedTuple):
     """A fit. The first three are fields of `Fitted`, and `scale` is that of a named loss."""
 
     levels: Floats | None
@@ -80,7 +108,7 @@ def _losses(model: Any, takes: Collection[str]) -> list[Loss]:
 
 def _warn_of_outcomes(loss: Loss, y: Floats) -> None:
     is_robust = not loss.convex and loss.least == 0
-    if is_robust and len(y) > 2 and host_outliers.is_binary(y) and np.ptp(y):
+    if is_robust and len(y) > 2 and host_noise.is_binary(y) and np.ptp(y):
         warn(
             "y is all 0 or 1, so a non-convex loss rejects the rarer outcome. Use loss='bernoulli'."
         )
@@ -94,7 +122,7 @@ def _settings(model: Any) -> Settings:
     return Settings((low, high), smoothness, model.tol, model.max_cells, model.verbose)
 
 
-def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
+def fit(model: Any, rows: Rows, layout: Layout) -> Estimate:
     """Fits the rows with the estimator's options."""
     takes, signs, settings = _options_of(model), layout.signs, _settings(model)
     checks.choice("noise", model.noise, ("constant", "local"))
@@ -122,11 +150,11 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
             warn(shortfall(solution), ConvergenceWarning)
         own, values = rows.take(kept), solution.x[kept]
         if layout.is_line:
-            functions.append(host_functions.curves(own, values, settings.bounds))
+            functions.append(_curves(own, values, settings.bounds))
         else:
             # With the outliers gone, least squares is the more accurate baseline.
             loss = Squared() if isinstance(loss, Scaled) else loss
-            functions.append(host_functions.surfaces(own, signs, values, loss, settings.bounds))
+            functions.append(_surfaces(own, signs, values, loss, settings.bounds))
 
     fits = np.column_stack([solution.x for solution in solutions])
     if not isinstance(kept, slice) and not kept.all():
@@ -137,7 +165,7 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
         if layout.is_line
         else rows.along(functions[0].index_at(rows.group, rows.X))
     )
-    judge = host_outliers.judge_for(losses[0], line, fits[sequence], least_reach)
+    judge = host_noise.judge_for(losses[0], line, fits[sequence], least_reach)
     is_outlier = is_set_aside.copy()
     is_outlier[sequence] |= judge.marks(line, fits[sequence])
 
@@ -145,4 +173,4 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Outcome:
         np.array(model.quantile, float) if "level" in takes and np.ndim(model.quantile) else None
     )
     proofs = [solution[1:] for solution in solutions]
-    return Outcome(levels, functions, proofs, scale, judge, is_set_aside, is_outlier)
+    return Estimate(levels, functions, proofs, scale, judge, is_set_aside, is_outlier)

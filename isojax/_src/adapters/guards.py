@@ -11,13 +11,77 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import spatial, stats
 
-from isojax._src.adapters import cross_validation, host_index, host_noise, host_spikes
-from isojax._src.adapters.host_rows import Certified, Rows
+from isojax._src.adapters import cross_validation, host_index, host_noise
+from isojax._src.adapters.host_rows import Certified, Rows, shares
 from isojax._src.adapters.optimum import Optimizer, Settings, Signs
+from isojax._src.curves.host_lines import starts_of
+from isojax._src.levels.host_cut_graph import ranges
 from isojax._src.losses.base import Loss
 from isojax._src.losses.residual import Scaled
 from isojax._src.losses.robust import Tukey
 from isojax._src.tables.host_codings import Floats
+
+# This many rows that agree are no typos, net of the rows that disagree with them.
+SUPPORT = 5
+# The rise of a curve is measured from where this share of its rows is passed, as the first rows
+# may hold a spike of their own.
+_START = 0.1
+
+
+def counts_of(weights: Floats) -> Floats:
+    """The number of rows for which each weight stands. A typical row stands for at least one."""
+    return weights / min(float(np.median(weights)), 1)
+
+
+@np.errstate(all="ignore")
+def _at_top(rows: Rows, fit: Floats, noise: Floats) -> NDArray[np.bool_]:
+    group, x, y, counts = rows.group, rows.x, rows.y, counts_of(rows.weights)
+    passed, stops = shares(group, counts), np.searchsorted(group, group, side="right")
+    base = np.searchsorted(group + passed, group + _START).clip(max=stops - 1)
+
+    # Each jump is named by the first row above it.
+    jump = starts_of(group, fit)
+    before, base = (jump - 1).clip(base[jump]), base[jump]
+    reach = host_noise.REACH * noise[before]
+    rise = fit[before] - fit[base] + reach
+    # A curve may go on as it has come: in proportion to a wide step in the feature, or growing by
+    # the factor that its last two jumps have shown.
+    factors = np.where(jump > base, rise / np.roll(rise, 1), 1)
+    growth = 2 * (np.minimum(factors, np.roll(factors, 1)) - 1)
+    width = np.nan_to_num((x[jump] - x[before]) / (x[before] - x[base]), posinf=0)
+    allowed = rise * np.fmax(np.fmax(growth, width), 1)
+    height = fit[jump] - fit[before]
+    is_tested = (passed[jump] > 0.5) & (height > reach)
+    jump, floor, reach, allowed, height = (
+        each[is_tested] for each in (jump, fit[before], reach, allowed, height)
+    )
+
+    # The rows beyond a jump vote on it. Their fits rise, so only the nearest need to be asked.
+    is_huge = height > allowed
+    lengths = np.where(is_huge, stops[jump] - jump, (stops[jump] - jump).clip(max=2 * SUPPORT))
+    voter, own = ranges(jump, lengths), np.repeat(np.arange(len(jump)), lengths)
+    is_high = y[voter] > (floor + height / 2)[own]
+    is_rival = ~is_high & (y[voter] > (floor - reach)[own])
+    high, low, rivals = (
+        np.bincount(own, counts[voter] * side, len(jump)) for side in (is_high, ~is_high, is_rival)
+    )
+    needed = np.clip(np.bincount(group, counts) / 4, 1.5, SUPPORT)[group[jump]]
+    is_spike = (is_huge & (high - low < needed))[own] & (y[voter] > (floor + allowed)[own])
+    is_tie = ((high <= rivals) & (jump + lengths == stops[jump]))[own] & is_high
+    return np.bincount(voter, is_spike | is_tie, len(y)) > 0
+
+
+def _spikes(rows: Rows, fit: Floats, noise: Floats) -> NDArray[np.bool_]:
+    """Marks the rows that hold up a spike at either end of a rising fit.
+
+    A spike is a jump in the outer half of a group's curve that is larger than the whole rise before
+    it, and that fewer than five rows support, net of those that do not. In a group of under twenty
+    rows, a quarter of them will do. Any jump beyond the noise is a spike too if as many of the last
+    rows go on from below it, as the loss cannot choose between the two.
+    """
+    below = _at_top(rows._replace(y=-rows.y).turned(), -fit[::-1], noise[::-1])
+    return _at_top(rows, fit, noise) | below[::-1]
+
 
 Mask = NDArray[np.bool_]
 _RISING = np.ones(1, int)
@@ -46,7 +110,7 @@ class Scaling(NamedTuple):
         """The noise at each row, its scale, and its weight; for rows with one feature."""
         loss = self.loss
         if not self.is_local:
-            noise = np.full(len(line.y), host_noise.overall(line))
+            noise = np.full(len(line.y), host_noise.overall_noise(line))
             return (
                 noise,
                 loss.automatic_scale * noise if self.choice else 0 * noise + loss.scale,
@@ -85,7 +149,7 @@ def _without_spikes(solve: Optimizer, loss: Loss, weights: Floats) -> tuple[Cert
     noise = host_noise.at_rows(rows)
     for _ in range(_MOST_FITS - 1):
         kept = np.flatnonzero(weights)
-        spikes = kept[host_spikes.find(rows.take(kept), solution.x[kept], noise[kept])]
+        spikes = kept[_spikes(rows.take(kept), solution.x[kept], noise[kept])]
         if not len(spikes):
             break
         weights = weights.copy()
@@ -100,14 +164,14 @@ def _are_confirmed(rows: Rows, sides: Floats) -> Mask:
     The baseline is then wrong there, as it is in a corner where two features act together.
     """
     is_confirmed, some = np.zeros(len(sides), bool), np.flatnonzero(sides)
-    count = 2 * host_spikes.SUPPORT - 1
+    count = 2 * SUPPORT - 1
     if len(some) and len(sides) > count:
         places = np.column_stack(
             [rows.group * rows.X.shape[1], stats.rankdata(rows.X, axis=0) / len(sides)]
         )
         near = spatial.KDTree(places).query(places[some], count)[1]
         agrees = (sides[near] == sides[some, None]) & (rows.group[near] == rows.group[some, None])
-        is_confirmed[some] = agrees.sum(axis=1) >= host_spikes.SUPPORT
+        is_confirmed[some] = agrees.sum(axis=1) >= SUPPORT
     return is_confirmed
 
 
@@ -186,9 +250,7 @@ def breaking_ties(solve: Optimizer, loss: Loss) -> Certified:
     if (loss.convex and not settings.smoothness) or signs.tolist() not in ([1], [-1]):
         return solution
     sign = signs[0]
-    is_spike = host_spikes.find(
-        rows._replace(y=sign * rows.y), sign * solution.x, host_noise.at_rows(rows)
-    )
+    is_spike = _spikes(rows._replace(y=sign * rows.y), sign * solution.x, host_noise.at_rows(rows))
     if not is_spike.any():
         return solution
     x = solve(loss, rows.weights * np.where(is_spike, 0.9, 1)).x

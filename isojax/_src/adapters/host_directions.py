@@ -8,7 +8,7 @@ import numpy as np
 from isojax._src.adapters.fitted import Directions
 from isojax._src.adapters.host_index import centred_ranks
 from isojax._src.interface.notices import warn
-from isojax._src.tables import host_missing
+from isojax._src.tables import host_columns
 from isojax._src.tables.host_codings import Floats
 
 # A direction that was given is tested on at most this many rows. Among many more, even a faint
@@ -57,7 +57,7 @@ def _read(direction: Any) -> Any:
 
 def given(increasing: Any, names: list[Any] | None) -> list[Any] | None:
     """The directions as a list, if there is one for each column."""
-    host_missing.refuse_masked("increasing", increasing)
+    host_columns.refuse_masked("increasing", increasing)
     listed = _in_sequence(increasing, names)
     return [*map(_read, listed)] if np.ndim(listed) == 1 else None
 

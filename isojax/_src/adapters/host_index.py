@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from isojax._src.adapters.host_rows import Rows
-from isojax._src.curves import interpolation
+from isojax._src.curves import curve
 from isojax._src.tables.host_codings import Floats
 
 _MOST_PIECES = 16
@@ -25,7 +25,7 @@ class Index(NamedTuple):
 
     def at(self, X: Floats) -> Floats:
         columns = zip(self.knots.T, self.values.T, X.T, strict=True)
-        return np.sum([interpolation.on_line(*each, False, np) for each in columns], axis=0)
+        return np.sum([curve.on_line(*each, False, np) for each in columns], axis=0)
 
 
 def centred_ranks(values: Floats, weights: Floats) -> Floats:
@@ -39,11 +39,9 @@ def fitted(rows: Rows, signs: NDArray[np.integer]) -> Index:
     """The index of one group. It rises with a feature of sign 1, and is free in one of sign 0."""
     # Copies of a row count as its weight does.
     table, row = np.unique(np.column_stack([rows.X, rows.y]), axis=0, return_inverse=True)
-    X, y, weights = (
-        table[:, :-1],
-        table[:, -1],
-        np.bincount(row.ravel(), rows.weights / rows.weights.max()),
-    )
+    X = table[:, :-1]
+    y = table[:, -1]
+    weights = np.bincount(row.ravel(), rows.weights / rows.weights.max())
     (count, features), weights = X.shape, weights / weights.mean()
     pieces = int(np.clip((count / features) ** 0.5, 1, _MOST_PIECES))
     knots = np.column_stack(

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_array, column_or_1d, validate_data
 from isojax._src.adapters import host_directions
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
-from isojax._src.tables import host_codings, host_columns, host_missing
+from isojax._src.tables import host_codings, host_columns
 from isojax._src.tables.host_codings import Coding, Floats
 
 _AS_FLOATS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": False}
@@ -32,9 +32,9 @@ def _check_numeric(name: str, values: Any) -> None:
 
 def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats:
     """One value for each row, which is finite unless the row `may_lack` it."""
-    host_missing.refuse_masked(name, values, may_lack)
+    host_columns.refuse_masked(name, values, may_lack)
     _check_numeric(name, values)
-    label, values = getattr(values, "name", None), host_missing.as_nan(values)
+    label, values = getattr(values, "name", None), host_columns.as_nan(values)
     if np.ndim(np.asarray(values)) == 0 and name == "sample_weight":
         values = np.full(length, values)
     values = check_array(values, ensure_2d=False, input_name=name, **_AS_FLOATS)
@@ -60,8 +60,8 @@ def _numbers(model: Any, X: Any, reset: bool) -> Floats:
         elif not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame"):
             X = X.to_frame()
         else:
-            X = check_array(host_missing.as_nan(X), ensure_2d=False, **_AS_FLOATS)[:, None]
-    return validate_data(model, host_missing.as_nan(X), reset=reset, **_AS_FLOATS)
+            X = check_array(host_columns.as_nan(X), ensure_2d=False, **_AS_FLOATS)[:, None]
+    return validate_data(model, host_columns.as_nan(X), reset=reset, **_AS_FLOATS)
 
 
 def _check_grouping(column: host_columns.Column) -> None:
@@ -130,7 +130,7 @@ def name_of(model: Any, X: Any, index: int) -> Any:
 
 
 def check_known(model: Any, X: Any, numbers: Floats, may_lack: Any = False) -> None:
-    host_missing.refuse_masked("X", X, np.ravel(may_lack) if np.ndim(may_lack) else may_lack)
+    host_columns.refuse_masked("X", X, np.ravel(may_lack) if np.ndim(may_lack) else may_lack)
     is_known = np.isfinite(numbers) | may_lack
     if not is_known.all():
         row, index = np.argwhere(~is_known)[0].tolist()

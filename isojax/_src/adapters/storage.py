@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from isojax._src.adapters.fitted import Curves, Fitted, Layout, Surfaces
-from isojax._src.adapters.host_outliers import Judge
+from isojax._src.adapters.host_noise import Judge
 from isojax._src.curves import host_lines
 from isojax._src.curves.blend import Blend
 from isojax._src.curves.host_lines import Lines

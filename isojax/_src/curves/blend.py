@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.curves import interpolation
+from isojax._src.curves import curve
 from isojax._src.curves.curve import at_rows
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import scan
@@ -69,10 +69,8 @@ class Blend:
             below = above = jnp.zeros_like(row[0])
             for (x, rise, fall), place in zip(features, knot[0], strict=True):
                 more, less = floats.positive(x - place), floats.positive(place - x)
-                below, above = (
-                    below + (rise * less + fall * more),
-                    above + (rise * more + fall * less),
-                )
+                below = below + (rise * less + fall * more)
+                above = above + (rise * more + fall * less)
             return tuple(map(floats.greater, found, of_knot(*knot[1:], below, above))), None
 
         count = len(of_knot(row[0], self.slopes[0], row[0], row[0]))
@@ -81,7 +79,7 @@ class Blend:
 
     def _at(self, row: Array) -> Array:
         def line(knots: Array, values: Array, x: Array) -> Array:
-            return interpolation.on_line(knots, values, x, False, jnp)
+            return curve.on_line(knots, values, x, False, jnp)
 
         def demands(value: Array, slopes: Array, below: Array, above: Array) -> tuple[Array, ...]:
             return value - slopes[0] * below, -value - slopes[1] * above

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from isojax._src.curves import host_crowding
 from isojax._src.curves.curve import Curve
-from isojax._src.interface import checks
+from isojax._src.interface import checks, notices
 from isojax._src.interface.notices import check_digits
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import LossFunction
@@ -19,10 +18,10 @@ from isojax._src.losses.convex import Squared
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, indices, running
 from isojax._src.orders.order import chain_through
-from isojax._src.projection.divide_and_conquer import shares
+from isojax._src.projection.blocks import shares
 from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.isotonic_regression import solve, warn_unless_converged
-from isojax._src.tables import host_codings, host_missing
+from isojax._src.tables import host_codings, host_columns
 
 _SQUARED = Squared()
 
@@ -79,14 +78,14 @@ def _check_crowding(
 ) -> None:
     """Warns if the curve's precision merges values of `x` that the fit would tell apart."""
     dtype, rows = checks.working_dtype(arguments.y), np.flatnonzero(present)
-    if x.dtype == dtype or not host_crowding.merges(x[rows], x[rows].astype(dtype)):
+    if x.dtype == dtype or not notices.merges(x[rows], x[rows].astype(dtype)):
         return
     # Consecutive floats have the order of `x`, and stay distinct in any precision.
     ranks = np.unique(x, return_inverse=True)[1].astype(f"int{8 * dtype.itemsize}")
     key = floats.from_ordinal(jnp.asarray(ranks if increasing else -ranks))
     exact = np.asarray(_fit_along(key, present, arguments, tol)[0].x)[rows]
     _, first, group = np.unique(x[rows].astype(dtype), return_index=True, return_inverse=True)
-    host_crowding.warn_if_changed("x", exact, exact[first[group]], dtype)
+    notices.warn_if_changed("x", exact, exact[first[group]], dtype)
 
 
 def fit_curve(
@@ -155,7 +154,7 @@ def fit_curve(
     solution, sorter = _fit_along(key if increasing else -key, present, arguments, tol)
     warn_unless_converged(solution, arguments.loss)
     if not checks.is_traced(solution.x) and not checks.is_traced(x):
-        _check_crowding(host_missing.as_nan(np.asarray(given)), present, increasing, arguments, tol)
+        _check_crowding(host_columns.as_nan(np.asarray(given)), present, increasing, arguments, tol)
 
     # The absent entries become copies of the last one, with no weight.
     count, place = present.sum(dtype=jnp.int32), indices(y.size)

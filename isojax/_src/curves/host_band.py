@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
-from isojax._src.levels.host_cut_arcs import ranges
-from isojax._src.tables import host_codings, host_columns, host_missing
+from isojax._src.levels.host_cut_graph import ranges
+from isojax._src.tables import host_codings, host_columns
 from isojax._src.tables.host_codings import Floats
 
 _Indices = NDArray[np.intp]
@@ -106,8 +106,8 @@ def band_from_counts(
 
 def _positions(x: Any, at: Any) -> tuple[Any, Any]:
     """Both as floats, if `x` is a data frame, or holds times, labels or very large integers."""
-    host_missing.refuse_masked("x", x)
-    host_missing.refuse_masked("at", at)
+    host_columns.refuse_masked("x", x)
+    host_columns.refuse_masked("at", at)
     if not host_codings.is_needed(x):
         return x, at
     (column, *others), shape = host_columns.read(x), np.shape(at)

@@ -1,19 +1,16 @@
 """Host code: a piecewise linear function for each of many groups, with no loop over the groups."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from isojax._src.curves import interpolation
+from isojax._src.curves import curve
 from isojax._src.tables.host_codings import Floats
 
 Indices = NDArray[np.intp]
 # Rows are taken in blocks of this many, which stay in the cache.
 _BLOCK_ROWS = 2**13
-# Enough buckets that few of them hold a knot, and few enough to stay in the cache.
-_BUCKETS = 2**14
 
 
 def starts_of(*keys: NDArray[Any]) -> Indices:
@@ -28,30 +25,6 @@ def starts_of(*keys: NDArray[Any]) -> Indices:
 def paired(group: Indices, x: Floats) -> NDArray[np.complex128]:
     """Keys that NumPy sorts, searches and compares by the group first, and then by `x`."""
     return np.column_stack([group, x]).view(complex)[:, 0]
-
-
-def _counter(knots: Floats) -> Callable[[Floats], Indices]:
-    """A function that counts the knots up to each value, by a table of equal buckets.
-
-    Only a value that shares its bucket with a knot needs a binary search. That makes `predict`
-    twice as fast on a million rows.
-    """
-    low, high = knots[0], knots[-1]
-    width = max((high / 2 - low / 2) / _BUCKETS, np.finfo(knots.dtype).tiny)
-
-    def bucket(x: Floats) -> Indices:
-        return ((np.clip(x, low, high) / 2 - low / 2) / width).astype(np.intp)
-
-    held = np.bincount(bucket(knots))
-    table = np.where(held > 0, -1, np.cumsum(held))
-
-    def count(x: Floats) -> Indices:
-        passed = table[bucket(x)]
-        unsure = np.flatnonzero(passed < 0)
-        passed[unsure] = np.searchsorted(knots, x[unsure], side="right")
-        return passed
-
-    return count
 
 
 class Lines(NamedTuple):
@@ -70,13 +43,9 @@ class Lines(NamedTuple):
             left = np.searchsorted(paired(self.group, knots), paired(group, x), "right") - 1
             ends = left, np.minimum(left + 1, stop - 1)
             pairs = ((each[ends[0]], each[ends[1]]) for each in (knots, values))
-            return values[left] if step else interpolation.between(x, *pairs, np)  # type: ignore[call-arg]
-        if len(x) < _BLOCK_ROWS:
-            return interpolation.on_line(knots, values, x, step, np)
-        blocks, count = np.array_split(x, len(x) // _BLOCK_ROWS), _counter(knots)
-        return np.concatenate(
-            [interpolation.on_line(knots, values, each, step, np, count(each)) for each in blocks]
-        )
+            return values[left] if step else curve.between(x, *pairs, np)  # type: ignore[call-arg]
+        blocks = np.array_split(x, len(x) // _BLOCK_ROWS + 1)
+        return np.concatenate([curve.on_line(knots, values, b, step, np) for b in blocks])
 
     def by_group(self) -> list[tuple[Floats, Floats]]:
         """The knots and the values of each group."""

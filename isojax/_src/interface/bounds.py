@@ -11,15 +11,7 @@ from jax.typing import DTypeLike
 from isojax._src.interface import checks
 from isojax._src.interface.checks import Bounds
 from isojax._src.numerics.transforms import sequential
-from isojax._src.orders.order import (
-    Graph,
-    Order,
-    arrange,
-    graph_of,
-    owner_of,
-    spread,
-    structure_of,
-)
+from isojax._src.orders.order import Graph, Order, arrange, graph_of, owner_of, spread, structure_of
 from isojax._src.orders.traversal import components, envelope
 
 

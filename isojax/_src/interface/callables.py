@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from isojax._src.numerics import closures
 from isojax._src.numerics.closures import Traced
-from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.transforms import pytree
 
 # An elementwise function that needs arrays is given this many entries at a time.
 _BLOCK = 32, 32

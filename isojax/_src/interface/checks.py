@@ -16,7 +16,7 @@ from jax import Array
 from isojax._src.interface.notices import check_digits
 from isojax._src.numerics.floats import all_finite
 from isojax._src.orders.order import Graph, Order
-from isojax._src.tables import host_missing
+from isojax._src.tables import host_columns
 
 Bounds = tuple[Any, Any]
 
@@ -28,10 +28,10 @@ def is_traced(value: Any) -> bool:
 def real_array(name: str, value: Any, dtype: Any = None) -> Any:
     """`value` as floats of `dtype`, or else of its own precision. Concrete values stay concrete."""
     if not isinstance(value, jax.Array):
-        host_missing.refuse_masked(name, value)
+        host_columns.refuse_masked(name, value)
         try:
             value = np.asarray(value)
-            value = host_missing.as_nan(value).astype(float) if value.dtype == object else value
+            value = host_columns.as_nan(value).astype(float) if value.dtype == object else value
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)
         except (TypeError, ValueError) as error:
@@ -107,7 +107,7 @@ def parameter(name: str, value: Any, limit: float = np.inf) -> Any:
 
 
 def integer(name: str, value: Any, least: int) -> int:
-    host_missing.refuse_masked(name, value)
+    host_columns.refuse_masked(name, value)
     try:
         number = operator.index(value)
     except TypeError:
@@ -183,8 +183,8 @@ def unmasked(name: str, value: Any, weights: Any) -> Any:
     if not isinstance(value, np.ma.MaskedArray) or weights is None:
         return value
     if not is_traced(weights := real_array("weights", weights)):
-        host_missing.refuse_masked(name, value, np.asarray(weights) == 0)
-    return host_missing.as_nan(value)
+        host_columns.refuse_masked(name, value, np.asarray(weights) == 0)
+    return host_columns.as_nan(value)
 
 
 def observations(y: Any, weights: Any) -> tuple[Any, Any]:

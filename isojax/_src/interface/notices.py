@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 # A change below this share of the spread is about a pixel in a plot of the data.
 _VISIBLE_SHARE = 1e-3
@@ -44,4 +45,29 @@ def check_digits(name: str, value: Any, dtype: Any) -> None:
         warn(
             f"{name} loses digits in {np.dtype(dtype)}: values that are typically {spread:.3g} "
             f"apart move by {error:.3g}. {mend}."
+        )
+
+
+# Among many points a few merge by chance, and a small step of the fit may fall between them.
+_VISIBLE_STEP = 0.01
+
+
+def merges(points: NDArray[Any], rounded: NDArray[Any]) -> bool:
+    """Whether rounding has made two values of some feature equal. Each row is a point."""
+    before, after = np.sort(points, axis=0), np.sort(rounded, axis=0)
+    return bool(((before[1:] > before[:-1]) & (after[1:] == after[:-1])).any())
+
+
+def warn_if_changed(name: str, exact: NDArray[Any], merged: NDArray[Any], dtype: Any) -> None:
+    """Compares the fitted values at the points with what is left of them after the merging.
+
+    The scores of an overconfident classifier are an example: in float32, all those within 3e-8 of 1
+    are the same number.
+    """
+    change = np.abs(exact / 2 - merged / 2).max()
+    if change > _VISIBLE_STEP * (exact.max() / 2 - exact.min() / 2):
+        warn(
+            f"{name} has distinct values that are equal in {np.dtype(dtype)}, which changes the "
+            f"curve there by up to {2 * change:.3g}. Spread them out, as a logit does "
+            'probabilities, or use float64 data with jax.config.update("jax_enable_x64", True).'
         )

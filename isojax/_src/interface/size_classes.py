@@ -1,15 +1,102 @@
 """Lets concrete calls of similar sizes share one compilation, by padding their data."""
 
+import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from isojax._src.interface import checks
 from isojax._src.numerics.transforms import is_tracing
-from isojax._src.orders.host_padding import padded
-from isojax._src.orders.order import Order
+from isojax._src.orders import builders
+from isojax._src.orders.host_structure import Indices, shared_height
+from isojax._src.orders.order import Graph, Order
+
+# On a chain, and on other orders: the extra entries that cost a certified fit under 30 ms.
+_CHAIN_STEP, _OTHER_STEP = 2**12, 2**10
+# A two-dimensional grid is padded along both axes, which can make it four times as large.
+_MAX_GRID = 2**12
+
+
+class Padded(NamedTuple):
+    """A flat order of a shared size, and the place in it of each entry of the original order."""
+
+    order: Order
+    place: Indices
+
+
+def _power_of_two(size: int, least: int) -> int:
+    return max(1 << (size - 1).bit_length(), least)
+
+
+def _size_class(size: int, graph: Graph) -> int:
+    """The size to pad to: a power of two, and beyond that a multiple of an even step."""
+    step = _CHAIN_STEP if graph.kind == "chain" else _OTHER_STEP
+    if size <= step:
+        # Padding costs little on a forest, so there it skips the class of 512.
+        return _power_of_two(size, 1024 if graph.is_forest and size > 256 else 256)
+    if size > 2**15:
+        # Only the estimator pads data this large, by at most an eighth.
+        step = _power_of_two(size, 1) // 16
+    return -(-size // step) * step
+
+
+def _widened(graph: Graph, size: int) -> Graph:
+    """The graph with more nodes and edges, which come after its own.
+
+    A chain gets longer. Any other graph gets isolated nodes, and edges from the last one to itself.
+    """
+    if graph.kind == "chain":
+        return Graph("chain", size, binds=graph.binds)
+    edges = size if graph.kind == "forest" else _power_of_two(graph.num_edges, 4 * size)
+    upper, lower = (
+        np.pad(end, (0, edges - len(end)), constant_values=size - 1) for end in graph.edges()
+    )
+    if graph.kind != "forest":
+        return Graph("dag", size, upper, lower, binds=graph.binds)
+    extra = np.arange(graph.size, size, dtype=np.int32)
+    walk = (
+        np.r_[graph.parent, extra],
+        np.r_[graph.visit, extra],
+        np.r_[graph.light_depth, 0 * extra],
+    )
+    height = shared_height(size, graph.height)
+    return Graph("forest", size, upper, lower, *walk, height, binds=graph.binds)
+
+
+def padded_order(order: Order, needs_cuts: bool, max_size: float) -> Padded | None:
+    """The order in its size class, or None if that has more than `max_size` entries.
+
+    A two-dimensional grid is padded to a larger grid, on which projections are pure JAX. If the
+    caller `needs_cuts` anyway, it is padded as any other graph is, which adds fewer edges.
+    """
+    graph, entries = order._graph, math.prod(order.shape)
+    size = _size_class(entries, graph)
+    if size > max_size:
+        return None
+    place = np.arange(entries) if order._sorter is None else np.argsort(order._sorter)
+    place = np.flip(place.reshape(order.shape), order._flip)
+    if graph.kind == "lattice" and not needs_cuts:
+        shape = _power_of_two(entries // graph.columns, 16), _power_of_two(graph.columns, 16)
+        if math.prod(shape) > _MAX_GRID:
+            return None
+        wide = Order((math.prod(shape),), builders.grid(shape)._graph)
+        return Padded(wide, place // graph.columns * shape[1] + place % graph.columns)
+    if not order._tied:
+        return Padded(Order((size,), _widened(graph, size)), place)
+    # Ties leave some of the `size` nodes without an entry, which a forest's walk does not allow.
+    nodes = size if graph.kind != "forest" else graph.size + size - entries
+    owner = np.r_[order._node[order._sorter], graph.size + np.arange(size - entries)].astype(
+        np.int32
+    )
+    return Padded(
+        Order(
+            (size,), _widened(graph, nodes), None, (), owner, np.arange(size, dtype=np.int32), True
+        ),
+        place,
+    )
+
 
 _T = TypeVar("_T")
 # Beyond this many entries, the time that padding adds to each call could outweigh a compilation.
@@ -41,7 +128,7 @@ def in_size_class(
     """
     arrays = jax.tree.leaves((y, weights))
     must_stay = is_tracing() or any(getattr(array, "committed", False) for array in arrays)
-    found = None if must_stay else padded(order, needs_cuts, max_size)
+    found = None if must_stay else padded_order(order, needs_cuts, max_size)
     if found is None:
         return function(y, order, weights)
     (size,), place = found.order.shape, found.place

@@ -12,10 +12,17 @@ from jax import Array
 from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
-from isojax._src.intervals.arithmetic import Interval, choose, outwards, point
-from isojax._src.intervals.enclosure import Enclosure, Rule, constant
+from isojax._src.intervals.arithmetic import (
+    Enclosure,
+    Interval,
+    Rule,
+    choose,
+    constant,
+    outwards,
+    point,
+)
 from isojax._src.intervals.rules import FUNCTIONS, PRIMITIVES
-from isojax._src.numerics.closures import equations
+from isojax._src.numerics.closures import description_of, equations
 
 # The operations that only call a jaxpr, and the parameter that holds it. A custom derivative rule
 # says nothing of the true slope, and is ignored.
@@ -45,7 +52,11 @@ def _known_function(equation: Any) -> Rule | None:
         if arity == len(types) and len({(each.shape, each.dtype) for each in types}) == 1:
             steps = equations(jax.make_jaxpr(function)(*types).jaxpr)
             own = next((each for each in steps if each.primitive is equation.primitive), None)
-            if own and str(own.params["call_jaxpr"]) == str(equation.params["call_jaxpr"]):
+            if (
+                own
+                and len({description_of(e.params["call_jaxpr"], False) for e in (own, equation)})
+                == 1
+            ):
                 return rule
     return None
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.intervals.arithmetic import Interval
-from isojax._src.intervals.enclosure import Enclosure
+from isojax._src.intervals.arithmetic import Enclosure, Interval
 from isojax._src.intervals.interpreter import enclose
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import while_loop

@@ -21,7 +21,7 @@ _GUIDED_CUTS = 32
 
 
 class _Brackets(NamedTuple):
-    """For each node, the range of positions among the candidates that still holds its value.
+    """For each node, the range of floats that still holds its value, by `floats.to_ordinal`.
 
     The ranges at the two ends of an edge are always equal or disjoint.
     """
@@ -100,7 +100,6 @@ def bisect(
     slope: Callable[[Array, Array], Array],
     low: Array,
     high: Array,
-    candidates: Array | None = None,
     *,
     kink: Kink | None = None,
 ) -> tuple[Array, Array]:
@@ -116,23 +115,19 @@ def bisect(
         shift is half the way to the next float, so that the answer is the nearest one.
       low: A lower bound: one for all nodes, or one for each that respects the order.
       high: An upper bound, likewise.
-      candidates: Sorted values among which the answer is known to lie. By default, all floats.
       kink: A cost on the edges. It is the same at every threshold, so bisection is still exact.
     """
-    is_guided = two_levels.needs_cuts(graph, kink) and candidates is None
-    value_at = floats.from_ordinal if candidates is None else candidates.__getitem__
+    is_guided = two_levels.needs_cuts(graph, kink)
     if is_guided and kink is None:
         graph, whole = _apart(graph, low, high)
-    elif candidates is None:
-        whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))
     else:
-        whole = _Brackets(jnp.int32(0), jnp.int32(len(candidates) - 1))
+        whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))
 
     def pulls(brackets: _Brackets, position: Array) -> _Pulls:
-        threshold = value_at(position)
+        threshold = floats.from_ordinal(position)
         must_be_above = threshold < low
         may_be_above = (threshold < high) & (brackets.low < brackets.high)
-        shift = (floats.from_ordinal(floats.to_ordinal(threshold) + 1) - threshold) / 2
+        shift = (floats.from_ordinal(position + 1) - threshold) / 2
         cost = jnp.where(may_be_above & ~must_be_above, slope(threshold, shift), 0)
         return _Pulls(must_be_above, may_be_above, cost)
 
@@ -146,7 +141,7 @@ def bisect(
     rounds, whole = whole.halvings, _Brackets(*(jnp.full(graph.size, end) for end in whole))
     if not is_guided:
         halved = for_loop(0, rounds, lambda _, state: cut(state, state.middle), whole)
-        return value_at(halved.low), rounds
+        return floats.from_ordinal(halved.low), rounds
 
     def guided(state: tuple[_Brackets, Array]) -> tuple[_Brackets, Array]:
         brackets, count = state
@@ -154,4 +149,4 @@ def bisect(
         return cut(brackets, _pooled_value(graph, kink, pulls, brackets, trials)), count + 1
 
     done, count = while_loop(lambda state: jnp.less(*state[0]).any(), guided, (whole, jnp.int32(0)))
-    return value_at(done.low), count
+    return floats.from_ordinal(done.low), count

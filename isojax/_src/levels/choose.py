@@ -7,9 +7,9 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import edge_dp, min_cut, streamed_dp
+from isojax._src.levels import edge_dp, grid_dp, min_cut
 from isojax._src.levels.edge_costs import EdgeCosts
-from isojax._src.levels.ragged_table import Rows
+from isojax._src.levels.ragged_table import Ranges
 from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import Graph, node_sum
@@ -29,7 +29,7 @@ def check_size(
             f"There are {count:,} levels, and the limit is {MAX_TABLE_COSTS:,}. Reduce num_levels."
         )
     is_streamed = graph.is_forest and not has_penalty
-    limit = streamed_dp.MAX_STREAMED_COSTS if is_streamed else MAX_TABLE_COSTS
+    limit = grid_dp.MAX_STREAMED_COSTS if is_streamed else MAX_TABLE_COSTS
     if rows * count > limit:
         raise ValueError(
             f"{rows:,} points at {count:,} levels make {rows * count:,} costs, and the limit is "
@@ -53,10 +53,10 @@ def least_levels(
 ) -> tuple[Array, Array]:
     """The least ordered levels of least total cost, on any order, with or without a penalty.
 
-    The other arguments and the results are those of `streamed_dp.least_levels`.
+    The other arguments and the results are those of `grid_dp.least_levels`.
     """
     if graph.is_forest and edge_costs is None:
-        return streamed_dp.least_levels(graph, costs_of, rows, owner, count)
+        return grid_dp.least_levels(graph, costs_of, rows, owner, count)
     costs = costs_of(rows, indices(count))
     defined = (costs > -jnp.inf).all()
     costs = node_sum(above_least(jnp.where(defined, costs, 0)), owner, graph.size)
@@ -66,7 +66,7 @@ def least_levels(
         return min_cut.choose_by_costs(graph, costs, edge_costs, narrow=True), defined
     assert edge_costs is not None
     nodes = indices(graph.size)
-    whole = Rows(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)
+    whole = Ranges(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)
     levels, _ = edge_dp.least_levels(graph, whole, above_least(costs).ravel(), count, edge_costs)
     return levels, defined
 

@@ -23,10 +23,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.levels.slope_log import TABLES
+from isojax._src.levels.slope_dp import TABLES
 from isojax._src.numerics.floats import positive
-from isojax._src.numerics.loops import as_int, for_loop, get, put, put_at, put_tile, while_loop
-from isojax._src.numerics.xla_hints import fused, materialized
+from isojax._src.numerics.loops import (
+    as_int,
+    for_loop,
+    fused,
+    get,
+    materialized,
+    put,
+    put_at,
+    put_tile,
+    while_loop,
+)
 
 # The number of cells in a band. They are swept together, which spreads XLA's cost for each step of
 # a loop. The bit masks in this file assume four cells, and three tables.

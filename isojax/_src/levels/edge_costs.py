@@ -1,18 +1,19 @@
 """What a penalty costs on an edge, as a function of the levels at the edge's two ends.
 
 Every such cost is submodular. It is evaluated both by `edge_dp`, on scalars in JAX, and by
-`host_cut_arcs`, on arrays in NumPy.
+`host_cut_graph`, on arrays in NumPy.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.numerics.loops import get
-from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.loops import indices
+from isojax._src.numerics.transforms import pytree
 from isojax._src.orders.order import Graph
 
 # The cost of an edge, given the level of its upper end and that of its lower end.
@@ -45,12 +46,6 @@ class Kink(NamedTuple):
         """The derivative in each node. Only the order of the values matters."""
         force = self.force(*graph.at_edges(values))
         return graph.to_nodes(force, -force)
-
-
-def across(table: Array, cell: Array, weight: Array) -> Array:
-    """The weight times the width of a cell. Two levels may be equal, and a weight infinite."""
-    width = get(table, cell + 1) - get(table, cell)
-    return jnp.where(width > 0, weight * width, 0)
 
 
 class Edge(NamedTuple):
@@ -184,3 +179,13 @@ class Tabled(EdgeCosts):
             for allows in (self.upper_allows, self.lower_allows)
         )
         return jnp.where(graph.to_nodes(upper, lower) > 0, jnp.inf, costs)
+
+
+def total_cost(graph: Graph, edge_costs: EdgeCosts | None, levels: Array) -> Any:
+    """The cost of all the edges, with the nodes at these levels."""
+    if edge_costs is None:
+        return 0.0
+    upper, lower = graph.edges()
+    library = Library(jnp, functools.partial(jnp.take, mode="clip"))
+    cost = edge_costs.of(Edge(indices(len(upper)), upper, lower), library)
+    return cost(levels[upper], levels[lower]).sum()

@@ -16,11 +16,10 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from isojax._src.levels.edge_costs import Edge, EdgeCosts, Kinked, Library, across
-from isojax._src.levels.ragged_table import Rows
+from isojax._src.levels.edge_costs import Edge, EdgeCosts, Kinked, Library
+from isojax._src.levels.ragged_table import Ranges
 from isojax._src.numerics.floats import lesser
-from isojax._src.numerics.loops import for_loop, get, indices, put
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.loops import for_loop, fused, get, indices, put, scan, while_loop
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -29,7 +28,7 @@ _DOUBT = 8
 _Found = tuple[Array, Array, Array]
 
 
-class _Edge(NamedTuple):
+class _DirectedEdge(NamedTuple):
     """An edge in one direction.
 
     Attributes:
@@ -40,11 +39,16 @@ class _Edge(NamedTuple):
       cost: The penalty, given the level of the upper end and that of the lower.
     """
 
-    sender: Rows
-    receiver: Rows
+    sender: Ranges
+    receiver: Ranges
     is_upward: Array
     binds: bool
     cost: Callable[[Array, Array], Array]
+
+    @property
+    def overlaps(self) -> Array:
+        """Whether the two ends have a level in common. If not, the edge constrains nothing."""
+        return (self.sender.first <= self.receiver.last) & (self.receiver.first <= self.sender.last)
 
     def between(self, own: Array, other: Array) -> Array:
         """The penalty, given the level of the sender and that of the receiver."""
@@ -57,9 +61,8 @@ class _Edge(NamedTuple):
         if not self.binds:
             return own.first, own.last
         limit = jnp.clip(level, own.first, own.last)
-        return jnp.where(self.is_upward, own.first, limit), jnp.where(
-            self.is_upward, limit, own.last
-        )
+        first = jnp.where(self.overlaps & ~self.is_upward, limit, own.first)
+        return first, jnp.where(self.overlaps & self.is_upward, limit, own.last)
 
 
 class _Least(NamedTuple):
@@ -80,7 +83,7 @@ class _Work(NamedTuple):
     high: Array
 
 
-def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _Least:
+def _least(costs: Array, row: Ranges, span: tuple[Array, Array], extra: Any) -> _Least:
     """The least level in `span` that minimizes its cost plus `extra(level)`."""
     first, last = span
 
@@ -99,7 +102,7 @@ def _least(costs: Array, row: Rows, span: tuple[Array, Array], extra: Any) -> _L
     return for_loop(first, last + 1, visit, none)
 
 
-def _compose(work: _Work, edge: _Edge) -> _Work:
+def _compose(work: _Work, edge: _DirectedEdge) -> _Work:
     """Fills in the message along an edge.
 
     It takes the receiver's levels at ever shorter strides. The search for each lies between the
@@ -130,37 +133,58 @@ def _compose(work: _Work, edge: _Edge) -> _Work:
     return _Work(costs, *for_loop(0, bits, sweep, (work.message, work.low, work.high)))
 
 
-def _two_minima(work: _Work, edge: _Edge, kinked: Kinked, number: Array) -> _Work:
-    """`_compose` in O(k), for a kink between two rows that have all the levels.
+def _across(table: Array, cell: Array, weight: Array) -> Array:
+    """The weight times the width of a cell. The order binds even across a cell of no width."""
+    return jnp.where(weight < jnp.inf, weight * (get(table, cell + 1) - get(table, cell)), jnp.inf)
 
-    The message is two running minima, one from each side. Each pays for the cells that it crosses.
+
+def _pass_kink(work: _Work, edge: _DirectedEdge, kinked: Kinked, number: Array) -> _Work:
+    """Adds the message of a kink to the receiver's costs, in O(k).
+
+    At the sender's own levels the message is two running minima, one from each side, each of which
+    pays for the cells that it crosses. Beyond those levels it is straight.
     """
+    (own, other), table = edge[:2], kinked.table
     rise, fall = (get(weight, number) for weight in kinked.kink)
     fall = jnp.full_like(fall, jnp.inf) if edge.binds else fall
     above, below = jnp.where(edge.is_upward, rise, fall), jnp.where(edge.is_upward, fall, rise)
-    count, infinity = len(kinked.table), jnp.full_like(rise, jnp.inf)
+    count, infinity = own.last - own.first + 1, jnp.full_like(rise, jnp.inf)
 
-    def upwards(level: Array, state: _Found) -> _Found:
-        (message, running, least), own = state, get(work.costs, edge.sender.offset + level)
-        running = lesser(own, running + across(kinked.table, level - 1, above))
-        return put(message, level, running), running, lesser(own, least)
+    def upwards(place: Array, state: _Found) -> _Found:
+        (message, running, least), cost = state, get(work.costs, own.offset + own.first + place)
+        running = lesser(cost, running + _across(table, own.first + place - 1, above))
+        return put(message, place, running), running, lesser(cost, least)
 
     message, _, least = for_loop(0, count, upwards, (work.message, infinity, infinity))
     least = jnp.where(least < jnp.inf, least, 0)
 
     def downwards(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (message, running), level = state, count - 1 - back
-        reached = running + across(kinked.table, level, below)
-        message = put(message, level, lesser(get(message, level) - least, reached))
-        return message, get(message, level)
+        (message, running), place = state, count - 1 - back
+        reached = running + _across(table, own.first + place, below)
+        message = put(message, place, lesser(get(message, place) - least, reached))
+        return message, get(message, place)
 
-    return work._replace(message=for_loop(0, count, downwards, (message, infinity))[0])
+    message, _ = for_loop(0, count, downwards, (message, infinity))
+    # Ranges that do not overlap may lie in different runs of the table, and are compared by value.
+    side = jnp.where(get(table, own.last) <= get(table, other.first), own.last, own.first)
+    first, last = (jnp.where(edge.overlaps, end, side) for end in (own.first, own.last))
+
+    def add(level: Array, costs: Array) -> Array:
+        nearest, place = jnp.clip(level, first, last), other.offset + level
+        distance = get(table, level) - get(table, nearest)
+        straight = jnp.where(distance > 0, above, -below) * distance
+        cost = get(message, nearest - own.first) + jnp.where(distance == 0, 0, straight)
+        return put(costs, place, get(costs, place) + cost)
+
+    return work._replace(
+        costs=for_loop(other.first, other.last + 1, add, work.costs), message=message
+    )
 
 
-def _add(costs: Array, row: Rows, message: Array, sign: int) -> Array:
+def _add(costs: Array, row: Ranges, message: Array) -> Array:
     def add(level: Array, costs: Array) -> Array:
         place = row.offset + level
-        return put(costs, place, get(costs, place) + sign * get(message, level - row.first))
+        return put(costs, place, get(costs, place) + get(message, level - row.first))
 
     return for_loop(row.first, row.last + 1, add, costs)
 
@@ -169,19 +193,19 @@ class _Tree(NamedTuple):
     """The forest, each node's row, the number of the edge to its parent, and the edges' costs."""
 
     graph: Graph
-    rows: Rows
+    rows: Ranges
     via: Array
     edge_costs: EdgeCosts
 
 
-def _tree(graph: Graph, rows: Rows, edge_costs: EdgeCosts) -> _Tree:
+def _tree(graph: Graph, rows: Ranges, edge_costs: EdgeCosts) -> _Tree:
     return _Tree(graph.walk(), rows, graph.at_children(indices(graph.num_edges)), edge_costs)
 
 
-def _to_parent(tree: _Tree, step: Array) -> tuple[_Edge, Array, Array]:
+def _to_parent(tree: _Tree, step: Array) -> tuple[_DirectedEdge, Array, Array]:
     """The edge from the node at this step to its parent, the node, and whether it is a root.
 
-    The receiver of a root has no level.
+    The receiver of a root has no level, and so constrains nothing.
     """
     node, parent = link(tree.graph, step)
     receiver = tree.rows.of(parent)
@@ -189,7 +213,7 @@ def _to_parent(tree: _Tree, step: Array) -> tuple[_Edge, Array, Array]:
     ends = Edge(get(tree.via, node), jnp.maximum(node, parent), jnp.minimum(node, parent))
     cost = tree.edge_costs.of(ends, Library(jnp, get))
     is_upward = jnp.array(True) if tree.graph.kind == "chain" else parent >= node
-    edge = _Edge(tree.rows.of(node), receiver, is_upward, tree.graph.binds, cost)
+    edge = _DirectedEdge(tree.rows.of(node), receiver, is_upward, tree.graph.binds, cost)
     return edge, node, node == parent
 
 
@@ -200,18 +224,16 @@ def _solve(work: _Work, tree: _Tree) -> tuple[_Work, Array]:
     def gather(step: Array, work: _Work) -> _Work:
         edge, node, _ = _to_parent(tree, step)
         if isinstance(tree.edge_costs, Kinked) and tree.edge_costs.table.ndim == 1:
-            work = _two_minima(work, edge, tree.edge_costs, get(tree.via, node))
-        else:
-            work = _compose(work, edge)
-        return work._replace(costs=_add(work.costs, edge.receiver, work.message, 1))
+            return _pass_kink(work, edge, tree.edge_costs, get(tree.via, node))
+        work = _compose(work, edge)
+        return work._replace(costs=_add(work.costs, edge.receiver, work.message))
 
     work = for_loop(0, graph.size, gather, work)
 
     def decide(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (levels, given), step = state, graph.size - 1 - back
         edge, node, is_root = _to_parent(tree, step)
-        # A root is taken to be below a parent at its last level, which binds nothing.
-        span = edge.allowed(lax.select(is_root, edge.sender.last, given))
+        span = edge.allowed(given)
 
         def extra(own: Array) -> Array:
             return jnp.where(is_root, 0, edge.between(own, given))
@@ -241,7 +263,7 @@ def _spread(work: _Work, tree: _Tree) -> _Work:
         work = _compose(
             work, edge._replace(sender=spare, receiver=child, is_upward=~edge.is_upward)
         )
-        return work._replace(costs=_add(work.costs, child, work.message, 1))
+        return work._replace(costs=_add(work.costs, child, work.message))
 
     return for_loop(0, tree.graph.size, pass_down, work)
 
@@ -252,7 +274,7 @@ def _work_for(costs: Array, width: int) -> _Work:
 
 
 def least_levels(
-    graph: Graph, rows: Rows, costs: Array, width: int, edge_costs: EdgeCosts
+    graph: Graph, rows: Ranges, costs: Array, width: int, edge_costs: EdgeCosts
 ) -> tuple[Array, Array]:
     """The least feasible levels of least total cost, within rows of at most `width` levels.
 
@@ -265,10 +287,71 @@ def least_levels(
 
 
 def marginals(
-    graph: Graph, rows: Rows, subtrees: Array, width: int, edge_costs: EdgeCosts
+    graph: Graph, rows: Ranges, subtrees: Array, width: int, edge_costs: EdgeCosts
 ) -> Array:
     """The least cost of the whole tree at each level of each node, up to a constant for the node.
 
     `subtrees` is the second result of `least_levels`. Its last `width` places must be spare.
     """
     return _spread(_work_for(subtrees, width), _tree(graph, rows, edge_costs)).costs
+
+
+class _Climb(NamedTuple):
+    """The place of the least cost so far, and how far the present cost is above that."""
+
+    least: Array
+    height: Array
+
+
+class _Sum(NamedTuple):
+    costs: Array
+    cost: Array
+
+
+@functools.partial(fused, in_place=0)
+def integrate(buffer: Array, slopes: Array, rows: Ranges, shift: Array) -> Array:
+    """Sums the slopes that lie `shift` places further on into costs, written over `buffer`.
+
+    Each row is summed outwards from its least cost, so that a huge cost cannot swamp the small
+    ones.
+    """
+    zero = jnp.zeros((), buffer.dtype)
+
+    def climb(cell: Array, state: _Climb) -> _Climb:
+        height = state.height + get(slopes, shift + cell)
+        return _Climb(jnp.where(height < 0, cell + 1, state.least), jnp.maximum(height, 0))
+
+    def up(cell: Array, state: _Sum) -> _Sum:
+        return _Sum(put(state.costs, cell, state.cost), state.cost + get(slopes, shift + cell))
+
+    def down(negated: Array, state: _Sum) -> _Sum:
+        cost = state.cost - get(slopes, shift - negated)
+        return _Sum(put(state.costs, -negated, cost), cost)
+
+    def fill(node: Array, costs: Array) -> Array:
+        row = rows.of(node)
+        start, stop = row.offset + row.first, row.offset + row.last
+        least = for_loop(start, stop, climb, _Climb(start, zero)).least
+        costs = for_loop(least, stop + 1, up, _Sum(costs, zero)).costs
+        return for_loop(1 - least, 1 - start, down, _Sum(costs, zero)).costs
+
+    return for_loop(0, len(rows.first), fill, buffer)
+
+
+@fused
+def cheap_levels(costs: Array, rows: Ranges, best: Array, slack: Array) -> tuple[Array, Array]:
+    """Each row's first and last level that costs at most `slack` more than its best."""
+
+    def visit(_: None, node: tuple[Ranges, Array]) -> tuple[None, tuple[Array, Array]]:
+        row, level = node
+        limit = get(costs, row.offset + level) + slack
+
+        def is_dear(p: Array) -> Array:
+            return (p != level) & (get(costs, row.offset + p) > limit)
+
+        return None, (
+            while_loop(is_dear, lambda p: p + 1, row.first),
+            while_loop(is_dear, lambda p: p - 1, row.last),
+        )
+
+    return scan(visit, None, (rows, best))[1]

@@ -5,7 +5,7 @@ from jax import Array
 
 from isojax._src.levels import host_cut_graph
 from isojax._src.levels.edge_costs import EdgeCosts, Kink
-from isojax._src.levels.ragged_table import Rows
+from isojax._src.levels.ragged_table import Ranges
 from isojax._src.numerics.callbacks import on_host
 from isojax._src.orders.order import Graph
 
@@ -42,7 +42,7 @@ def choose_by_costs(
 
 
 def choose_by_slopes(
-    graph: Graph, rows: Rows, slopes: Array, edge_costs: EdgeCosts | None, max_work: Array
+    graph: Graph, rows: Ranges, slopes: Array, edge_costs: EdgeCosts | None, max_work: Array
 ) -> tuple[Array, Array]:
     """The least levels of least total cost in each node's range, and the work done.
 

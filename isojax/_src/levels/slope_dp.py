@@ -17,9 +17,13 @@ The loop skips the blocks of cells that it would leave as they are. While there 
 jumps to the next fresh block, which is one that slopes were added to. While there is an excess, it
 also stops at the blocks that hold a message. So a node whose loss is flat over most of a wide
 window costs only a few cells.
+
+The way back reads a log, which has a line wherever an excess begins or ends. A line holds the cell
+in its upper bits. Its three lowest bits say which tables have an excess from that cell on.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -29,24 +33,120 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from isojax._src.levels import bit_tree
-from isojax._src.levels.layout import Layout, Piece, each_piece
-from isojax._src.levels.ragged_table import Rows
-from isojax._src.levels.slope_log import TABLES, Tables, stride_of, trace_back
+from isojax._src.levels.ragged_table import Ranges
 from isojax._src.numerics.floats import positive
 from isojax._src.numerics.loops import (
     as_int,
     cleared,
     for_loop,
+    fused,
     get,
     get_tile,
     indices,
+    materialized,
     put,
     put_tile,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused, materialized
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
+
+
+class Places(NamedTuple):
+    """Where the slopes go.
+
+    Attributes:
+      graph: A chain or a forest.
+      windows: Each node's levels, and their places among the net slopes. Nodes of one light depth
+        whose windows overlap agree on those places.
+      rows: The levels at which each row has slopes, packed as they arrive, in the walk's sequence.
+      step: The step of the walk to which each row belongs, or None if row i belongs to step i.
+    """
+
+    graph: Graph
+    windows: Ranges
+    rows: Ranges
+    step: Array | None
+
+    def step_of(self, row: Array) -> Array:
+        """The step of the walk to which a row belongs. The walk ends after the last row."""
+        if self.step is None:
+            return row
+        return jnp.where(row < len(self.step), get(self.step, row), self.graph.size)
+
+
+class Piece(NamedTuple):
+    """The part of a row that lies in a chunk: its levels, its offset, and whether the row ends."""
+
+    start: Array
+    stop: Array
+    offset: Array
+    is_last: Array
+
+
+def each_piece(
+    take: Callable[[Piece, Any], Any], sweep: Any, rows: Ranges, begin: Array, size: int
+) -> Any:
+    """Calls `take(piece, sweep)` for the rows in a chunk of `size` places, from `begin` on.
+
+    The sweep's field `row` is the row of the next piece, and is kept up to date here.
+    """
+    count, end = len(rows.first), begin + size
+
+    def visit(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        sweep, _ = state
+        first, last, offset = rows.of(sweep.row)
+        ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
+        piece = Piece(*ends, offset - begin, offset + last < end)
+        row = sweep.row + as_int(piece.is_last)
+        return take(piece, sweep)._replace(row=row), piece.is_last & (row < count)
+
+    return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
+
+
+TABLES = 3
+Tables = tuple[Array, ...]
+
+
+def stride_of(graph: Graph, node: Array, parent: Array) -> Any:
+    """1 for a node below its parent, whose cells are swept upwards, and otherwise -1."""
+    return 1 if graph.kind == "chain" else 2 * as_int(parent >= node) - 1
+
+
+@fused
+def trace_back(graph: Graph, windows: Ranges, log: Array, lengths: Array) -> Tables:
+    """Each node's level in each table. Step s wrote the lines from `lengths[s]` on."""
+
+    def decide(back: Array, state: tuple[Tables, Tables]) -> tuple[Tables, Tables]:
+        (levels, given), step = state, graph.size - 1 - back
+        node, parent = link(graph, step)
+        own, other, stride = windows.of(node), windows.of(parent), stride_of(graph, node, parent)
+        binds = (node != parent) & (own.first <= other.last) & (other.first <= own.last)
+        free, stop = jnp.where(stride > 0, own.last, own.first), get(lengths, step + 1)
+
+        def fall(lines: Array, state: tuple[Tables, Array]) -> tuple[Tables, Array]:
+            # A line holds from its own cell up to that of the next line.
+            (places, end), line = state, get(log, stop - 1 - lines)
+            cell = line >> TABLES
+            return tuple(
+                jnp.where(((line >> table) & 1 == 1) & (cell < place) & (place <= end), cell, place)
+                for table, place in enumerate(places)
+            ), cell
+
+        starts = (jnp.where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
+        places = tuple(stride * (own.offset + level) for level in starts)
+        places, _ = for_loop(
+            0, stop - get(lengths, step), fall, (places, stride * (own.offset + free))
+        )
+        levels = tuple(
+            put(old, node, stride * place - own.offset)
+            for old, place in zip(levels, places, strict=True)
+        )
+        return levels, tuple(get(level, link(graph, step - 1)[1]) for level in levels)
+
+    start = (jnp.zeros_like(windows.first),) * TABLES, (jnp.int32(0),) * TABLES
+    return for_loop(0, graph.size, decide, start)[0]
+
 
 # Cells are marked in blocks of this many. Sweeping a whole block in vain costs little, and searches
 # for the next block are rare.
@@ -61,7 +161,7 @@ class Sweep(NamedTuple):
     Attributes:
       net_slopes: For each table, the slopes of the messages that wait for their parents.
       marks: Sets of blocks: for each table those that hold a message, and then the fresh ones.
-      log: A line wherever an excess begins or ends. See `slope_log`.
+      log: A line wherever an excess begins or ends.
       length: The number of lines in the log.
       lengths: That number after each step of the walk.
       row: The next row of slopes to add.
@@ -79,11 +179,11 @@ class Sweep(NamedTuple):
     has_excess: Array
 
 
-def _is_plain_chain(layout: Layout) -> bool:
+def _is_plain_chain(layout: Places) -> bool:
     return layout.graph.kind == "chain" and layout.step is None
 
 
-def _margin(layout: Layout) -> int:
+def _margin(layout: Places) -> int:
     """The room on each side of a chunk's slopes, which `_add_row` reads by whole blocks."""
     return 0 if _is_plain_chain(layout) else BLOCK
 
@@ -181,13 +281,14 @@ def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep
     return while_loop(lambda state: (last - state.block) * stride >= 0, visit, state).sweep
 
 
-def _hand_over(sweep: Sweep, graph: Graph, windows: Rows, node: Array, parent: Array) -> Sweep:
+def _hand_over(sweep: Sweep, graph: Graph, windows: Ranges, node: Array, parent: Array) -> Sweep:
     """Moves a message to the parent's light depth, and drops what lies outside its window."""
     own, other = windows.of(node), windows.of(parent)
     start = own.offset + jnp.maximum(own.first, other.first)
     stop = jnp.where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
     distance = jnp.where(start < stop, (other.offset - own.offset) // BLOCK, 0)
-    # At the same light depth, a message that the parent would pass on unchanged needs no visit.
+    # A node and its largest child keep their slopes in the same places. If both are swept in the
+    # same direction, the child's message can stay there, and their shared blocks are skipped.
     turns = stride_of(graph, node, parent) != stride_of(graph, parent, get(graph.parent, parent))
     rests, last = (distance == 0) & ~turns, (own.offset + own.last) // BLOCK
 
@@ -227,7 +328,7 @@ def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
     )
 
 
-def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
+def _close(layout: Places, step: Array, sweep: Sweep) -> Sweep:
     """Turns a node's net slopes into its message."""
     graph, (node, parent) = layout.graph, link(layout.graph, step)
     first, last, offset = layout.windows.of(node)
@@ -239,7 +340,7 @@ def _close(layout: Layout, step: Array, sweep: Sweep) -> Sweep:
     return _finished(sweep, step)
 
 
-def _add_row(layout: Layout, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
+def _add_row(layout: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
     """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
     step = layout.step_of(sweep.row)
     offset = get(layout.windows.offset, link(layout.graph, step)[0])
@@ -256,7 +357,7 @@ def _add_row(layout: Layout, slopes: Tables, piece: Piece, sweep: Sweep) -> Swee
     return for_loop(step, following, functools.partial(_close, layout), sweep)
 
 
-def _sweep_row(layout: Layout, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
+def _sweep_row(layout: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
     """`_add_row` for a chain with no ties, which sweeps the row's slopes as it adds them.
 
     There a row is all that is fresh. Sweeping it at once takes under half the time.
@@ -279,7 +380,7 @@ def _sweep_row(layout: Layout, slopes: Tables, piece: Piece, sweep: Sweep) -> Sw
 
 
 @functools.partial(fused, in_place=0)
-def _advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array) -> Sweep:
+def _advance(sweep: Sweep, layout: Places, slopes: Tables, begin: Array) -> Sweep:
     take, margin = _sweep_row if _is_plain_chain(layout) else _add_row, _margin(layout)
 
     def visit(piece: Piece, sweep: Sweep) -> Sweep:
@@ -316,7 +417,7 @@ def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 
 
-def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
+def advance(sweep: Sweep, layout: Places, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
     """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
 
     The chunks must go on until one reaches past the last row. If `is_sparse` is False, each row
@@ -329,12 +430,12 @@ def advance(sweep: Sweep, layout: Layout, slopes: Tables, begin: Array, is_spars
     if not _is_plain_chain(layout):
         return _advance(sweep, layout, padded, begin)
     # A fused function must read all that it is given.
-    layout = layout._replace(windows=Rows(None, layout.windows.last if is_sparse else None, None))  # type: ignore[arg-type]
+    layout = layout._replace(windows=Ranges(None, layout.windows.last if is_sparse else None, None))  # type: ignore[arg-type]
     done = _advance(sweep if is_sparse else sweep._replace(marks=None), layout, padded, begin)  # type: ignore[arg-type]
     return done if is_sparse else done._replace(marks=sweep.marks)
 
 
-def minimizers(sweep: Sweep, layout: Layout) -> tuple[Tables, Array]:
+def minimizers(sweep: Sweep, layout: Places) -> tuple[Tables, Array]:
     """Each node's level in a minimizer of each table, and whether the log was long enough."""
     levels = trace_back(layout.graph.walk(), layout.windows, sweep.log, sweep.lengths)
     return levels, sweep.length < len(sweep.log)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.numerics.floats import greater, lesser
-from isojax._src.numerics.loops import as_int, for_loop, get, put, running, while_loop
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.loops import as_int, for_loop, fused, get, put, running, while_loop
 
 
 class Pieces(NamedTuple):
@@ -164,10 +163,8 @@ def _descended(entries: _Entries, stack: _Knots, state: _Descent, is_due: Any) -
         is_old = old.place >= top.place
         place, change = jax.tree.map(functools.partial(jnp.where, is_old), old, own)
         saved = None if saved is None else saved + _area(line, place, root)
-        heap, sizes = (
-            _popped(heap, jnp.where(is_old, 1, size)),
-            (size - as_int(~is_old), depth - as_int(is_old)),
-        )
+        heap = _popped(heap, jnp.where(is_old, 1, size))
+        sizes = (size - as_int(~is_old), depth - as_int(is_old))
         return with_tops(_Descent(heap, *sizes, place, line.plus(change), saved))
 
     state, top = while_loop(goes_on, descend, with_tops(state))
@@ -184,10 +181,8 @@ def _step(
     # old root that it leaves behind is the greatest knot, and so needs no heap.
     is_higher = start > root
     stack, depth = stack.with_knot(depth + 1, _Knots(root, line)), depth + as_int(is_higher)
-    root, line = (
-        greater(root, start),
-        jax.tree.map(lambda part: jnp.where(is_higher, 0, part), line),
-    )
+    root = greater(root, start)
+    line = jax.tree.map(lambda part: jnp.where(is_higher, 0, part), line)
     own = jax.tree.map(lambda array: get(array, entry), entries.lowest)
     for offset in range(0, len(entries.knots.place), len(entries.start)):
         place, change = entries.knots.at(entry + offset)

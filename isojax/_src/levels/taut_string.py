@@ -23,8 +23,7 @@ from jax import Array
 
 from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics.floats import greater
-from isojax._src.numerics.loops import as_int, for_loop, get, put, while_loop
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.loops import as_int, for_loop, fused, get, put, while_loop
 
 
 class _Sums(NamedTuple):
@@ -203,10 +202,8 @@ def _blocks(chain: _Chain) -> _Settled:
     zeros, places = jnp.zeros_like(chain.rise), jnp.zeros_like(chain.rise, jnp.int32)
     nothing = _Sums(zeros[0], zeros[0])
     empty = _Blocks(_Sums(zeros, zeros), zeros, places, zero, zero, nothing)
-    queue, settled = (
-        _Queue(empty.sums, zero, nothing),
-        _Settled(places, zeros, zeros, zero, zeros[0]),
-    )
+    queue = _Queue(empty.sums, zero, nothing)
+    settled = _Settled(places, zeros, zeros, zero, zeros[0])
     first = zero, _State(empty, empty, queue, settled)
     _, (rising, _, _, settled) = while_loop(lambda carry: carry[0] < size, add_and_settle, first)
     # No force acts after the last entry, so the two sides now agree, and what is left is one block.

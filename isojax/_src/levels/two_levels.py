@@ -10,8 +10,7 @@ from jax.typing import DTypeLike
 from isojax._src.levels import min_cut
 from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics.floats import greater, lesser, positive
-from isojax._src.numerics.loops import as_int, for_loop, get, indices, put, scan
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.loops import as_int, for_loop, fused, get, indices, put, scan
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 

@@ -14,15 +14,19 @@ from isojax._src.interface import checks
 from isojax._src.interface.checks import Bounds
 from isojax._src.levels.slope_heap import Pieces
 from isojax._src.losses import chord_bounds
-from isojax._src.losses.chord_bounds import Chords
-from isojax._src.numerics.xla_hints import materialized
-from isojax._src.tables import host_missing
+from isojax._src.losses.chord_bounds import Cells, Chords, ends
+from isojax._src.numerics import floats
+from isojax._src.numerics.loops import materialized
+from isojax._src.tables import host_columns
 
 _Builder = TypeVar("_Builder", bound=Callable[..., Any])
 # Any elementwise `loss(prediction, target, *loss_args)`.
 LossFunction = Callable[..., Array]
 # The public builders, by the names that the estimator takes.
 BUILDERS: dict[str, Callable[..., Any]] = {}
+# A cell is at the bottom of a loss if the loss there is under this many dips. For a parabola, that
+# takes in the cells within two of its least point.
+_BOTTOM = 8
 
 
 def named(builder: _Builder) -> _Builder:
@@ -49,12 +53,11 @@ class Loss(abc.ABC):
       centered: Whether it never falls as the prediction moves away from the target.
       domain: The least and the greatest value that a target or a prediction may have.
       least: A value that the loss is known never to be below.
-      is_finite: Whether finite arguments always give a loss far below the largest float.
+      is_defined: Whether it is known never to be NaN or `-inf` within its domain.
       is_proven: Whether its `chords` are true bounds. If not, they are estimates.
       is_smooth: Whether it is known to have no convex kink.
       is_piecewise_linear: Whether its only kink is at the target, and it is straight elsewhere.
       fits_mean: Whether the best value for a block is its mean, as it is in least squares.
-      is_reweightable: Whether it is concave in the squared residual, as the local method needs.
       degree: Multiplying all lengths by a factor multiplies the loss by this power of it.
       automatic_scale: For a loss that has a scale, the estimator's `scale="auto"`, in standard
         deviations of the noise.
@@ -63,18 +66,17 @@ class Loss(abc.ABC):
     centered = True
     domain = (-math.inf, math.inf)
     least = 0.0
-    is_finite = True
+    is_defined = True
     is_proven = True
     is_smooth = True
     is_piecewise_linear = False
     fits_mean = False
-    is_reweightable = False
     degree = 2
     automatic_scale: ClassVar[float | None] = None
 
     def __call__(self, prediction: ArrayLike, target: ArrayLike) -> Array:
-        host_missing.refuse_masked("prediction", prediction)
-        host_missing.refuse_masked("target", target)
+        host_columns.refuse_masked("prediction", prediction)
+        host_columns.refuse_masked("target", target)
         with jax.numpy_dtype_promotion("standard"):
             dtype = jnp.result_type(prediction, target, float)
         x, y = jnp.broadcast_arrays(jnp.asarray(prediction, dtype), jnp.asarray(target, dtype))
@@ -120,9 +122,39 @@ class Loss(abc.ABC):
             raise TypeError(f"{type(self).__name__} is not convex, so it needs its own chords.")
         return chord_bounds.of_convex(x, values, materialized(self.derivative(x, y)), self.least)
 
-    def surely_below(self, x: Array, y: Array, values: Array) -> Array:
-        """The values at `x`, less any rounding beyond the few units that every bound allows for."""
-        return values
+    def lines_below(self, x: Array, y: Array, values: Array) -> tuple[Array, Chords]:
+        """The values at the levels, as the search takes them, and the `chords` between them."""
+        # An infinite loss forbids a level. A huge one does so too, and keeps the slopes finite.
+        limit = floats.ceiling(x.dtype)
+        values = materialized(jnp.minimum(values, limit))
+        chords = self.chords(x, y, values)
+        return values, jax.tree.map(lambda part: jnp.clip(part, -2 * limit, 2 * limit), chords)
+
+    def on_cells(
+        self, x: Array, y: Array, weights: Array, is_cell: ArrayLike = True
+    ) -> tuple[Cells, Array]:
+        """The weighted loss on the cells between `ends(x)`, and where it is defined.
+
+        All the arrays have one shape. Where `is_cell` is False, two neighbouring levels belong to
+        different entries or are equal. There the rises are zero, and nothing is lowered.
+        """
+        exact = self.value(x, y)
+        values, chords = self.lines_below(x, y, exact)
+        (left, right), weight = ends(values), ends(weights)[0]
+        flat = Chords(jnp.zeros_like(left), jnp.zeros_like(left), left, right)
+        chords = jax.tree.map(lambda own, other: jnp.where(is_cell, own, other), chords, flat)
+        cells = jax.tree.map(
+            lambda v: jnp.where(weight > 0, weight * v, 0), Cells(left, right, chords)
+        )
+        return cells, (exact > -jnp.inf) | (weights == 0)
+
+    def needs_splitting(self, widths: Array, cells: Cells, is_rough: Array) -> tuple[Array, Array]:
+        """Whether each cell lies at the bottom of the loss, and is also too wide to show its shape.
+
+        `is_rough` says that the whole search is still far from the optimum.
+        """
+        is_low = _BOTTOM * cells.dip > jnp.minimum(cells.left, cells.right)
+        return is_low, is_low & (2 * widths > self.map_entries(lambda v: ends(v)[0]).convex_radius)
 
     def least_within(self, y: Array, low: Array, high: Array) -> Array:
         """For each entry, a value that its loss is never below between the bounds."""
@@ -167,6 +199,10 @@ class Loss(abc.ABC):
     def rejection_radius(self, dtype: DTypeLike) -> ArrayLike | None:
         """The residual from which the loss is constant to rounding, if there is one."""
         return None
+
+    def may_reject(self) -> bool:
+        """Whether the loss may level off, and so leave the value of an entry free."""
+        return self.rejection_radius(jnp.float32) is not None
 
     def rejects(self, x: Array, y: Array) -> Array:
         """Whether moving further from the target would cost nothing."""

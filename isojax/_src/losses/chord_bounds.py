@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.numerics import floats
-from isojax._src.numerics.xla_hints import materialized
+from isojax._src.numerics.loops import materialized
 
 
 class Chords(NamedTuple):
@@ -141,8 +141,25 @@ def estimated(loss: Callable[[Array], Array], x: Array, y: Array, values: Array)
     )
     # Beside a forbidden level, keep the cell in the window and leave it to the final bisection.
     rise, barrier = steps(values), jnp.maximum(*ends(values)) >= floats.ceiling(x.dtype)
-    up, down = (
-        jnp.where(barrier, jnp.maximum(rise, 0), rise + up),
-        jnp.where(barrier, jnp.minimum(rise, 0), rise - down),
-    )
+    up = jnp.where(barrier, jnp.maximum(rise, 0), rise + up)
+    down = jnp.where(barrier, jnp.minimum(rise, 0), rise - down)
     return _from_rises(x, up, down, values, -math.inf)
+
+
+class Cells(NamedTuple):
+    """A weighted loss on some cells.
+
+    Attributes:
+      left: The loss at each cell's lower level.
+      right: The loss at its upper level.
+      chords: The cell's two tilted rises, and the ends of a line that passes under the loss.
+    """
+
+    left: Array
+    right: Array
+    chords: Chords
+
+    @property
+    def dip(self) -> Array:
+        """The most by which the loss can lie below its chord."""
+        return jnp.maximum(self.left - self.chords.left, self.right - self.chords.right)

@@ -18,11 +18,11 @@ from isojax._src.intervals.interpreter import NoRule, enclose
 from isojax._src.intervals.seams import first_jump, has_steps, total_jumps
 from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss, LossFunction, Searched
-from isojax._src.losses.chord_bounds import Chords, ends
+from isojax._src.losses.chord_bounds import Cells, Chords, ends
 from isojax._src.numerics import floats
-from isojax._src.numerics.pytrees import pytree
-from isojax._src.numerics.transforms import allows_forward_mode, varying_like
-from isojax._src.numerics.xla_hints import materialized
+from isojax._src.numerics.closures import allows_forward_mode
+from isojax._src.numerics.loops import materialized
+from isojax._src.numerics.transforms import pytree, varying_like
 
 # How far beyond the data an end of the search may be put, as a share of their range.
 _MARGINS = 0.0, 2.0**-10, 1.0
@@ -58,7 +58,7 @@ class Custom(Loss):
     convex: bool = False
     is_enclosed: bool = False
     least = -math.inf
-    is_finite = False
+    is_defined = False
     is_smooth = False
 
     @property
@@ -97,10 +97,14 @@ class Custom(Loss):
         value, slope, _ = enclose(function, cells, (y, *self.args), is_whole).enclosure
         return value._replace(low=value.low - jnp.where(is_whole, 2 * self.jumps, 0)), slope
 
-    def surely_below(self, x: Array, y: Array, values: Array) -> Array:
-        if self.rests_on_promise or not self.is_enclosed:
-            return values
-        return jnp.maximum(self.enclosure(x, x, y)[0].low, -floats.ceiling(x.dtype))
+    def lines_below(self, x: Array, y: Array, values: Array) -> tuple[Array, Chords]:
+        if self.is_enclosed and not self.rests_on_promise:
+            # The formula may round by far more than the few units that every bound allows for.
+            values = jnp.maximum(self.enclosure(x, x, y)[0].low, -floats.ceiling(x.dtype))
+        return super().lines_below(x, y, values)
+
+    def needs_splitting(self, widths: Array, cells: Cells, is_rough: Array) -> tuple[Array, Array]:
+        return is_rough, is_rough
 
     def chords(self, x: Array, y: Array, values: Array) -> Chords:
         if self.convex:
@@ -169,6 +173,9 @@ class Custom(Loss):
     def curvature(self) -> ArrayLike:
         return 0.0 if self.max_curvature is None else self.max_curvature
 
+    def may_reject(self) -> bool:
+        return not self.convex
+
     def rejects(self, x: Array, y: Array) -> Array:
         # A black box seems to reject a point if its loss is the same twice as far from the target,
         # and less at the target itself.
@@ -218,10 +225,10 @@ class Custom(Loss):
         return valid, dataclasses.replace(loss, max_curvature=jnp.where(valid, bound, 0))
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
-        # The loss is scaled down until no finite value comes near the ceiling, which stands for an
-        # infinite loss.
+        # The loss is scaled down until no sum of its values comes near the ceiling, which stands
+        # for an infinite loss, or near the cap on a penalty.
         sizes = jnp.abs(jnp.stack([self.value(end, y) for end in (low, high)]))
-        excess = jnp.where(jnp.isfinite(sizes), sizes, 0).max() * (16 / floats.ceiling(y.dtype))
+        excess = jnp.where(jnp.isfinite(sizes), sizes, 0).max() * (2**52 / floats.ceiling(y.dtype))
         factor = floats.inverse_unit(jnp.maximum(excess, 1))
         function = jax.tree_util.Partial(_multiplied, factor, self.function)
         bound, jumps = jax.tree.map(lambda part: factor * part, (self.max_curvature, self.jumps))

@@ -12,8 +12,8 @@ from isojax._src.losses import chord_bounds
 from isojax._src.losses.base import Loss
 from isojax._src.losses.chord_bounds import Chords
 from isojax._src.numerics import floats
-from isojax._src.numerics.pytrees import pytree
-from isojax._src.numerics.xla_hints import materialized
+from isojax._src.numerics.loops import materialized
+from isojax._src.numerics.transforms import pytree
 
 
 class Residual(Loss):
@@ -41,6 +41,11 @@ class Residual(Loss):
     def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
         return self.slope((x - y) + shift)
 
+    def lines_below(self, x: Array, y: Array, values: Array) -> tuple[Array, Chords]:
+        # In its own units such a loss is far below the largest float.
+        values = materialized(values)
+        return values, self.chords(x, y, values)
+
     def gain(self, x: Array, y: Array, step: Array) -> Array:
         nearer = (x - y) - jnp.clip(x - y, -step, step)
         steepest = jnp.maximum(jnp.abs(self.slope(x - y)), jnp.abs(self.slope(nearer)))
@@ -50,11 +55,14 @@ class Residual(Loss):
         return 2 * jnp.maximum(self.of(step), self.of(-step))
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
-        return self, safe_length(high / 2 - low / 2, y, low, high), jnp.ones((), y.dtype)
+        return self, safe_length(jnp.inf, y, low, high), jnp.ones((), y.dtype)
 
 
-def safe_length(size: Array, y: Array, low: Array, high: Array) -> Array:
-    """The power of two that brings `size` near 1, or as near as leaves sums of values room."""
+def safe_length(scale: ArrayLike, y: Array, low: Array, high: Array) -> Array:
+    """The power of two that brings the range, or a lesser scale, as near 1 as leaves sums room."""
+    # Bounds beyond all the targets leave a range of one point, which says nothing of the losses.
+    size = jnp.where(low < high, high / 2 - low / 2, jnp.abs(y / 2 - low / 2).max())
+    size = jnp.minimum(size, scale)
     largest = jnp.maximum(jnp.abs(y).max(), jnp.maximum(-low, high))
     return floats.inverse_unit(jnp.maximum(size, largest * (2.0**20 / jnp.finfo(y.dtype).max)))
 
@@ -69,7 +77,6 @@ class Scaled(Residual):
 
     scale: Any
     degree = 2
-    is_reweightable = True
 
     @property
     @abc.abstractmethod
@@ -91,7 +98,7 @@ class Scaled(Residual):
         return (self.scale > 0) & (self.scale < jnp.inf)
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:
-        length = safe_length(jnp.minimum(high / 2 - low / 2, self.scale.min()), y, low, high)
+        length = safe_length(self.scale.min(), y, low, high)
         info = jnp.finfo(y.dtype)
         scale = jnp.clip(self.scale * length, info.tiny, info.max / 8)
         return dataclasses.replace(self, scale=scale), length, jnp.ones((), y.dtype)

@@ -14,7 +14,7 @@ from isojax._src.interface import checks
 from isojax._src.losses.base import LossFunction, named
 from isojax._src.losses.residual import Scaled
 from isojax._src.numerics import floats
-from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.transforms import pytree
 
 # Beyond this many scales a square would overflow float32, and 1 + u² is u² in float64.
 _FAR = 1e17

@@ -1,4 +1,4 @@
-"""Calls from a compiled program to NumPy code on the host."""
+"""Calls from a compiled program to the host: for NumPy code, and to show progress."""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
+from tqdm import tqdm
 
 from isojax._src.numerics.transforms import varying_like
 
@@ -93,8 +94,8 @@ def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
 def uninitialized(size: int, like: Array) -> Array:
     """A vector of the type of `like`, whose entries must be written before they are read.
 
-    XLA can only allocate memory by filling it, which takes most of a small fit's time if the vector
-    is sized for the worst case. The result of a callback that writes nothing is left untouched.
+    XLA can only allocate memory by filling it, which makes a small fit 2.5 times as slow if the
+    vector is sized for the worst case. A callback that writes nothing leaves its result untouched.
     """
     shape = jax.ShapeDtypeStruct((size,), like.dtype)
     untouched = buffer_callback(lambda *_: None, shape, vmap_method="sequential")
@@ -102,3 +103,22 @@ def uninitialized(size: int, like: Array) -> Array:
         like, cpu=untouched, default=lambda _: jnp.zeros(size, like.dtype)
     )
     return varying_like(vector, jnp.zeros_like(like, shape=()))
+
+
+_BARS: dict[str, tqdm] = {}
+
+
+def _update(unit: str, steps: Any, gap: Any, is_last: Any) -> None:
+    if unit not in _BARS or int(steps) <= _BARS[unit].n:
+        _BARS[unit] = tqdm(desc="isojax", unit=f" {unit}s")
+    bar = _BARS[unit]
+    bar.set_postfix_str(f"relative gap {float(gap):.1e}", refresh=False)
+    bar.update(int(steps) - bar.n)
+    if bool(is_last):
+        _BARS.pop(unit, bar).close()
+
+
+def show_progress(unit: str, steps: Array, value: Array, bound: Array, is_last: Array) -> None:
+    """Shows the steps taken, and the relative gap."""
+    gap = jnp.where(value == bound, 0, (value - bound) / jnp.abs(value))
+    jax.debug.callback(functools.partial(_update, unit), steps, gap, is_last)

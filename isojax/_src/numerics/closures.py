@@ -31,6 +31,12 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def allows_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
+    """False if the function has a `custom_vjp` rule, which serves only reverse mode."""
+    program = jax.make_jaxpr(lambda at: jax.jvp(function, (at,), (at,)))(x).jaxpr
+    return all(equation.primitive.name != "custom_lin" for equation in equations(program))
+
+
 def _pullback(jaxpr: Any, equation: JaxprEqn) -> Any:
     """The program that an equation's custom derivative rule gives, or the error that it raises."""
     closed_over = equation.invars[: equation.params["num_consts"]]
@@ -51,12 +57,12 @@ def _pullback(jaxpr: Any, equation: JaxprEqn) -> Any:
         return type(error)
 
 
-def _description(part: Any, with_rules: bool = True) -> Hashable:
+def description_of(part: Any, with_rules: bool = True) -> Hashable:
     """A value that is equal for two programs only if they compute the same, and differentiate so.
 
     A derivative rule usually calls its own function, so the rules within a rule are left out.
     """
-    describe = functools.partial(_description, with_rules=with_rules)
+    describe = functools.partial(description_of, with_rules=with_rules)
     if isinstance(part, tuple | list):
         return tuple(map(describe, part))
     if isinstance(part, jax.core.Tracer):
@@ -83,7 +89,7 @@ def _description(part: Any, with_rules: bool = True) -> Hashable:
         if name == "custom_vmap_call":
             return equation.params["call"]
         if name in _WITH_DERIVATIVE_RULE:
-            rule = _description(_pullback(jaxpr, equation), False) if with_rules else None
+            rule = description_of(_pullback(jaxpr, equation), False) if with_rules else None
             return equation.params["call_jaxpr"], rule
         return sorted(equation.params.items())
 
@@ -141,7 +147,7 @@ def _split(function: Callable[..., Any], examples: Any) -> tuple[_Program, Any]:
                 variables.append(operands[position])
         steps.append(equation.replace(invars=operands))
     jaxpr = closed.jaxpr.replace(constvars=[*closed.jaxpr.constvars, *variables], eqns=steps)
-    program = _Program(_description(jaxpr), jax.tree.structure(results), tuple(places), jaxpr)
+    program = _Program(description_of(jaxpr), jax.tree.structure(results), tuple(places), jaxpr)
     return program, (list(closed.consts), {k: np.array(v, k) for k, v in numbers.items()})
 
 

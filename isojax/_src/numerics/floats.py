@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.numerics.xla_hints import LONG
+from isojax._src.numerics.loops import LONG
 
 
 def to_ordinal(x: Array) -> Array:
@@ -103,7 +103,8 @@ def log1p(x: Array) -> Array:
     """`log(1 + x)` for `0 <= x <= max / 16`, to two units of rounding.
 
     XLA's float64 logarithm is a scalar library call in JAX 0.10. A series vectorizes and is four
-    times as fast, but only a long array repays its compilation.
+    times as fast, which halves the time of a fit on a grid. Only a long array repays its
+    compilation.
     """
     return _series_log1p(x) if x.dtype == jnp.float64 and x.size >= LONG else jnp.log1p(x)
 

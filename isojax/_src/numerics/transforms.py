@@ -1,15 +1,18 @@
-"""How a solver behaves under `jit`, `vmap`, `grad` and sharding."""
+"""How a solver and its pytrees behave under `jit`, `vmap`, `grad` and sharding."""
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 _T = TypeVar("_T")
@@ -119,11 +122,6 @@ def without_derivative(function: Callable[..., _T], message: str) -> Callable[..
     return lambda *args: _hoisted(function, args, wrap)
 
 
-def allows_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
-    """False if the function has a `custom_vjp` rule, which serves only reverse mode."""
-    return "custom_lin" not in str(jax.make_jaxpr(lambda at: jax.jvp(function, (at,), (at,)))(x))
-
-
 def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
     """`value`, marked as varying across the devices of a `shard_map` wherever `other` does.
 
@@ -134,13 +132,83 @@ def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
     return jnp.where(True, value, other)
 
 
-def differentiation_for(fun: Callable[[Array], Array], x: Array) -> Callable[..., Any] | None:
-    """`jax.grad`, or else `jax.jacfwd`, if it can differentiate a user's scalar function.
+def can_trace(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether JAX can take some derivative of a user's function. It says so only by raising."""
+    with contextlib.suppress(Exception):
+        jax.eval_shape(function, x)
+        return True
+    return False
 
-    A `while_loop` has only forward mode, and a callback has neither. JAX says so only by raising.
+
+def differentiation_for(fun: Callable[[Array], Array], x: Array) -> Callable[..., Any] | None:
+    """`jax.grad`; or `jax.jacfwd`, as a `while_loop` needs; or None, as for a callback."""
+    modes: Any = jax.grad, jax.jacfwd
+    return next((mode for mode in modes if can_trace(mode(fun), x)), None)
+
+
+_MEND = "To treat it as a constant, apply stop_gradient to it or to its inputs."
+# A tangent that is NaN, and that raises if a cotangent ever reaches it.
+_unknown = Primitive("unknown_tangent")
+
+
+def _nan(tangent: Array, *, message: str) -> Array:
+    return tangent * jnp.nan
+
+
+def _refuse(*_: Any, message: str) -> Any:
+    raise TypeError(f"{message} {_MEND}")
+
+
+_unknown.def_impl(_nan)
+_unknown.def_abstract_eval(lambda tangent, *, message: tangent)
+mlir.register_lowering(_unknown, mlir.lower_fun(_nan, multiple_results=False))
+ad.deflinear2(_unknown, _refuse)
+batching.defvectorized(_unknown)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zero(message: str, sources: list[Array]) -> Array:
+    # It reads the sources, so that under `vmap` and `shard_map` it varies as its tangent does.
+    never = jnp.stack([jnp.isnan(source).any() & False for source in sources])
+    return never.any().astype(sources[0].dtype)
+
+
+def _zero_jvp(message: str, primals: Any, tangents: Any) -> Any:
+    zero = _zero(message, *primals)
+    moving = [t.sum().astype(zero.dtype) for t in tangents[0] if not isinstance(t, SymbolicZero)]
+    return zero, _unknown.bind(
+        varying_like(sum(moving), zero), message=message
+    ) if moving else jnp.zeros_like(zero)
+
+
+_zero.defjvp(_zero_jvp, symbolic_zeros=True)
+
+
+def refusing(result: Array, sources: list[Array], message: str) -> Array:
+    """The result, whose derivative in the sources raises `TypeError` in reverse mode.
+
+    Forward mode cannot tell whether a derivative will be used, so there it is NaN.
     """
-    for mode in (jax.grad, jax.jacfwd):
-        with contextlib.suppress(Exception):
-            jax.eval_shape(mode(fun), x)
-            return mode
-    return None
+    return result + _zero(message, sources).astype(result.dtype)
+
+
+_Class = TypeVar("_Class", bound=type)
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: _Class) -> _Class:
+    """Makes a dataclass whose fields are leaves, but for the boolean ones, which come last.
+
+    The class is part of the static data: JAX takes two registered dataclasses with the same fields
+    for the same structure, and `jit` may then run the code of one class for another.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [getattr(node, field.name) for field in fields if field.type is not bool]
+        return leaves, (cls, *(getattr(node, field.name) for field in fields[len(leaves) :]))
+
+    jax.tree_util.register_pytree_node(
+        cls, flatten, lambda static, leaves: cls(*leaves, *static[1:])
+    )
+    return cls

@@ -1,4 +1,4 @@
-"""The public builders of orders. They run on the host."""
+"""The public builders of orders, which run on the host, and the lists of their edges."""
 
 import dataclasses
 import math
@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from isojax._src.orders import host_dominance, host_structure
-from isojax._src.orders.edge_list import with_listing
-from isojax._src.orders.order import Graph, Order
-from isojax._src.tables import host_codings, host_missing
+from isojax._src.orders import host_structure
+from isojax._src.orders.order import Graph, Order, structure_of
+from isojax._src.tables import host_codings, host_columns
 
 _MAX_ENTRIES = 2**30
 
 
 def _size(name: str, value: Any) -> int:
-    host_missing.refuse_masked(name, value)
+    host_columns.refuse_masked(name, value)
     try:
         size = operator.index(value)
     except TypeError:
@@ -39,7 +39,7 @@ def directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
 
 
 def _on_host(name: str, value: ArrayLike) -> NDArray[Any]:
-    host_missing.refuse_masked(name, value)
+    host_columns.refuse_masked(name, value)
     try:
         return np.asarray(value)
     except jax.errors.TracerArrayConversionError:
@@ -185,14 +185,14 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     >>> from_points([3.0, 1.0, 3.0, 2.0])
     Order(shape=(4,), chain of 3 nodes)
     """
-    host_missing.refuse_masked("X", X)
+    host_columns.refuse_masked("X", X)
     points = host_codings.ranks(X) if host_codings.is_needed(X) else _on_host("X", X)
     if points.ndim not in (1, 2) or points.shape[1:] == (0,):
         raise ValueError(f"X must have shape (n,) or (n, d) with d >= 1, not {points.shape}.")
     points = points[:, None] if points.ndim == 1 else points
     if points.dtype.kind in "OV":
         try:
-            points = host_missing.as_nan(points).astype(float)
+            points = host_columns.as_nan(points).astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"X must hold real numbers: {error}") from None
     if points.dtype.kind not in "biufmM":
@@ -211,7 +211,7 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     if (np.diff(distinct, axis=0) >= 0).all():
         return host_structure.make_order(Graph("chain", len(distinct)), node.ravel())
     return host_structure.analyse(
-        len(distinct), *host_dominance.immediate_neighbours(distinct), node.ravel()
+        len(distinct), *host_structure.immediate_neighbours(distinct), node.ravel()
     )
 
 
@@ -227,9 +227,96 @@ def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
         edges = [
             start
             + np.array(
-                host_dominance.immediate_neighbours(_ranks(distinct[start : start + count, 1:]))
+                host_structure.immediate_neighbours(_ranks(distinct[start : start + count, 1:]))
             )
             for start, count in zip(starts[counts > 1], counts[counts > 1], strict=True)
         ]
     upper, lower = np.concatenate(edges, axis=1)
     return host_structure.analyse(len(distinct), upper, lower, node.ravel())
+
+
+def _entries_at_edges(order: Order, xp: Any) -> Any:
+    """The entries at the ends of each of the graph's edges. A node's first entry stands for it."""
+    graph = structure_of(order, as_given=True)
+    entry = xp.arange(math.prod(order.shape), dtype=np.int32).reshape(order.shape)
+    entry = xp.flip(entry, order._flip).ravel() if order._sorter is None else order._sorter
+    nodes = xp.arange(graph.size, dtype=np.int32)
+    if order._tied:
+        entry = entry[xp.searchsorted(order._node[order._sorter], nodes)]
+    ends = (nodes[1:], nodes[:-1]) if graph.kind == "chain" else graph.edges()
+    return xp.stack([entry[end] for end in ends], axis=1)
+
+
+def _sequence(order: Order, xp: Any) -> Any:
+    """The graph's edge for each row of `edges(order)`."""
+    pairs = _entries_at_edges(order, xp)
+    if order._listed is None:
+        return xp.lexsort((pairs.max(axis=1), pairs.min(axis=1)))
+    size = {} if xp is np else {"size": len(pairs)}
+    return xp.argsort(xp.unique(order._listed, return_index=True, **size)[1])
+
+
+def with_listing(order: Order, listed: Any) -> Order:
+    """The concrete order, remembering the sequence in which its edges were `listed`."""
+    pairs, size = _entries_at_edges(order, np).astype(np.int64), order.shape[0]
+    keys = pairs[:, 0] * size + pairs[:, 1]
+    sorter = np.argsort(keys)
+    numbers = sorter[np.searchsorted(keys[sorter], listed[:, 0] * size + listed[:, 1])]
+    if np.array_equal(numbers, _sequence(order, np)):
+        return order
+    return dataclasses.replace(order, _listed=numbers.astype(np.int32))
+
+
+def _library_for(tree: Any) -> Any:
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return jnp if is_traced else np
+
+
+def _concrete(order: Order, xp: Any) -> Order:
+    """Keeps NumPy from indexing JAX's arrays, which would compile."""
+    return jax.tree.map(xp.asarray, order)
+
+
+def edges(order: Order) -> Any:
+    """The edges along which a penalty acts, as integers of shape (m, 2).
+
+    Row `(i, j)` stands for `x[i] >= x[j]`, among the flattened entries. A penalty's weights follow
+    these rows.
+
+    For `from_edges` and `graph`, they are the edges in the sequence in which they were given;
+    `from_edges` drops a repeat. Otherwise they are the pairs of immediate neighbours, sorted by
+    their lesser index and then by their greater one. Of entries that are tied, the first stands
+    for all.
+
+    >>> from isojax import orders
+    >>> edges(orders.chain(3)).tolist(), edges(orders.chain(3, increasing=False)).tolist()
+    ([[1, 0], [2, 1]], [[0, 1], [1, 2]])
+    """
+    if not isinstance(order, Order):
+        raise ValueError(f"order must come from isojax.orders, not be a {type(order).__name__}.")
+    xp = _library_for(order)
+    order = _concrete(order, xp)
+    return _entries_at_edges(order, xp)[_sequence(order, xp)]
+
+
+def arrange_edges(order: Order, weights: Any) -> Any:
+    """A penalty's weights in the sequence of the graph's edges.
+
+    There is one for each row of `edges(order)`; or one for each edge that was listed, and then the
+    weights of an edge that was listed twice add up.
+    """
+    graph, listed = structure_of(order, as_given=True), order._listed
+    xp = _library_for((order, weights))
+    if listed is not None and weights.shape == listed.shape:
+        length = {"minlength": graph.num_edges} if xp is np else {"length": graph.num_edges}
+        return xp.bincount(listed, weights, **length).astype(weights.dtype)
+    if weights.shape != (graph.num_edges,):
+        raise ValueError(
+            "The penalty's weight must be a scalar, or have one entry for each of the "
+            f"{graph.num_edges} rows of orders.edges(order), not shape {weights.shape}."
+        )
+    if graph.kind == "chain" and order._sorter is None and listed is None:
+        is_reversed = any(order.shape[axis] > 1 for axis in order._flip)
+        return weights[::-1] if is_reversed else weights
+    host = _library_for(order)
+    return xp.asarray(weights)[host.argsort(_sequence(_concrete(order, host), host))]

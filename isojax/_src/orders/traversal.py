@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.numerics.loops import get, indices, put, running, scan, while_loop
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.numerics.loops import fused, get, indices, put, running, scan, while_loop
 from isojax._src.orders.order import Graph
 
 

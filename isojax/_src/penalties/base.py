@@ -13,8 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 from isojax._src.interface import checks
 from isojax._src.levels.edge_costs import EdgeCosts, Kink, Kinked
 from isojax._src.numerics import floats
-from isojax._src.numerics.pytrees import pytree
-from isojax._src.orders.edge_list import arrange_edges
+from isojax._src.numerics.transforms import pytree
+from isojax._src.orders.builders import arrange_edges
 from isojax._src.orders.order import Graph, Order, structure_of
 
 

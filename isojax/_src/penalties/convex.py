@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.levels.edge_costs import EdgeCosts, Kink, Squares
-from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.transforms import pytree
 from isojax._src.orders.order import Graph
 from isojax._src.penalties.base import Penalty, Weighted, WithKink, checked_weight
 

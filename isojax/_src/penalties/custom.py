@@ -14,7 +14,7 @@ from isojax._src.interface.callables import as_pytree, elementwise
 from isojax._src.levels.edge_costs import Tabled
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import indices
-from isojax._src.numerics.pytrees import pytree
+from isojax._src.numerics.transforms import pytree
 from isojax._src.orders.order import Graph, Order
 from isojax._src.penalties.base import Penalty
 

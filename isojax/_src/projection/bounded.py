@@ -15,7 +15,7 @@ from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import Graph, at_entries, node_sum
 from isojax._src.orders.traversal import blocks
-from isojax._src.projection.divide_and_conquer import shares
+from isojax._src.projection.blocks import shares
 from isojax._src.projection.free_nodes import filled, following
 
 
@@ -64,8 +64,6 @@ def project_within(
     share, _ = shares(weights, at_entries(label, owner), graph.size)
     mean = jax.ops.segment_sum(share * y, at_entries(label, owner), graph.size)[label]
     rests, bound = pinned(label, x, bounds, mean < x)
-    follows, is_held = (
-        jnp.where(rests, bound, mean),
-        rests | (node_sum(weights, owner, graph.size) > 0),
-    )
+    follows = jnp.where(rests, bound, mean)
+    is_held = rests | (node_sum(weights, owner, graph.size) > 0)
     return following(graph, label, x + (follows - lax.stop_gradient(follows)), is_held)

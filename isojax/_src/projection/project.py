@@ -13,14 +13,7 @@ from isojax._src.levels import min_cut
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.transforms import is_tracing
-from isojax._src.orders.order import (
-    Order,
-    arrange,
-    graph_of,
-    owner_of,
-    spread,
-    structure_of,
-)
+from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread, structure_of
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import project_within
 

@@ -10,22 +10,14 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.levels import choose, min_cut
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.orders.order import (
-    Order,
-    collect,
-    graph_of,
-    spread,
-    structure_of,
-)
+from isojax._src.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.projection.cone import onto_cone
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _choose(costs: Array, order: Order, method: str) -> Array:
-    graph, costs = (
-        graph_of(order),
-        jax.lax.stop_gradient(costs.astype(checks.working_dtype(costs))),
-    )
+    graph = graph_of(order)
+    costs = jax.lax.stop_gradient(costs.astype(checks.working_dtype(costs)))
     valid = (jnp.isfinite(costs) if method == "projection" else costs > -jnp.inf).all()
     costs = collect(order, choose.above_least(jnp.where(valid, costs, 0)))
     if method == "auto" or costs.shape[1] == 1:

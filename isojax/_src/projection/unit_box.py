@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from isojax._src.levels import two_levels
 from isojax._src.numerics.loops import while_loop
 from isojax._src.orders.order import Graph
-from isojax._src.projection.divide_and_conquer import divide_and_conquer
+from isojax._src.projection.blocks import divide_and_conquer
 from isojax._src.projection.pav import pav
 
 _Solver = Callable[[Graph, Array, Array], Array]

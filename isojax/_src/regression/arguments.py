@@ -14,8 +14,16 @@ from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.interface.notices import warn
 from isojax._src.losses.base import Loss
 from isojax._src.losses.custom import as_loss
-from isojax._src.numerics.xla_hints import LONG
-from isojax._src.orders.order import Order, arrange, for_penalty, graph_of, owner_of, structure_of
+from isojax._src.numerics.loops import LONG
+from isojax._src.orders.order import (
+    Graph,
+    Order,
+    arrange,
+    for_penalty,
+    graph_of,
+    owner_of,
+    structure_of,
+)
 from isojax._src.penalties.base import NoPenalty, Penalty
 from isojax._src.penalties.convex import Hinge, Quadratic
 from isojax._src.regression.problem import Problem
@@ -30,6 +38,10 @@ class Arguments(NamedTuple):
     weights: Any
     bounds: Any
     penalty: Penalty
+
+    @property
+    def graph(self) -> Graph:
+        return structure_of(self.order)
 
     def masked_y(self) -> Any:
         """`y` in the working precision, with harmless values for the entries of no weight."""
@@ -63,11 +75,9 @@ class Arguments(NamedTuple):
         loss_suits, loss = self.loss.sanitized(y)
         loss = loss.map_entries(functools.partial(arrange, self.order))
         penalty_suits, penalty = self.penalty.sanitized(y.dtype)
-        graph, y, weights = (
-            graph_of(self.order),
-            arrange(self.order, y),
-            arrange(self.order, weights),
-        )
+        graph = graph_of(self.order)
+        y = arrange(self.order, y)
+        weights = arrange(self.order, weights)
         limits = low, high, own, None if own is None else tightened(graph, own)
         problem = Problem(graph, owner_of(self.order), y, weights, loss, penalty, *limits)
         return problem, valid & loss_suits & penalty_suits

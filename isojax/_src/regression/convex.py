@@ -9,14 +9,15 @@ from jax import Array, lax
 from isojax._src.interface.solution import rounding
 from isojax._src.levels import slope_heap, taut_string
 from isojax._src.levels.bisection import bisect
-from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import Custom
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import running
 from isojax._src.projection.blocks import correct_chain, means, project_entries
 from isojax._src.projection.bounded import weighted_range
-from isojax._src.regression.problem import Fit, Problem
-from isojax._src.regression.units import normalized
+from isojax._src.regression.problem import Fit, Problem, normalized
+
+# Gives the least minimizer, and the number of rounds that it took.
+Method = Callable[[Problem], tuple[Array, Array]]
 
 
 def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
@@ -43,7 +44,7 @@ def solve_for_means(problem: Problem) -> Fit:
     return _fit_near(problem, floats.clip(x, problem.low, problem.high), jnp.int32(1))
 
 
-def _bisect(problem: Problem, candidates: Array | None = None) -> tuple[Array, Array]:
+def by_bisection(problem: Problem) -> tuple[Array, Array]:
     """Bisection on the nodes' slopes, each of which is biased upwards by its own rounding.
 
     A sum of slopes that is zero but for rounding then comes out positive. So where the objective of
@@ -67,19 +68,11 @@ def _bisect(problem: Problem, candidates: Array | None = None) -> tuple[Array, A
         slopes = weights * jnp.clip(slopes, -limit, limit)
         return problem.by_node(slopes + bias * jnp.abs(slopes))
 
-    return bisect(problem.graph, slope, *problem.limits(), candidates, kink=kink)
+    return bisect(problem.graph, slope, *problem.limits(), kink=kink)
 
 
-def _among_kinks(problem: Problem) -> tuple[Array, Array]:
-    """Bisection for a piecewise linear loss, whose optimum lies among its kinks and the bounds."""
-    kinks, (low, high) = jnp.clip(problem.y, problem.low, problem.high), problem.limits()
-    kinks = kinks if problem.box is None else jnp.concatenate([kinks, low, high])
-    # Integers sort faster than floats.
-    kinks = floats.from_ordinal(jnp.sort(floats.to_ordinal(kinks)))
-    return _bisect(problem, kinks)
-
-
-def _by_heap(problem: Problem) -> tuple[Array, Array]:
+def by_heap(problem: Problem) -> tuple[Array, Array]:
+    """One pass along a chain, for a loss whose derivative is piecewise linear."""
     weights = problem.weights * floats.inverse_unit(problem.weights.max())
     x = slope_heap.least_optimum(problem.y, weights, problem.loss.pieces, problem.owner)  # type: ignore[arg-type]
     if problem.owner is not None:
@@ -88,7 +81,8 @@ def _by_heap(problem: Problem) -> tuple[Array, Array]:
     return problem.clip(x), jnp.int32(1)
 
 
-def _by_taut_string(problem: Problem) -> tuple[Array, Array]:
+def by_taut_string(problem: Problem) -> tuple[Array, Array]:
+    """One pass along a chain, for least squares with a kink."""
     y, weights, size = problem.y, problem.weights, problem.graph.size
     centre = jnp.clip(0, *weighted_range(y, weights))
     if problem.owner is not None:
@@ -112,20 +106,9 @@ def _to_nearest_floats(problem: Problem, x: Array) -> Array:
     return jnp.where(change[label] < 0, lower, x)
 
 
-def _method(problem: Problem) -> Callable[[Problem], tuple[Array, Array]]:
-    """What finds the least optimum, and counts its rounds. A chain needs only one pass."""
-    loss, kink = problem.loss, problem.penalty.kink
-    if problem.graph.kind == "chain" and problem.box is None:
-        if kink is None and loss.pieces is not None:
-            return _by_heap
-        if kink is not None and isinstance(loss, Squared):
-            return _by_taut_string
-    return _among_kinks if loss.is_piecewise_linear else _bisect
-
-
-def solve(problem: Problem) -> Fit:
-    """The least optimum."""
-    given, problem, method = problem, problem.with_search_bounds(), _method(problem)
+def solve(problem: Problem, method: Method) -> Fit:
+    """The least optimum, by one of the three methods above."""
+    given, problem = problem, problem.with_search_bounds()
     if problem.loss.is_piecewise_linear:
         return _fit_near(problem, *method(problem))
     scaled, units = normalized(problem)

@@ -11,9 +11,8 @@ from isojax._src.interface.solution import rounding
 from isojax._src.levels import choose
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import only_if
-from isojax._src.regression import default_range
-from isojax._src.regression.problem import Fit, Problem, weighted
-from isojax._src.regression.units import normalized
+from isojax._src.regression import assumptions
+from isojax._src.regression.problem import Fit, Problem, normalized, weighted
 
 
 class _Grid(NamedTuple):
@@ -36,8 +35,10 @@ def _grid_of(problem: Problem) -> _Grid:
     near = problem.with_finite_bounds().limits()
     if problem.box is None:
         return _Grid(*near, None)
-    own, near = (by_part(problem.graph, ends, problem.coupled()) for ends in (problem.box, near))
-    low, high = (jnp.where(jnp.isfinite(a), a, b) for a, b in zip(own, near, strict=True))
+    bounded, near = (
+        by_part(problem.graph, ends, problem.coupled()) for ends in (problem.box, near)
+    )
+    low, high = (jnp.where(jnp.isfinite(a), a, b) for a, b in zip(bounded, near, strict=True))
     return _Grid(low, high, problem.box)
 
 
@@ -47,20 +48,20 @@ def solve(problem: Problem, count: int) -> Fit:
     It is NaN if the loss is undefined at one, or if a custom penalty is not valid or forbids all.
     It has no bound if the range of `y` stands in for a bound, and an optimum may lie beyond it.
     """
-    given, grid = problem, _grid_of(problem)
+    grid = _grid_of(problem)
     scaled, units = normalized(problem._replace(low=grid.low.min(), high=grid.high.max()))
     table = grid.values(count) * units.length
 
     def costs_of(rows: Any, levels: Array) -> Array:
-        entry, own = rows
+        entry, grids = rows
         y, weights, per_entry = jax.tree.map(lambda row: row[:, None], entry)
-        x = table[levels][None] if own is None else own.values(count, levels) * units.length
+        x = table[levels][None] if grids is None else grids.values(count, levels) * units.length
         loss = scaled.loss.with_per_entry(per_entry)
         return weighted(weights, loss.within(x, y, scaled.low, scaled.high))
 
     edge_costs, is_valid = scaled.penalty.on_levels(scaled.graph, table)
-    own = None if grid.box is None else jax.tree.map(scaled.at, grid)
-    rows = (scaled.y, scaled.weights, scaled.loss.per_entry), own
+    grids = None if grid.box is None else jax.tree.map(scaled.at, grid)
+    rows = (scaled.y, scaled.weights, scaled.loss.per_entry), grids
     levels, defined = choose.least_levels(
         scaled.graph, costs_of, rows, scaled.owner, count, edge_costs
     )
@@ -73,15 +74,15 @@ def solve(problem: Problem, count: int) -> Fit:
         is_valid &= (problem.penalty.costs(*problem.graph.at_edges(x)) < jnp.inf).all()
         if problem.graph.binds:
             is_valid &= jnp.greater_equal(*problem.graph.at_edges(x)).all()
-    x = jnp.where((problem.loss.is_finite or defined) & is_valid, x, jnp.nan)
+    x = jnp.where((problem.loss.is_defined or defined) & is_valid, x, jnp.nan)
     # A user's terms may be of both signs, and far larger than their sum.
     terms = problem.entry_losses(x), problem.penalty.costs(*problem.graph.at_edges(x))
     negative = sum(jnp.minimum(part, 0).sum() for part in terms)
     bound = problem.objective(x) - 2 * rounding(jnp.asarray(negative))
     if not problem.loss.centered or not problem.penalty.is_convex:
         bound = only_if(
-            jnp.isinf(given.low) | jnp.isinf(given.high),
-            lambda bound: jnp.where(default_range.doubts(given, count).any, -jnp.inf, bound),
+            jnp.isinf(problem.low) | jnp.isinf(problem.high),
+            lambda bound: jnp.where(assumptions.doubts_of(problem, count).any, -jnp.inf, bound),
             bound,
         )
     return Fit(x, bound, jnp.array(True), jnp.int32(1))

@@ -14,21 +14,6 @@ from isojax._src.projection.free_nodes import filled, following
 from isojax._src.regression.problem import Problem
 
 
-def may_arise(problem: Problem, has_weights: bool, on_grid: bool) -> bool:
-    """Whether a fit can have free values. They need a zero weight, or a loss that levels off."""
-    loss = problem.loss
-    has_parts = problem.box is not None and problem.graph.kind in ("forest", "dag")
-    if on_grid and (problem.has_walls or has_parts or not problem.penalty.is_convex):
-        # Another node's value may then be forbidden, or may not be on this node's grid.
-        return False
-    if loss.convex:
-        # A fit that has no derivative keeps the least optimum. In one that has, a free node must
-        # share a block with the value that it follows.
-        return has_weights and not loss.is_piecewise_linear and not on_grid
-    # Nothing is known of a user's loss, not even that it is finite.
-    return has_weights or loss.rejection_radius(problem.y.dtype) is not None or not loss.is_finite
-
-
 def _is_determined(problem: Problem, x: Array) -> Array:
     """The nodes with an entry that has weight, and whose loss is not yet at its greatest."""
     held = problem.by_node(
@@ -50,8 +35,7 @@ def _least_by_penalty(problem: Problem, x: Array, is_determined: Array) -> Array
     low, high = (jnp.where(is_determined, x, end) for end in (least, greatest))
     low, high = envelope(graph, low, above=True), envelope(graph, high)
     kink = problem.penalty.rescaled(jnp.ones_like(weight), floats.inverse_unit(weight), 1).kink
-    candidates = jnp.sort(jnp.concatenate([low, high]))
-    return bisect(graph, lambda at, _: jnp.zeros_like(at), low, high, candidates, kink=kink)[0]
+    return bisect(graph, lambda at, _: jnp.zeros_like(at), low, high, kink=kink)[0]
 
 
 @stage("on_grid")
@@ -70,7 +54,7 @@ def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
         resting = jnp.clip(jnp.where(jnp.isfinite(ends), ends, -jnp.inf).max(), *problem.box)
         settled = jnp.where(moves, settled, resting)
         moves = jnp.isfinite(settled).all() & ~jnp.isnan(x).any()
-    if not problem.loss.is_finite or problem.penalty.is_present:
+    if not problem.loss.is_defined or problem.penalty.is_present:
         # A user's loss may only seem to reject a point. And through a penalty, bounds and the
         # order can determine the values of nodes that have no weight.
         value = problem.objective(x)

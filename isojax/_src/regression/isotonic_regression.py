@@ -12,76 +12,22 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
 from isojax._src.interface.size_classes import MAX_PADDED, in_size_class
-from isojax._src.interface.solution import (
-    Solution,
-    default_tolerance,
-    empty_solution,
-)
-from isojax._src.levels import choose, min_cut, two_levels
+from isojax._src.interface.solution import Solution, default_tolerance, empty_solution
 from isojax._src.losses.base import Loss, LossFunction
 from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import Custom
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.orders.order import Order, structure_of
+from isojax._src.orders.order import Order
 from isojax._src.penalties.base import Penalty
-from isojax._src.penalties.custom import check_pairs
-from isojax._src.regression import default_range, driver, fixed_grid, promises
+from isojax._src.regression import algorithms, assumptions, fixed_grid
 from isojax._src.regression.arguments import Arguments, checked_arguments
-from isojax._src.regression.certified.budget import LEAST_CELLS_PER_POINT, MAX_BUDGET
-from isojax._src.regression.certified.windows import FIRST_CELLS
 
 _SQUARED = Squared()
-# The time of a fit on a grid grows with its padding, so it is padded only up to this many costs.
-_MAX_PADDED_COSTS = 2**17
-
-
-def _checked_max_cells(entries: int, max_cells: Any) -> int | None:
-    limit = MAX_BUDGET // LEAST_CELLS_PER_POINT
-    if entries > limit:
-        raise ValueError(f"y has {entries:,} entries, and the limit for this loss is {limit:,}.")
-    if max_cells is None:
-        return None
-    max_cells = checks.integer("max_cells", max_cells, LEAST_CELLS_PER_POINT * entries)
-    if max_cells > MAX_BUDGET:
-        raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {max_cells:,}.")
-    return max_cells
-
-
-def _checked_options(
-    arguments: Arguments, num_levels: Any, max_cells: Any, progress: Any
-) -> driver.Options:
-    """Refuses a problem that its solver cannot take, and drops the options that it ignores."""
-    loss, penalty, graph = arguments.loss, arguments.penalty, structure_of(arguments.order)
-    has_weights = arguments.weights is not None
-    if num_levels is not None:
-        num_levels = checks.integer("num_levels", num_levels, 1)
-        choose.check_size(
-            graph, arguments.y.size, num_levels, penalty.is_present, penalty.kink is not None
-        )
-        if not penalty.is_convex:
-            check_pairs(num_levels, graph.num_edges if arguments.bounds[0].ndim else 1)
-        return driver.Options(has_weights, num_levels)
-    if not penalty.is_convex:
-        raise ValueError("A custom penalty is solved on a grid of values. Pass num_levels.")
-    if not driver.needs_search(arguments, num_levels):
-        if two_levels.needs_cuts(graph, penalty.kink):
-            min_cut.check_size(graph, 2)
-        return driver.Options(has_weights)
-    if isinstance(loss, Custom) and not loss.is_proven:
-        warn(
-            f"The loss uses {loss.missing_rule(checks.working_dtype(arguments.y))}, for which "
-            "interval arithmetic has no rule, so the fit has no lower bound. Write the loss "
-            "without it, or give losses.custom a max_curvature."
-        )
-    max_cells = _checked_max_cells(arguments.y.size, max_cells)
-    if not graph.is_forest:
-        min_cut.check_size(graph, FIRST_CELLS + 1, penalty.curvature is not None)
-    return driver.Options(has_weights, None, max_cells, bool(progress))
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _doubts(arguments: Arguments, count: int) -> default_range.Doubts:
-    return default_range.doubts(arguments.build()[0], count)
+def _doubts(arguments: Arguments, count: int) -> assumptions.Doubts:
+    return assumptions.doubts_of(arguments.build()[0], count)
 
 
 def _check_concrete_fit(arguments: Arguments, solution: Solution, num_levels: int | None) -> None:
@@ -93,9 +39,9 @@ def _check_concrete_fit(arguments: Arguments, solution: Solution, num_levels: in
             fixed_grid.fault_of_penalty(arguments.build()[0], num_levels)
             or "The penalty leaves no feasible point on the grid. Relax it, widen the bounds or "
             "change num_levels."
-            + ("" if loss.is_finite else " Or else the loss is NaN or -inf.")
+            + ("" if loss.is_defined else " Or else the loss is NaN or -inf.")
         )
-    if not loss.is_finite and np.isnan(np.asarray(x)).any():
+    if not loss.is_defined and np.isnan(np.asarray(x)).any():
         searched = "within the range of y" if lacks_bound else "between the bounds"
         raise ValueError(f"loss is NaN or -inf {searched}. Pass bounds within its domain.")
     is_doubtful = not (loss.centered and arguments.penalty.is_convex) and solution.gap == np.inf
@@ -129,42 +75,37 @@ def solve(
     """`isotonic_regression` on checked data, with no warning if it does not converge."""
     y, dtype = arguments.y, checks.working_dtype(arguments.y)
     tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
-    options = _checked_options(arguments, num_levels, max_cells, progress)
+    num_levels = None if num_levels is None else checks.integer("num_levels", num_levels, 1)
+    max_cells = None if max_cells is None else checks.integer("max_cells", max_cells, 1)
+    algorithm = algorithms.choose(arguments, num_levels, max_cells, bool(progress))
+    algorithm.check_size(arguments)
+    if not num_levels and isinstance(loss := arguments.loss, Custom) and not loss.is_proven:
+        warn(
+            f"The loss uses {loss.missing_rule(dtype)}, for which interval arithmetic has no rule, "
+            "so the fit has no lower bound. Write the loss without it, or give losses.custom a "
+            "max_curvature."
+        )
     if not y.size:
         return empty_solution(y.shape, dtype)
 
-    def fit(data: Any, order: Order, weights: Any) -> tuple[Any, driver.Outcome]:
-        outcome = driver.solve(arguments.with_data(data, order, weights), tol, options)
-        return outcome.solution.x, outcome
+    def fit(data: Any, order: Order, weights: Any) -> tuple[Any, Any]:
+        solution, refuted = algorithms.run(
+            arguments.with_data(data, order, weights), tol, algorithm
+        )
+        return solution.x, (solution, refuted)
 
-    # Padding would use up the caller's budget, and need bounds of its own. And a custom penalty has
-    # no weights that could switch off the further edges.
-    if options.max_cells or arguments.bounds[0].ndim or not arguments.penalty.is_convex:
-        max_padded = 0
-    elif options.num_levels:
-        max_padded = min(max_padded, _MAX_PADDED_COSTS // options.num_levels)
-    elif (
-        structure_of(arguments.order).kind == "lattice" and arguments.penalty.curvature is not None
-    ):
-        # Newton's method projects many times, and on a padded grid each projection would take cuts.
-        max_padded = 0
-    is_separable = arguments.loss.convex and not arguments.penalty.is_present
-    needs_cuts = options.num_levels is not None or not is_separable
-    x, (solution, refuted) = in_size_class(
-        fit,
-        arguments.data,
-        arguments.order,
-        arguments.weights,
-        needs_cuts=needs_cuts,
-        max_size=max_padded,
-    )
+    # Padding would need bounds of its own.
+    max_padded = 0 if arguments.bounds[0].ndim else min(max_padded, algorithm.max_padded(arguments))
+    data = (arguments.data, arguments.order, arguments.weights)
+    needs_cuts = algorithm.takes_cuts(arguments)
+    x, (solution, refuted) = in_size_class(fit, *data, needs_cuts=needs_cuts, max_size=max_padded)
     solution = dataclasses.replace(solution, x=x)
     if checks.is_traced(x):
         return solution
     if refuted is not None and any(refuted):
-        honest = arguments._replace(loss=promises.without(arguments.loss, refuted))
+        honest = arguments._replace(loss=assumptions.without_promises(arguments.loss, refuted))
         return solve(honest, tol=tol, max_cells=max_cells, progress=progress, max_padded=max_padded)
-    _check_concrete_fit(arguments, solution, options.num_levels)
+    _check_concrete_fit(arguments, solution, num_levels)
     return solution
 
 
@@ -238,8 +179,7 @@ def isotonic_regression(
       max_cells: Without a grid, the most cells that one round may hold over all entries, at up to
         40 bytes each. By default it is up to 16,384 an entry on a chain or forest, and up to 1,024
         on other orders or with a penalty; small problems get more. If the budget runs out, the
-        result has a true gap and `converged=False`, and outside a trace there is a warning. Setting
-        it leaves out the fast search for chains, and each length then compiles anew.
+        result has a true gap and `converged=False`, and outside a trace there is a warning.
       progress: Whether to show the rounds and the gap on the standard error. Static.
 
     Returns:

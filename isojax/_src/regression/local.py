@@ -12,6 +12,7 @@ from isojax._src.interface import checks
 from isojax._src.interface.solution import Solution, checked_solution, empty_solution
 from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
+from isojax._src.losses.residual import Scaled
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import while_loop
 from isojax._src.numerics.transforms import sequential, without_derivative
@@ -43,7 +44,8 @@ def reweighted(problem: Problem, start: Array, max_steps: int) -> tuple[Array, A
         targets, weights = at - slope / curvature, problem.weights * curvature
         if not problem.penalty.is_present:
             return problem.project(problem.owner, targets, weights)
-        return convex.solve(problem._replace(y=targets, weights=weights, loss=Squared())).x
+        majorant = problem._replace(y=targets, weights=weights, loss=Squared())
+        return convex.solve(majorant, convex.by_bisection).x
 
     def step(state: _Iterate) -> _Iterate:
         is_first = state.steps == 0
@@ -92,7 +94,7 @@ def majorize_minimize(
     >>> print(majorize_minimize([1.0, 3.0, 2.0], loss=losses.cauchy(1.0)).x.round(3))
     [1.  2.5 2.5]
     """
-    if not getattr(loss, "is_reweightable", False):
+    if not isinstance(loss, Squared | Scaled):
         raise ValueError("loss must be squared, or have a scale as huber and cauchy do.")
     arguments = checked_arguments(y, order, loss, weights, bounds)
     if not arguments.y.size:

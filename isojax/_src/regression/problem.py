@@ -1,11 +1,12 @@
-"""A regression problem, as the solvers see it."""
+"""A regression problem as the solvers see it, and in units in which nothing overflows."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from isojax._src.interface.solution import rounding
 from isojax._src.losses.base import Loss
 from isojax._src.numerics import floats
 from isojax._src.orders.order import Graph, at_entries, node_sum
@@ -132,10 +133,6 @@ class Problem(NamedTuple):
             return jnp.zeros(self.graph.size, self.y.dtype)
         return self.graph.to_nodes(curvature, curvature)
 
-    def stiffness(self) -> Array:
-        """The penalty's total curvature over the total weight: large if the penalty dominates."""
-        return self.edge_curvature().sum() / self.weights.sum()
-
     def cost_of_rounding(self, x: Array, step: Array) -> Array:
         """How far the objective can exceed its optimum, if each node is within `step` of it.
 
@@ -174,6 +171,26 @@ class Problem(NamedTuple):
             self.y, self.weights, (self.low, self.high), self._data_bounds()
         )
         return self._replace(loss=loss, low=low, high=high), holds_optimum
+
+    def without_overflow(self) -> tuple["Problem", Array]:
+        """The problem within bounds in which no tilt overflows, and whether they are the old ones.
+
+        A bound on the curvature gives a cell a tilt that grows with the square of its width.
+        """
+        curvature = self.edge_curvature().sum() + self.weights.sum() * self.loss.curvature
+        reach = jnp.finfo(curvature.dtype).max ** 0.5 / 16 / jnp.sqrt(curvature)
+        fits, centre = self.high - self.low <= reach, jnp.clip(0, self.low, self.high)
+        low, high = (
+            jnp.where(fits, end, jnp.clip(end, centre - reach, centre + reach))
+            for end in (self.low, self.high)
+        )
+        return self._replace(low=low, high=high), fits
+
+    def least_losses(self) -> Array:
+        """A lower bound on the objective, from each entry's least loss between the bounds."""
+        terms = weighted(self.weights, self.loss.least_within(self.y, self.low, self.high))
+        bound = terms.sum() - 2 * rounding(jnp.minimum(terms, 0).sum())
+        return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
 
     def _around_convex_optima(self) -> "Problem":
         """Finite bounds for a convex loss that need not be least at its target.
@@ -218,3 +235,40 @@ class Fit(NamedTuple):
     bound: Array
     is_exact: Array
     steps: Array
+
+
+class Units(NamedTuple):
+    """The powers of two by which the lengths, and the weights of the losses, were multiplied."""
+
+    length: Array
+    weight: Array
+
+    def restore(self, value: Array, loss: Loss) -> Array:
+        """An objective value in the original units."""
+        # The barrier stops XLA from first multiplying the factors, which may overflow.
+        value = lax.optimization_barrier(value / self.length) / self.weight
+        return lax.optimization_barrier(value) / self.length ** (loss.degree - 1)
+
+
+def normalized(problem: Problem) -> tuple[Problem, Units]:
+    """The same problem in safe units. Its bounds must be finite."""
+    # An entry of no weight must not set the units, or overflow in them.
+    y = jnp.where(problem.weights > 0, problem.y, problem.low)
+    loss, length, factor = problem.loss.normalized(y, problem.low, problem.high)
+    weight = floats.inverse_unit(problem.weights.max())
+    penalty = problem.penalty.rescaled(length, weight * factor, loss.degree)
+    span = problem.high * length - problem.low * length
+    if loss.convex:
+        # The cap on a penalty's weight must stay above the total slope of such losses.
+        span = jnp.minimum(span, floats.ceiling(span.dtype) / 2**46)
+    scaled = problem._replace(
+        y=y * length,
+        weights=problem.weights * weight,
+        loss=loss,
+        penalty=penalty.capped(span),
+        low=problem.low * length,
+        high=problem.high * length,
+        own=jax.tree.map(lambda end: end * length, problem.own),
+        box=jax.tree.map(lambda end: end * length, problem.box),
+    )
+    return scaled, Units(length, weight * factor)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
+from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import (
     Solution,
     checked_solution,
@@ -29,10 +30,9 @@ from isojax._src.numerics.loops import indices, running, scan
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import structure_of
 from isojax._src.projection.bounded import weighted_range
-from isojax._src.regression import driver
+from isojax._src.regression import algorithms
 from isojax._src.regression.arguments import Arguments, checked_arguments
-from isojax._src.regression.problem import Problem, weighted
-from isojax._src.regression.units import normalized
+from isojax._src.regression.problem import Problem, normalized, weighted
 
 _SQUARED = Squared()
 
@@ -72,11 +72,9 @@ def _best_split(problem: Problem, num_levels: int | None) -> tuple[Array, Array]
 
     def from_one_end(is_flipped: Array) -> Array:
         turned = functools.partial(_reversed_if, is_flipped)
-        y, weights, loss = (
-            turned(problem.y),
-            turned(problem.weights),
-            problem.loss.map_entries(turned),
-        )
+        y = turned(problem.y)
+        weights = turned(problem.weights)
+        loss = problem.loss.map_entries(turned)
         return _running_total(
             jnp.stack(_steps(problem._replace(y=y, weights=weights, loss=loss), num_levels), axis=1)
         )
@@ -92,10 +90,8 @@ def _best_split(problem: Problem, num_levels: int | None) -> tuple[Array, Array]
 def _solve(arguments: Arguments, num_levels: int | None) -> Solution:
     problem, is_valid = arguments.build()
     split, bound = sequential(lambda problem: _best_split(problem, num_levels))(problem)
-    rises, tol = (
-        indices(len(problem.y)) < split,
-        jnp.asarray(default_tolerance(problem.y.dtype), problem.y.dtype),
-    )
+    rises = indices(len(problem.y)) < split
+    tol = jnp.asarray(default_tolerance(problem.y.dtype), problem.y.dtype)
     # Both sides need the grid of all the entries.
     bounds = arguments.bounds if num_levels is None else weighted_range(problem.y, problem.weights)
 
@@ -110,7 +106,7 @@ def _solve(arguments: Arguments, num_levels: int | None) -> Solution:
             loss=arguments.loss.map_entries(turned),
             bounds=bounds,
         )
-        found = driver.solve(own, tol, driver.Options(True, num_levels)).solution
+        found, _ = algorithms.run(own, tol, algorithms.choose(own, num_levels))
         value = jnp.where(is_empty, 0, found.value)
         return dataclasses.replace(found, x=turned(found.x), value=value), ~is_empty
 
@@ -164,4 +160,11 @@ def unimodal_regression(
     solution = _solve(arguments, num_levels)
     if not checks.is_traced(solution.x) and jnp.isnan(solution.x).any():
         raise ValueError("loss is NaN or -inf within the range of y.")
+    if not checks.is_traced(solution.x) and not solution.converged:
+        warn(
+            f"The fit is not certified optimal: its gap is {solution.gap:.3g}, of "
+            f"{solution.value:.6g}, as rounding hides which peak is best. Use float64, or bring "
+            "the weights and the values nearer in size.",
+            RuntimeWarning,
+        )
     return solution

@@ -1,4 +1,6 @@
-"""Any submodular function: the paper's sections 2 to 5.1.
+"""Any submodular function: the paper's sections 2 to 5.
 
-Read `greedy_pass`, `certificate` and one kind of steps, and then `minimize`, which joins them.
+Read `oracles`, `extension`, `certificate` and `solvers`, and then `minimize`, which joins them.
+The default solver is in `frank_wolfe_steps`, and `narrowing` runs it again if rounding stalls it.
+`adaptive` needs no grid, and `violations` tests submodularity.
 """

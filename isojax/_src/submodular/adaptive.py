@@ -1,10 +1,10 @@
 """The continuous minimum of any submodular function of bounded curvature, with a proof.
 
 This is the adaptive scheme that the paper's conclusion (a) asks for. Each connected part of the
-order has a lattice, and each variable has a window of it that holds an optimum. A round solves the
-strongly convex problem of section 4.1 within the windows. Its one solution bounds the minimum on
-the lattice, and the minima of the function tilted up and down, which narrow the windows. Then the
-cells are halved. At the end a local descent moves the best point off the lattice.
+order has a lattice of levels, and each variable has a window of it that holds an optimum. A round
+solves the strongly convex problem of section 4.1 within the windows. Its one solution bounds the
+minimum on the lattice, and the minima of the function tilted up and down, which narrow the windows.
+Then the cells are halved. At the end a local descent moves the best point off the lattice.
 `docs/certificate.md` has the proof.
 """
 
@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.interface.bounds import by_part
-from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import default_tolerance, is_within, rounding
 from isojax._src.numerics import floats
+from isojax._src.numerics.callbacks import show_progress
 from isojax._src.numerics.loops import as_int, indices, while_loop
 from isojax._src.numerics.transforms import differentiation_for, varying_like
 from isojax._src.orders.order import Graph
@@ -28,7 +28,7 @@ from isojax._src.projection import unit_box
 from isojax._src.projection.blocks import project_entries
 from isojax._src.projection.bounded import project_within
 from isojax._src.projection.cone import onto_shifted_cone
-from isojax._src.submodular import frank_wolfe_steps, greedy_pass, narrowing
+from isojax._src.submodular import extension, frank_wolfe_steps, narrowing
 from isojax._src.submodular.certificate import (
     along,
     excess_along,
@@ -51,7 +51,7 @@ _VARIABLES_PER_TILT = 16
 _LOCAL_STEPS = 1000
 
 
-class Box(NamedTuple):
+class _Problem(NamedTuple):
     """The function of one value for each node, its curvatures, and each node's first levels."""
 
     fun: Callable[[Array], Array]
@@ -69,7 +69,7 @@ class Search(NamedTuple):
       bound: A lower bound.
       rounding: The allowance for rounding in the latest round. It falls as the windows narrow.
       greatest_rounding: The greatest such allowance in any round.
-      size: The largest magnitude of the function that the latest round saw within the windows.
+      largest_value: The function's largest magnitude in the latest round's windows.
       is_settled: Whether that magnitude has stopped falling, as it does where optima tie.
       is_noisy: Whether the windows have come down to the rounding inside the user's function.
       refutes_submodularity: Whether a value has shown that the function is not submodular.
@@ -86,7 +86,7 @@ class Search(NamedTuple):
     bound: Array
     rounding: Array
     greatest_rounding: Array
-    size: Array
+    largest_value: Array
     is_settled: Array
     is_noisy: Array
     refutes_submodularity: Array
@@ -114,12 +114,12 @@ class _Inner(NamedTuple):
     search: Search
 
 
-def _levels(box: Box, search: Search, width: int) -> Array:
+def _levels(problem: _Problem, search: Search, width: int) -> Array:
     """Each node's values, from its first level on. Those past its last are copies of that."""
     offsets = jnp.arange(width + 1, dtype=search.first.dtype)
     level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
     knot, parts = level >> search.halvings, 1 << search.halvings
-    a, b = (jnp.take_along_axis(box.knots, index, 1, mode="clip") for index in (knot, knot + 1))
+    a, b = (jnp.take_along_axis(problem.knots, index, 1, mode="clip") for index in (knot, knot + 1))
     return jnp.minimum(a + (b - a) * ((level % parts).astype(a.dtype) / parts.astype(a.dtype)), b)
 
 
@@ -136,48 +136,52 @@ def _judged(search: Search, excess: Array, noise: Array) -> tuple[Search, Array]
 
 
 def _check_curvature(
-    box: Box, oracle: Callable[[Array], Array], table: Array, search: Search
+    problem: _Problem, oracle: Callable[[Array], Array], table: Array, search: Search
 ) -> Search:
     """Compares second differences with the curvatures, as each node crosses its window in turn."""
     size, width = len(table), table.shape[1] - 1
-    values = greedy_pass.evaluate(oracle, jnp.repeat(indices(size)[::-1], width), size)
+    values = extension.values_along(oracle, jnp.repeat(indices(size)[::-1], width), size)
     rises = jnp.diff(values).reshape(size, width)[::-1]
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
-    excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b) - box.curvature[:, None] * a * b / 2
+    excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b) - problem.curvature[
+        :, None
+    ] * a * b / 2
     excess, largest = jnp.where(a * b > 0, excess, 0).max(initial=0), jnp.abs(values).max()
     search, refutes = _judged(search, excess, rounding_along(values))
     return search._replace(
-        size=largest, is_settled=2 * largest >= search.size, refutes_curvature=refutes
+        largest_value=largest,
+        is_settled=2 * largest >= search.largest_value,
+        refutes_curvature=refutes,
     )
 
 
-def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> Search:
+def _round(problem: _Problem, tol: Array, max_steps: int, width: int, search: Search) -> Search:
     """Runs Frank-Wolfe on windows of up to `width` cells, narrows them, and halves their cells."""
-    table, size = _levels(box, search, width), box.graph.size
-    tilts = box.curvature[:, None] * jnp.diff(table) ** 2 / 2
+    table, size = _levels(problem, search, width), problem.graph.size
+    tilts = problem.curvature[:, None] * jnp.diff(table) ** 2 / 2
     tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4
     metric = jnp.maximum(jnp.where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
     signs, tilts_noise = jnp.array([1, 0, -1], table.dtype), rounding(tilt * metric.sum())
-    project = functools.partial(onto_shifted_cone, box.graph, search.first, metric)
+    project = functools.partial(onto_shifted_cone, problem.graph, search.first, metric)
 
     def point(levels: Array) -> Array:
         return table[indices(size), levels]
 
     def oracle(levels: Array) -> Array:
-        return box.fun(point(levels))
+        return problem.fun(point(levels))
 
     def surpluses(dual: frank_wolfe_steps.Dual) -> Array:
         """What each tilted minorant gains by climbing each cell."""
         return metric[None] * (dual.survival[None] - tilt * signs[:, None, None])
 
-    def least_tilted(path: greedy_pass.Pass, sign: Array) -> Array:
+    def least_tilted(path: extension.Pass, sign: Array) -> Array:
         """The least tilted value on the path. A running sum drifts, so it only finds the place."""
         best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(along(path, metric), (1, 0))))
         return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
 
     def step(inner: _Inner) -> _Inner:
-        path, old = greedy_pass.greedy(oracle, inner.dual.survival), inner.search
+        path, old = extension.greedy_pass_at(oracle, inner.dual.survival), inner.search
         dual = frank_wolfe_steps.corrected(inner.dual, finite_subgradient(path), project, metric)
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
@@ -198,7 +202,7 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     def is_rough(inner: _Inner) -> Array:
         noise = inner.search.rounding + tilts_noise
         enough = jnp.maximum(tilt * max(size / _VARIABLES_PER_TILT, 1), 2 * noise)
-        return (inner.gaps.max() > enough) & _is_open(box, inner.search, tol)
+        return (inner.gaps.max() > enough) & _is_open(problem, inner.search, tol)
 
     def goes_on(inner: _Inner) -> Array:
         return is_rough(inner) & (inner.search.steps < search.steps + max_steps)
@@ -207,15 +211,9 @@ def _round(box: Box, tol: Array, max_steps: int, width: int, search: Search) -> 
     inner = while_loop(
         goes_on, step, _Inner(frank_wolfe_steps.start(metric), unknown, unknown, fresh)
     )
-    up, _, down = surpluses(inner.dual)
-    needed = narrowing.cells_needed(up, inner.gaps[0])
-    afforded = narrowing.cells_afforded(down, inner.gaps[2])
-    first, last = (
-        jnp.minimum(search.first + cells.astype(search.first.dtype), search.last)
-        for cells in (needed, afforded)
-    )
-    first, last = narrowing.ordered_windows(box.graph, first, last)
-    found = _check_curvature(box, oracle, table, inner.search)
+    windows, tilted = (search.first, search.last), surpluses(inner.dual)[::2]
+    first, last = narrowing.narrowed(problem.graph, windows, search.first, tilted, inner.gaps[::2])
+    found = _check_curvature(problem, oracle, table, inner.search)
     return found._replace(
         bound=jnp.where(found.is_noisy, search.bound, found.bound),
         is_out_of_steps=is_rough(inner),
@@ -230,24 +228,24 @@ def _most_halvings(knots: Array) -> int:
     return jnp.finfo(knots.dtype).nmant - knots.shape[1].bit_length()
 
 
-def _is_closed(box: Box, search: Search, tol: Array) -> Array:
+def _is_closed(problem: _Problem, search: Search, tol: Array) -> Array:
     """Whether the gap is within `tol` of the value, or is all that floats allow."""
     info, magnitude = jnp.finfo(search.value.dtype), jnp.abs(search.value)
     # Rounding follows the largest value in the windows, so it excuses only a gap that is small.
     excused = jnp.minimum(4 * search.rounding, default_tolerance(info.dtype) * magnitude)
     # No lattice is finer than the floats, so a perfect fit is missed by about this much.
-    spacing = 2 * info.eps * jnp.abs(box.knots).max(axis=1)
-    excused += (box.curvature * spacing * spacing).sum()
+    spacing = 2 * info.eps * jnp.abs(problem.knots).max(axis=1)
+    excused += (problem.curvature * spacing * spacing).sum()
     # No relative gap can be met at a value of zero. If the windows cannot narrow, as optima tie,
     # the function's size within them takes the place of the value.
-    at_zero = jnp.maximum(tol.astype(info.dtype) * search.size, 4 * search.rounding)
+    at_zero = jnp.maximum(tol.astype(info.dtype) * search.largest_value, 4 * search.rounding)
     excused += jnp.where((magnitude == 0) & search.is_settled, at_zero, 0)
     return is_within(search.value, search.bound, tol, excused)
 
 
-def _is_open(box: Box, search: Search, tol: Array) -> Array:
+def _is_open(problem: _Problem, search: Search, tol: Array) -> Array:
     has_failed = search.refuted | search.is_noisy | jnp.isnan(search.value)
-    return ~_is_closed(box, search, tol) & ~has_failed
+    return ~_is_closed(problem, search, tol) & ~has_failed
 
 
 def _widths(size: int, first_cells: int, max_cells: int | None) -> list[int]:
@@ -273,26 +271,28 @@ def _first_levels(graph: Graph, bounds: tuple[Array, Array], count: int) -> Arra
     return jax.vmap(lambda row: jnp.unique(row, size=len(row), fill_value=row.max()))(knots)
 
 
-def _descended(box: Box, bounds: tuple[Array, Array], search: Search) -> Search:
+def _descended(problem: _Problem, bounds: tuple[Array, Array], search: Search) -> Search:
     """Moves the best point to a local minimum, if JAX can differentiate the function."""
-    if (derivative := differentiation_for(box.fun, search.x)) is None:
+    if (derivative := differentiation_for(problem.fun, search.x)) is None:
         return search
     # In these units, which change no digit, each connected part is about 1 wide.
-    unit = floats.inverse_unit(box.knots[:, -1] - box.knots[:, 0])
+    unit = floats.inverse_unit(problem.knots[:, -1] - problem.knots[:, 0])
     low, high = (end * unit for end in bounds)
 
     def model(point: Array) -> tuple[Array, Array]:
-        return box.fun(point / unit), jnp.nan_to_num(derivative(box.fun)(point / unit) / unit)
+        return problem.fun(point / unit), jnp.nan_to_num(
+            derivative(problem.fun)(point / unit) / unit
+        )
 
     def project(target: Array) -> Array:
         ones = jnp.ones_like(target)
         if bounds[0].ndim:
-            return project_within(box.graph, None, target, ones, (low, high))
-        return jnp.clip(project_entries(box.graph, None, target, ones)[0], low, high)
+            return project_within(problem.graph, None, target, ones, (low, high))
+        return jnp.clip(project_entries(problem.graph, None, target, ones)[0], low, high)
 
     spacing = jnp.finfo(unit.dtype).eps * jnp.maximum(-low, high).max()
     x = unit_box.descend(model, project, search.x * unit, _LOCAL_STEPS, spacing) / unit
-    value = box.fun(x)
+    value = problem.fun(x)
     is_better = jnp.isfinite(value) & (value < search.value)
     return search._replace(
         x=jnp.where(is_better, x, search.x), value=jnp.where(is_better, value, search.value)
@@ -323,16 +323,16 @@ def solve(
     # The finest lattice has as many levels as the floats have digits.
     integer = jnp.dtype(f"int{jnp.finfo(knots.dtype).bits}")
     first, last = ((knots < end.reshape(-1, 1)).sum(axis=1, dtype=integer) for end in bounds)
-    box = Box(fun, graph, curvature, knots)
+    problem = _Problem(fun, graph, curvature, knots)
     widths = _widths(graph.size, knots.shape[1] - 1, max_cells)
-    rounds = [functools.partial(_round, box, tol, max_steps, width) for width in widths]
+    rounds = [functools.partial(_round, problem, tol, max_steps, width) for width in widths]
 
     def widest(search: Search) -> Array:
         return (search.last - search.first).max()
 
     def goes_on(search: Search) -> Array:
         can_halve = search.halvings <= _most_halvings(knots)
-        return _is_open(box, search, tol) & (widest(search) <= widths[-1]) & can_halve
+        return _is_open(problem, search, tol) & (widest(search) <= widths[-1]) & can_halve
 
     def step(search: Search) -> Search:
         search = lax.switch((jnp.array(widths, integer) < widest(search)).sum(), rounds, search)
@@ -347,7 +347,7 @@ def solve(
         bound=zero - jnp.inf,
         rounding=zero,
         greatest_rounding=zero,
-        size=zero + jnp.inf,
+        largest_value=zero + jnp.inf,
         is_settled=no,
         is_noisy=no,
         refutes_submodularity=no,
@@ -360,10 +360,10 @@ def solve(
     )
     # Under `shard_map`, every round must give results that vary alike.
     start = jax.tree.map(lambda part: varying_like(part, fun(start.x).astype(part.dtype)), start)
-    search = _descended(box, bounds, while_loop(goes_on, step, start))
+    search = _descended(problem, bounds, while_loop(goes_on, step, start))
     # Each bound rested on the curvatures, so a value below one refutes them.
     is_beaten = search.bound > search.value + 16 * search.greatest_rounding
     search = search._replace(refutes_curvature=search.refutes_curvature | is_beaten)
     is_only_rounding = is_within(search.value, search.bound, 0, 4 * search.rounding)
     is_only_rounding |= search.is_noisy | (search.halvings > _most_halvings(knots))
-    return Result(search, _is_closed(box, search, tol), is_only_rounding)
+    return Result(search, _is_closed(problem, search, tol), is_only_rounding)

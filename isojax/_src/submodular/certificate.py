@@ -16,9 +16,8 @@ from isojax._src.interface import checks
 from isojax._src.levels import choose
 from isojax._src.numerics.loops import indices, running
 from isojax._src.orders.order import Order, collect, graph_of, spread
-from isojax._src.submodular import greedy_pass
-from isojax._src.submodular.extension import Greedy
-from isojax._src.submodular.greedy_pass import Pass
+from isojax._src.submodular import extension
+from isojax._src.submodular.extension import Greedy, Pass
 from isojax._src.submodular.oracles import Oracle
 
 
@@ -44,7 +43,9 @@ class Certificate(NamedTuple):
 
 
 def oracle_pass(oracle: Oracle, survival: Array) -> Pass:
-    return greedy_pass.greedy(lambda levels: oracle.value(spread(oracle.order, levels)), survival)
+    return extension.greedy_pass_at(
+        lambda levels: oracle.value(spread(oracle.order, levels)), survival
+    )
 
 
 def finite_subgradient(path: Pass) -> Array:

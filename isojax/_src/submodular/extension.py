@@ -1,4 +1,8 @@
-"""The convex extension of the paper's section 4.1, and the penalty that stands for an order."""
+"""The convex extension of the paper's section 4.1, and the greedy algorithm that evaluates it.
+
+The algorithm sorts the entries of the matrix ρ, raises the variables in that sequence, and
+evaluates the function along the way. The differences of the values are a subgradient at ρ.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +14,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.callables import scalar_result
+from isojax._src.numerics.loops import as_int, fused, scan
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.builders import unordered
 from isojax._src.orders.order import (
@@ -23,7 +28,68 @@ from isojax._src.orders.order import (
 )
 from isojax._src.orders.traversal import envelope
 from isojax._src.projection.cone import falling
-from isojax._src.submodular import greedy_pass
+
+# The most entries of the points that are evaluated at once.
+_CHUNK_ENTRIES = 2**15
+
+
+class Pass(NamedTuple):
+    """A path from the lowest point to the highest, raising one node by one level at each step.
+
+    Attributes:
+      values: The function along the path, from the lowest point on.
+      position: For each node and level above the lowest, the step that raises the node to it.
+    """
+
+    values: Array
+    position: Array
+
+    @property
+    def subgradient(self) -> Array:
+        return jnp.diff(self.values)[self.position]
+
+    @property
+    def best_levels(self) -> Array:
+        return (self.position < as_int(jnp.argmin(self.values))).sum(axis=1, dtype=jnp.int32)
+
+
+def sorted_cells(survival: Array) -> tuple[Array, Array]:
+    """The node raised at each step, and `Pass.position`, for a matrix that is in the cone.
+
+    Ties go to the lower level, then to the node that is higher in the order, so that every point
+    on the path respects the order.
+    """
+    size, width = survival.shape
+    sorter = jnp.argsort(-survival[::-1].T.ravel(), stable=True).astype(jnp.int32)
+    position = jnp.zeros_like(sorter).at[sorter].set(jnp.arange(len(sorter), dtype=jnp.int32))
+    return size - 1 - sorter % size, position.reshape(width, size).T[::-1]
+
+
+@fused
+def _walk(levels: Array, raised: Array) -> tuple[Array, Array]:
+    nodes = jnp.arange(len(levels), dtype=jnp.int32)
+    return scan(lambda levels, node: (levels + as_int(nodes == node),) * 2, levels, raised)
+
+
+def values_along(oracle: Callable[[Array], Array], raised: Array, size: int) -> Array:
+    """The oracle's values along the path, through `vmap` in chunks of bounded memory."""
+    count = len(raised) + 1
+    chunks = -(-count // max(_CHUNK_ENTRIES // size, 1))
+    chunk = -(-count // chunks)
+    # A step that raises no node gives the lowest point, and pads the last chunk.
+    steps = jnp.pad(raised, (1, chunks * chunk - count), constant_values=-1).reshape(chunks, chunk)
+
+    def advance(levels: Array, raised: Array) -> tuple[Array, Array]:
+        levels, points = _walk(levels, raised)
+        return levels, jax.vmap(oracle)(points)
+
+    return scan(advance, jnp.zeros(size, jnp.int32), steps)[1].ravel()[:count]
+
+
+def greedy_pass_at(oracle: Callable[[Array], Array], survival: Array) -> Pass:
+    """The pass at `survival`, the paper's ρ, which must be in the cone S ∩ T."""
+    raised, position = sorted_cells(jax.lax.stop_gradient(survival))
+    return Pass(values_along(oracle, raised, len(survival)), position)
 
 
 class Greedy(NamedTuple):
@@ -64,13 +130,11 @@ def greedy(
     counts = collect(checked, jnp.ones((*checked.shape, 1), matrix.dtype))
     rows = collect(checked, matrix) / counts
     keys = sequential(lambda m: envelope(graph_of(checked), falling(m)))(jnp.nan_to_num(rows))
-    path = greedy_pass.greedy(lambda levels: fun(spread(checked, levels)), keys)
+    path = greedy_pass_at(lambda levels: fun(spread(checked, levels)), keys)
     dtype = jnp.float64 if jnp.float64 in (rows.dtype, path.values.dtype) else jnp.float32
-    path, rows, counts = (
-        path._replace(values=path.values.astype(dtype)),
-        rows.astype(dtype),
-        counts.astype(dtype),
-    )
+    path = path._replace(values=path.values.astype(dtype))
+    rows = rows.astype(dtype)
+    counts = counts.astype(dtype)
     return Greedy(
         value=path.values[0] + (path.subgradient * rows).sum(),
         subgradient=spread(checked, path.subgradient / counts),

@@ -80,10 +80,8 @@ class _Trial(NamedTuple):
 
 def start(like: Array, count: int | None = None) -> Dual:
     """The dual before any subgradient, with room for `count` atoms of the shape of `like`."""
-    zeros, count = (
-        jnp.zeros_like(like),
-        count or min(_MAX_ATOMS, max(_ATOM_ENTRIES // like.size, 4)),
-    )
+    zeros = jnp.zeros_like(like)
+    count = count or min(_MAX_ATOMS, max(_ATOM_ENTRIES // like.size, 4))
     atoms, weights = jnp.zeros((count, *zeros.shape), zeros.dtype), jnp.zeros(count, zeros.dtype)
     return Dual(atoms, weights, zeros, zeros.astype(jnp.int32))
 
@@ -214,10 +212,8 @@ def corrected(
 
 
 def step(oracle: Oracle, plain: bool, state: State) -> State:
-    path, project = (
-        oracle_pass(oracle, state.dual.survival),
-        functools.partial(onto_cone, graph_of(oracle.order)),
-    )
+    path = oracle_pass(oracle, state.dual.survival)
+    project = functools.partial(onto_cone, graph_of(oracle.order))
     if not plain:
         proof, ones = state.certificate, jnp.ones_like(state.dual.survival)
         radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(ones)

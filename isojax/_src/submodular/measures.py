@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from isojax._src.interface import checks
 from isojax._src.interface.callables import scalar_result
 from isojax._src.numerics.loops import indices
-from isojax._src.submodular import greedy_pass
+from isojax._src.submodular.extension import greedy_pass_at
 
 
 class Measure(NamedTuple):
@@ -136,11 +136,9 @@ def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
     atoms, tails = jax.vmap(_tails)(_rows(measure))
     scalar_result("fun", fun, jax.ShapeDtypeStruct(atoms.shape[:1], atoms.dtype))
     # A last atom of no mass gives the pass a step to take, even if there is only one.
-    atoms, survival = (
-        jnp.pad(atoms, ((0, 0), (0, 1)), "edge"),
-        jnp.pad(tails[:, 1:], ((0, 0), (0, 1))),
-    )
-    path = greedy_pass.greedy(
+    atoms = jnp.pad(atoms, ((0, 0), (0, 1)), "edge")
+    survival = jnp.pad(tails[:, 1:], ((0, 0), (0, 1)))
+    path = greedy_pass_at(
         lambda z: jnp.asarray(fun(atoms[indices(len(z)), z]), atoms.dtype), survival
     )
     thresholds = jnp.zeros(survival.size, atoms.dtype).at[path.position].set(survival)

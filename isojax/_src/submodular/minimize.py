@@ -1,4 +1,8 @@
-"""The paper's problem (4): checks the arguments, and joins an oracle to a solver."""
+"""The paper's problem (4): checks the arguments, and joins an oracle to a solver.
+
+`minimize`, at the end, picks one of three algorithms: `_on_grid`, `_in_cells` or `_without_grid`.
+`_minimize` builds the oracle and runs that algorithm, and `_solve` adds the derivative.
+"""
 
 import dataclasses
 import functools
@@ -15,21 +19,73 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import callables, checks
 from isojax._src.interface.bounds import by_node, split_bounds, tightened
+from isojax._src.interface.notices import warn
 from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
 from isojax._src.numerics import closures
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.refusal import refusing
-from isojax._src.numerics.transforms import sequential, without_derivative
-from isojax._src.orders.order import (
-    Order,
-    collect,
-    graph_of,
-    spread,
-    structure_of,
-)
+from isojax._src.numerics.loops import indices
+from isojax._src.numerics.transforms import refusing, sequential, without_derivative
+from isojax._src.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.submodular import adaptive, narrowing, oracles, solvers, violations
 from isojax._src.submodular.certificate import Certificate
-from isojax._src.submodular.shortfall import Shortfall, warn_of
+
+
+class _Shortfall(NamedTuple):
+    """The possible causes. The first that is true is reported; if none is, the cells ran out."""
+
+    is_not_submodular: Array
+    curves_too_much: Array | bool
+    is_only_rounding: Array
+    is_out_of_steps: Array | bool
+    # Two nodes whose mixed second difference is positive, or -1s.
+    pair: Array | tuple[int, int] = (-1, -1)
+
+
+def _entry_of(order: Order, node: int) -> int | tuple[int, ...]:
+    """The index of a node's first entry."""
+    nodes = np.asarray(spread(order, indices(structure_of(order).size)))
+    index = tuple(np.argwhere(nodes == node)[0].tolist())
+    return index[0] if len(index) == 1 else index
+
+
+def _warn_of(shortfall: _Shortfall, solution: Solution, order: Order, has_own_solver: bool) -> None:
+    """Names the cause and the mend, for a concrete solution that did not converge."""
+    value, bound = float(solution.value), float(solution.lower_bound)
+    gap = f"its gap is {value - bound:.3g}, of {value:.6g}"
+    if shortfall.pair[0] >= 0:
+        one, other = sorted(_entry_of(order, node) for node in np.asarray(shortfall.pair))  # type: ignore[type-var]
+        reason = (
+            f"fun is not submodular, so nothing is proven. Near the answer, its mixed second "
+            f"difference in entries {one} and {other} is positive"
+        )
+    elif has_own_solver and not solution.num_steps:
+        reason = "the solver's step must keep the result of solvers.update_certificate in its state"
+    elif has_own_solver and shortfall.is_not_submodular:
+        reason = (
+            "a value lies below the solver's bound, so nothing is proven. Either fun is not "
+            "submodular, or the solver did not pass oracle.order to submodular.greedy, or the "
+            "weights of its mean subgradient do not sum to 1"
+        )
+    elif shortfall.is_not_submodular:
+        reason = (
+            "the values seen show that fun is not submodular, so nothing is proven. No mixed "
+            "second derivative may be positive. submodular.find_violation looks for an example"
+        )
+    elif shortfall.curves_too_much:
+        reason = (
+            "fun curves more than max_curvature allows, so nothing is proven. Raise max_curvature, "
+            "or leave it out if fun has a convex kink"
+        )
+    elif shortfall.is_only_rounding:
+        mend = "Narrow the bounds, rescale the steepest terms of fun, or raise tol"
+        if solution.value.dtype != "float64":
+            mend += ', or use float64 with jax.config.update("jax_enable_x64", True)'
+        reason = f"{gap}, as the rounding of fun in {solution.value.dtype} hides the rest. {mend}"
+    elif shortfall.is_out_of_steps:
+        reason = f"{gap}, and it ran out of steps. Raise max_steps or tol"
+    else:
+        reason = f"{gap}, and it ran out of cells. Raise max_cells or tol, or lower max_curvature"
+    warn(f"The result of minimize is not certified optimal: {reason}.", RuntimeWarning)
 
 
 class _Arguments(NamedTuple):
@@ -43,6 +99,7 @@ class _Arguments(NamedTuple):
 
 
 class _Options(NamedTuple):
+    algorithm: Callable[..., "_Outcome"]
     num_levels: int
     taylor_degree: int | None
     cell_solver: str
@@ -57,34 +114,55 @@ class _Outcome(NamedTuple):
     x: Array
     certificate: Certificate
     converged: Array
-    shortfall: Shortfall
+    shortfall: _Shortfall
 
 
-def _named_solver(method: str, step_rule: Any) -> Callable[[oracles.Oracle], solvers.Solver]:
-    plain = method.startswith("plain_")
-    if method.endswith("frank_wolfe"):
-        return functools.partial(solvers.frank_wolfe, plain=plain)
-    return functools.partial(solvers.subgradient, step_rule=step_rule, plain=plain)
+def _audited(oracle: oracles.Oracle, outcome: _Outcome) -> _Outcome:
+    """The outcome, with no bound if further values show that the oracle is not submodular.
+
+    A solver that stops early has seen too little of the function to refute its own bound.
+    """
+    x, proof, converged, shortfall = outcome
+    refuted, pair = violations.audit(oracle, x, proof.rounding)
+    proof = proof._replace(lower_bound=jnp.where(refuted, -jnp.inf, proof.lower_bound))
+    shortfall = shortfall._replace(
+        is_not_submodular=shortfall.is_not_submodular | refuted, pair=pair
+    )
+    return _Outcome(x, proof, converged, shortfall)
+
+
+def _solver_for(
+    arguments: _Arguments, options: _Options
+) -> Callable[[oracles.Oracle], solvers.Solver]:
+    plain = options.method.startswith("plain_")
+    if options.method.endswith("frank_wolfe"):
+        return options.solver or functools.partial(solvers.frank_wolfe, plain=plain)
+    return functools.partial(solvers.subgradient, step_rule=arguments.step_rule, plain=plain)
 
 
 def _on_grid(oracle: oracles.Oracle, arguments: _Arguments, options: _Options) -> _Outcome:
-    solver = options.solver or _named_solver(options.method, arguments.step_rule)
-    tol = arguments.tol
-    if options.taylor_degree:
-        # Its bound proves nothing, and so cannot narrow the levels.
-        state, _ = solvers.iterate(solver(oracle), options.max_steps, tol, options.progress)
-        proof = state.certificate
-    else:
-        proof = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
+    """The paper's section 4: a solver of the discrete problem, run until its gap closes."""
+    solver, tol = _solver_for(arguments, options), arguments.tol
+    proof = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
     is_only_rounding = (proof.num_steps < options.max_steps) & jnp.isfinite(proof.lower_bound)
-    shortfall = Shortfall(proof.refuted, False, is_only_rounding, True)
-    return _Outcome(oracle.point(proof.levels), proof, solvers.is_converged(proof, tol), shortfall)
+    shortfall = _Shortfall(proof.refuted, False, is_only_rounding, True)
+    x, converged = oracle.point(proof.levels), solvers.is_converged(proof, tol)
+    return _audited(oracle, _Outcome(x, proof, converged, shortfall))
 
 
-def _without_grid(
-    fun: Callable[[Array], Array], arguments: _Arguments, bounds: Any, options: _Options
-) -> _Outcome:
-    order, graph = arguments.order, graph_of(arguments.order)
+def _in_cells(oracle: oracles.Oracle, arguments: _Arguments, options: _Options) -> _Outcome:
+    """The paper's section 5.1. A Taylor oracle is not exactly submodular, so nothing is proven."""
+    solver = _solver_for(arguments, options)(oracle)
+    proof = solvers.iterate(solver, options.max_steps, arguments.tol, options.progress)[
+        0
+    ].certificate
+    proof, no = proof._replace(lower_bound=jnp.full_like(proof.value, -jnp.inf)), jnp.array(False)
+    return _Outcome(oracle.point(proof.levels), proof, no, _Shortfall(no, no, no, no))
+
+
+def _without_grid(oracle: oracles.Oracle, arguments: _Arguments, options: _Options) -> _Outcome:
+    """Past the paper: ever finer lattices, until the continuous problem's gap closes."""
+    (fun, order, bounds), graph = arguments[:3], graph_of(arguments.order)
     # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
     curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
     found, converged, is_only_rounding = adaptive.solve(
@@ -100,51 +178,46 @@ def _without_grid(
     )
     bound = jnp.where(found.refuted, -jnp.inf, found.bound)
     noise = found.greatest_rounding
+    # The point is on no grid, so nothing reads these levels.
     proof = Certificate(found.first, found.value, bound, noise, found.refuted, found.steps)
-    shortfall = Shortfall(
+    shortfall = _Shortfall(
         found.refutes_submodularity,
         found.refutes_curvature,
         is_only_rounding,
         found.is_out_of_steps,
     )
-    return _Outcome(spread(order, found.x), proof, converged, shortfall)
+    return _audited(oracle, _Outcome(spread(order, found.x), proof, converged, shortfall))
 
 
-def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
-    fun, order = arguments.fun, arguments.order
-    (low, high), _ = split_bounds(order, arguments.bounds)
-    valid = jnp.isfinite(jnp.stack(arguments.bounds)).all() & (low <= high) & (arguments.tol >= 0)
-    if (levels := arguments.levels) is not None:
+def _sanitized(arguments: _Arguments) -> tuple[Array, _Arguments]:
+    """Whether traced arguments are valid, and harmless ones in their place if they are not."""
+    _, order, bounds, levels, tol, curvature, _ = arguments
+    (low, high), _ = split_bounds(order, bounds)
+    valid = jnp.isfinite(jnp.stack(bounds)).all() & (low <= high) & (tol >= 0)
+    if levels is not None:
         valid &= jnp.isfinite(levels).all() & (levels[1:] > levels[:-1]).all()
-    bounds = jax.tree.map(lambda end: jnp.where(valid, end, 0), arguments.bounds)
+    if curvature is not None:
+        valid &= jnp.isfinite(curvature).all()
+    bounds, curvature = jax.tree.map(lambda array: jnp.where(valid, array, 0), (bounds, curvature))
+    return valid, arguments._replace(bounds=bounds, curvature=curvature)
 
+
+def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, _Shortfall]:
+    """Discretizes the function, and minimizes it by the algorithm that the options call for."""
+    valid, arguments = _sanitized(arguments)
     oracle = oracles.discretize(
-        fun,
-        order,
-        bounds=bounds,
+        arguments.fun,
+        arguments.order,
+        bounds=arguments.bounds,
         num_levels=options.num_levels,
-        levels=levels,
+        levels=arguments.levels,
         taylor_degree=options.taylor_degree,
         cell_solver=options.cell_solver,
     )
-    if arguments.curvature is None:
-        x, certificate, converged, shortfall = _on_grid(oracle, arguments, options)
-    else:
-        valid &= jnp.isfinite(arguments.curvature).all()
-        arguments = arguments._replace(curvature=jnp.where(valid, arguments.curvature, 0))
-        x, certificate, converged, shortfall = _without_grid(fun, arguments, bounds, options)
-    value = fun(x).astype(x.dtype)
-
-    # A Taylor oracle is not exactly submodular, so its bound proves nothing. The others' bounds
-    # rest on `fun`, and a solver that stops early has seen too little of it to refute them.
-    bound = jnp.full_like(value, -jnp.inf)
-    if not options.taylor_degree:
-        refuted, pair = violations.audit(oracle, x, certificate.rounding)
-        bound = jnp.where(refuted, bound, jnp.minimum(certificate.lower_bound, value))
-        refuted |= shortfall.is_not_submodular
-        shortfall = shortfall._replace(is_not_submodular=refuted, pair=pair)
-    valid &= ~jnp.isnan(certificate.value)
-    return checked_solution(x, value, bound, converged, certificate.num_steps, valid), shortfall
+    x, proof, converged, shortfall = options.algorithm(oracle, arguments, options)
+    value, valid = arguments.fun(x).astype(x.dtype), valid & ~jnp.isnan(proof.value)
+    bound = jnp.minimum(proof.lower_bound, value)
+    return checked_solution(x, value, bound, converged, proof.num_steps, valid), shortfall
 
 
 @jax.custom_jvp
@@ -160,10 +233,10 @@ def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return jax.jvp(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
 
 
-def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, Shortfall]:
+def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, _Shortfall]:
     solution, shortfall = sequential(lambda arguments: _minimize(arguments, options))(arguments)
     # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
-    if arguments.curvature is None and not options.taylor_degree:
+    if options.algorithm is _on_grid:
         value = arguments.fun(solution.x).astype(solution.value.dtype)
     else:
         value = _at_moving_minimizer(arguments.fun, solution.x)
@@ -249,7 +322,8 @@ def minimize(
         only where that starts. If a value seen refutes it, the bound is `-inf`. Proven or not, the
         point is then moved to a local minimum, if JAX can differentiate `fun`.
       max_cells: With `max_curvature`, the most cells in one lattice, which the variables share
-        equally. By default 512 for each, within 2²¹ in all.
+        equally. By default 512 for each, within 2²¹ in all. The first lattice is always allowed,
+        and more than 32,768 for each are not used.
       progress: Whether to show the steps and the gap on the standard error.
 
     >>> from isojax import orders
@@ -297,6 +371,7 @@ def minimize(
             )
     tol = checks.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
     options = _Options(
+        _without_grid if max_curvature is not None else _in_cells if taylor_degree else _on_grid,
         num_levels,
         None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0),
         cell_solver,
@@ -325,6 +400,6 @@ def minimize(
         return solution
     if np.isnan(np.asarray(solution.x)).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
-    if not options.taylor_degree and not solution.converged:
-        warn_of(shortfall, solution, order, solver is not None)
+    if options.algorithm is not _in_cells and not solution.converged:
+        _warn_of(shortfall, solution, order, solver is not None)
     return solution

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isojax._src.numerics.loops import as_int, while_loop
 from isojax._src.orders.order import Graph, collect, graph_of, spread
@@ -21,24 +22,28 @@ from isojax._src.submodular.certificate import Certificate, start_certificate
 from isojax._src.submodular.oracles import Oracle
 
 
-def cells_needed(gains: Array, slack: Array) -> Array:
-    """How many of each row's cells a minimizer surely climbs.
+def narrowed(
+    graph: Graph, windows: tuple[Array, Array], start: ArrayLike, gains: Array, slacks: Array
+) -> tuple[Array, Array]:
+    """Each node's first and last level, without those that separable minorants rule out.
 
-    `gains` is what a separable minorant falls by in each cell, and does not rise along a row.
-    `slack` is the best value seen, less the minimum of the minorant. A cell is needed if stopping
-    below it would forgo more than the slack.
+    A minimizer climbs a cell if stopping below it would forgo more than the slack. It stays below a
+    cell if climbing it would cost more than the slack. The order then tightens the windows further.
+
+    Args:
+      graph: The order.
+      windows: The first and last levels so far.
+      start: The level at which each row of the gains begins.
+      gains: What a minorant falls by in each cell, which does not rise along a row. There is one
+        matrix for the first levels, and one for the last.
+      slacks: For each minorant, the best value seen less its minimum.
     """
-    forgone = jnp.cumsum(jnp.maximum(gains, 0)[:, ::-1], axis=1)
-    return (forgone > slack).sum(axis=1, dtype=jnp.int32)
-
-
-def cells_afforded(gains: Array, slack: Array) -> Array:
-    """How many of each row's cells a minimizer can climb without paying more than the slack."""
-    return (jnp.cumsum(jnp.maximum(-gains, 0), axis=1) <= slack).sum(axis=1, dtype=jnp.int32)
-
-
-def ordered_windows(graph: Graph, first: Array, last: Array) -> tuple[Array, Array]:
-    """The windows from `first` to `last`, tightened by all that the order implies."""
+    forgone = jnp.cumsum(jnp.maximum(gains[0], 0)[:, ::-1], axis=1)
+    paid = jnp.cumsum(jnp.maximum(-gains[1], 0), axis=1)
+    first, last = (
+        jnp.clip(start + climbs.sum(axis=1, dtype=windows[0].dtype), *windows)
+        for climbs in (forgone > slacks[0], paid <= slacks[1])
+    )
     first, last = envelope(graph, first, above=True), envelope(graph, last)
     return jnp.minimum(first, last), last
 
@@ -106,8 +111,7 @@ def solve(
             )
         least = oracle.value(spread(order, first)) - jnp.maximum(gains, 0).sum()
         slack = merged.value - least + 2 * new.rounding
-        needed, afforded = cells_needed(gains, slack), cells_afforded(gains, slack)
-        windows = ordered_windows(graph, *(jnp.clip(n, first, last) for n in (needed, afforded)))
+        windows = narrowed(graph, (first, last), 0, jnp.stack([gains] * 2), jnp.stack([slack] * 2))
 
         # At a value of zero any rounding passes for convergence, so it is made as small as can be.
         is_unsure = ~solvers.is_converged(merged, tol) | (merged.value == 0)

@@ -22,17 +22,10 @@ from isojax._src.interface.checks import Bounds
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import differentiation_for, varying_like
-from isojax._src.orders.order import (
-    Graph,
-    Order,
-    collect,
-    graph_of,
-    spread,
-    structure_of,
-)
+from isojax._src.orders.order import Graph, Order, collect, graph_of, spread, structure_of
 from isojax._src.projection import unit_box
-from isojax._src.quadratic import relaxation
-from isojax._src.quadratic.host_sdp import Quadratic
+from isojax._src.submodular import quadratic
+from isojax._src.submodular.host_sdp import Quadratic
 
 # Spectral steps reach rounding in about twenty, on the paper's problems.
 _LOCAL_STEPS = 30
@@ -114,7 +107,9 @@ def _cell_minimum(
         hessian = jax.jacfwd(derivative(fun))(centre)
         rows, columns = np.indices(hessian.shape, np.int32).reshape(2, -1)
         terms = jnp.asarray(rows), jnp.asarray(columns), hessian.ravel(), slopes - hessian @ centre
-        point = relaxation.solve(Quadratic(*terms, *graph.edges()), graph, group, full=False)[0]
+        point = quadratic.relax_and_round(
+            Quadratic(*terms, *graph.edges()), graph, group, full=False
+        )[0]
     else:
         project = functools.partial(unit_box.project, graph, group=group)
         point = unit_box.descend(model, project, centre, _LOCAL_STEPS)

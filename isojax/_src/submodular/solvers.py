@@ -1,6 +1,11 @@
-"""The two solvers of the paper's section 4.1, as a pure `init` and `step`, and their loop."""
+"""The two solvers of the paper's section 4.1, their loop, and the paper's guarantees for them.
+
+Each is a pure `init` and `step`. The projected subgradient method minimizes the extension over the
+matrices in the cone S ∩ T whose entries lie in [0, 1]. Frank-Wolfe is in `frank_wolfe_steps`.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,15 +16,71 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import default_tolerance, is_within
-from isojax._src.numerics.callbacks import interruptible
+from isojax._src.numerics import floats
+from isojax._src.numerics.callbacks import interruptible, show_progress
 from isojax._src.numerics.loops import indices, while_loop
-from isojax._src.orders.order import structure_of
-from isojax._src.projection.cone import check_cone_size
-from isojax._src.submodular import frank_wolfe_steps, subgradient_steps
-from isojax._src.submodular.certificate import Certificate
+from isojax._src.orders.order import collect, graph_of, structure_of
+from isojax._src.projection.cone import check_cone_size, onto_cone
+from isojax._src.submodular import frank_wolfe_steps
+from isojax._src.submodular.certificate import (
+    Certificate,
+    by_entry,
+    certify,
+    finite_subgradient,
+    oracle_pass,
+    start_certificate,
+)
 from isojax._src.submodular.oracles import Oracle
+
+
+class _SubgradientState(NamedTuple):
+    """The certificate, the iterate ρ, the mean subgradient, and the state of the step rule."""
+
+    certificate: Certificate
+    survival: Array
+    mean_subgradient: Array
+    rule: optax.OptState
+
+
+def _subgradient_init(
+    oracle: Oracle, rule: optax.GradientTransformation | None
+) -> _SubgradientState:
+    certificate, count = start_certificate(oracle), oracle.num_levels
+    uniform = jnp.arange(count - 1, 0, -1, dtype=certificate.value.dtype) / count
+    survival = jnp.tile(uniform, (structure_of(oracle.order).size, 1))
+    return _SubgradientState(
+        certificate,
+        survival,
+        by_entry(oracle, 0 * survival),
+        () if rule is None else rule.init(survival),
+    )
+
+
+def _subgradient_step(
+    oracle: Oracle, rule: optax.GradientTransformation | None, plain: bool, state: _SubgradientState
+) -> _SubgradientState:
+    path = oracle_pass(oracle, state.survival)
+    slopes = finite_subgradient(path)
+    steps = (state.certificate.num_steps + 1).astype(state.survival.dtype)
+    if rule is None:
+        # A move of set length needs no knowledge of the function's scale.
+        direction = slopes * floats.inverse_unit(jnp.abs(slopes).max())
+        direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-9)
+        move, rule_state = -direction * jnp.sqrt(slopes.size / steps), state.rule
+    else:
+        move, rule_state = rule.update(slopes, state.rule, state.survival)
+    target = jnp.nan_to_num(state.survival + move).astype(slopes.dtype)
+    survival = jnp.clip(onto_cone(graph_of(oracle.order), target)[0], 0, 1)
+    # Later subgradients count for more, as they come from nearer the optimum.
+    average = collect(oracle.order, state.mean_subgradient)
+    average += 3 / (steps + 2) * (slopes - average)
+    return _SubgradientState(
+        certify(oracle, state.certificate, path, average, path.best_levels if plain else None),
+        survival,
+        by_entry(oracle, average),
+        rule_state,
+    )
 
 
 class Solver(NamedTuple):
@@ -95,8 +156,8 @@ def subgradient(
     _check(oracle)
     if step_rule is not None and not isinstance(step_rule, optax.GradientTransformation):
         raise ValueError(f"step_rule must be an optax transformation, not {step_rule!r}.")
-    init = functools.partial(subgradient_steps.init, oracle, step_rule)
-    return Solver(init, functools.partial(subgradient_steps.step, oracle, step_rule, plain))
+    init = functools.partial(_subgradient_init, oracle, step_rule)
+    return Solver(init, functools.partial(_subgradient_step, oracle, step_rule, plain))
 
 
 def is_converged(certificate: Certificate, tol: ArrayLike | None = None) -> Array:
@@ -195,3 +256,53 @@ def run(
     limit = checks.integer("max_steps", max_steps, 1)
     tol = None if tol is None else checks.non_negative("tol", tol)
     return iterate(solver, limit, tol, progress, trace)
+
+
+class Guarantee(NamedTuple):
+    """A number of levels, and of steps of the subgradient method."""
+
+    num_levels: int
+    num_steps: int
+
+
+def guarantee(
+    n: int,
+    accuracy: float,
+    lipschitz: float,
+    *,
+    higher_bound: float | None = None,
+    taylor_degree: int | None = None,
+) -> Guarantee:
+    """The k and t with which the paper promises an error of at most `accuracy` on [0, 1]ⁿ.
+
+    They are for the worst case, and far more than most problems need. From degree 1 on they rest
+    on the paper's appendix B, whose proof has a gap.
+
+    Args:
+      n: The number of variables.
+      accuracy: The paper's ε.
+      lipschitz: L₁, a bound on the first partial derivatives. Alone, it gives section 4.2.
+      higher_bound: A bound on the second partial derivatives, L₂², which gives section 4.3. With a
+        Taylor degree q - 1 it bounds those of order q, and gives section 5.1.
+      taylor_degree: The degree of the oracle's expansion, if it has one.
+
+    >>> guarantee(10, 0.01, 0.1), guarantee(10, 0.01, 0.1, higher_bound=0.25)
+    (Guarantee(num_levels=200, num_steps=40000), Guarantee(num_levels=50, num_steps=40000))
+    """
+    n = checks.integer("n", n, 1)
+    accuracy = checks.parameter("accuracy", accuracy)
+    ratio = n * checks.parameter("lipschitz", lipschitz) / accuracy
+    levels, steps = 2 * ratio, 4 * ratio**2
+    if higher_bound is not None:
+        higher_bound = checks.parameter("higher_bound", higher_bound)
+        levels = n * math.sqrt(higher_bound / accuracy)
+    if taylor_degree is not None:
+        order = checks.integer("taylor_degree", taylor_degree, 0) + 1
+        if higher_bound is None:
+            raise ValueError(
+                f"higher_bound must bound the derivatives of order {order}, not be None."
+            )
+        levels = n / 2 * (2 * higher_bound / math.factorial(order) / accuracy) ** (1 / order)
+        steps = 16 * max(ratio, n * math.ceil(levels)) ** 2
+    # Rounding must not push a whole number up to the next.
+    return Guarantee(max(math.ceil(levels * (1 - 1e-12)), 2), math.ceil(steps * (1 - 1e-12)))

@@ -78,7 +78,7 @@ def find_violation(
     """Looks for two ordered points at which `fun` is not submodular. Finding none proves nothing.
 
     It tests the paper's equation (2). Half the pairs are independent, and half differ by a change
-    to two variables. It returns the pair with the greatest excess.
+    to two variables. It returns the pair with the greatest excess. `bounds` are two scalars.
 
     >>> from isojax import orders
     >>> print(find_violation(lambda x: x[0] * x[1], orders.unordered(2), jax.random.key(0)).found)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isojax._src.tables import host_columns, host_missing
+from isojax._src.tables import host_columns
 from isojax._src.tables.host_columns import Column
 
 Floats = NDArray[np.float64]
@@ -131,7 +131,7 @@ def _from_origin(values: np.ndarray, origin: int) -> Floats:
     if values.dtype != object:
         return values.astype(float) - float(origin)
     exact = (
-        int(v) if isinstance(v, int | np.integer) else float(v) for v in host_missing.as_nan(values)
+        int(v) if isinstance(v, int | np.integer) else float(v) for v in host_columns.as_nan(values)
     )
     return np.fromiter((value - origin for value in exact), float, len(values))
 

@@ -5,8 +5,46 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
+from numpy.typing import NDArray
 
-from isojax._src.tables import host_missing
+
+def _mask(values: Any) -> Any:
+    """The mask of a masked array, or of a list that holds some. It is False if there is none."""
+    if not isinstance(values, list | tuple):
+        return np.ma.getmask(values) if isinstance(values, np.ma.MaskedArray) else False
+    if not any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
+        return False
+    return np.array([np.ma.getmaskarray(each) for each in values])
+
+
+def refuse_masked(name: str, values: Any, may_lack: Any = False) -> None:
+    """Raises if an entry is masked, unless its row `may_lack` a value."""
+    if not np.any(mask := _mask(values)):
+        return
+    if np.shape(may_lack) in ((), mask.shape[: np.ndim(may_lack)]):
+        mask = (mask.T & ~np.transpose(may_lack)).T
+    if mask.any():
+        index = np.argwhere(mask)[0].tolist()
+        place = f", such as {name}{index}" if index else ""
+        raise ValueError(f"{name} has masked entries{place}. Drop or fill them.")
+
+
+def is_missing(objects: np.ndarray) -> NDArray[np.bool_]:
+    """Marks None, NaN and NaT, and the NA of pandas, which refuses to be compared."""
+    pandas = nw.dependencies.get_pandas()
+    return pandas.isna(objects) if pandas else (objects != objects) | np.equal(objects, None)  # type: ignore[call-overload]
+
+
+def as_nan(values: Any) -> Any:
+    """The values, with NaN for each that is masked or is a missing object."""
+    if np.any(mask := _mask(values)):
+        data = np.ma.getdata(values if np.ma.isMA(values) else np.ma.array(values))
+        data = data if data.dtype.kind in "fmM" else data.astype(object)
+        values = np.where(mask, np.array(None).astype(data.dtype), data)
+    if not isinstance(values, list | tuple) and getattr(values, "dtype", None) != np.dtype(object):
+        return values
+    array = np.asarray(values)
+    return np.where(is_missing(array), np.nan, array) if array.dtype == object else values
 
 
 class Column(NamedTuple):
@@ -61,7 +99,7 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
     """Python's own dates, times and durations become NumPy's. A period counts as its start."""
     if values.dtype.kind != "O":
         return Column(name, values)
-    given = values = _with_none(values, host_missing.is_missing(values))
+    given = values = _with_none(values, is_missing(values))
     first = next((value for value in values if value is not None), None)
     if hasattr(first, "start_time"):
         starts = [getattr(value, "start_time", value) for value in values]
@@ -149,7 +187,7 @@ def read(X: Any) -> list[Column]:
     if (frame := _wrapped(X)) is not None:
         each = frame.iter_columns() if isinstance(frame, nw.DataFrame) else [frame]
         return [_from_series(i if s.name in (None, "") else s.name, s) for i, s in enumerate(each)]
-    X = host_missing.as_nan(X) if np.ma.isMA(X) else X
+    X = as_nan(X) if np.ma.isMA(X) else X
     array = np.asarray(X) if hasattr(X, "dtype") else np.array(X, object)
     if array.ndim not in (1, 2):
         raise ValueError(f"X must have shape (n,) or (n, d), not {array.shape}.")

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, orders
-from reference import FORMULAS, make_loss
+from isojax._src.regression.certified import chain_search
+from reference import FORMULAS, counting_compilations, make_loss
 
 pytestmark = pytest.mark.slow
 
@@ -88,12 +89,11 @@ def test_a_large_exact_tie_converges():
     assert_allclose(fit.value, 500 / 6, rtol=1e-12)
 
 
-def test_the_two_searches_agree_on_a_long_chain():
+def test_the_two_searches_agree_on_a_long_chain(monkeypatch):
     y, loss = dirty_line(40_000, 0.5, 3, 80), losses.cauchy(1.0)
-    # A budget of the caller's own leaves out the chain search.
-    default, general = (
-        isotonic_regression(y, loss=loss, max_cells=cells) for cells in (None, 2**23)
-    )
+    default = isotonic_regression(y, loss=loss)
+    monkeypatch.setattr(chain_search, "MAX_ENTRIES", 0)
+    general = isotonic_regression(y, loss=loss)
     assert default.converged
     assert general.converged
     assert max(default.lower_bound, general.lower_bound) <= min(default.value, general.value)
@@ -124,3 +124,20 @@ def test_tied_targets_are_taken_as_they_are_only_if_they_cost_nothing():
     y[100] += 1e-3
     fit = isotonic_regression(y, order, loss=losses.truncated(1.0), weights=weights)
     assert_allclose(fit.x[100:102], y[100:102].mean(), rtol=1e-12)
+
+
+def test_an_ample_budget_changes_nothing():
+    loss = losses.cauchy(1.0)
+    for n in (90, 100):
+        y = dirty_line(n, 0.3, 3, 80)
+        with counting_compilations() as compilations:
+            fits = [isotonic_regression(y, loss=loss, max_cells=cells) for cells in (None, 2**24)]
+        assert jax.tree.all(jax.tree.map(np.array_equal, *fits))
+    assert not compilations
+
+
+def test_bounds_beyond_all_the_targets_give_a_proven_constant():
+    y = np.array([7.0, 8, 25, 6])
+    fit = isotonic_regression(y, loss=losses.cauchy(1.0), bounds=(2, 5))
+    assert fit.converged and fit.x.tolist() == [5] * 4
+    assert_allclose(fit.lower_bound, np.log1p((y - 5) ** 2).sum() / 2)

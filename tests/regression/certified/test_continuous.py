@@ -10,7 +10,9 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
+import harsh
 from isojax import isotonic_regression, losses, orders
+from isojax._src.regression.certified import chain_search
 from isojax.separable import choose_levels
 from reference import (
     FORMULAS,
@@ -32,7 +34,7 @@ def fit_flat(case, y, w, loss, **options):
     )
 
 
-def check_certificate(kind, name, dtype, smoothness, seed, max_cells=None):
+def check_certificate(kind, name, dtype, smoothness, seed):
     """Compares with feasible points from a fine grid and from local starts, in units of 1."""
     rng = np.random.default_rng(seed)
     case, unit = random_case(kind, 12, rng), 2.0 ** rng.choice([-30, 0, 30])
@@ -48,7 +50,6 @@ def check_certificate(kind, name, dtype, smoothness, seed, max_cells=None):
         make_loss(name, scale if name == "quantile" else scale * unit),
         bounds=(bounds[0] * unit, bounds[1] * unit),
         smoothness=smoothness * unit ** (degree - 2),
-        max_cells=max_cells,
     )
     x = np.ravel(fit.x).astype(float) / unit
     value, bound = float(fit.value) / unit**degree, float(fit.lower_bound) / unit**degree
@@ -77,7 +78,7 @@ def check_certificate(kind, name, dtype, smoothness, seed, max_cells=None):
     ("kind", "name", "dtype", "smoothness"),
     [
         ("chain", "cauchy", np.float64, 0),
-        ("chain", "truncated", np.float32, 0),
+        slow("chain", "truncated", np.float32, 0),
         slow("chain", "cauchy", np.float64, 0.5),
         slow("tied", "welsch", np.float64, 0),
         ("forest", "tukey", np.float64, 0),
@@ -103,10 +104,10 @@ def test_the_bound_is_sound_and_tight(kind, name, dtype, smoothness):
         ("tied", "welsch", np.float64),
     ],
 )
-def test_so_is_that_of_the_general_search_on_a_plain_chain(kind, name, dtype):
-    # A budget of the caller's own leaves out the chain search.
+def test_so_is_that_of_the_general_search_on_a_plain_chain(kind, name, dtype, monkeypatch):
+    monkeypatch.setattr(chain_search, "MAX_ENTRIES", 0)
     for seed in range(40 if kind == "chain" else 12):
-        check_certificate(kind, name, dtype, 0, seed, max_cells=2**18)
+        check_certificate(kind, name, dtype, 0, seed)
 
 
 CONVEX_COSTS = {
@@ -338,3 +339,9 @@ def test_a_perfect_fit_of_a_custom_loss_converges():
     fit = isotonic_regression(y, loss=loss)
     assert fit.converged
     assert fit.lower_bound == fit.value == 0
+
+
+@pytest.mark.slow
+def test_a_block_on_the_concave_part_of_its_loss_reaches_its_bound():
+    setting = harsh.Setting("chain", "cauchy", "float64", "quadratic", boxed=True)
+    assert harsh.check_derivatives(setting, 2077209337, 100) > 0.85

@@ -125,10 +125,14 @@ def test_large_forests_converge(shape):
     child = np.arange(1, n)
     parent = rng.integers(0, child) if shape == "random" else (child - 1) // 2 * 2
     order = orders.from_edges(n, np.c_[child, parent])
+    # The readings rise with the index, so the truth respects the order, and is a rival point.
+    truth, y = dirt.readings(n, 0.3)
     for name in ("tukey", "cauchy"):
-        assert isotonic_regression(
-            dirt.readings(n, 0.3)[1], order, loss=make_loss(name, 3.0)
-        ).converged
+        fit = isotonic_regression(y, order, loss=make_loss(name, 3.0))
+        x = np.asarray(fit.x)
+        assert fit.converged and (x[child] >= x[parent]).all()
+        assert_allclose(fit.value, FORMULAS[name](x - y, 3.0).sum())
+        assert fit.value < FORMULAS[name](truth - y, 3.0).sum()
 
 
 def test_two_features_with_codes_converge():
@@ -140,18 +144,28 @@ def test_two_features_with_codes_converge():
         X.sum(axis=1) + rng.normal(0, 0.05, 500),
     )
     for loss in (losses.tukey(0.2), losses.cauchy(0.05)):
-        assert isotonic_regression(y, orders.from_points(X), loss=loss).converged
+        fit = isotonic_regression(y, orders.from_points(X), loss=loss)
+        assert fit.converged and fit.value < loss(X.sum(axis=1), y).sum()
+        assert np.median(np.abs(fit.x - X.sum(axis=1))) < 0.05
 
 
 @pytest.mark.parametrize("name", FORMULAS)
 def test_smoothness_with_far_outliers_converges(name):
     y = np.linspace(0, 1, 1000) + 0.1 * np.random.default_rng(0).normal(size=1000)
     y[[0, 300, 500, -1]] = -1e6, 1e6, -1e6, 1e6
-    fit = jax.jit(
-        lambda smoothness: isotonic_regression(y, loss=make_loss(name, 0.3), smoothness=smoothness)
-    )
+    line, loss = np.linspace(0, 1, 1000), make_loss(name, 0.3)
+
+    def total(x, smoothness):
+        return FORMULAS[name](x - y, 0.3).sum() + smoothness / 2 * (np.diff(x) ** 2).sum()
+
     for smoothness in (0.01, 3.0, 1000.0):
-        assert fit(smoothness).converged
+        fit = isotonic_regression(y, loss=loss, smoothness=smoothness)
+        x = np.asarray(fit.x)
+        assert fit.converged and (np.diff(x) >= 0).all()
+        assert_allclose(fit.value, total(x, smoothness))
+        rivals = line, x + 1e-3, x - 1e-3, 0.999 * x, 1.001 * x, 0.99 * x + 0.01 * line
+        assert fit.lower_bound <= min(total(rival, smoothness) for rival in rivals)
+        assert fit.value < total(line, smoothness)
 
 
 @pytest.mark.parametrize("ties", [1, 2])

@@ -5,14 +5,14 @@ JAX needs arrays of a fixed size, so these limits are set from the size of the p
 
 from typing import NamedTuple
 
-from isojax._src.levels.chunks import TILE
+from isojax._src.levels.ragged_table import TILE
 from isojax._src.orders.order import Graph
 
 # Counts of cells must fit 32 bits, even in a round that quadruples them.
 MAX_BUDGET = 2**29
 # The first windows, and their first split, must fit.
 LEAST_CELLS_PER_POINT = 16
-# With a quadratic penalty, the most levels in one window.
+# The most levels, with a penalty, in one window.
 MAX_PENALIZED_WIDTH = 2**15
 
 
@@ -42,7 +42,7 @@ def _share(entries: int, each: int, *, least_in_all: int, most_each: int) -> int
     return min(max(each * entries, least_in_all), most_each * entries, MAX_BUDGET)
 
 
-def _work(entries: int, each: int, max_cells: int | None) -> int:
+def most_work(entries: int, each: int, max_cells: int | None) -> int:
     return max(each * entries, 2**24, 8 * (max_cells or 0))
 
 
@@ -68,19 +68,11 @@ def for_streaming(graph: Graph, entries: int, max_cells: int | None) -> Budget:
     run = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
     # This much work takes about as long as 300 fits on a grid of 1,000 levels.
     return Budget(
-        cells, table, run, table, _work(entries, 30_000, max_cells), counts_flat_cells=False
+        cells, table, run, table, most_work(entries, 30_000, max_cells), counts_flat_cells=False
     )
 
 
-def for_kinks(graph: Graph, entries: int, max_cells: int | None) -> Budget:
-    """The budget of streamed rounds that keep a byte for each cell, to find their way back."""
-    budget = for_streaming(graph, entries, max_cells)._replace(counts_flat_cells=True)
-    if max_cells is not None:
-        return budget
-    return budget._replace(cells=_share(entries, 1024, least_in_all=2**24, most_each=2**15))
-
-
-def for_storing(entries: int, max_cells: int | None, *, is_quadratic: bool) -> Budget:
+def for_storing(entries: int, max_cells: int | None) -> Budget:
     """The budget of rounds that store three slopes for each cell."""
     if max_cells is None:
         # Memory takes time to touch, so a large problem gets less of it for each point.
@@ -91,8 +83,4 @@ def for_storing(entries: int, max_cells: int | None, *, is_quadratic: bool) -> B
         table = min(cells // 2, _share(entries, 128, least_in_all=2**20, most_each=2**13))
     else:
         cells, table = _within(entries, max_cells)
-    # A grid of levels is five times slower with a quadratic penalty, so the search may be too.
-    window, each = (MAX_PENALIZED_WIDTH, 150_000) if is_quadratic else (table, 30_000)
-    return Budget(
-        cells, table, table, window, _work(entries, each, max_cells), counts_flat_cells=True
-    )
+    return Budget(cells, table, table, table, most_work(entries, 30_000, max_cells), True)

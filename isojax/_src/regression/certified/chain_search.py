@@ -7,8 +7,11 @@ Each round takes three steps, whose proof is in `docs/certificate.md`:
    with the slopes tilted up and tilted down.
 3. Split the bands of cells whose dips matter.
 
-This search does nothing special about tied optima, a range of very many scales, or the spacing of
-the floats. If one of those makes it run out of room or of rounds, the general search takes over.
+It is three times as fast as the general search, but does nothing special about tied optima, a range
+of very many scales, or the spacing of the floats. If it runs out of room or of rounds for one of
+those, the general search takes over.
+
+A band is four neighbouring cells, with the range of entries that may lie in them.
 """
 
 import functools
@@ -18,27 +21,162 @@ import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.interface.solution import rounding
-from isojax._src.levels import crossing_dp
-from isojax._src.levels.crossing_dp import Bands
-from isojax._src.numerics.loops import indices
+from isojax._src.levels import crossing_dp, ragged_table
+from isojax._src.levels.crossing_dp import PARTS, Bands, Sweep
+from isojax._src.levels.ragged_table import Ranges
+from isojax._src.numerics.floats import greater
+from isojax._src.numerics.loops import (
+    LONG,
+    as_int,
+    fold,
+    for_loop,
+    fused,
+    get,
+    get_column,
+    indices,
+    put,
+    while_loop,
+)
 from isojax._src.numerics.transforms import stage
-from isojax._src.regression.certified import chain_bands, chain_sweep
 from isojax._src.regression.certified.progress import BRACKET_CELLS, Bracket, Progress, repeat
 from isojax._src.regression.problem import Problem
+
+# The pairs in a chunk. A short chain would leave most of a long chunk empty. With a power of two,
+# the rows of a chunk would evict one another from the cache.
+_SHORT_CHUNK, _LONG_CHUNK = 520, 4168
+
+
+class _Tally(NamedTuple):
+    """The state of the dynamic program, and the deepest dip of each entry and of each band."""
+
+    sweep: Sweep
+    entry_dips: Array
+    band_dips: Array
+
+
+@functools.partial(fused, in_place=0)
+def _add(
+    tally: _Tally, pairs: tuple[Array, Array], slopes: Array, dips: Array, is_tied: Array | None
+) -> _Tally:
+    """Takes in one chunk. `pairs` has the band and the entry of each of its places."""
+    bands, entries = pairs
+
+    def visit(place: Array, tally: _Tally) -> _Tally:
+        band, entry, dip = get(bands, place), get(entries, place), get(dips, place)
+        tie = None if is_tied is None else get(is_tied, entry)
+        return _Tally(
+            crossing_dp.step(tally.sweep, band, entry, get_column(slopes, place), tie),
+            put(tally.entry_dips, entry, greater(get(tally.entry_dips, entry), dip)),
+            put(tally.band_dips, band, greater(get(tally.band_dips, band), dip)),
+        )
+
+    # The places past the last pair have the band -1.
+    return for_loop(0, fold(jnp.add, as_int(bands >= 0)), visit, tally)
+
+
+def _sweep(
+    problem: Problem, bands: Bands, is_tied: Array | None, memory: crossing_dp.Memory
+) -> _Tally:
+    """Goes through all the pairs. `is_tied` marks the entries that share a node with the next."""
+    entries, dtype = len(problem.y), problem.y.dtype
+
+    def visit(tally: _Tally, chunk: ragged_table.Chunk, _: Array) -> _Tally:
+        levels = chunk.of_row
+        y, weights, *rest = (jnp.broadcast_to(values, levels.shape) for values in chunk.of_column)
+        found, _ = problem.loss.with_per_entry(tuple(rest)).on_cells(levels, y, weights)
+        slopes = jnp.stack([found.chords.up, found.chords.down, found.right - found.left])
+        dips = functools.reduce(jnp.maximum, found.dip)
+        return _add(tally, (chunk.row, chunk.column), slopes, dips, is_tied)
+
+    no_dips = jnp.zeros(entries, dtype), jnp.zeros(len(bands.start), dtype)
+    data = problem.y, problem.weights, *problem.loss.per_entry
+    return ragged_table.each_chunk(
+        visit,
+        _Tally(crossing_dp.start(memory, entries, dtype), *no_dips),
+        rows=Ranges(bands.start, bands.stop - 1, bands.offset),
+        num_rows=bands.number,
+        by_row=bands.levels,
+        by_column=[jnp.pad(values, (0, ragged_table.TILE)) for values in data],
+        size=_LONG_CHUNK if entries >= LONG else _SHORT_CHUNK,
+    )
+
+
+def _parted(low: Array, high: Array) -> Array:
+    """The five evenly spaced levels of one band."""
+    share = indices(PARTS + 1).astype(low.dtype) / PARTS
+    return jnp.where(share < 1, low + (high - low) * share, high)
+
+
+def _one_band(low: Array, high: Array, entries: Array, room: int) -> Bands:
+    """One band for all the entries, in arrays that have `room` for that many bands."""
+    levels, zeros = jnp.full((room, PARTS + 1), high), jnp.zeros(room, jnp.int32)
+    return Bands(put(levels, 0, _parted(low, high)), zeros, zeros + entries, zeros, as_int(1))
+
+
+class _Split(NamedTuple):
+    """The next bands, the number of pairs of a band and an entry, and whether any band is new."""
+
+    bands: Bands
+    pairs: Array
+    is_finer: Array
+
+
+class _Splitting(NamedTuple):
+    """The bands so far, the next old cell, and where the last new band's range of entries stops."""
+
+    done: _Split
+    cell: Array
+    last_stop: Array
+
+
+@fused
+def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) -> _Split:
+    """The next round's bands.
+
+    A band whose deepest dip is above the threshold is split, so that each of its cells becomes a
+    band. Any other band stays whole. Either way, a new band's range of entries runs from the
+    earliest of the three `crossings` of its lowest cell to the latest of those of its highest cell.
+    """
+
+    def visit(state: _Splitting) -> _Splitting:
+        (new, pairs, is_finer), cell, last_stop = state
+        band, flat = cell // PARTS, old.levels.ravel()
+        bottom, middle, top = get(old.levels, band)[:: PARTS // 2]
+        splits = (get(dips, band) > threshold) & (bottom < middle) & (middle < top)
+        end = cell + jnp.where(splits, 1, PARTS)
+        start = functools.reduce(jnp.minimum, get(crossings, cell))
+        stop = functools.reduce(jnp.maximum, get(crossings, end - 1))
+        # A band has five levels for its four cells, so cell c starts at the flat level c + band.
+        low, high, beyond = (get(flat, band + place) for place in (cell, end, end + 1))
+        # If a gap follows this band, the entries on its top level stay in its range. Otherwise they
+        # would be taken to lie above the gap.
+        stop = jnp.where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
+        # A band is kept only if an entry can lie in it or on its lowest level. Otherwise it is not
+        # counted, and the next band overwrites it.
+        is_kept = stop > jnp.minimum(start, last_stop)
+        new = Bands(
+            put(new.levels, new.number, _parted(low, high)),
+            put(new.start, new.number, start),
+            put(new.stop, new.number, stop),
+            put(new.offset, new.number, pairs - start),
+            new.number + as_int(is_kept),
+        )
+        done = _Split(new, pairs + (stop - start), is_finer | splits)
+        return _Splitting(done, end, stop)
+
+    zero, cells = jnp.int32(0), PARTS * old.number
+    nothing = _Splitting(_Split(old._replace(number=zero), zero, jnp.array(False)), zero, zero - 1)
+    done = while_loop(lambda state: state.cell < cells, visit, nothing).done
+    # What lies above the last band stays at the upper bound.
+    levels = put(done.bands.levels, done.bands.number, get(old.levels, old.number))
+    return done._replace(bands=done.bands._replace(levels=levels))
+
 
 # Enough to come down to neighbouring floats, as a nearly perfect fit must.
 _MAX_ROUNDS = 40
 _LEAST_BANDS, _LEAST_PAIRS = 2**14, 2**18
 # The number of pairs must fit 32 bits, even in a round that quadruples it.
-_MAX_ENTRIES = 2**22
-
-
-def suits(problem: Problem) -> bool:
-    """Whether the problem is a plain chain."""
-    # A user's own loss is known neither to be finite nor to be at least zero.
-    is_known = problem.loss.is_finite and problem.loss.least == 0
-    is_plain = is_known and not problem.penalty.is_present and problem.own is None
-    return is_plain and problem.graph.kind == "chain" and len(problem.y) <= _MAX_ENTRIES
+MAX_ENTRIES = 2**22
 
 
 def _room(problem: Problem, entries: Any, maximum: Any) -> tuple[Any, Any]:
@@ -84,9 +222,11 @@ class _State(NamedTuple):
     memory: crossing_dp.Memory
 
 
-def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State:
+def _round(
+    problem: Problem, chain: _Chain, room: tuple[int, int], tol: Array, state: _State
+) -> _State:
     # One sweep solves all three problems: tilted up, tilted down, and as it is.
-    tally = chain_sweep.tally(problem, state.bands, chain.is_tied, state.memory)
+    tally = _sweep(problem, state.bands, chain.is_tied, state.memory)
     levels, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
     lowest, highest, best = (
         levels if chain.first_entries is None else levels[:, chain.first_entries]
@@ -102,17 +242,21 @@ def _round(problem: Problem, chain: _Chain, tol: Array, state: _State) -> _State
 
     # Steps 2 and 3. If no dip is deeper than the threshold, the gap is at most half of `tol`.
     threshold = tol * bound / (2 * chain.entries).astype(x.dtype)
-    split = chain_bands.split(state.bands, memory.crossings, tally.band_dips, threshold)
-    most_bands, most_pairs = _room(problem, chain.entries, jnp.maximum)
+    split = _split_bands(state.bands, memory.crossings, tally.band_dips, threshold)
+    most_bands, most_pairs = map(jnp.minimum, _room(problem, chain.entries, jnp.maximum), room)
     fits = (split.bands.number < most_bands) & (split.pairs <= most_pairs)
     return _State(split.bands, progress, split.is_finer & fits, memory)
 
 
-@stage("shows_progress")
-def search(problem: Problem, tol: Array, progress: Progress, shows_progress: bool) -> Progress:
+@stage("max_cells", "shows_progress")
+def search(
+    problem: Problem, tol: Array, progress: Progress, max_cells: int | None, shows_progress: bool
+) -> Progress:
     """Takes rounds until the gap is within `tol`, or until it can get no further."""
     chain, room = _chain(problem), _room(problem, len(problem.y), max)
-    bands = chain_bands.whole(problem.low, problem.high, chain.entries, room[0])
+    if max_cells is not None:
+        room = min(room[0], max_cells // PARTS), min(room[1], max_cells // PARTS)
+    bands = _one_band(problem.low, problem.high, chain.entries, room[0])
     first = _State(bands, progress, jnp.array(True), crossing_dp.empty_memory(*room))
-    one_round = functools.partial(_round, problem, chain, tol)
+    one_round = functools.partial(_round, problem, chain, room, tol)
     return repeat(one_round, first, tol, _MAX_ROUNDS, shows_progress)

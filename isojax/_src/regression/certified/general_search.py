@@ -11,22 +11,29 @@ Each round takes four steps:
 If no cell can be split and a gap remains, the levels are neighbouring floats, which the lowered
 problem cannot tell apart. A last round then finds the best of them, without lowering.
 
-How the three problems of a round are solved is left to a `RoundSolver`.
+A `RoundSolver` solves the three problems of a round. What depends on the penalty is in the methods
+of `GeneralSearch`, which are right for no penalty or a kink. `quadratic` overrides them.
 """
 
+import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isojax._src.interface.solution import rounding
+from isojax._src.levels.edge_costs import EdgeCosts, Kinked, total_cost
+from isojax._src.levels.ragged_table import TILE
 from isojax._src.numerics.transforms import stage
-from isojax._src.regression.certified import split_cells, windows
-from isojax._src.regression.certified.polish import onto_jumps
+from isojax._src.orders.traversal import envelope
+from isojax._src.regression import local
+from isojax._src.regression.certified import improve, splitting, windows
+from isojax._src.regression.certified.budget import Budget
 from isojax._src.regression.certified.progress import BRACKET_CELLS, Bracket, Progress, repeat
-from isojax._src.regression.certified.round_solvers.base import Narrowed, RoundSolver
+from isojax._src.regression.certified.rounds import LOWERED, TILTED_UP, Narrowed, Round, RoundSolver
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
@@ -37,9 +44,99 @@ _MAX_ROUNDS = 200
 # the cells that make up the gap.
 _NEGLIGIBLE_DIP = 1024
 # While the gap is above this share of the value, a wide window is no sign of a tie.
-_COARSE_GAP = 0.1
+_ROUGH_GAP = 0.1
 # The lowered losses are cut off at this many times the sum of the sizes of the objective's terms.
 _HEIGHT = 4
+# The rounding of a tilted problem may take one part in this many of the tolerance.
+_ROUNDING_PARTS = 1024
+# With a penalty, each step of the local method is a bisection, so it takes only this many.
+_PENALIZED_STEPS = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class GeneralSearch:
+    """How one kind of problem is searched. It is static under `jit`.
+
+    Attributes:
+      round_solver: What solves the three problems of a round.
+      max_cells: The caller's budget, if there is one.
+      may_have_poles: Whether the loss is a user's own, and not convex.
+    """
+
+    round_solver: type[RoundSolver]
+    max_cells: int | None
+    may_have_poles: bool
+
+    def budget(self, problem: Problem) -> Budget:
+        return self.round_solver.budget_for(problem.graph, len(problem.y), self.max_cells)
+
+    def is_dense(self, problem: Problem) -> bool:
+        """Whether the penalty itself has an error within a cell, as it has where a bound cuts one.
+
+        Then every entry has slopes in every cell, and no component can be frozen by its dips.
+        """
+        return problem.has_walls
+
+    def start(self, problem: Problem, tol: Array) -> tuple[Problem, Array | bool, Progress]:
+        """The problem in the range to search, whether that is the whole range, and a first point.
+
+        The point is optimal if the targets are in order, which a search would take 170 times as
+        long to show on 20,000 points.
+        """
+        problem, is_whole = problem.without_overflow() if self.may_have_poles else (problem, True)
+        y = jnp.where(problem.weights > 0, problem.y, problem.low)
+        if problem.owner is not None:
+            y = jnp.full(problem.graph.size, problem.low).at[problem.owner].max(y)
+        x, bound = problem.clip(envelope(problem.graph, y, above=True)), problem.least_losses()
+        # A point that is merely good would not be polished, so only a perfect one counts.
+        value = problem.objective(x)
+        is_perfect = value - 4 * rounding(value) <= bound
+        return problem, is_whole, Progress.at(x, jnp.where(is_perfect, value, jnp.inf), bound, tol)
+
+    def fine_width(self, problem: Problem, progress: Progress, x: Array) -> Array | None:
+        """`Resolution.fine` for the round that follows one at `x`."""
+        return None
+
+    def edge_costs(
+        self, problem: Problem, table: Array, resolution: Resolution, which: ArrayLike, rows: Any
+    ) -> EdgeCosts | None:
+        """The penalty in one of a round's three problems, within these ranges of levels."""
+        return None if problem.penalty.kink is None else Kinked(table, problem.penalty.kink)
+
+    def first_problem(self, problem: Problem, wide: Windows) -> ArrayLike:
+        """The first of the three problems that is worth solving in these windows."""
+        return TILTED_UP
+
+    def components(self, problem: Problem, narrowed: Narrowed) -> Array:
+        """A label for each node. Nodes with different labels need not share their levels."""
+        return windows.overlapping(problem.graph, narrowed.first, narrowed.last)
+
+    def prune(
+        self, task: Round, narrowed: Narrowed, memory: Tabulation, slack: Array
+    ) -> tuple[Narrowed, Tabulation]:
+        """Narrows further, knowing that an optimum is within `slack` of the lowered minimum."""
+        return narrowed, memory
+
+    def split_terms(self, problem: Problem) -> splitting.Terms:
+        """How the rules for splitting cells apply to this problem."""
+        return splitting.ordinary_terms(problem, self.budget(problem))
+
+    def further_work(self, problem: Problem, following: Windows) -> ArrayLike:
+        """What a round in these windows costs beyond its cells, as a number of cells."""
+        return 0.0
+
+    def polish(self, problem: Problem, x: Array, bracket: Bracket) -> Array:
+        """Moves from the levels to a stationary point, wherever that is no worse."""
+        return improve.better_by_component(problem, x, improve.stationary(problem, x, bracket))
+
+    def local_minimum(self, problem: Problem, x: Array) -> Array:
+        """Where the local method goes from `x`."""
+        steps = _PENALIZED_STEPS if problem.penalty.is_present else local.DEFAULT_STEPS
+        return local.reweighted(problem, problem.at(x), steps)[0]
+
+    def cost_of_rounding(self, problem: Problem, x: Array, step: Array) -> Array:
+        """How far the objective can exceed its optimum, if each node is within `step` of it."""
+        return problem.cost_of_rounding(x, step)
 
 
 class _State(NamedTuple):
@@ -68,7 +165,7 @@ class _State(NamedTuple):
     work: Array
     can_go_on: Array
     narrowing_memory: Tabulation
-    splitting_memory: split_cells.Memory
+    splitting_memory: splitting.Workspace
 
 
 def _allowance(progress: Progress, tol: Array) -> Array:
@@ -79,7 +176,7 @@ def _allowance(progress: Progress, tol: Array) -> Array:
 
 def _resolution(
     problem: Problem,
-    solver: RoundSolver,
+    search: GeneralSearch,
     progress: Progress,
     tol: Array,
     x: Array,
@@ -90,10 +187,18 @@ def _resolution(
     negligible = jnp.where(jnp.isfinite(dips), dips / _NEGLIGIBLE_DIP, 0)
     threshold = jnp.maximum(_allowance(progress, tol), negligible) / problem.num_present()
     gap = progress.value - progress.bound
-    is_coarse = ~jnp.isfinite(gap) | (gap > _COARSE_GAP * jnp.abs(progress.value))
-    fine, affordable = solver.limits_for_penalty(problem, progress, tol, x)
-    height = None if problem.loss.is_finite or problem.loss.convex else _HEIGHT * size
-    return Resolution(threshold, is_coarse, fine, affordable, height, lowers=jnp.array(True))
+    is_rough = ~jnp.isfinite(gap) | (gap > _ROUGH_GAP * jnp.abs(progress.value))
+    # The bound starts at zero, but the optimum is seldom far smaller than the value.
+    guess = jnp.nan_to_num(jnp.abs(progress.value), posinf=0) / _ROUNDING_PARTS
+    affordable = tol * jnp.maximum(progress.least_magnitude, guess) / _ROUNDING_PARTS
+    return Resolution(
+        threshold,
+        is_rough,
+        fine=search.fine_width(problem, progress, x),
+        affordable=affordable + progress.ordinary_error,
+        height=_HEIGHT * size if search.may_have_poles else None,
+        lowers=jnp.array(True),
+    )
 
 
 def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Array, Bracket]:
@@ -108,7 +213,7 @@ def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, 
 
     x, keep_frozen = value_at(narrowed.best), functools.partial(jnp.where, state.is_frozen)
     bracket = jax.tree.map(keep_frozen, state.latest_bracket, around(BRACKET_CELLS))
-    return x, onto_jumps(problem, x, around(1)), bracket
+    return x, improve.onto_jumps(problem, x, around(1)), bracket
 
 
 class _Found(NamedTuple):
@@ -121,17 +226,15 @@ class _Found(NamedTuple):
     size: Array
 
 
-def _record(
-    problem: Problem, solver: RoundSolver, state: _State, narrowed: Narrowed
-) -> tuple[_State, _Found]:
-    """Step 2."""
-    before, resolution = state.progress, state.resolution
+def _record(task: Round, state: _State, narrowed: Narrowed) -> tuple[_State, _Found]:
+    """Step 2: keeps the lowered problem's minimizer and minimum, if they are the best so far."""
+    problem, before, resolution = task.problem, state.progress, state.resolution
     # The reported bound allows for the ordinary rounding of the objective anyway.
     lost_gap = state.lost_gap + jnp.maximum(narrowed.error - 2 * before.ordinary_error, 0)
     lowered = lowered_at(problem, state.windows, narrowed.best, resolution)
     # The lowered losses may be of both signs, and far larger than their sum.
     bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - lost_gap
-    bound += solver.lowered_penalty(problem, state.windows, resolution, narrowed)
+    bound += total_cost(problem.graph, task.edge_costs(LOWERED, narrowed), narrowed.best)
     if resolution.height is not None:
         # A user's loss has no safe units either, so its slopes may also underflow.
         info = jnp.finfo(bound.dtype)
@@ -163,7 +266,8 @@ def _freeze(
     excess = dips - jnp.where(problem.weights > 0, share, 0)
     is_done = (problem.by_label(excess, label) <= 0)[label]
     if (height := state.resolution.height) is not None:
-        # Under a far greater height, rounding may have hidden the least lowered point.
+        # If the losses were cut off far above the objective, the rounding of their sums may have
+        # hidden the lowered problem's minimizer. So nothing is frozen until that height comes down.
         is_done &= height <= 4 * _HEIGHT * found.size
     lost_gap = state.lost_gap + jnp.where(problem.at(is_done), dips, 0).sum()
     first, last = (
@@ -174,44 +278,50 @@ def _freeze(
 
 
 def _round(
-    problem: Problem, tol: Array, solver: RoundSolver, spacing: split_cells.Spacing, state: _State
+    problem: Problem, tol: Array, search: GeneralSearch, spacing: splitting.Spacing, state: _State
 ) -> _State:
+    budget, is_dense = search.budget(problem), search.is_dense(problem)
+
     # Step 1.
-    wide, resolution = windows.without_flat_cells(problem, state.windows), state.resolution
-    max_work = float(solver.budget.work) - state.work
-    narrowed, memory = solver.narrow(problem, wide, resolution, state.narrowing_memory, max_work)
+    varying, resolution = None if is_dense else windows.varying_range(problem), state.resolution
+    wide = windows.without_flat_cells(state.windows, varying)
+    edge_costs = functools.partial(search.edge_costs, problem, wide.table, resolution)
+    first_problem, max_work = search.first_problem(problem, wide), float(budget.work) - state.work
+    task = Round(problem, wide, resolution, edge_costs, first_problem, max_work)
+    narrowed, memory = search.round_solver(budget).narrow(task, state.narrowing_memory)
 
     # Steps 2 and 3.
-    state, found = _record(problem, solver, state._replace(windows=wide), narrowed)
-    label = solver.components(problem, narrowed)
-    # Where a bound cuts a cell, a part of the gap lies in the penalty and shows in no dip.
-    if solver.freezes_components and not problem.has_walls:
+    state, found = _record(task, state._replace(windows=wide), narrowed)
+    label = search.components(problem, narrowed)
+    if not is_dense:
         state, narrowed = _freeze(problem, state, narrowed, label, found, tol)
     progress = state.progress
     slack = progress.value - found.bound + rounding(progress.value)
-    narrowed, memory = solver.prune(problem, wide, resolution, narrowed, memory, slack)
+    narrowed, memory = search.prune(task, narrowed, memory, slack)
 
     # Step 4.
     kept = wide._replace(first=narrowed.first, last=narrowed.last)
-    request = split_cells.Request(
-        problem.owner, label, narrowed.best, memory.priority, spacing, solver.split_terms(problem)
+    terms = search.split_terms(problem)
+    request = splitting.Request(
+        problem.owner, label, narrowed.best, memory.priority, spacing, terms
     )
-    refined = split_cells.refine(problem, kept, request, state.splitting_memory, solver.budget)
+    refined = splitting.refine(problem, kept, request, state.splitting_memory, budget)
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
     total_dip = found.value - found.bound - state.lost_gap
-    following = _resolution(problem, solver, progress, tol, found.x, total_dip, found.size)
+    following = _resolution(problem, search, progress, tol, found.x, total_dip, found.size)
     dropped = (kept.last - kept.first < wide.last - wide.first).sum(dtype=jnp.int32)
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
     if following.height is not None and resolution.height is not None:
         changes |= jnp.abs(following.height - resolution.height) > following.height / 2
     # If nothing at all has changed, the next round is the last one, which does not lower.
-    last_round = following._replace(lowers=jnp.array(False), fine=jnp.full_like(total_dip, jnp.inf))
+    whole_squares = jax.tree.map(lambda width: jnp.full_like(width, jnp.inf), following.fine)
+    last_round = following._replace(lowers=jnp.array(False), fine=whole_squares)
     following = jax.tree.map(functools.partial(jnp.where, changes), following, last_round)
 
     is_sound = narrowed.is_solved & memory.is_defined
     work = state.work + narrowed.work + refined.cells.astype(jnp.float32)
-    work += solver.further_work(problem, refined.windows)
+    work += search.further_work(problem, refined.windows)
     return state._replace(
         windows=refined.windows,
         progress=progress._replace(
@@ -220,31 +330,39 @@ def _round(
         ),
         resolution=following,
         work=work,
-        can_go_on=is_sound & resolution.lowers & refined.fits & (work < float(solver.budget.work)),
+        can_go_on=is_sound & resolution.lowers & refined.fits & (work < float(budget.work)),
         narrowing_memory=memory,
         splitting_memory=refined.memory,
     )
 
 
-@stage("solver", "shows_progress")
-def search(
-    problem: Problem, tol: Array, progress: Progress, solver: RoundSolver, shows_progress: bool
+@stage("search", "shows_progress")
+def run(
+    problem: Problem, tol: Array, progress: Progress, search: GeneralSearch, shows_progress: bool
 ) -> Progress:
     """Takes rounds until the gap is within `tol`, or until rounding or the budget ends them."""
-    levels, zero = windows.first_levels(problem, solver.budget), jnp.zeros((), problem.y.dtype)
-    whole = windows.initial(problem, levels, solver.budget)
+    budget, is_dense = search.budget(problem), search.is_dense(problem)
+    levels, zero = windows.first_levels(problem, budget), jnp.zeros((), problem.y.dtype)
+    whole = windows.initial(problem, levels, budget, is_dense)
+    destination = search.round_solver(budget).empty_destination(problem)
+    priority = jnp.zeros(budget.table + TILE, jnp.int8)
+    # Off an ordered chain, many components copy the same levels, and most of those lie near the
+    # targets of other components.
+    drops_levels = not (
+        problem.graph.is_total or is_dense or windows.varying_range(problem) is None
+    )
     first = _State(
         windows=whole,
         progress=progress,
-        resolution=_resolution(problem, solver, progress, tol, progress.x, zero, zero + jnp.inf),
+        resolution=_resolution(problem, search, progress, tol, progress.x, zero, zero + jnp.inf),
         is_frozen=jnp.zeros(problem.graph.size, bool),
         lost_gap=zero,
         latest_bracket=progress.bracket,
         work=jnp.float32(0),
         can_go_on=jnp.array(True),
-        narrowing_memory=solver.empty_memory(problem),
-        splitting_memory=split_cells.empty_memory(problem, whole),
+        narrowing_memory=Tabulation(destination, priority, jnp.array(True)),
+        splitting_memory=splitting.empty_workspace(whole, drops_levels),
     )
-    spacing = split_cells.spacing_of(problem, levels)
-    one_round = functools.partial(_round, problem, tol, solver, spacing)
+    spacing = splitting.spacing_of(problem, levels)
+    one_round = functools.partial(_round, problem, tol, search, spacing)
     return repeat(one_round, first, tol, _MAX_ROUNDS, shows_progress)

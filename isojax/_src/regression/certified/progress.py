@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.interface.progress import show_progress
 from isojax._src.interface.solution import is_within, rounding
+from isojax._src.numerics.callbacks import show_progress
 from isojax._src.numerics.loops import while_loop
 
 # At the end, the best point may be moved by this many cells to either side, to make it stationary.

@@ -5,92 +5,113 @@ fit does not need is never compiled. Under a trace, the same lines become one pr
 """
 
 from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from isojax._src.interface.solution import is_within, rounding
 from isojax._src.losses.convex import Absolute
 from isojax._src.numerics.loops import only_if
-from isojax._src.numerics.transforms import stage
-from isojax._src.regression import convex, local, newton
-from isojax._src.regression.certified import chain_search, general_search
-from isojax._src.regression.certified.polish import polished
+from isojax._src.numerics.transforms import can_trace, stage
+from isojax._src.regression import convex
+from isojax._src.regression.certified import chain_search, general_search, improve
+from isojax._src.regression.certified.general_search import GeneralSearch
 from isojax._src.regression.certified.progress import Progress
-from isojax._src.regression.certified.round_solvers.choose import round_solver_for
-from isojax._src.regression.certified.start import Scaled, start
-from isojax._src.regression.problem import Fit, Problem
-
-# With a penalty, each step of the local method may be a bisection, so it takes only this many.
-_PENALIZED_STEPS = 50
+from isojax._src.regression.problem import Fit, Problem, Units, normalized
 
 
-def solve(problem: Problem, tol: Array, max_cells: int | None, shows_progress: bool) -> Fit:
+class Stages(NamedTuple):
+    """Which stages a problem has. It is static under `jit`."""
+
+    general: GeneralSearch
+    has_chain_search: bool
+    has_local_method: bool
+    shows_progress: bool
+
+
+class _Searched(NamedTuple):
+    """The problem in safe units, and whether its finite bounds are known to hold an optimum."""
+
+    problem: Problem
+    units: Units
+    holds_optimum: Array
+
+
+def solve(problem: Problem, tol: Array, stages: Stages) -> Fit:
     """The optimum to a relative gap of `tol`. It is NaN if the loss is undefined somewhere."""
-    scaled, progress = start(problem, tol)
+    search, shows_progress = stages.general, stages.shows_progress
+    searched, progress = _start(problem, tol, search)
 
-    # A plain chain tries the chain search first, unless the caller has set the budget.
-    if chain_search.suits(problem) and max_cells is None:
-        search = partial(chain_search.search, scaled.problem, tol, shows_progress=shows_progress)
-        progress = only_if(progress.is_open, search, progress)
+    if stages.has_chain_search:
+        on_chain = partial(
+            chain_search.search, max_cells=search.max_cells, shows_progress=shows_progress
+        )
+        progress = only_if(progress.is_open, partial(on_chain, searched.problem, tol), progress)
 
     # The general search takes any problem that is still open.
-    solver = round_solver_for(problem, max_cells)
-    search = partial(
-        general_search.search, scaled.problem, tol, solver=solver, shows_progress=shows_progress
-    )
-    progress = only_if(progress.is_open, search, progress)
+    in_general = partial(general_search.run, search=search, shows_progress=shows_progress)
+    progress = only_if(progress.is_open, partial(in_general, searched.problem, tol), progress)
 
     # The best point lies on levels, so it is moved to a stationary point nearby.
-    fit = _polish(problem, scaled, progress)
+    fit = _polish(problem, searched, progress, search)
 
     # A gap may be left only because the floats near the optimum are too far apart.
-    fit = only_if(progress.is_at_floats, partial(_excuse_rounding, scaled, progress.bound), fit)
+    excuse = partial(_excuse_rounding, searched, progress.bound, search=search)
+    fit = only_if(progress.is_at_floats, excuse, fit)
 
     # A search that gave up should still be no worse than the local method.
-    if problem.loss.is_reweightable:
+    if stages.has_local_method:
         gave_up = jnp.where(fit.is_exact, False, progress.is_open)
-        fit = only_if(gave_up, partial(_or_local_method, problem), fit)
+        fit = only_if(gave_up, partial(_or_local_method, problem, search=search), fit)
     return fit
 
 
-@stage()
-def _polish(problem: Problem, scaled: Scaled, progress: Progress) -> Fit:
+@stage("search")
+def _start(problem: Problem, tol: Array, search: GeneralSearch) -> tuple[_Searched, Progress]:
+    """The problem to search, and what is known of it before the first round."""
+    problem, holds_optimum = problem.for_search()
+    problem, units = normalized(problem)
+    problem, is_whole, progress = search.start(problem, tol)
+    return _Searched(problem, units, holds_optimum & is_whole), progress
+
+
+@stage("search")
+def _polish(
+    problem: Problem, searched: _Searched, progress: Progress, search: GeneralSearch
+) -> Fit:
     """The polished point and the bound, in the original units."""
-    x = polished(scaled.problem, progress.x, progress.bracket, is_due=progress.rounds > 0)
-    is_proven = problem.loss.is_proven & scaled.holds_optimum
-    bound = jnp.where(is_proven, scaled.units.restore(progress.bound, problem.loss), -jnp.inf)
-    x, steps = problem.clip(x / scaled.units.length), jnp.maximum(progress.rounds, 1)
-    return Fit(x, bound, jnp.array(False), steps)
+    x, (scaled, units, holds_optimum) = progress.x, searched
+    # JAX may be unable to differentiate a user's loss twice.
+    if problem.loss.is_smooth or can_trace(lambda x: jax.jvp(scaled.gradient, (x,), (x,)), x):
+        is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])
+        x = only_if(is_due, lambda x: search.polish(scaled, x, progress.bracket), x)
+    x = problem.clip(improve.least_of_ties(scaled, x) / units.length)
+    is_proven = problem.loss.is_proven & holds_optimum
+    bound = jnp.where(is_proven, units.restore(progress.bound, problem.loss), -jnp.inf)
+    return Fit(x, bound, jnp.array(False), jnp.maximum(progress.rounds, 1))
 
 
-@stage()
-def _excuse_rounding(scaled: Scaled, bound: Array, fit: Fit) -> Fit:
+@stage("search")
+def _excuse_rounding(searched: _Searched, bound: Array, fit: Fit, search: GeneralSearch) -> Fit:
     """Calls the fit exact if the spacing of the floats near it explains all of its gap."""
-    problem, x = scaled.problem, fit.x * scaled.units.length
+    problem, x = searched.problem, fit.x * searched.units.length
     eps, value = jnp.finfo(x.dtype).eps, problem.objective(x)
     step = eps * jnp.abs(x) + eps**2
     # Floats that are too coarse to resolve the loss's scale can hide whole minima between them.
     radius = jnp.asarray(problem.loss.convex_radius, x.dtype).min()
     step = jnp.where(16 * step < radius, step, 0)
-    allowed = problem.cost_of_rounding(x, step) + 2 * rounding(value)
-    if (curvature := problem.penalty.curvature) is not None:
-        reach = jnp.add(*problem.graph.at_edges(step))
-        span = jnp.abs(jnp.subtract(*problem.graph.at_edges(x)))
-        allowed += (curvature * reach * jnp.minimum(reach, span)).sum()
+    allowed = search.cost_of_rounding(problem, x, step) + 2 * rounding(value)
     is_exact = jnp.isfinite(allowed) & is_within(value, bound, 0, allowed)
-    return fit._replace(is_exact=scaled.holds_optimum & is_exact)
+    return fit._replace(is_exact=searched.holds_optimum & is_exact)
 
 
-@stage()
-def _or_local_method(problem: Problem, fit: Fit) -> Fit:
-    """The better of this fit and the local method's answer, started from the isotonic median."""
+@stage("search")
+def _or_local_method(problem: Problem, fit: Fit, search: GeneralSearch) -> Fit:
+    """The better of this fit and the local method's answer, started from the median fit."""
     problem = problem.with_search_bounds()
-    median = convex.solve(problem.without_penalty()._replace(loss=Absolute())).x
-    if problem.penalty.curvature is None:
-        steps = _PENALIZED_STEPS if problem.penalty.is_present else local.DEFAULT_STEPS
-        found, _ = local.reweighted(problem, problem.at(median), steps)
-    else:
-        found = newton.local_minimum(problem, median)
+    median, _ = convex.by_bisection(problem.without_penalty()._replace(loss=Absolute()))
+    found = search.local_minimum(problem, median)
     is_better = problem.objective(found) < problem.objective(fit.x)
     return fit._replace(x=jnp.where(is_better, found, fit.x))

@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import chunks
-from isojax._src.levels.ragged_table import Rows, packed
+from isojax._src.levels import ragged_table
+from isojax._src.levels.ragged_table import Ranges, packed
 from isojax._src.losses import chord_bounds
 from isojax._src.losses.chord_bounds import Chords, ends, steps
 from isojax._src.numerics import floats
-from isojax._src.numerics.loops import as_int, cleared, indices
-from isojax._src.numerics.xla_hints import materialized
-from isojax._src.regression.certified import cells
+from isojax._src.numerics.loops import as_int, cleared, indices, materialized
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
@@ -27,14 +25,12 @@ from isojax._src.regression.problem import Problem
 # higher one if it also lies at the bottom of an entry's loss, and the highest if it is too wide to
 # show the shape of that loss at all.
 MATTERS, AT_BOTTOM, TOO_COARSE = 1, 2, 3
-# A level's lowered loss depends on the cells on both sides of it. So a chunk has margins: one level
-# before it, and five after it, as `ends` shortens a vector by two each time that it is taken.
+# A level's lowered loss needs the cell below it, and a cell's lowered slope needs the cell above.
+# So a chunk also holds one level before its own and two after them. Three more make up for the
+# entries that `chord_bounds.ends` drops to keep lengths even.
 _MARGINS = 1, 5
 # The chunk's own cells, among all that `ends` gives.
 _OWN = slice(1, -3)
-# A cell is at the bottom of a loss if the loss there is under this many dips. For a parabola, that
-# takes in the cells within two of its least point.
-_BOTTOM = 8
 
 
 class Resolution(NamedTuple):
@@ -42,19 +38,19 @@ class Resolution(NamedTuple):
 
     Attributes:
       threshold: A dip above this matters.
-      is_coarse: Whether the gap is so large that, for a loss of unknown shape, every cell counts
+      is_rough: Whether the gap is so large that, for a loss of unknown shape, every cell counts
         as too wide.
       fine: With a quadratic penalty, the widest cell whose share of it is bounded by a dip. The
         square of a wider cell is left out of the lowered problem instead.
-      affordable: With that penalty, the most rounding error at which a tilted problem is used.
-      height: For a loss that may have poles, where the lowered loss is cut off. The slopes up a
-        pole and down again would otherwise round away the difference between its two sides.
+      affordable: The most rounding error at which a tilted problem is used.
+      height: For a user's loss, the value at which the lowered loss is cut off. Near a pole the
+        slopes are huge, and their sum would lose the difference between the pole's two sides.
       lowers: If False, the third problem is the true one at the levels, and gives no bound.
     """
 
     threshold: Array
-    is_coarse: Array
-    fine: Array
+    is_rough: Array
+    fine: Array | None
     affordable: Array
     height: Array | None
     lowers: Array
@@ -79,9 +75,9 @@ class _Tabulated(NamedTuple):
     is_defined: Array
 
 
-def _entry_data(problem: Problem) -> _EntryData:
+def _entry_data(problem: Problem, resolution: Resolution) -> _EntryData:
     curvature = None
-    if problem.penalty.curvature is not None:
+    if resolution.fine is not None:
         curvature = problem.at(problem.edge_curvature() / problem.by_node(jnp.ones_like(problem.y)))
     box = jax.tree.map(problem.at, problem.box)
     return _EntryData(problem.y, problem.weights, curvature, box, problem.loss.per_entry)
@@ -119,20 +115,16 @@ def _tabulated(
     x = whole if box is None else jnp.clip(whole, *box)
     is_joined = jnp.equal(*ends(entry)) & (ends(entry)[0] >= 0)
     is_cell = materialized(is_joined & jnp.less(*ends(x)))
-    plain, is_defined = cells.evaluate(loss, x, y, weights, is_cell)
+    plain, is_defined = loss.on_cells(x, y, weights, is_cell)
     chords = plain.chords
     if box is not None:
         is_cell = is_joined & jnp.less(*ends(whole))
         across = _across_bounds(chords, whole, box, problem.has_walls)
         chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
     chords = Chords(chords.up, chords.down, *materialized((chords.left, chords.right)))
-    dip = plain._replace(chords=chords).dip
-    if loss.least == 0:
-        is_low = _BOTTOM * dip > jnp.minimum(plain.left, plain.right)
-        is_coarse = is_low & (2 * steps(x) > loss.map_entries(lambda v: ends(v)[0]).convex_radius)
-    else:
-        is_low = is_coarse = resolution.is_coarse
-    if curvature is not None:
+    plain = plain._replace(chords=chords)
+    dip, (is_low, is_coarse) = plain.dip, loss.needs_splitting(steps(x), plain, resolution.is_rough)
+    if resolution.fine is not None and curvature is not None:
         # The penalty's curvature adds to the tilts of every cell, and to the dips of fine ones.
         bend = chord_bounds.of_curvature(whole, 0 * x, jnp.where(is_cell, ends(curvature)[0], 0))
         dip, own = dip - bend.left, jnp.where(steps(whole) > resolution.fine, 0, bend.left)
@@ -157,7 +149,7 @@ def _tabulated(
         priority = jnp.where(
             is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, priority
         )
-    is_defined = jnp.array(True) if loss.is_finite else (is_defined | (entry < 0)).all()
+    is_defined = jnp.array(True) if loss.is_defined else (is_defined | (entry < 0)).all()
     return _Tabulated(ends(lowered)[0], slopes, priority[_OWN], is_defined)
 
 
@@ -191,7 +183,7 @@ class Tabulation(NamedTuple):
     is_defined: Array
 
 
-def varying_rows(windows: Windows, sequence: Array | None) -> Rows:
+def varying_rows(windows: Windows, sequence: Array | None) -> Ranges:
     """The levels at which each entry's loss varies, packed. An entry with no cell gets no level."""
     begin, end = (v if sequence is None else v[sequence] for v in (windows.begin, windows.end))
     return packed(begin, end - as_int(begin == end))
@@ -207,7 +199,7 @@ def _chunk_size(problem: Problem, windows: Windows) -> int:
 def tabulate(
     problem: Problem,
     windows: Windows,
-    rows: Rows,
+    rows: Ranges,
     sequence: Array | None,
     resolution: Resolution,
     take: Callable[[Any, Slopes], Any],
@@ -217,10 +209,10 @@ def tabulate(
 
     `rows` are the `varying_rows` of the entries in this `sequence`.
     """
-    size, data = _chunk_size(problem, windows), _entry_data(problem)
+    size, data = _chunk_size(problem, windows), _entry_data(problem, resolution)
     data = data if sequence is None else jax.tree.map(lambda array: array[sequence], data)
 
-    def visit(done: Tabulation, chunk: chunks.Chunk, begin: Array) -> Tabulation:
+    def visit(done: Tabulation, chunk: ragged_table.Chunk, begin: Array) -> Tabulation:
         found = _tabulated(problem, chunk.row, chunk.of_column, chunk.of_row, resolution)
         entry, level = (array[1 : size + 1] for array in (chunk.row, chunk.column))
         return Tabulation(
@@ -230,7 +222,7 @@ def tabulate(
         )
 
     memory = memory._replace(priority=cleared(memory.priority, windows.last.max()))
-    return chunks.for_each(
+    return ragged_table.each_chunk(
         visit, memory, rows, len(rows.first), data, windows.table, size, _MARGINS
     )
 
@@ -243,7 +235,7 @@ def lowered_at(problem: Problem, windows: Windows, level: Array, resolution: Res
     around = jnp.clip(level + indices(3)[None] - 1, first, last)
     x = jnp.take(windows.table, around.ravel(), mode="clip")
     entry, data = jax.tree.map(
-        lambda array: jnp.repeat(array, 3), (indices(len(around)), _entry_data(problem))
+        lambda array: jnp.repeat(array, 3), (indices(len(around)), _entry_data(problem, resolution))
     )
     # The margins make the length even.
     margin = sum(_MARGINS) - len(x) % 2

@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels.chunks import TILE
-from isojax._src.numerics.loops import get, put_tile, running, scan, while_loop
-from isojax._src.numerics.xla_hints import fused
+from isojax._src.levels.ragged_table import TILE
+from isojax._src.numerics import floats
+from isojax._src.numerics.loops import fused, get, indices, put_tile, running, scan, while_loop
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 from isojax._src.regression.certified.budget import Budget
-from isojax._src.regression.certified.quantiles import quantiles
 from isojax._src.regression.problem import Problem
 
 # The first levels are quantiles of `y`, so that far outliers cost one cell on each side.
@@ -43,17 +42,21 @@ class Windows(NamedTuple):
     end: Array
 
 
+def quantiles(problem: Problem, parts: int) -> Array:
+    """The values within the bounds that cut the targets of positive weight into equal parts."""
+    # Integers sort faster than floats.
+    ranked = jnp.sort(floats.to_ordinal(jnp.where(problem.weights > 0, problem.y, jnp.inf)))
+    places = indices(parts)[1:] * (problem.weights > 0).sum(dtype=jnp.int32) // parts
+    return jnp.clip(floats.from_ordinal(ranked[places]), problem.low, problem.high)
+
+
 def first_levels(problem: Problem, budget: Budget) -> Array:
     """The levels of the first round, but for the two bounds."""
     # A round on a forest is cheap, and one of only eight cells seldom narrows anything. So a forest
     # starts with twice as many, if the budget allows.
-    is_ample = problem.graph.is_forest and budget.table >= 2 * FIRST_CELLS * len(problem.y)
+    room = min(budget.table, budget.cells // 2)
+    is_ample = problem.graph.is_forest and room >= 2 * FIRST_CELLS * len(problem.y)
     return quantiles(problem, FIRST_CELLS * (2 if is_ample else 1))
-
-
-def _all_entries_have_slopes(problem: Problem) -> bool:
-    """Whether a penalty gives slopes to an entry even where its loss is flat, or has no weight."""
-    return problem.penalty.curvature is not None or problem.has_walls
 
 
 def _is_idle(problem: Problem) -> Array:
@@ -66,8 +69,11 @@ def _is_idle(problem: Problem) -> Array:
     return jax.ops.segment_sum(mass, label, graph.size)[label] == 0
 
 
-def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
-    """The first windows. Each has all the levels, unless no weight bears on its node."""
+def initial(problem: Problem, inner: Array, budget: Budget, is_dense: bool) -> Windows:
+    """The first windows. Each has all the levels, unless no weight bears on its node.
+
+    `is_dense` says whether even an entry of no weight has slopes, from the penalty.
+    """
     inner, cells = jnp.clip(inner, problem.low, problem.high), len(inner) + 1
     levels = jnp.concatenate([problem.low[None], inner, problem.high[None]])
     table = put_tile(jnp.zeros(budget.table + TILE, levels.dtype), 0, levels)
@@ -76,7 +82,7 @@ def initial(problem: Problem, inner: Array, budget: Budget) -> Windows:
     if problem.penalty.is_present and not problem.has_walls:
         first = jnp.where(_is_idle(problem), cells, first)
     begin, end = problem.at(first), problem.at(last)
-    if not _all_entries_have_slopes(problem):
+    if not is_dense:
         end = jnp.where(problem.weights > 0, end, begin)
     return Windows(table, first, last, zeros, begin, end)
 
@@ -110,21 +116,21 @@ def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Arra
 def varying_range(problem: Problem) -> tuple[Array, Array] | None:
     """The values outside which each entry's loss is flat; or None if no cell can be skipped."""
     radius = problem.loss.rejection_radius(problem.y.dtype)
-    if _all_entries_have_slopes(problem) or (radius is None and problem.box is None):
+    if radius is None and problem.box is None:
         return None
     radius = jnp.inf if radius is None else radius
-    well = problem.y - radius, problem.y + radius
+    varying = problem.y - radius, problem.y + radius
     if problem.box is None:
-        return well
+        return varying
     low, high = map(problem.at, problem.box)
-    return jnp.clip(well[0], low, high), jnp.clip(well[1], low, high)
+    return jnp.clip(varying[0], low, high), jnp.clip(varying[1], low, high)
 
 
-def without_flat_cells(problem: Problem, windows: Windows) -> Windows:
-    """Leaves each entry only the cells in which its loss varies."""
-    if (well := varying_range(problem)) is None:
+def without_flat_cells(windows: Windows, varying: tuple[Array, Array] | None) -> Windows:
+    """Leaves each entry only the cells in which its loss varies, given the `varying_range`."""
+    if varying is None:
         return windows
-    begin, end = _near_targets(windows.table, windows.begin, windows.end, *well)
+    begin, end = _near_targets(windows.table, windows.begin, windows.end, *varying)
     return windows._replace(begin=begin, end=end)
 
 

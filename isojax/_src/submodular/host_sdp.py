@@ -12,7 +12,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from isojax._src.levels.host_max_flow import Floats, Indices
+from isojax._src.levels.host_cut_graph import Floats, Indices
 
 # Clarabel's work on a block grows with the square of its number of entries.
 MAX_WORK = 15_000_000

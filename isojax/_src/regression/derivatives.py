@@ -4,6 +4,7 @@ At an optimum, the slopes in each block sum to zero. The derivative is the move 
 keeps those sums zero as the problem changes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,12 +12,54 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.losses.convex import Squared
-from isojax._src.numerics.transforms import allows_forward_mode
-from isojax._src.regression import newton
+from isojax._src.numerics.closures import allows_forward_mode
+from isojax._src.numerics.transforms import varying_like
 from isojax._src.regression.problem import Problem, weighted
 
+Gradient = Callable[[Problem, Array], Array]
 
-def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
+
+def newton_step(
+    problem: Problem, x: Array, force: Array, gradient: Gradient, damping: Array | None = None
+) -> Array:
+    """How the blocks of `x` move to cancel a change `force` in the gradient.
+
+    A block that rests on a bound stays where it is, and so does one on which the objective is flat.
+    A descent gives each node a little `damping`, so that a flat or concave block takes a long step.
+    """
+    size, labels = problem.graph.size, problem.blocks(x)
+    separable = problem.without_penalty()
+    _, curvature = jax.jvp(lambda v: gradient(separable, v), (x,), (jnp.ones_like(x),))
+    curvature, force = (jax.ops.segment_sum(v, labels, size) for v in (curvature, force))
+    inside = ~problem.resting(x)[0]
+    if problem.penalty.curvature is None:
+        free = inside & (curvature > 0)
+        return jnp.where(free, -force / jnp.where(free, curvature, 1), 0)[labels]
+
+    upper, lower = (labels[end] for end in problem.graph.edges())
+    stiffness = jnp.where(upper != lower, problem.penalty.curvature, 0)
+    diagonal = curvature.at[upper].add(stiffness).at[lower].add(stiffness)
+    if damping is not None:
+        diagonal = jnp.maximum(diagonal, 0) + jax.ops.segment_sum(damping, labels, size)
+    free = inside & (diagonal > 0)
+    # With a unit diagonal, the system is well scaled and its fixed blocks drop out.
+    unit = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
+    coupling = stiffness * unit[upper] * unit[lower]
+
+    def hessian(v: Array) -> Array:
+        return v.at[upper].add(-coupling * v[lower]).at[lower].add(-coupling * v[upper])
+
+    def solve(_: Any, right: Array) -> Array:
+        size_of = jnp.maximum(jnp.abs(right).max(), jnp.finfo(x.dtype).tiny)
+        tol = 16 * jnp.finfo(x.dtype).eps
+        # Under `shard_map`, JAX 0.12 needs the absolute tolerance to vary as the right side does.
+        zero = varying_like(jnp.zeros_like(size_of), size_of)
+        return size_of * jax.scipy.sparse.linalg.cg(hessian, right / size_of, tol=tol, atol=zero)[0]
+
+    return (unit * lax.custom_linear_solve(hessian, -unit * force, solve, symmetric=True))[labels]
+
+
+def _gradient_at_edge(problem: Problem, x: Array) -> Gradient:
     """The gradient to differentiate near `x`, which differs from the true one for Huber's loss.
 
     If all the residuals of a block are in the straight parts of that loss, its objective is flat,
@@ -40,7 +83,7 @@ def _gradient_at_edge(problem: Problem, x: Array) -> newton.Gradient:
     return gradient
 
 
-def _gradient_across_kinks(problem: Problem, x: Array) -> newton.Gradient:
+def _gradient_across_kinks(problem: Problem, x: Array) -> Gradient:
     """The gradient to differentiate near `x`, for a loss that may have convex kinks.
 
     A block that rests on a kink moves with it. So there the slope is replaced by that of a very
@@ -69,7 +112,7 @@ def _gradient_across_kinks(problem: Problem, x: Array) -> newton.Gradient:
     return gradient
 
 
-def _held_at_jumps(problem: Problem, x: Array, gradient: newton.Gradient) -> newton.Gradient:
+def _held_at_jumps(problem: Problem, x: Array, gradient: Gradient) -> Gradient:
     """The gradient with a very stiff spring that holds each block to a jump on which it rests.
 
     No derivative shows how a jump moves with its target, so that is found by a difference.
@@ -108,4 +151,4 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     gradient = (_gradient_at_edge if problem.loss.is_smooth else _gradient_across_kinks)(problem, x)
     gradient = _held_at_jumps(problem, x, gradient)
     _, force = jax.jvp(gradient, (problem, x), (change, pinned))
-    return x, pinned + newton.response(problem, x, force, gradient)
+    return x, pinned + newton_step(problem, x, force, gradient)

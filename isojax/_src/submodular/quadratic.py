@@ -1,4 +1,7 @@
-"""Submodular quadratics on the ordered unit box, as in the paper's section 5.2 and appendix C."""
+"""Submodular quadratics on the ordered unit box, as in the paper's section 5.2 and appendix C.
+
+The relaxation is solved on the host. It is rounded in the three ways of appendix C.1.
+"""
 
 import functools
 import math
@@ -20,12 +23,39 @@ from isojax._src.interface.solution import (
     is_within,
     rounding,
 )
-from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.transforms import sequential, without_derivative
+from isojax._src.numerics.callbacks import interruptible, on_host
+from isojax._src.numerics.transforms import sequential, varying_like, without_derivative
 from isojax._src.orders import builders
-from isojax._src.orders.order import Order, constraints_of, graph_of, spread
-from isojax._src.quadratic import host_sdp, relaxation
-from isojax._src.quadratic.host_sdp import Quadratic
+from isojax._src.orders.order import Graph, Order, constraints_of, graph_of, spread
+from isojax._src.projection import unit_box
+from isojax._src.submodular import host_sdp
+from isojax._src.submodular.host_sdp import Quadratic
+
+
+def value_at(problem: Quadratic, x: Array) -> Array:
+    return (problem.entries * x[problem.rows] * x[problem.columns]).sum() / 2 + problem.linear @ x
+
+
+def relax_and_round(
+    problem: Quadratic, graph: Graph, group: Array, full: bool
+) -> tuple[Array, Array, Array]:
+    """A feasible point, a lower bound and the solver's steps. The order binds within groups."""
+
+    def relax(*arrays: Array) -> host_sdp.Floats:
+        *terms, upper, lower, joined = arrays
+        return host_sdp.relax(Quadratic(*terms, upper[joined], lower[joined]), full)  # type: ignore[call-arg]
+
+    like = jnp.zeros(2 * graph.size + 2, problem.linear.dtype)
+    result = on_host(relax, like, *problem, group[problem.upper] == group[problem.lower])
+    mean, square = result[2:].reshape(2, -1)
+    # Each is optimal in one of the paper's tight cases: convex, c <= 0, and diagonal <= 0.
+    starts = jnp.stack([mean, jnp.sqrt(jnp.maximum(square, 0)), (mean > 0.4999).astype(mean.dtype)])
+    # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
+    starts = varying_like(starts, value_at(problem, mean))
+    model = jax.value_and_grad(lambda x: value_at(problem, x))
+    project = functools.partial(unit_box.project, graph, group=group)
+    points = jax.vmap(lambda x: unit_box.descend(model, project, project(x), 200))(starts)
+    return points[jnp.argmin(jax.vmap(model)(points)[0])], result[0], result[1]
 
 
 def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
@@ -74,9 +104,9 @@ def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool
     )
     problem = _by_node(order, rows, columns, jnp.where(valid, entries, 0), jnp.where(valid, c, 0))
     graph = graph_of(order)
-    relax = sequential(lambda p: relaxation.solve(p, graph, jnp.zeros(graph.size, jnp.int32), full))
+    relax = sequential(lambda p: relax_and_round(p, graph, jnp.zeros(graph.size, jnp.int32), full))
     x, bound, steps = without_derivative(relax, "minimize_quadratic has no derivative.")(problem)
-    value = relaxation.value_at(problem, x)
+    value = value_at(problem, x)
     size = jnp.maximum(jnp.abs(entries).max(initial=0), jnp.abs(c).max())
     bound = jnp.minimum(bound, value) - rounding(jnp.abs(value) + size)
     tol = default_tolerance(c.dtype)

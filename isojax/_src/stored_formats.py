@@ -1,9 +1,12 @@
-"""Lets `jax.export` serialize functions that take or return our pytrees.
+"""Keeps what users have stored readable: pickles that name old modules, and exported functions.
 
-The names are part of a stored format, so they must never change.
+All the names here are part of a stored format, so they must never change.
 """
 
+import importlib
 import json
+import sys
+import types
 from typing import Any
 
 import jax
@@ -14,11 +17,31 @@ from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import BUILDERS
 from isojax._src.orders.order import Graph, Order
 from isojax._src.penalties.convex import absolute, hinge, quadratic
-from isojax._src.projection.dykstra import DykstraResult, DykstraState
+from isojax._src.projection.cone import DykstraResult, DykstraState
 from isojax._src.submodular.certificate import Certificate
 from isojax._src.submodular.extension import Greedy
 from isojax._src.submodular.measures import Measure
 from isojax._src.submodular.violations import Violation
+
+# Each module that a release's pickles may name, and the modules that now hold its classes.
+_MOVED = {
+    "_certificate": ["submodular.certificate"],
+    "_inputs": ["interface.callables"],
+    "_losses": ["losses.convex", "losses.custom", "losses.robust"],
+    "_solution": ["interface.solution"],
+    "_src.losses.deviances": ["losses.convex"],
+    "_src.projection.dykstra": ["projection.cone"],
+    "_src.submodular.guarantees": ["submodular.solvers"],
+}
+
+
+def register_old_modules() -> None:
+    for name, sources in _MOVED.items():
+        module = sys.modules[f"isojax.{name}"] = types.ModuleType(f"isojax.{name}")
+        for source in sources:
+            found = vars(importlib.import_module(f"isojax._src.{source}"))
+            vars(module).update({k: v for k, v in found.items() if isinstance(v, type)})
+    vars(sys.modules[Greedy.__module__])["Violation"] = Violation
 
 
 def _as_tuples(value: Any) -> Any:
@@ -26,7 +49,7 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
-def register() -> None:
+def register_exports() -> None:
     for record in (Certificate, DykstraResult, DykstraState, Greedy, Measure, Violation):
         name = f"isojax.{record.__name__}"
         jax.export.register_namedtuple_serialization(record, serialized_name=name)

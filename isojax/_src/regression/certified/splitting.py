@@ -1,5 +1,8 @@
 """Builds the next table: the levels within the narrowed windows, and more in the cells that matter.
 
+Which cells are split is decided by rules that run from the most generous to the most sparing. The
+choice never affects the proof. Read `refine` and `_split` first, at the end.
+
 Think of each component's run of levels as first copied to consecutive places, which are called
 slots. `added[slot]` then counts the new levels below that slot, less the levels that are dropped.
 So the level in a slot moves to the place `slot + added[slot]` of the next table.
@@ -12,25 +15,170 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels.ragged_table import Rows, each_level, packed
+from isojax._src.levels.ragged_table import Ranges, each_level, packed
 from isojax._src.numerics.loops import (
     as_int,
     cleared,
     fold,
     for_loop,
+    fused,
     get,
     indices,
     put,
     put_tile,
+    scan,
     while_loop,
 )
-from isojax._src.numerics.xla_hints import fused
 from isojax._src.orders.order import at_entries
 from isojax._src.orders.traversal import spans
-from isojax._src.regression.certified import split_rules
 from isojax._src.regression.certified.budget import MAX_BUDGET, Budget
-from isojax._src.regression.certified.windows import Windows, varying_range
+from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
+from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
+
+
+class _Rule(NamedTuple):
+    """Which of the cells whose dips matter are split.
+
+    Attributes:
+      whole: An entry with at most this many cells has them all split. A wider window is likely to
+        span a tie between optima, and splitting all of it would gain nothing.
+      near: In such a wide window, the cells this near to its ends or to its best level are split.
+      priority: A cell with at least this priority is split wherever it lies.
+      added: The number of levels that a split adds to a cell.
+      percent: The share of the budget that the next round may use under this rule.
+    """
+
+    whole: Any
+    near: Any
+    priority: Any
+    added: Any
+    percent: Any
+
+
+# The first rule whose next round is within its share of the budget is used. Windows that span tied
+# optima never shrink, so a search that had spent the whole budget early could not go on splitting.
+_RULES = (
+    _Rule(whole=256, near=8, priority=AT_BOTTOM, added=3, percent=60),
+    _Rule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
+    _Rule(whole=32, near=4, priority=TOO_COARSE, added=1, percent=80),
+    _Rule(whole=16, near=2, priority=TOO_COARSE + 1, added=1, percent=90),
+    _Rule(whole=0, near=1, priority=TOO_COARSE + 1, added=1, percent=100),
+)
+# The first rule only saves rounds. So it is used only if the next round then has at most this many
+# cells a point, or this many in all.
+_CHEAP_CELLS_PER_POINT, _CHEAP_CELLS = 512, 2**19
+
+
+class Terms(NamedTuple):
+    """How the rules apply to one problem.
+
+    Attributes:
+      first_rule: The index of the first rule to try.
+      cheap_cells: The most cells that a round may have under the most generous rule.
+      extra_width: How many cells beyond a rule's `whole` a window may have with no tie.
+    """
+
+    first_rule: Array
+    cheap_cells: Array
+    extra_width: Array
+
+
+class _Count(NamedTuple):
+    """The state of a pass over the slots.
+
+    Attributes:
+      added: The result for the slots so far.
+      total: The number of levels added so far, less the number dropped.
+      askers: How many entries ask for the next cell to be split.
+      users: How many entries and nodes need the present level.
+      altered: The number of slots so far at which a level was added or dropped.
+    """
+
+    added: Array
+    total: Array
+    askers: Array
+    users: Array
+    altered: Array
+
+
+def ordinary_terms(problem: Problem, budget: Budget) -> Terms:
+    cheap = _CHEAP_CELLS_PER_POINT * problem.num_present().astype(jnp.float32)
+    return Terms(jnp.int32(0), jnp.clip(cheap, _CHEAP_CELLS, budget.cells), jnp.int32(0))
+
+
+def _rule_at(index: Array) -> _Rule:
+    return _Rule(*jnp.array(_RULES, jnp.int32)[index])
+
+
+def _cover(changes: Array, start: Array, stop: Array) -> Array:
+    """Adds 1 to the running sum of these changes, from `start` to just before `stop`."""
+    changes = put(changes, start, get(changes, start) + 1)
+    return put(changes, stop, get(changes, stop) - 1)
+
+
+def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: Array) -> Array:
+    """Marks the cells that each entry asks to have split, under the rule of this index.
+
+    `stretch` has each entry's first, best and last slot. The running sum of the result is the
+    number of entries that ask for each cell.
+    """
+    rule = _rule_at(index)
+    whole = rule.whole + jnp.where(rule.priority <= TOO_COARSE, extra_width, 0)
+
+    def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
+        begin, _, end = entry
+        near = jnp.where(end - begin <= whole, end - begin, rule.near)
+        for anchor in entry:
+            changes = _cover(
+                changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
+            )
+        return changes, None
+
+    return scan(visit, changes, stretch)[0]
+
+
+def _count_added(
+    changes: Array,
+    needs: Array | None,
+    levels: tuple[Array, Array],
+    runs: Ranges,
+    index: Array,
+    least_width: Array,
+) -> _Count:
+    """Counts the levels that are added below each slot, and writes that over the result of `_ask`.
+
+    `levels` holds the table and the priorities of its cells.
+    """
+    (table, priority), rule = levels, _rule_at(index)
+
+    def visit(run: Ranges, level: Array, count: _Count) -> _Count:
+        # The cell above a run's last level is not its own, though it may be another run's.
+        a, b = get(table, level), get(table, jnp.minimum(level + 1, run.last))
+        slot, need = run.offset + level, as_int(get(priority, level))
+        divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > least_width)
+        splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.priority))
+        users = count.users + (1 if needs is None else get(needs, slot))
+        added = put(count.added, slot, count.total)
+        more = jnp.where(users > 0, rule.added * as_int(splits), -1)
+        askers, altered = count.askers + get(added, slot + 1), count.altered + as_int(more != 0)
+        return _Count(added, count.total + more, askers, users, altered)
+
+    zero = jnp.int32(0)
+    return each_level(runs, visit, _Count(changes, zero, get(changes, 0), zero, zero))
+
+
+def _needs_of(buffer: Array, slots: Array, windows: Windows) -> Array:
+    """The differences in how many need each slot's level, written over `buffer`.
+
+    A level is needed where a window ends, and where an entry's loss varies.
+    """
+    start = jnp.concatenate([windows.first, windows.last, windows.begin])
+    stop = jnp.concatenate(
+        [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]
+    )
+    changes = cleared(buffer, slots + 1)
+    return scan(lambda changes, ends: (_cover(changes, *ends), None), changes, (start, stop))[0]
 
 
 class Spacing(NamedTuple):
@@ -38,10 +186,10 @@ class Spacing(NamedTuple):
 
     centre: Array
     spread: Array
-    floor: Array
+    least_width: Array
 
 
-class Memory(NamedTuple):
+class Workspace(NamedTuple):
     """Working arrays as long as the table, which every round uses again.
 
     Attributes:
@@ -73,7 +221,7 @@ class Refined(NamedTuple):
     splits: Array
     is_altered: Array
     cells: Array
-    memory: Memory
+    memory: Workspace
 
 
 class Request(NamedTuple):
@@ -93,7 +241,7 @@ class Request(NamedTuple):
     best: Array
     priority: Array
     spacing: Spacing
-    terms: split_rules.Terms
+    terms: Terms
 
 
 class _Attempt(NamedTuple):
@@ -109,12 +257,10 @@ def spacing_of(problem: Problem, quantiles: Array) -> Spacing:
     return Spacing(centre, jnp.maximum(upper - lower, unit / 16), eps * eps * unit)
 
 
-def empty_memory(problem: Problem, windows: Windows) -> Memory:
-    # Off an ordered chain, many components copy the same levels, and most of those lie near the
-    # targets of other components. So levels that no entry of a component needs are dropped.
-    prunes = not problem.graph.is_total and varying_range(problem) is not None
+def empty_workspace(windows: Windows, drops_levels: bool) -> Workspace:
+    """If it `drops_levels`, a component keeps only the levels that its entries need."""
     zeros = jnp.zeros(len(windows.table), jnp.int32)
-    return Memory(zeros, windows.table, zeros if prunes else None)
+    return Workspace(zeros, windows.table, zeros if drops_levels else None)
 
 
 def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
@@ -128,7 +274,7 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
 
 
 def _rewrite(
-    arrays: tuple[Array, Array], added: Array, runs: Rows, spacing: Spacing, size: Array
+    arrays: tuple[Array, Array], added: Array, runs: Ranges, spacing: Spacing, size: Array
 ) -> Any:
     """The next table, which is built in the spare one and then copied back.
 
@@ -136,7 +282,7 @@ def _rewrite(
     """
     table, spare = arrays
 
-    def visit(run: Rows, level: Array, spare: Array) -> Array:
+    def visit(run: Ranges, level: Array, spare: Array) -> Array:
         a, b, slot = get(table, level), get(table, level + 1), run.offset + level
         middle = _midpoint(a, b, spacing)
         is_quartered = get(added, slot + 1) - get(added, slot) == 3
@@ -152,14 +298,14 @@ def _rewrite(
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
 
 
-def _runs(windows: Windows, label: Array) -> Rows:
+def _runs(windows: Windows, label: Array) -> Ranges:
     """The range of levels of each component, stored at its first node, and packed into slots."""
     is_leader = label == indices(len(label))
     first, last = spans(label, windows.first, windows.last)
     return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
 
 
-def _in_slots(windows: Windows, runs: Rows, request: Request) -> tuple[Windows, Array]:
+def _in_slots(windows: Windows, runs: Ranges, request: Request) -> tuple[Windows, Array]:
     """The windows, and each entry's best level, as slots."""
     at, shift = functools.partial(at_entries, owner=request.owner), runs.offset[request.label]
     begin, end = (
@@ -177,7 +323,7 @@ def _capped_sum(a: Array, b: Array) -> Array:
 
 
 def _split(
-    arrays: tuple[Array, Memory],
+    arrays: tuple[Array, Workspace],
     windows: Windows,
     request: Request,
     budget: Budget,
@@ -185,15 +331,13 @@ def _split(
     """Tries the rules in turn, and rewrites the table by the first that fits."""
     (table, memory), runs, terms = arrays, _runs(windows, request.label), request.terms
     (copied, best), slots = _in_slots(windows, runs, request), jnp.minimum(runs.stop, budget.table)
-    needs = None if memory.needs is None else split_rules.needs_of(memory.needs, slots, copied)
+    needs = None if memory.needs is None else _needs_of(memory.needs, slots, copied)
 
     def attempt(state: _Attempt) -> _Attempt:
         index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
-        changes = split_rules.ask(
-            changes, (copied.begin, best, copied.end), index, terms.extra_width
-        )
-        count = split_rules.count_added(
-            changes, needs, (table, request.priority), runs, index, request.spacing.floor
+        changes = _ask(changes, (copied.begin, best, copied.end), index, terms.extra_width)
+        count = _count_added(
+            changes, needs, (table, request.priority), runs, index, request.spacing.least_width
         )
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
         widths = moved.end - moved.begin
@@ -207,13 +351,13 @@ def _split(
             (fold(jnp.maximum, widths), budget.window),
         )
         used, allowed = jnp.array(demands, jnp.float32).T
-        percent = split_rules.rule_at(index).percent.astype(jnp.float32)
+        percent = _rule_at(index).percent.astype(jnp.float32)
         fits = (100 * (used / allowed) < percent).all()
         buffer = state.refined.memory._replace(added=count.added)
         return _Attempt(Refined(moved, fits, splits, count.altered > 0, cells, buffer), index + 1)
 
     def goes_on(state: _Attempt) -> Array:
-        return ~state.refined.fits & (state.next_rule < len(split_rules.RULES))
+        return ~state.refined.fits & (state.next_rule < len(_RULES))
 
     no, zero = jnp.array(False), jnp.int32(0)
     untried = Refined(copied, no, zero, no, zero, memory._replace(needs=None))
@@ -221,12 +365,12 @@ def _split(
     size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
     return refined._replace(
-        windows=refined.windows._replace(table=table), memory=Memory(added, spare, needs)
+        windows=refined.windows._replace(table=table), memory=Workspace(added, spare, needs)
     )
 
 
 def refine(
-    problem: Problem, windows: Windows, request: Request, memory: Memory, budget: Budget
+    problem: Problem, windows: Windows, request: Request, memory: Workspace, budget: Budget
 ) -> Refined:
     """Keeps the levels in the narrowed windows, and splits cells as far as the budget allows."""
     if not problem.graph.is_total:

@@ -19,8 +19,16 @@ import numpy as np
 from jax import Array, lax
 
 from isojax._src.numerics.floats import lesser
-from isojax._src.numerics.loops import for_loop, get, indices, put, scan, while_loop
-from isojax._src.numerics.xla_hints import fused, materialized
+from isojax._src.numerics.loops import (
+    for_loop,
+    fused,
+    get,
+    indices,
+    materialized,
+    put,
+    scan,
+    while_loop,
+)
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import in_walk, link
 

@@ -1,17 +1,72 @@
-"""Tests a user's promises about a loss: near the targets, near the fit, and across the range."""
+"""Tests what the solvers must assume of a user's own loss or penalty.
+
+The range of `y` stands in for a missing bound. It holds an optimum if clipping a point to it raises
+no term of the objective, so a user's terms are tried beyond each end that was not given. And the
+promises of `losses.custom` are tried near the targets, near the fit, and across the range.
+"""
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from isojax._src.interface.notices import warn
+from isojax._src.interface.solution import rounding
 from isojax._src.losses.custom import Custom
-from isojax._src.numerics.loops import for_loop, indices
+from isojax._src.numerics import floats
+from isojax._src.numerics.loops import for_loop, indices, scan
 from isojax._src.numerics.transforms import stage
 from isojax._src.regression.problem import Fit, Problem
+
+# How far beyond an end the values lie, in widths of the range.
+_DISTANCES = 2.0 ** np.arange(-10, 6.1, 0.5)
+
+
+class Doubts(NamedTuple):
+    """Whether clipping was seen to raise an entry's loss at each end, or to raise the penalty."""
+
+    below: Array
+    above: Array
+    penalty: Array
+
+    @property
+    def any(self) -> Array:
+        return self.below | self.above | self.penalty
+
+
+def _rises(free: Array, clipped: Array) -> Array:
+    return clipped > free + rounding(free)
+
+
+def doubts_of(given: Problem, count: int = 1) -> Doubts:
+    """Tries the loss, and a custom penalty on the pairs of those values and `count` levels."""
+    problem, no = given.with_finite_bounds(), jnp.array(False)
+    ends = jnp.stack([problem.low, problem.high])
+    width = jnp.where(ends[0] < ends[1], ends[1] - ends[0], jnp.maximum(jnp.abs(ends[0]), 1))
+    steps = jnp.asarray(np.outer(_DISTANCES, [-1, 1]), ends.dtype)
+    beyond = jnp.clip(ends[None] + steps * width, given.low, given.high)
+
+    def losses_at(value: Array) -> Array:
+        return given.entry_losses(given.clip(jnp.full(given.graph.size, value)))
+
+    def probe(_: None, value: Array) -> tuple[None, Array]:
+        return None, _rises(losses_at(value), losses_at(jnp.clip(value, *ends))).any()
+
+    falls, rises = jnp.stack([no, no]), no
+    if not given.loss.centered:
+        falls = scan(probe, None, beyond.ravel())[1].reshape(beyond.shape).any(axis=0)
+    if not given.penalty.is_convex:
+        outside = beyond.ravel()[:, None]
+        every = jnp.concatenate([beyond.ravel(), floats.linspace(ends[0], ends[1], count)])[None]
+        for upper, lower in ((outside, every), (every, outside)):
+            clipped = given.penalty.costs(jnp.clip(upper, *ends), jnp.clip(lower, *ends))
+            is_allowed = (upper >= lower) | (not given.graph.binds)
+            rises |= (_rises(given.penalty.costs(upper, lower), clipped) & is_allowed).any()
+    return Doubts(falls[0], falls[1], rises)
+
 
 # Each entry's loss is tried on this many triples of points around its target, as many around its
 # fit, and as many across the range. Around a point, each triple is a quarter as wide as the last.
@@ -66,7 +121,7 @@ def _violations(problem: Problem, points: Array) -> Refuted:
 
 
 @stage()
-def _checked(problem: Problem, fit: Fit) -> tuple[Fit, Refuted]:
+def _test_promises(problem: Problem, fit: Fit) -> tuple[Fit, Refuted]:
     # The range in which the fit was sought. Only `centered` speaks of the loss beyond it.
     searched = (
         problem.with_search_bounds() if problem.loss.centered else problem.with_finite_bounds()
@@ -86,15 +141,15 @@ def _checked(problem: Problem, fit: Fit) -> tuple[Fit, Refuted]:
     return fit._replace(bound=jnp.where(is_false, -jnp.inf, fit.bound)), refuted
 
 
-def checked(problem: Problem, fit: Fit) -> tuple[Fit, Refuted | None]:
+def with_promises_tested(problem: Problem, fit: Fit) -> tuple[Fit, Refuted | None]:
     """The fit, with no bound if a promise is refuted; and which are, or None if there are none."""
     loss = problem.loss
     if isinstance(loss, Custom) and (loss.rests_on_promise or loss.centered):
-        return _checked(problem, fit)
+        return _test_promises(problem, fit)
     return fit, None
 
 
-def without(loss: Any, refuted: Refuted) -> Custom:
+def without_promises(loss: Any, refuted: Refuted) -> Custom:
     """The loss without the promises that a concrete fit has refuted, of each of which it warns."""
     broken = [name for name, is_false in refuted._asdict().items() if is_false]
     for name in broken:

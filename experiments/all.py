@@ -1,12 +1,11 @@
 """Every experiment, and Figures 1 to 5. A second run skips the experiments that are finished."""
 
-import functools
 import os
 from collections.abc import Iterator
-from operator import call
 from pathlib import Path
 
 import jax
+import joblib
 from absl import flags
 from ml_collections import ConfigDict
 
@@ -21,7 +20,7 @@ from experiments import (
     quadratic,
     robust,
 )
-from experiments._support import configuration, plotting, runner, workers
+from experiments._support import command_line, configuration, plotting, runner
 from experiments._support.runner import Results
 
 _MODULES = (
@@ -60,8 +59,9 @@ def _results(directory: Path, smoke: bool, num_workers: int | None) -> Iterator[
             yield earlier
         else:
             runner.prepare(directory / name)
-            jobs.append(functools.partial(_compute, experiment, config))
-    for results in workers.unordered(jobs, num_workers) if num_workers else map(call, jobs):
+            jobs.append(joblib.delayed(_compute)(experiment, config))
+    pool = joblib.Parallel(num_workers or 1, return_as="generator_unordered", batch_size=1)
+    for results in pool(jobs):
         name = results["experiment"]
         runner.write(experiments[name], results, directory / name)
         print(f"== {name}")
@@ -70,7 +70,7 @@ def _results(directory: Path, smoke: bool, num_workers: int | None) -> Iterator[
 
 
 def run(directory: Path, smoke: bool, num_workers: int | None = None) -> None:
-    """Computes in this process, or else in workers that compile quickly and run slowly."""
+    """Computes in this process, or else in workers."""
     results = {each["experiment"]: each for each in _results(directory, smoke, num_workers)}
     figures = {
         name: figure
@@ -97,6 +97,9 @@ if __name__ == "__main__":
     )
 
     def _main(directory: Path) -> None:
+        if _SMOKE.value:
+            # A smoke run is nearly all compilation, and several workers' bars would collide.
+            os.environ.update(JAX_DISABLE_MOST_OPTIMIZATIONS="1", TQDM_DISABLE="1")
         run(directory, _SMOKE.value, _WORKERS.value if _SMOKE.value else None)
 
-    runner.launch(_main, "results/all", _SMOKE, _WORKERS)
+    command_line.launch(_main, "results/all", _SMOKE, _WORKERS)

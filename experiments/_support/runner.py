@@ -20,8 +20,6 @@ from experiments._support import command_line, configuration
 FORMAT_VERSION = 1
 Results = dict[str, Any]
 
-CONFIGS, launch = configuration.CONFIGS, command_line.launch
-
 
 class Experiment(NamedTuple):
     """Computes numbers, draws them by figure name, and pairs each claim with what was measured.
@@ -136,7 +134,7 @@ def report(experiment: Experiment, results: Results) -> None:
 
 def main(experiment: Experiment) -> None:
     config = command_line.define_config(experiment.name)
-    launch(
+    command_line.launch(
         lambda directory: report(experiment, run(experiment, config.value, directory)),
         f"results/{experiment.name}",
         config,

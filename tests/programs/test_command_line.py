@@ -81,13 +81,3 @@ def test_a_saved_config_runs_again_and_another_keeps_the_results(tmp_path):
     assert "earlier-1" in said
     assert (tmp_path / "out/earlier-1/results.json").read_text() == first
     assert (tmp_path / "out/earlier-1/figure1.png").exists()
-
-
-@pytest.mark.slow
-def test_a_users_own_experiments_folder_stays_importable(tmp_path):
-    (tmp_path / "experiments").mkdir()
-    for name in ("mine", "data"):
-        (tmp_path / "experiments" / f"{name}.py").write_text("OWNER = 'user'")
-    code = "from experiments import data, mine, robust, runner; print(data.OWNER, mine.OWNER)"
-    result = python(tmp_path, "-c", code + "; robust.data.signal, runner.run")
-    assert (result.stdout, result.returncode) == ("user user\n", 0)

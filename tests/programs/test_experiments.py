@@ -24,7 +24,7 @@ def test_the_robust_command_shows_the_papers_result(tmp_path):
     flags = ["--config=configs/robust.py:smoke", "--config.seed=3", f"--output_dir={tmp_path}"]
     command = [sys.executable, "-m", "experiments.robust", *flags]
     output = subprocess.run(
-        command, cwd=runner.CONFIGS.parent, capture_output=True, check=True
+        command, cwd=configuration.CONFIGS.parent, capture_output=True, check=True
     ).stdout
     results = json.loads((tmp_path / "results.json").read_text())
     error = {
@@ -104,21 +104,27 @@ PRINTED = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CHECKS)
-def test_smoke_runs_support_their_claims(name, tmp_path):
+def test_a_smoke_run_of_all_supports_the_claims(tmp_path):
+    command = [sys.executable, "-m", "experiments.all", "--smoke", f"--output_dir={tmp_path}"]
+    subprocess.run(command, cwd=configuration.CONFIGS.parent, check=True)
+    for name in CHECKS:
+        check_claims(name, tmp_path / name)
+
+
+def check_claims(name, folder):
     experiment, config = (
         importlib.import_module(f"experiments.{name}").EXPERIMENT,
         smoke_config(name),
     )
-    results = runner.run(experiment, config, tmp_path)
+    results = json.loads((folder / "results.json").read_text())
     assert CHECKS[name](results)
     measured = [text for _, text in experiment.claims(results)]
     assert all(re.search(r"\d", text) for text in measured)
     assert not re.search(r"\b(nan|inf)\b", " ".join(measured))
     pattern, low, high = PRINTED[name]
     assert low < float(re.search(pattern, " ".join(measured))[1]) < high
-    assert all(Path(tmp_path, f"{figure}.pdf").exists() for figure in experiment.draw(results))
-    assert runner.finished(config, tmp_path) == results
+    assert all(Path(folder, f"{figure}.pdf").exists() for figure in experiment.draw(results))
+    assert runner.finished(config, folder) == results
     # Earlier releases stored the same results without the replications.
     old = json.loads(json.dumps(results).replace('"by_replication"', '"unknown"'))
     shaded = [

@@ -121,7 +121,7 @@ def _first(call: str, sides: list[Path]) -> str:
     return _in_turn(lambda tree: _numbers(tree, program)[0], sides, 5)
 
 
-def _warm(setting: str, sides: list[Path], repeats: int = 25) -> str:
+def _warm(setting: str, sides: list[Path]) -> str:
     """The processes take turns call by call, so that a busy machine slows them alike."""
     command = [sys.executable, "-c", _PRELUDE + setting + _WARM]
 
@@ -136,7 +136,7 @@ def _warm(setting: str, sides: list[Path], repeats: int = 25) -> str:
         ]
         # None is timed until all have compiled.
         list(map(once, processes))
-        return _in_turn(once, processes, repeats)
+        return _in_turn(once, processes, 25)
 
 
 def _lengths(tree: Path) -> str:

@@ -62,17 +62,17 @@ def _against(
     return timing.compare(lambda: isojax.isotonic_regression(y, order, **options), peer, check)
 
 
-def _in_plane(n: int, k: int, on_grid: bool) -> str:
+def _in_plane(n: int, k: int) -> str:
     points = np.random.default_rng(0).random((n, 2))
     y, edges = noisy(points.mean(axis=1), 0.3), peers.planar_neighbours(points)
     cut = functools.partial(peers.boykov_kolmogorov, y, edges, 0.05, k)
-    return _against(cut, y, orders.from_points(points), 0.05, k, on_grid)
+    return _against(cut, y, orders.from_points(points), 0.05, k, on_grid=False)
 
 
-def _scaling(n: int, **options: Any) -> str:
+def _scaling(n: int) -> str:
     result = timing.compare(
-        _chain_fit(n, **options),
-        _chain_fit(n // 10, **options),
+        _chain_fit(n),
+        _chain_fit(n // 10),
         lambda a, b: a.converged & b.converged,
     )
     return f"{result}; {timing.peak_memory()}"
@@ -163,7 +163,7 @@ def certified_scaling() -> str:
 
 @_row
 def certified_plane() -> str:
-    return _in_plane(2000, 1000, False)
+    return _in_plane(2000, 1000)
 
 
 def _against_heap(loss: Any, is_right: Callable[..., Any]) -> str:

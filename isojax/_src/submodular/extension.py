@@ -71,11 +71,16 @@ def _walk(levels: Array, raised: Array) -> tuple[Array, Array]:
     return scan(lambda levels, node: (levels + as_int(nodes == node),) * 2, levels, raised)
 
 
+def chunk_shape(count: int, size: int) -> tuple[int, int]:
+    """The number and the length of equal chunks that hold `count` points of `size` entries."""
+    chunks = -(-count // max(_CHUNK_ENTRIES // size, 1))
+    return chunks, -(-count // chunks)
+
+
 def values_along(oracle: Callable[[Array], Array], raised: Array, size: int) -> Array:
     """The oracle's values along the path, through `vmap` in chunks of bounded memory."""
     count = len(raised) + 1
-    chunks = -(-count // max(_CHUNK_ENTRIES // size, 1))
-    chunk = -(-count // chunks)
+    chunks, chunk = chunk_shape(count, size)
     # A step that raises no node gives the lowest point, and pads the last chunk.
     steps = jnp.pad(raised, (1, chunks * chunk - count), constant_values=-1).reshape(chunks, chunk)
 

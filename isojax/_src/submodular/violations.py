@@ -17,6 +17,7 @@ from isojax._src.numerics.loops import as_int, indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.orders.traversal import envelope
+from isojax._src.submodular.extension import chunk_shape
 from isojax._src.submodular.oracles import Oracle
 
 # The random pairs of points in an audit take as many values as a small greedy pass.
@@ -24,8 +25,6 @@ _AUDIT_SAMPLES = 64
 # All the pairs of n variables take n² values. With up to this many variables for each level, that
 # costs no more than about ten steps of a solver. A small problem can afford it in any case.
 _PAIRED_PER_LEVEL, _ALWAYS_PAIRED = 20, 128
-# The most entries of the points that are evaluated at once.
-_CHUNK_ENTRIES = 2**15
 
 
 class Violation(NamedTuple):
@@ -123,14 +122,14 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
 
     # The triangle of the pairs with `i < later` is folded into a rectangle, and cut into chunks.
     count = (size + 1) // 2 * (size + 1)
-    chunks = -(-count // max(_CHUNK_ENTRIES // size, 1))
-    place = jnp.minimum(indices(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+    chunks, chunk = chunk_shape(count, size)
+    place = jnp.minimum(indices(chunks * chunk), count - 1).reshape(chunks, -1)
     row, column = place // (size + 1), place % (size + 1)
     pairs = (
         jnp.where(column > row, row, size - 1 - row),
         jnp.where(column > row, column, size - column),
     )
-    found = jax.lax.map(lambda chunk: jax.vmap(rise)(*chunk), pairs)
+    found = jax.lax.map(lambda some: jax.vmap(rise)(*some), pairs)
     rises = jnp.full((size, size + 1), jnp.nan, found.dtype).at[pairs].set(found)
     mixed = jnp.nan_to_num(rises[:, :-1] - rises[:, 1:], nan=-jnp.inf).ravel()
     return mixed.max(), jnp.stack(jnp.divmod(as_int(mixed.argmax()), size))

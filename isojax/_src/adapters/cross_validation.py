@@ -65,15 +65,8 @@ def _held_out(solve: Optimizer, arguments: Arguments) -> Floats:
     def fit_all(data: tuple[Floats, ...], order: Order, weights: Floats) -> tuple[Array, None]:
         return _fits(arguments.with_data(data, order, weights)), None
 
-    fits, _ = in_size_class(
-        fit_all,
-        arguments.data,
-        arguments.order,
-        weights * is_kept,
-        needs_cuts=True,
-        max_size=np.inf,
-    )
-    fits = np.asarray(fits)
+    data = arguments.data, arguments.order, weights * is_kept
+    fits = np.asarray(in_size_class(fit_all, *data, needs_cuts=True, max_size=np.inf)[0])
 
     # With several features, a held-out row takes the value that the fit gave it.
     predicted = fits[:, fold, np.arange(len(y))]

@@ -15,6 +15,7 @@ from isojax._src.adapters.estimator import IsotonicRegressor
 from isojax._src.adapters.host_noise import is_binary, is_whole
 from isojax._src.adapters.host_rows import Rows
 from isojax._src.curves.host_band import band_from_counts
+from isojax._src.interface import checks
 from isojax._src.losses.convex import Bernoulli
 from isojax._src.tables import host_codings
 from isojax._src.tables.host_codings import Coding, Floats
@@ -57,9 +58,8 @@ def _placed(coding: Coding, numbers: Floats) -> Any:
     """The numbers as Matplotlib takes them. It has an axis for dates, but none for durations."""
     if coding.kind != "dates":
         return numbers + coding.offset
-    return host_codings.moments(
-        coding._replace(origin=coding.origin.astype("M8[us]")), numbers, "us"
-    )
+    coding = coding._replace(origin=coding.origin.astype("M8[us]"))
+    return host_codings.moments(coding, numbers, "us")
 
 
 def _first_coding(model: Any) -> Coding:
@@ -73,16 +73,14 @@ def _colour(index: int) -> str:
 def _outliers(ax: Any, across: Any, up: Any, data: Data) -> None:
     if data.is_outlier.any():
         marked, size = (across[data.is_outlier], up[data.is_outlier]), 6 / data.crowding**0.2
-        ax.plot(
-            *marked, "x", color=_ORANGE, markersize=size, markeredgewidth=size / 6, label="outliers"
-        )
+        style = {"color": _ORANGE, "markersize": size, "markeredgewidth": size / 6}
+        ax.plot(*marked, "x", label="outliers", **style)
 
 
 def along(model: Any, places: Floats) -> Floats:
     """Points across the training range, with some just beside the places where a curve may jump."""
-    low, high = model._fitted.layout.features(np.stack([model._fitted.low, model._fitted.high]))[
-        :, 0
-    ]
+    fitted = model._fitted
+    low, high = fitted.layout.features(np.stack([fitted.low, fitted.high]))[:, 0]
     places = np.unique(places)
     places = places[:: len(places) // (10 * _CURVE_POINTS) + 1]
     beside = np.nextafter(places, np.array([[-np.inf], [np.inf]])).ravel()
@@ -108,9 +106,8 @@ def curves(ax: Any, model: Any, data: Data) -> None:
         fit, at = fitted.values(rows, model.interpolation), _placed(coding, at)
         for place in np.argsort(fit.mean(axis=0))[::-1]:
             # Matplotlib leaves a label that starts with an underscore out of the legend.
-            parts = [re.sub("^_", "\N{ZERO WIDTH SPACE}_", str(name))] * is_grouped + [
-                f"{model.loss} {levels[place] or 0:g}"
-            ] * (len(levels) > 1)
+            parts = [re.sub("^_", "\N{ZERO WIDTH SPACE}_", str(name))] * is_grouped
+            parts += [f"{model.loss} {levels[place] or 0:g}"] * (len(levels) > 1)
             label = (", ".join(parts) or "fit") if index < _MOST_LABELS else None
             dashes = _DASHES[place % len(_DASHES)] if is_grouped else "-"
             colour = _colour(index if is_grouped else place)
@@ -133,15 +130,12 @@ def surface(ax: Any, model: Any, data: Data, label: str) -> None:
     fitted, is_kept = model._fitted, ~data.is_outlier
     # Each tile is centred on its point, so a category gets one tile for each label.
     sides = [
-        np.arange(low, high + 1)
-        if coding.kind == "labels"
-        else np.linspace(low, high, _SURFACE_POINTS)
-        for coding, low, high in zip(model._codings, fitted.low, fitted.high, strict=True)
+        np.arange(a, b + 1) if coding.kind == "labels" else np.linspace(a, b, _SURFACE_POINTS)
+        for coding, a, b in zip(model._codings, fitted.low, fitted.high, strict=True)
     ]
     fit = fitted.values(np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2), model.interpolation)
-    image = ax.pcolormesh(
-        *map(_placed, model._codings, sides), fit.reshape(len(sides[1]), -1), rasterized=True
-    )
+    tiles = fit.reshape(len(sides[1]), -1)
+    image = ax.pcolormesh(*map(_placed, model._codings, sides), tiles, rasterized=True)
     across, up = map(_placed, model._codings, data.X.T)
     # Many marks would hide the surface, so only some are drawn.
     some = np.flatnonzero(is_kept)[:: int(data.crowding) // 3 + 1]
@@ -171,9 +165,8 @@ def mark_axis(axis: Any, coding: Coding) -> None:
     elif coding.kind != "numbers":
         span = float(np.ptp(axis.get_view_interval()))
         unit = next((unit for unit in (86400, 3600, 60) if span >= 3 * unit), 1)
-        ticks = ticker.MaxNLocator(5, integer=unit > 1).tick_values(
-            *axis.get_view_interval() / unit
-        )
+        in_units = ticker.MaxNLocator(5, integer=unit > 1)
+        ticks = in_units.tick_values(*axis.get_view_interval() / unit)
         axis.set_major_locator(ticker.FixedLocator([unit * tick for tick in ticks]))
         axis.set_major_formatter(_duration)
 
@@ -184,9 +177,8 @@ def legend(ax: Any, *, is_above: bool, on_left: bool) -> None:
     A surface fills the whole picture, so its legend `is_above` all of it.
     """
     columns = -(-len(ax.get_legend_handles_labels()[1]) // _LEGEND_ROWS)
-    shown = ax.legend(
-        loc="upper left" if on_left else "upper right", ncols=2 if is_above else columns
-    )
+    corner = "upper left" if on_left else "upper right"
+    shown = ax.legend(loc=corner, ncols=2 if is_above else columns)
     for handle, text in zip(shown.legend_handles, shown.get_texts(), strict=True):
         text.set_parse_math(False)
         if hasattr(handle, "set_sizes"):
@@ -243,8 +235,7 @@ class IsotonicDisplay:
         >>> print(shown.ax_.get_legend_handles_labels()[1])
         ['data', 'fit']
         """
-        if not isinstance(model, IsotonicRegressor):
-            raise ValueError(f"model must be an IsotonicRegressor, not a {type(model).__name__}.")
+        checks.instance("model", model, IsotonicRegressor, "be an IsotonicRegressor")
         check_is_fitted(model)
         points, layout = host_tables.table(model, X, reset=False), model._fitted.layout
         weights = host_tables.checked_weights(sample_weight, len(points))
@@ -265,9 +256,8 @@ class IsotonicDisplay:
             _, ax = pyplot.subplots(layout="constrained")
 
         rows = points[shown], target[shown], weights[shown]
-        line = Rows(
-            model._fitted.group_of(rows[0]), model._fitted.places(rows[0])[:, None], *rows[1:]
-        )
+        group, places = model._fitted.group_of(rows[0]), model._fitted.places(rows[0])
+        line = Rows(group, places[:, None], *rows[1:])
         fit = model._fitted.values(rows[0], model.interpolation)
         data = Data(*rows, model._judge.marks(line, fit))
         names = [host_tables.name_of(model, X, index) for index in axes]
@@ -297,9 +287,7 @@ def _trials(model: IsotonicRegressor, data: Data) -> Any:
         if (np.abs(successes - np.rint(successes)) <= 0.0051 * data.weights).all():
             return data.weights
     if is_bernoulli and not is_binary(data.y):
-        raise ValueError(
-            "A band for shares needs their numbers of trials. Pass those as sample_weight."
-        )
+        raise ValueError("A band for shares needs their numbers of trials, as sample_weight.")
     return np.ones(len(data.y)) if is_binary(data.y) else None
 
 
@@ -309,13 +297,8 @@ def _draw_bands(ax: Any, model: IsotonicRegressor, data: Data, confidence: float
         raise ValueError("A confidence band needs a feature that has a direction.")
     if trials is None and isinstance(model.loss, str) and model.loss == "quantile":
         levels = np.atleast_1d(model.quantile).tolist()
-    of = (
-        "the probability"
-        if trials is not None
-        else "the median"
-        if levels == [0.5]
-        else "a quantile"
-    )
+    quantile = "the median" if levels == [0.5] else "a quantile"
+    of = quantile if trials is None else "the probability"
     x, group = fitted.layout.features(data.X)[:, 0], fitted.group_of(data.X)
     sign, label = fitted.layout.signs[0], f"{100 * confidence:g}% band for {of}"
     for index, level in itertools.product(np.unique(group), levels):

@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -147,9 +148,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
 
     def _check_options(self, layout: Layout) -> None:
         checks.choice("out_of_bounds", self.out_of_bounds, ("clip", "nan", "raise"))
-        checks.choice(
-            "interpolation", self.interpolation, ("linear", "midpoint", "step", "centered")
-        )
+        kinds = "linear", "midpoint", "step", "centered"
+        checks.choice("interpolation", self.interpolation, kinds)
         if self.interpolation != "linear" and not layout.signs.all():
             raise ValueError("A feature with the direction 0 needs interpolation='linear'.")
         if self.interpolation == "centered" and not layout.is_line:
@@ -163,9 +163,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.__dict__.pop("y_thresholds_", None)
         table = host_tables.weighted_rows(self, X, y, sample_weight, reset=True)
         is_present = table[2] > 0
-        points, target, weights = (
-            table if is_present.all() else (each[is_present] for each in table)
-        )
+        points, target, weights = table if is_present.all() else (v[is_present] for v in table)
         names = host_columns.names(X)
         layout = Layout(host_directions.directions(self.increasing, names, points, target, weights))
         self._check_options(layout)
@@ -184,9 +182,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             every[is_present] = present
             return every
 
-        self._fitted = Fitted(
-            layout.directions, points.min(axis=0), points.max(axis=0), keys, *found[:3]
-        )
+        low, high = points.min(axis=0), points.max(axis=0)
+        self._fitted = Fitted(layout.directions, low, high, keys, *found[:3])
         self._judge = found.judge
         self.outliers_ = as_given(found.is_outlier, False)
         self.set_aside_ = as_given(found.is_set_aside, False)
@@ -213,20 +210,16 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         def thresholds(part: int, shift: Any) -> Any:
             found = [[pair[part] + shift for pair in each] for each in zip(*by_level, strict=True)]
             found = [each[0] if is_single else each for each in found]
-            return (
-                dict(zip(self._group_labels(), found, strict=True))
-                if fitted.keys.size
-                else found[0]
-            )
+            if not fitted.keys.size:
+                return found[0]
+            return dict(zip(self._group_labels(), found, strict=True))
 
         self.X_thresholds_ = thresholds(0, fitted.layout.features(offsets[None])[0])
         self.y_thresholds_ = thresholds(1, 0)
 
     def _group_labels(self) -> list[Any]:
         """Each group's label, or with several grouping columns a tuple of them."""
-        codings = [
-            c for c, d in zip(self._codings, self._fitted.directions, strict=True) if d is None
-        ]
+        codings = itertools.compress(self._codings, self._fitted.layout.is_group)
         labels = [*map(host_codings.decode, codings, self._fitted.keys.T)]
         return [*labels[0]] if len(labels) == 1 else [*zip(*labels, strict=True)]
 
@@ -314,19 +307,15 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         # This checks the names against those seen in `fit`, with scikit-learn's own messages.
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        return np.array(
-            [f"{type(self).__name__.lower()}{i}" for i in range(len(self._fitted.proofs))],
-            dtype=object,
-        )
+        prefix, count = type(self).__name__.lower(), len(self._fitted.proofs)
+        return np.array([f"{prefix}{index}" for index in range(count)], object)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "y_thresholds_")
 
     def __getattr__(self, name: str) -> Any:
         if name in ("outliers_", "set_aside_", "_judge") and "y_thresholds_" in vars(self):
-            raise AttributeError(
-                "This estimator was stored by a release without outliers_. Call fit again."
-            )
+            raise AttributeError("This estimator was stored without outliers_. Call fit again.")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:

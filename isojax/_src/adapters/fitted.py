@@ -154,38 +154,31 @@ class Fitted(NamedTuple):
         """A column for each level, with the rows clipped to the range. It is NaN in no group."""
         group, points = self.group_of(X), self.layout.features(np.clip(X, self.low, self.high))
         columns = [each.at(group.clip(0), points, interpolation) for each in self.functions]
-        found = (
-            columns[0][:, None]
-            if self.levels is None
-            else np.sort(columns, axis=0)[self._ranks()].T
-        )
+        found = columns[0][:, None]
+        if self.levels is not None:
+            found = np.sort(columns, axis=0)[self._ranks()].T
         return np.where(group[:, None] < 0, np.nan, found) if self.keys.size else found
 
     def places(self, X: Floats) -> Floats:
         """The one feature of each row, or else its index."""
         points = self.layout.features(X)
-        return (
-            points[:, 0]
-            if self.layout.is_line
-            else self.functions[0].index_at(self.group_of(X), points)
-        )
+        if self.layout.is_line:
+            return points[:, 0]
+        return self.functions[0].index_at(self.group_of(X), points)
 
     def to_jax(self, interpolation: str, offsets: Any) -> Callable[[ArrayLike], Any]:
         """The function of the columns plus their `offsets`."""
         if self.keys.size:
             raise ValueError("to_jax takes no column that groups the rows. Fit each group apart.")
-        functions = [
-            self._function(level, interpolation, offsets) for level in range(len(self.proofs))
-        ]
+        functions = [self._function(i, interpolation, offsets) for i in range(len(self.proofs))]
         if self.levels is None:
             return functions[0]
         return jax.tree_util.Partial(uncrossed, functions, self._ranks())
 
     def _function(self, level: int, how: str, offsets: Any) -> Any:
         ((exact, fit),) = self.functions[level].thresholds(how)
-        knots, values = (
-            jnp.asarray(checks.real_array(*named)) for named in (("X", exact + offsets), ("y", fit))
-        )
+        knots = jnp.asarray(checks.real_array("X", exact + offsets))
+        values = jnp.asarray(checks.real_array("y", fit))
         low, high = (jnp.asarray(end + offsets, knots.dtype) for end in (self.low, self.high))
         function: Any
         if self.layout.is_line:
@@ -199,9 +192,8 @@ class Fitted(NamedTuple):
             own, largest = self.functions[level].blends[0], jnp.finfo(knots.dtype).max
             index = own.index[0] + offsets, own.index[1]
             rest = own.slopes.clip(max=largest), own.signs, own.widths, (low, high), index, own.link
-            function = blend.Blend(
-                knots, values, *jax.tree.map(lambda v: jnp.asarray(v, knots.dtype), rest)
-            )
+            rest = jax.tree.map(lambda array: jnp.asarray(array, knots.dtype), rest)
+            function = blend.Blend(knots, values, *rest)
         else:
             signs = jnp.asarray(self.layout.signs, knots.dtype)
             function = Surface(knots, values, signs, (low, high), how == "step")

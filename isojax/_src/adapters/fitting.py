@@ -24,10 +24,6 @@ from isojax._src.regression.isotonic_regression import shortfall
 from isojax._src.tables.host_codings import Floats
 
 
-def _curves(rows: Rows, fit: Floats, bounds: Any) -> Curves:
-    return Curves(*host_lines.through(rows.group, rows.x, fit, rows.weights, bounds))
-
-
 def _width(x: Floats) -> float:
     """The distance between the quartiles of a feature's distinct values, or 1 if it has one."""
     return 2 * float(np.ptp(np.quantile(np.unique(x) / 2, [0.25, 0.75]))) or 1.0
@@ -43,10 +39,8 @@ def _surfaces(rows: Rows, signs: Signs, fit: Floats, loss: Loss, bounds: Any) ->
     def of_group(some: NDArray[np.intp], index: host_index.Index, link: Any) -> blend.Blend:
         knots, first = np.unique(rows.X[some], axis=0, return_index=True)
         widths, slopes = np.array([*map(_width, knots.T)]), np.zeros((len(knots), 2))
-        found = blend.Blend(
-            knots, fit[some[first]], slopes, signs, widths, None, tuple(index), link
-        )
-        return blend.host_finished(found)
+        parts = knots, fit[some[first]], slopes, signs, widths, None, tuple(index), link
+        return blend.host_finished(blend.Blend(*parts))
 
     return Surfaces([*map(of_group, rows.members(), indices, links.by_group())])
 
@@ -93,9 +87,7 @@ def _losses(model: Any, takes: Collection[str]) -> list[Loss]:
     build = BUILDERS[model.loss]
     if "level" in takes:
         if np.ndim(model.quantile) > 1 or not np.size(model.quantile):
-            raise ValueError(
-                f"quantile must be a level or a sequence of some, not {model.quantile!r}."
-            )
+            raise ValueError(f"quantile must be one level or several, not {model.quantile!r}.")
         levels = model.quantile if np.ndim(model.quantile) else [model.quantile]
         return [build(checks.parameter("quantile", level, 1.0)) for level in levels]
     if "scale" not in takes:
@@ -109,9 +101,7 @@ def _losses(model: Any, takes: Collection[str]) -> list[Loss]:
 def _warn_of_outcomes(loss: Loss, y: Floats) -> None:
     is_robust = not loss.convex and loss.least == 0
     if is_robust and len(y) > 2 and host_noise.is_binary(y) and np.ptp(y):
-        warn(
-            "y is all 0 or 1, so a non-convex loss rejects the rarer outcome. Use loss='bernoulli'."
-        )
+        warn("y is all 0 or 1, so this loss rejects the rarer outcome. Use loss='bernoulli'.")
 
 
 def _settings(model: Any) -> Settings:
@@ -150,7 +140,8 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Estimate:
             warn(shortfall(solution), ConvergenceWarning)
         own, values = rows.take(kept), solution.x[kept]
         if layout.is_line:
-            functions.append(_curves(own, values, settings.bounds))
+            lines = host_lines.through(own.group, own.x, values, own.weights, settings.bounds)
+            functions.append(Curves(*lines))
         else:
             # With the outliers gone, least squares is the more accurate baseline.
             loss = Squared() if isinstance(loss, Scaled) else loss
@@ -159,18 +150,15 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Estimate:
     fits = np.column_stack([solution.x for solution in solutions])
     if not isinstance(kept, slice) and not kept.all():
         fits[~kept, 0] = functions[0].at(rows.group[~kept], rows.X[~kept], "linear")
-    sequence: Any
-    line, sequence = (
-        (rows, np.s_[:])
-        if layout.is_line
-        else rows.along(functions[0].index_at(rows.group, rows.X))
-    )
+    sequence: Any = np.s_[:]
+    line = rows
+    if not layout.is_line:
+        line, sequence = rows.along(functions[0].index_at(rows.group, rows.X))
     judge = host_noise.judge_for(losses[0], line, fits[sequence], least_reach)
     is_outlier = is_set_aside.copy()
     is_outlier[sequence] |= judge.marks(line, fits[sequence])
 
-    levels = (
-        np.array(model.quantile, float) if "level" in takes and np.ndim(model.quantile) else None
-    )
+    has_levels = "level" in takes and np.ndim(model.quantile)
+    levels = np.array(model.quantile, float) if has_levels else None
     proofs = [solution[1:] for solution in solutions]
     return Estimate(levels, functions, proofs, scale, judge, is_set_aside, is_outlier)

@@ -111,11 +111,8 @@ class Scaling(NamedTuple):
         loss = self.loss
         if not self.is_local:
             noise = np.full(len(line.y), host_noise.overall_noise(line))
-            return (
-                noise,
-                loss.automatic_scale * noise if self.choice else 0 * noise + loss.scale,
-                line.weights,
-            )
+            scale = loss.automatic_scale * noise if self.choice else 0 * noise + loss.scale
+            return noise, scale, line.weights
         noise = host_noise.at_rows(line, host_noise.CORE)
         relative = noise / np.exp(np.log(noise).mean())
         # A local estimate rests on few rows, and is not inflated by outliers. So a non-convex loss
@@ -166,9 +163,8 @@ def _are_confirmed(rows: Rows, sides: Floats) -> Mask:
     is_confirmed, some = np.zeros(len(sides), bool), np.flatnonzero(sides)
     count = 2 * SUPPORT - 1
     if len(some) and len(sides) > count:
-        places = np.column_stack(
-            [rows.group * rows.X.shape[1], stats.rankdata(rows.X, axis=0) / len(sides)]
-        )
+        ranks = stats.rankdata(rows.X, axis=0) / len(sides)
+        places = np.column_stack([rows.group * rows.X.shape[1], ranks])
         near = spatial.KDTree(places).query(places[some], count)[1]
         agrees = (sides[near] == sides[some, None]) & (rows.group[near] == rows.group[some, None])
         is_confirmed[some] = agrees.sum(axis=1) >= SUPPORT
@@ -184,10 +180,8 @@ def _screened(rows: Rows, signs: Signs, least_reach: float) -> tuple[Mask, Float
         (_, scale, weights), noise = scaling.for_rows(line), host_noise.at_rows(line)
         solve = Optimizer(line, _RISING, _SCREENING)
         residuals = line.y - _without_spikes(solve, scaling.with_scale(scale), weights)[0].x
-        sides = np.zeros(len(index))
-        sides[sequence] = np.sign(residuals) * (
-            np.abs(residuals) > np.maximum(host_noise.REACH * noise, least_reach)
-        )
+        sides, reach = np.zeros(len(index)), np.maximum(host_noise.REACH * noise, least_reach)
+        sides[sequence] = np.sign(residuals) * (np.abs(residuals) > reach)
         was_kept, is_kept = is_kept, (sides == 0) | _are_confirmed(rows, sides)
         if (is_kept == was_kept).all():
             break
@@ -214,9 +208,8 @@ def _fit_rising(rows: Rows, signs: Signs, scaling: Scaling, settings: Settings) 
     values[is_kept], is_set_aside[is_kept] = solution.x, weights == 0
     radius = scaling.with_scale(scale).rejection_radius(np.float64)
     # A penalty gives a value even to a row that the loss rejects.
-    is_rejected = np.abs(values - rows.y) >= (
-        np.inf if radius is None or settings.smoothness else radius
-    )
+    radius = np.inf if radius is None or settings.smoothness else radius
+    is_rejected = np.abs(values - rows.y) >= radius
     return Guarded(solution._replace(x=values), scale, is_set_aside, is_set_aside | is_rejected)
 
 
@@ -234,9 +227,8 @@ def fit(rows: Rows, signs: Signs, scaling: Scaling, settings: Settings) -> Guard
         rows = rows._replace(X=rows.X * np.where(signs == 0, 1, side * signs))
     found = _fit_rising(rows, np.abs(signs), scaling, settings if side > 0 else settings.mirrored())
     solution = found.solution._replace(x=side * found.solution.x[::step])
-    return Guarded(
-        solution, found.scale[::step], found.is_set_aside[::step], found.is_ignored[::step]
-    )
+    by_row: Any = (each[::step] for each in found[1:])
+    return Guarded(solution, *by_row)
 
 
 def breaking_ties(solve: Optimizer, loss: Loss) -> Certified:
@@ -255,8 +247,6 @@ def breaking_ties(solve: Optimizer, loss: Loss) -> Certified:
         return solution
     x = solve(loss, rows.weights * np.where(is_spike, 0.9, 1)).x
     value = solve.objective(loss, x)
-    is_tied = (
-        value - solution.lower_bound <= (settings.tol or 1e-6) * abs(value)
-        or value <= solution.value
-    )
+    is_tied = value - solution.lower_bound <= (settings.tol or 1e-6) * abs(value)
+    is_tied |= value <= solution.value
     return solution._replace(x=x, value=value) if is_tied else solution

@@ -25,9 +25,8 @@ def _in_sequence(increasing: Any, names: list[Any] | None) -> Any:
     is_named = names is not None and any(isinstance(name, str) for name in names)
     # A pandas series is read by position, unless both it and the columns have names.
     keys = list(increasing.keys()) if hasattr(increasing, "keys") else []
-    if not isinstance(increasing, Mapping) and not (
-        is_named and any(isinstance(k, str) for k in keys)
-    ):
+    has_names = is_named and any(isinstance(key, str) for key in keys)
+    if not (has_names or isinstance(increasing, Mapping)):
         return increasing
     if names is None:
         raise ValueError("increasing has names, but X has none. Pass a data frame, or a list.")
@@ -82,9 +81,8 @@ def _partial_correlations(X: Floats, y: Floats, weights: Floats, keys: Floats) -
         inverse = np.linalg.inv(gram + 1e-10 * np.eye(len(gram)))
         residuals = centred @ inverse[-1]
         # These are Cauchy's weights, at 95% of the efficiency of least squares on normal noise.
-        robust = weights / (
-            1 + (residuals / (3.5 * np.median(np.abs(residuals)) + tiny**0.25)) ** 2
-        )
+        scale = 3.5 * np.median(np.abs(residuals)) + tiny**0.25
+        robust = weights / (1 + (residuals / scale) ** 2)
     found = -inverse[-1, :-1] / np.sqrt(np.diag(inverse)[:-1] * inverse[-1, -1])
     return np.where(np.abs(found) < 1e-9, 0, found)
 

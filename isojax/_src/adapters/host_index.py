@@ -39,19 +39,15 @@ def fitted(rows: Rows, signs: NDArray[np.integer]) -> Index:
     """The index of one group. It rises with a feature of sign 1, and is free in one of sign 0."""
     # Copies of a row count as its weight does.
     table, row = np.unique(np.column_stack([rows.X, rows.y]), axis=0, return_inverse=True)
-    X = table[:, :-1]
-    y = table[:, -1]
+    X, y = table[:, :-1], table[:, -1]
     weights = np.bincount(row.ravel(), rows.weights / rows.weights.max())
     (count, features), weights = X.shape, weights / weights.mean()
     pieces = int(np.clip((count / features) ** 0.5, 1, _MOST_PIECES))
-    knots = np.column_stack(
-        [np.quantile(np.unique(x) / 2, np.linspace(0, 1, pieces + 1)) * 2 for x in X.T]
-    )
+    shares = np.linspace(0, 1, pieces + 1)
+    knots = np.column_stack([np.quantile(np.unique(x) / 2, shares) * 2 for x in X.T])
     with np.errstate(all="ignore"):
-        ramps = np.nan_to_num((X[:, None] / 2 - knots[:-1] / 2) / np.diff(knots / 2, axis=0)).clip(
-            0, 1
-        )
-    ramps = ramps.reshape(count, -1)
+        ramps = (X[:, None] / 2 - knots[:-1] / 2) / np.diff(knots / 2, axis=0)
+    ramps = np.nan_to_num(ramps).clip(0, 1).reshape(count, -1)
     ramps = (ramps - weights @ ramps / count) * weights[:, None] ** 0.5
     # Neighbouring pieces are drawn towards equal rises, and a little towards no rise at all, which
     # makes the solution unique.

@@ -49,11 +49,9 @@ class Neighbourhoods(NamedTuple):
 
     def smoothed(self, values: Floats) -> Floats:
         """The median of each run's value and those of the runs that touch it. A trend stays."""
-        first, stop = (
-            np.searchsorted(self.group, self.group, side)[:, None] for side in ("left", "right")
-        )
+        first, stop = (np.searchsorted(self.group, self.group, side) for side in ("left", "right"))
         around = np.arange(len(values))[:, None] + np.arange(-_OVERLAP, _OVERLAP + 1)
-        return np.median(values[around.clip(first, stop - 1)], axis=1)
+        return np.median(values[around.clip(first[:, None], stop[:, None] - 1)], axis=1)
 
     def lines(self, x: Floats, values: Floats) -> Lines:
         """The lines through a value for each run, which stands at the middle of its rows' `x`."""
@@ -72,9 +70,8 @@ def neighbourhoods(group: Indices, groups: int) -> Neighbourhoods:
     own = np.repeat(np.arange(groups), counts)
     share = (np.arange(len(own)) - (counts.cumsum() - counts)[own]) / (counts - 1).clip(1)[own]
     middle = np.where(counts[own] > 1, share, 0.5) * rows[own]
-    start, stop = (
-        np.rint(middle + side * size[own] / 2).clip(0, rows[own]).astype(int) for side in (-1, 1)
-    )
+    ends = (np.rint(middle + side * size[own] / 2) for side in (-1, 1))
+    start, stop = (end.clip(0, rows[own]).astype(int) for end in ends)
     return Neighbourhoods(own, first[own] + start, stop - start)
 
 
@@ -93,9 +90,8 @@ def shuffled(rows: Rows, without_copies: bool = False) -> Indices | slice:
     if without_copies:
         distinct = starts_of(point, rows.y[sequence])
         counts, own = np.diff(distinct, append=len(point)), point[distinct]
-        sequence = sequence[
-            np.repeat(distinct, counts // np.gcd.reduceat(counts, starts_of(own))[own])
-        ]
+        factor = np.gcd.reduceat(counts, starts_of(own))[own]
+        sequence = sequence[np.repeat(distinct, counts // factor)]
     draws = np.random.default_rng(0).uniform(0, 0.01, len(sequence))
     return sequence[np.argsort(point[sequence] + draws)]
 
@@ -147,17 +143,13 @@ def _refined(sizes: Floats, trim: float) -> Floats:
     return (unit * variance**0.5).clip(max=_LARGEST)
 
 
-def _flat(rows: Rows, gaps: Gaps) -> float:
-    """What stands for the noise if no two neighbours differ. It is 1 if `y` is constant."""
-    return 2 * float(rows.y.max() / 2 - rows.y.min() / 2) / (len(gaps.sizes) + 1) or 1.0
-
-
 def overall_noise(rows: Rows) -> float:
     """One standard deviation for all the rows, from the quartile of all their gaps."""
     gaps = gaps_of(rows)
-    return (
-        _from_quartile(np.sort(gaps.sizes)[None]).item() if gaps.sizes.any() else _flat(rows, gaps)
-    )
+    if gaps.sizes.any():
+        return _from_quartile(np.sort(gaps.sizes)[None]).item()
+    # No two neighbours differ, so the range stands in for the noise; or 1, if `y` is constant.
+    return 2 * float(rows.y.max() / 2 - rows.y.min() / 2) / (len(gaps.sizes) + 1) or 1.0
 
 
 def local_noise(rows: Rows, trim: float = WHOLE) -> Lines:
@@ -248,8 +240,7 @@ def judge_for(loss: Loss, rows: Rows, fit: Floats, least_reach: float) -> Judge:
     if loss.convex and fit.shape[1] == 1:
         near = neighbourhoods(rows.group, rows.group[-1] + 1)
         residuals = near.gather((rows.y - fit[:, 0])[shuffled(rows)])
-        low, high = (
-            residuals[np.arange(len(residuals)), (near.size - side) // 2] for side in (1, 0)
-        )
+        each = np.arange(len(residuals))
+        low, high = (residuals[each, (near.size - side) // 2] for side in (1, 0))
         shift = near.lines(rows.x, np.nan_to_num(low / 2 + high / 2))
     return Judge(loss.recipe()[0] if isinstance(loss, Poisson) else "residual", reach, shift)

@@ -1,4 +1,7 @@
-"""Host code that checks the estimator's data, and names the column and row of a fault."""
+"""Host code that checks the estimator's data, and names the column and row of a fault.
+
+Every table is read by `host_columns`, and turned into numbers by `host_codings`.
+"""
 
 import itertools
 from typing import Any
@@ -53,17 +56,6 @@ def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats
     return values
 
 
-def _numbers(model: Any, X: Any, reset: bool) -> Floats:
-    if is_vector(X) and (reset or model.n_features_in_ == 1):
-        if isinstance(X, np.ndarray):
-            X = X[:, None]
-        elif not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame"):
-            X = X.to_frame()
-        else:
-            X = check_array(host_columns.as_nan(X), ensure_2d=False, **_AS_FLOATS)[:, None]
-    return validate_data(model, host_columns.as_nan(X), reset=reset, **_AS_FLOATS)
-
-
 def _check_grouping(column: host_columns.Column) -> None:
     """Refuses to group by a column of measurements, which would give each row its own function."""
     if column.declared or column.is_unordered or len(column.values) < 5:
@@ -80,23 +72,36 @@ def _check_grouping(column: host_columns.Column) -> None:
         )
 
 
-def _encoded(model: Any, X: Any, reset: bool, listed: list[Any]) -> Floats:
+def _validate(model: Any, X: Any, reset: bool) -> None:
+    """scikit-learn's own checks, with its own messages: of the columns' number, names and types."""
+    is_one_feature = is_vector(X) and (reset or model.n_features_in_ == 1)
+    if host_columns.holds_only_numbers(X):
+        check_array(host_columns.as_nan(X), ensure_2d=not is_one_feature, **_AS_FLOATS)
+    if is_vector(X):
+        is_named = not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame")
+        X = X.to_frame() if is_named else np.zeros((1, 1))
+    validate_data(model, X, reset=reset, skip_check_array=True)
+
+
+def _codings(model: Any, X: Any, columns: list[host_columns.Column]) -> list[Coding]:
+    listed = host_directions.given(model.increasing, host_columns.names(X)) or []
+    is_group = [index < len(listed) and listed[index] is None for index in range(len(columns))]
+    for each in itertools.compress(columns, is_group):
+        _check_grouping(each)
+    return [
+        (host_codings.for_groups if groups else host_codings.for_order)(column)
+        for groups, column in zip(is_group, columns, strict=True)
+    ]
+
+
+def table(model: Any, X: Any, reset: bool) -> Floats:
+    """`X` as numbers, which may be missing. `reset` is True if the model is being fitted to it."""
+    _validate(model, X, reset)
     columns = host_columns.read(X)
     if not columns or not len(columns[0].values):
         raise ValueError("X must have at least one row and one column.")
-    # scikit-learn checks the number and the names of the columns, and needs a table for that.
-    is_named = not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame")
-    if is_vector(X):
-        X = X.to_frame() if is_named else np.zeros((1, 1))
-    validate_data(model, X, reset=reset, skip_check_array=True)
     if reset:
-        is_group = [index < len(listed) and listed[index] is None for index in range(len(columns))]
-        for each in itertools.compress(columns, is_group):
-            _check_grouping(each)
-        model._codings = [
-            (host_codings.for_groups if groups else host_codings.for_order)(column)
-            for groups, column in zip(is_group, columns, strict=True)
-        ]
+        model._codings = _codings(model, X, columns)
     numbers = [*map(host_codings.encode, model._codings, columns)]
     for coding, each, encoded in zip(model._codings, columns, numbers, strict=True):
         if reset and host_codings.merges(coding, each, encoded):
@@ -105,20 +110,6 @@ def _encoded(model: Any, X: Any, reset: bool, listed: list[Any]) -> Floats:
                 "of its distinct values as equal. Fit a shorter span, or pass their ranks."
             )
     return np.column_stack(numbers)
-
-
-def table(model: Any, X: Any, reset: bool) -> Floats:
-    """`X` as numbers, which may be missing. `reset` is True if the model is being fitted to it."""
-    listed = (reset and host_directions.given(model.increasing, host_columns.names(X))) or []
-    is_coded = not reset and any(c.kind != "numbers" or c.offset for c in model._codings)
-    if is_coded or any(each is None for each in listed) or not host_columns.holds_only_numbers(X):
-        return _encoded(model, X, reset, listed)
-    numbers = _numbers(model, X, reset)
-    if reset and host_codings.is_large(numbers):
-        return _encoded(model, X, reset, listed)
-    if reset:
-        model._codings = [Coding()] * numbers.shape[1]
-    return numbers
 
 
 def name_of(model: Any, X: Any, index: int) -> Any:

@@ -99,27 +99,18 @@ def keep_ordered(
         return optax.EmptyState()
 
     def constrain(path: Any, update: Array, leaf: Array) -> Array:
-        leaf = checks.finite_array(f"params{jax.tree_util.keystr(path)}", leaf)
-        update = checks.finite_array(f"updates{jax.tree_util.keystr(path)}", update)
+        name = jax.tree_util.keystr(path)
+        leaf = checks.finite_array(f"params{name}", leaf)
+        update = checks.finite_array(f"updates{name}", update)
         wider = max(leaf.dtype, update.dtype, key=lambda dtype: dtype.itemsize)
-        moved = checks.finite_array(
-            f"params{jax.tree_util.keystr(path)} after its update",
-            jnp.add(*(v.astype(wider) for v in (leaf, update))),
-        )
-        goal = project(moved, order, bounds=bounds)
-        return (
-            _update_to(order, leaf, goal, checks.bounds_pair(bounds, leaf.dtype))
-            if goal.size
-            else update
-        )
+        moved = jnp.add(leaf.astype(wider), update.astype(wider))
+        moved = checks.finite_array(f"params{name} after its update", moved)
+        goal, limits = project(moved, order, bounds=bounds), checks.bounds_pair(bounds, leaf.dtype)
+        return _update_to(order, leaf, goal, limits) if goal.size else update
 
-    def update(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None
-    ) -> tuple[Any, Any]:
+    def update(updates: optax.Updates, state: Any, params: Any = None) -> tuple[Any, Any]:
         if params is None:
-            raise ValueError(
-                "keep_ordered needs the parameters: call update(updates, state, params)."
-            )
+            raise ValueError("keep_ordered needs the parameters: update(updates, state, params).")
         return jax.tree.map_with_path(constrain, updates, params), state
 
     return optax.GradientTransformation(init, update)

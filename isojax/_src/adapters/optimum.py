@@ -15,7 +15,6 @@ from isojax._src.losses.base import Loss
 from isojax._src.losses.convex import Expectile, Squared
 from isojax._src.losses.custom import Custom
 from isojax._src.orders import builders
-from isojax._src.orders.builders import edges
 from isojax._src.orders.order import Order
 from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.isotonic_regression import solve
@@ -28,9 +27,8 @@ _SAFE = 1e100
 def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | None:
     """The certified fit for rows with one feature; or None if SciPy's sums are unsafe."""
     group, _, y, weights = rows
-    if not (
-        1 / _SAFE < np.abs(y).max() < _SAFE and 1 / _SAFE < weights.min() <= weights.max() < _SAFE
-    ):
+    sizes = np.abs(y).max(), weights.min(), weights.max()
+    if not all(1 / _SAFE < size < _SAFE for size in sizes):
         return None
     starts, means, mass = starts_of(group, rows.x), y, weights
     if len(starts) < len(y):
@@ -39,9 +37,8 @@ def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | Non
     cuts = np.searchsorted(starts, np.searchsorted(group, np.arange(group[-1] + 2)))
 
     def blocks_of(start: int, stop: int) -> Any:
-        found = isotonic_regression(
-            means[start:stop], weights=mass[start:stop], increasing=increasing
-        )
+        own = slice(start, stop)
+        found = isotonic_regression(means[own], weights=mass[own], increasing=increasing)
         return starts[start + found.blocks[:-1]], found.weights, found.x[found.blocks[:-1]]
 
     first, mass, means = map(np.concatenate, zip(*map(blocks_of, cuts[:-1], cuts[1:]), strict=True))
@@ -51,9 +48,8 @@ def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | Non
         return np.add.reduceat(weights * (y - np.repeat(means, lengths)), first) / mass
 
     # A second pass removes the drift of long sums, and what is left of it enters the bound.
-    means = (
-        sign * np.maximum.accumulate(paired(group[first], sign * (means + error_of(means)))).imag
-    )
+    corrected = paired(group[first], sign * (means + error_of(means)))
+    means = sign * np.maximum.accumulate(corrected).imag
     fit = np.repeat(np.clip(means, *bounds) if bounds != (None, None) else means, lengths)
     error, value = error_of(means), float(np.sum(weights * (fit - y) ** 2) / 2)
     eps = np.finfo(float).eps
@@ -125,7 +121,7 @@ class Optimizer:
 
     def objective(self, loss: Loss, x: Any) -> float:
         """The objective at the values of a fit, with the rows' own weights."""
-        upper, lower = x[edges(self.order()).T]
+        upper, lower = x[builders.edges(self.order()).T]
         penalty = self.settings.smoothness / 2 * np.sum((upper - lower) ** 2)
         return float(self.rows.weights @ np.asarray(loss(x, self.rows.y)) + penalty)
 

@@ -32,9 +32,8 @@ def _plain(value: Any) -> Any:
 def _record(value: Any) -> Any:
     """The inverse of `_plain`."""
     if isinstance(value, dict):
-        return _RECORDS[value["record"]](
-            **{k: _record(v) for k, v in value.items() if k != "record"}
-        )
+        fields = {name: _record(each) for name, each in value.items() if name != "record"}
+        return _RECORDS[value["record"]](**fields)
     return [*map(_record, value)] if isinstance(value, list) else value
 
 
@@ -112,9 +111,8 @@ def _judge(judges: list[State], is_line: bool) -> Judge:
         return host_lines.averaged(np.zeros(len(x), int), x, smooth)[1:]
 
     kind = next((judge["kind"] for judge in judges if judge["kind"] != "none"), "residual")
-    return Judge(
-        kind, *(_joined([knots(each, part) for each in judges]) for part in ("reach", "shift"))
-    )
+    reach, shift = (_joined([knots(each, part) for each in judges]) for part in ("reach", "shift"))
+    return Judge(kind, reach, shift)
 
 
 def _from_format_3(state: State) -> None:
@@ -127,9 +125,8 @@ def _from_format_3(state: State) -> None:
     functions, proofs = list[Any](), []
     for pieces in zip(*old["pieces"], strict=True):
         if layout.is_line:
-            functions.append(
-                Curves(*(_joined([p[k] for p in pieces]) for k in ("plain", "centred")))
-            )
+            lines = (_joined([piece[kind] for piece in pieces]) for kind in ("plain", "centred"))
+            functions.append(Curves(*lines))
         else:
             rest = None, layout.signs, *[None] * 4
             functions.append(Surfaces([Blend(*piece["plain"], *rest) for piece in pieces]))

@@ -53,9 +53,8 @@ def _snapped(values: Any, level: Any, xp: Any) -> Any:
         return values[xp.clip(index, 0, len(values) - 1)]
 
     right = xp.searchsorted(values, level)
-    near = xp.where(
-        at(right) / 2 - level / 2 < level / 2 - at(right - 1) / 2, at(right), at(right - 1)
-    )
+    is_right_nearer = at(right) / 2 - level / 2 < level / 2 - at(right - 1) / 2
+    near = xp.where(is_right_nearer, at(right), at(right - 1))
     # A value near zero is a mean of larger numbers, whose size the neighbouring values show.
     below, above = xp.searchsorted(values, near) - 1, xp.searchsorted(values, near, side="right")
     size = xp.maximum(xp.abs(near), xp.minimum(xp.abs(at(below)), xp.abs(at(above))))

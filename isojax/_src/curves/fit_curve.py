@@ -1,6 +1,5 @@
 """Fits a curve to one feature, which may be traced."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ from jax.typing import ArrayLike
 
 from isojax._src.curves.curve import Curve
 from isojax._src.interface import checks, notices
-from isojax._src.interface.notices import check_digits
 from isojax._src.interface.solution import Solution
 from isojax._src.losses.base import LossFunction
 from isojax._src.losses.convex import Squared
@@ -38,6 +36,7 @@ def _sorted(x: Array, present: Array) -> tuple[Array, Array]:
     return sorter, running(jnp.add, as_int(is_new))
 
 
+@jax.jit
 def _centred(x: Array, fit: Array, weights: Array, bounds: Any) -> Array:
     """Moves each sorted `x` to the weighted centre of its block, the run of equal fitted values.
 
@@ -53,14 +52,6 @@ def _centred(x: Array, fit: Array, weights: Array, bounds: Any) -> Array:
     centre = first + half + half
     is_on_bound = (fit == bounds[0]) | (fit == bounds[1])
     return jnp.where(is_on_bound, x, jnp.where(centre > last, last, centre))
-
-
-@functools.partial(jax.jit, static_argnames="centered")
-def _knots(
-    x: Array, fit: Array, weights: Array, bounds: Any, centered: bool
-) -> tuple[Array, Array, Array]:
-    """The knots, the values there and the least `x`, from sorted entries."""
-    return (_centred(x, fit, weights, bounds) if centered else x), fit, x[0]
 
 
 def _fit_along(
@@ -125,8 +116,7 @@ def fit_curve(
     [4.  6.5] 1.5 True
     """
     checks.choice("interpolation", interpolation, ("linear", "step", "centered"))
-    if not isinstance(increasing, bool | np.bool_):
-        raise ValueError(f"increasing must be a bool, static under jit, not {increasing!r}.")
+    checks.flag("increasing", increasing)
     if host_codings.has_own_order(x):
         raise ValueError(
             "x is a category with a declared order, but a curve is a function of numbers. Pass the "
@@ -134,17 +124,13 @@ def fit_curve(
         )
     x, y = checks.unmasked("x", x, weights), checks.unmasked("y", y, weights)
     given, y, x = x, checks.real_array("y", y), checks.real_array("x", x)
-    if x.ndim != 1 or not x.size or x.shape != y.shape:
-        raise ValueError(
-            f"x and y must share a shape (n,) with n >= 1, not {x.shape} and {y.shape}."
-        )
+    checks.same_vectors(x, y)
     dtype = checks.working_dtype(y)
-    arguments = checked_arguments(
-        y, None, loss, weights, checks.bounds_pair(bounds, dtype), loss_args=loss_args
-    )
+    bounds = checks.bounds_pair(bounds, dtype)
+    arguments = checked_arguments(y, None, loss, weights, bounds, loss_args=loss_args)
     checks.require("x", checks.masked(x, arguments.weights), np.isfinite, "finite")
     if x.dtype.itemsize > dtype.itemsize:
-        check_digits("x", x, dtype)
+        notices.check_digits("x", x, dtype)
 
     weights = jnp.ones(y.shape, dtype) if weights is None else jnp.asarray(arguments.weights)
     present, x = weights > 0, jnp.asarray(x)
@@ -153,15 +139,15 @@ def fit_curve(
     arguments = arguments._replace(y=jnp.where(jnp.isfinite(x) | ~present, y, jnp.nan))
     solution, sorter = _fit_along(key if increasing else -key, present, arguments, tol)
     warn_unless_converged(solution, arguments.loss)
-    if not checks.is_traced(solution.x) and not checks.is_traced(x):
+    if not checks.is_traced(solution.x, x):
         _check_crowding(host_columns.as_nan(np.asarray(given)), present, increasing, arguments, tol)
 
     # The absent entries become copies of the last one, with no weight.
     count, place = present.sum(dtype=jnp.int32), indices(y.size)
     nearest = jnp.minimum(place, count - 1)
     rows = sorter[nearest if increasing else count - 1 - nearest]
+    x, values = x.astype(dtype)[rows], solution.x[rows]
+    if interpolation != "centered":
+        return Curve(x, values, x[0], solution, interpolation == "step")
     own = jnp.where(place < count, weights[rows], 0)
-    knots, values, start = _knots(
-        x.astype(dtype)[rows], solution.x[rows], own, arguments.bounds, interpolation == "centered"
-    )
-    return Curve(knots, values, start, solution, interpolation == "step")
+    return Curve(_centred(x, values, own, arguments.bounds), values, x[0], solution)

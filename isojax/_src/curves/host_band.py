@@ -80,9 +80,8 @@ def _lower(
     best = np.full(len(places) + 1, -np.inf if trials is None else 0.0)
     for starts, stops in lengths:
         # Each length has an equal share of the error, which its runs share equally.
-        found = least(
-            first[starts], first[stops] - first[starts], error / len(lengths) / len(starts)
-        )
+        share = error / len(lengths) / len(starts)
+        found = least(first[starts], first[stops] - first[starts], share)
         best[stops] = np.maximum(best[stops], found)
     return np.maximum.accumulate(best)[np.searchsorted(places, at, side="right")]
 
@@ -151,18 +150,14 @@ def confidence_band(
     >>> print(lower.round(2), upper.round(2))
     [0.  0.  0.9] [0.1 0.1 1. ]
     """
-    if any(map(checks.is_traced, jax.tree.leaves((x, y, at, confidence, quantile)))):
+    if checks.is_traced(x, y, at, confidence, quantile):
         raise ValueError("confidence_band runs on the host. Call it outside jit, vmap and grad.")
-    if not isinstance(increasing, bool | np.bool_):
-        raise ValueError(f"increasing must be a bool, not {increasing!r}.")
+    checks.flag("increasing", increasing)
     x, at = _positions(x, at)
     with jax.enable_x64(True):
         x, y = (np.asarray(checks.finite_array(k, v, float)) for k, v in (("x", x), ("y", y)))
         at = np.asarray(checks.real_array("at", at, float))
-    if x.ndim != 1 or not x.size or x.shape != y.shape:
-        raise ValueError(
-            f"x and y must share a shape (n,) with n >= 1, not {x.shape} and {y.shape}."
-        )
+    checks.same_vectors(x, y)
     sign, trials, level = 1 if increasing else -1, None, 0.5
     if quantile is None:
         checks.require("y", y, lambda v: (v == 0) | (v == 1), "0 or 1, unless quantile is given")

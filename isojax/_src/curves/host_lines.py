@@ -57,9 +57,8 @@ def averaged(group: Indices, x: Floats, values: Floats) -> Lines:
     """The lines through these sorted points, with the mean of the values at a repeated place."""
     starts = starts_of(group, x)
     counts = np.diff(starts, append=len(x))
-    return Lines(
-        group[starts], x[starts], np.add.reduceat(values / np.repeat(counts, counts), starts)
-    )
+    means = np.add.reduceat(values / np.repeat(counts, counts), starts)
+    return Lines(group[starts], x[starts], means)
 
 
 def through(

@@ -17,9 +17,8 @@ from isojax._src.orders.traversal import components, envelope
 
 def checked_bounds(bounds: Any, dtype: DTypeLike, order: Order) -> Bounds:
     """`(low, high)` as two scalars, or as two arrays in the order's shape."""
-    is_pair = (isinstance(bounds, tuple | list) or getattr(bounds, "shape", ()) != ()) and len(
-        bounds
-    ) == 2
+    has_length = isinstance(bounds, tuple | list) or getattr(bounds, "shape", ()) != ()
+    is_pair = has_length and len(bounds) == 2
     missing = -np.inf, np.inf
     ends = [
         checks.real_array(f"bounds[{side}]", missing[side] if end is None else end, dtype)
@@ -34,10 +33,8 @@ def checked_bounds(bounds: Any, dtype: DTypeLike, order: Order) -> Bounds:
             )
     checks.require("bounds[0]", ends[0], lambda v: v < np.inf, "numbers, or -inf for none")
     checks.require("bounds[1]", ends[1], lambda v: v > -np.inf, "numbers, or inf for none")
-    low, high = (
-        (jnp if checks.is_traced(end) else np).broadcast_to(end, order.shape) for end in ends
-    )
-    if low.size and not any(map(checks.is_traced, jax.tree.leaves((low, high, order)))):
+    low, high = (checks.library_for(end).broadcast_to(end, order.shape) for end in ends)
+    if low.size and not checks.is_traced(low, high, order):
         _check_consistent(low, high, order)
     return low, high
 
@@ -69,9 +66,8 @@ def by_node(order: Order, bounds: Bounds) -> Bounds:
     (low, high), owner = (arrange(order, end) for end in bounds), owner_of(order)
     if owner is None:
         return low, high
-    return jax.ops.segment_max(low, owner, structure_of(order).size), jax.ops.segment_min(
-        high, owner, structure_of(order).size
-    )
+    size = structure_of(order).size
+    return jax.ops.segment_max(low, owner, size), jax.ops.segment_min(high, owner, size)
 
 
 def tightened(graph: Graph, bounds: Bounds) -> Bounds:
@@ -79,10 +75,8 @@ def tightened(graph: Graph, bounds: Bounds) -> Bounds:
 
     A lower bound also holds for every node above its own, and an upper bound for every node below.
     """
-    low, high = lax.stop_gradient(bounds)
-    return sequential(lambda g, a, b: (envelope(g, a, above=True), envelope(g, b)))(
-        graph, low, high
-    )
+    envelopes = sequential(lambda g, low, high: (envelope(g, low, above=True), envelope(g, high)))
+    return envelopes(graph, *lax.stop_gradient(bounds))
 
 
 def by_part(graph: Graph, bounds: Bounds, joined: Array | None = None) -> Bounds:
@@ -138,7 +132,7 @@ def checked_levels(levels: Any, bounds: Any, order: Order, others: Any = ()) -> 
         )
     checks.require("levels", levels, lambda v: np.r_[True, v[1:] > v[:-1]], "strictly rising")
     low, high = checked_bounds(bounds, dtype, order)
-    xp = jnp if any(map(checks.is_traced, (levels, low, high))) else np
+    xp = checks.library_for(levels, low, high)
     padded = xp.pad(xp.asarray(levels), 1, constant_values=(-np.inf, np.inf))
     least = padded[1 + xp.searchsorted(levels, low)]
     greatest = padded[xp.searchsorted(levels, high, side="right")]

@@ -15,14 +15,11 @@ from jax import Array
 
 from isojax._src.interface.notices import check_digits
 from isojax._src.numerics.floats import all_finite
+from isojax._src.numerics.transforms import is_traced, library_for
 from isojax._src.orders.order import Graph, Order
 from isojax._src.tables import host_columns
 
 Bounds = tuple[Any, Any]
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def real_array(name: str, value: Any, dtype: Any = None) -> Any:
@@ -117,15 +114,30 @@ def integer(name: str, value: Any, least: int) -> int:
     return number
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be a bool, static under jit, not {value!r}.")
+    return bool(value)
+
+
+def arguments(name: str, value: Any, example: str) -> tuple[Any, ...]:
+    """The further arguments of a user's function."""
+    return tuple(instance(name, value, tuple | list, f"be a tuple, such as ({example},)"))
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
 
 
+def instance(name: str, value: Any, kind: Any, demand: str) -> Any:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must {demand}, not a {type(value).__name__}.")
+    return value
+
+
 def order_type(order: Any) -> Order:
-    if not isinstance(order, Order):
-        raise ValueError(f"order must come from isojax.orders, not be a {type(order).__name__}.")
-    return order
+    return instance("order", order, Order, "be one from isojax.orders")
 
 
 def order_for(name: str, shape: tuple[int, ...], order: Order | None) -> Order:
@@ -151,31 +163,21 @@ def weights_for(y: Any, weights: Any) -> Any:
         raise ValueError(f"weights must have the shape of y, {y.shape}, not {weights.shape}.")
     require("weights", weights, lambda w: w >= 0, "non-negative")
     # XLA reads a subnormal number as zero.
-    if (
-        y.size
-        and not is_traced(weights)
-        and np.asarray(weights).max() < np.finfo(weights.dtype).tiny
-    ):
+    tiny = np.finfo(weights.dtype).tiny
+    if y.size and not is_traced(weights) and np.asarray(weights).max() < tiny:
         raise ValueError(f"weights are all zero in {weights.dtype}. At least one must be positive.")
-    return (
-        weights
-        if weights.shape
-        else (jnp if is_traced(weights) else np).broadcast_to(weights, y.shape)
-    )
+    return weights if weights.shape else library_for(weights).broadcast_to(weights, y.shape)
 
 
 def masked(y: Any, weights: Any) -> Any:
     """`y` with zeros for the entries that are not finite and have no weight."""
     if weights is None:
         return y
-    if is_traced(y) or is_traced(weights):
-        return jnp.where((weights == 0) & ~jnp.isfinite(y), 0, y)
-    is_masked = ~np.isfinite(np.asarray(y))
-    return (
-        np.where(is_masked & (np.asarray(weights) == 0), np.zeros((), y.dtype), y)
-        if is_masked.any()
-        else y
-    )
+    xp = library_for(y, weights)
+    if xp is np and np.isfinite(np.asarray(y)).all():
+        return y
+    is_masked = (xp.asarray(weights) == 0) & ~xp.isfinite(xp.asarray(y))
+    return xp.where(is_masked, xp.zeros((), y.dtype), y)
 
 
 def unmasked(name: str, value: Any, weights: Any) -> Any:
@@ -194,7 +196,7 @@ def observations(y: Any, weights: Any) -> tuple[Any, Any]:
     """
     y = real_array("y", unmasked("y", y, weights))
     weights = weights_for(y, weights)
-    if is_traced(y) or is_traced(weights) or np.isfinite(np.asarray(y)).all():
+    if is_traced(y, weights) or np.isfinite(np.asarray(y)).all():
         return y, weights
     y = masked(y, weights)
     require("y", y, np.isfinite, "finite")
@@ -210,17 +212,16 @@ def per_entry(name: str, value: Any, y: Any, weights: Any) -> Any:
         unmasked(name, value, weights)
         value = value if weights is None else value.filled(1)
     array = real_array(name, value := unmasked(name, value, weights), y.dtype)
-    given = jnp.asarray(value) if is_traced(array) else np.asarray(value)
+    given = library_for(array).asarray(value)
     if given.dtype.kind in "biu":
         array = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
     if array.shape not in ((), y.shape):
         raise ValueError(f"{name} must have the shape of y, {y.shape}, not {array.shape}.")
-    xp = jnp if is_traced(array) or is_traced(weights) else np
+    xp = library_for(array, weights)
     array = xp.broadcast_to(array, y.shape)
     if weights is not None and array.dtype == y.dtype:
-        array = xp.where(
-            (xp.asarray(weights) == 0) & ~xp.isfinite(array), xp.ones_like(array), array
-        )
+        is_masked = (xp.asarray(weights) == 0) & ~xp.isfinite(array)
+        array = xp.where(is_masked, xp.ones_like(array), array)
     require(name, array, lambda v: v == v, "a number wherever y has weight")
     return array
 
@@ -237,7 +238,7 @@ def bounds_pair(
     high = scalar(names[1], np.inf if high is None else high, dtype)
     require(names[0], low, lambda v: v < np.inf, "a number or None")
     require(names[1], high, lambda v: v > -np.inf, "a number or None")
-    if not is_traced(low) and not is_traced(high) and float(low) > float(high):
+    if not is_traced(low, high) and float(low) > float(high):
         raise ValueError(f"{' and '.join(names)} must have low <= high, not {low} > {high}.")
     return low, high
 
@@ -253,12 +254,8 @@ def sanitize(y: Array, weights: Array | None, bounds: Bounds) -> tuple[Array, Ar
         greatest = jnp.where(weights >= 0, weights, jnp.inf).max()
         valid &= (greatest > 0) & (greatest < jnp.inf)
         weights = jnp.where(valid, weights, 1)
-    return (
-        valid,
-        jnp.where(valid, y, 0),
-        weights,
-        (jnp.where(valid, low, 0), jnp.where(valid, high, 0)),
-    )
+    low, high = jnp.where(valid, low, 0), jnp.where(valid, high, 0)
+    return valid, jnp.where(valid, y, 0), weights, (low, high)
 
 
 def spoiled(valid: Array, y: Array) -> Array:
@@ -271,3 +268,9 @@ def rows_for(name: str, matrix: Any, order: Order | None) -> tuple[Any, Order]:
     if matrix.ndim < 2:
         raise ValueError(f"{name} must have one row for each variable, not shape {matrix.shape}.")
     return matrix, order_for(f"{name}, without its last axis,", matrix.shape[:-1], order)
+
+
+def same_vectors(x: Any, y: Any) -> None:
+    """Checks that a feature and its observations are vectors of one length."""
+    if x.ndim != 1 or not x.size or x.shape != y.shape:
+        raise ValueError(f"x and y must share a shape (n,), n >= 1, not {x.shape} and {y.shape}.")

@@ -6,9 +6,10 @@ import traceback
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
+
+from isojax._src.numerics.transforms import is_traced
 
 # A change below this share of the spread is about a pixel in a plot of the data.
 _VISIBLE_SHARE = 1e-3
@@ -19,15 +20,14 @@ _SAMPLE_SIZE = 1024
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns at the first caller outside this package."""
     frames = traceback.walk_stack(inspect.currentframe())
-    inside = itertools.takewhile(
-        lambda at: at[0].f_globals.get("__name__", "").startswith("isojax."), frames
-    )
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    inside = itertools.takewhile(lambda name: name.startswith("isojax."), modules)
     warnings.warn(message, category, stacklevel=len(list(inside)) + 1)
 
 
 def check_digits(name: str, value: Any, dtype: Any) -> None:
     """Warns if rounding a concrete array to `dtype` loses a visible part of its spread."""
-    if isinstance(value, jax.core.Tracer) or value.size < 2 or value.dtype == dtype:
+    if is_traced(value) or value.size < 2 or value.dtype == dtype:
         return
     sample = np.asarray(value).ravel()[:: -(-value.size // _SAMPLE_SIZE)].astype(np.longdouble)
     sample = np.unique(sample[np.abs(sample) <= np.finfo(dtype).max])

@@ -50,19 +50,15 @@ def _widened(graph: Graph, size: int) -> Graph:
     if graph.kind == "chain":
         return Graph("chain", size, binds=graph.binds)
     edges = size if graph.kind == "forest" else _power_of_two(graph.num_edges, 4 * size)
-    upper, lower = (
-        np.pad(end, (0, edges - len(end)), constant_values=size - 1) for end in graph.edges()
-    )
+    padding = 0, edges - graph.num_edges
+    upper, lower = (np.pad(end, padding, constant_values=size - 1) for end in graph.edges())
     if graph.kind != "forest":
         return Graph("dag", size, upper, lower, binds=graph.binds)
     extra = np.arange(graph.size, size, dtype=np.int32)
-    walk = (
-        np.r_[graph.parent, extra],
-        np.r_[graph.visit, extra],
-        np.r_[graph.light_depth, 0 * extra],
-    )
+    walk = np.r_[graph.parent, extra], np.r_[graph.visit, extra]
+    depth = np.r_[graph.light_depth, 0 * extra]
     height = shared_height(size, graph.height)
-    return Graph("forest", size, upper, lower, *walk, height, binds=graph.binds)
+    return Graph("forest", size, upper, lower, *walk, depth, height, binds=graph.binds)
 
 
 def padded_order(order: Order, needs_cuts: bool, max_size: float) -> Padded | None:
@@ -87,15 +83,9 @@ def padded_order(order: Order, needs_cuts: bool, max_size: float) -> Padded | No
         return Padded(Order((size,), _widened(graph, size)), place)
     # Ties leave some of the `size` nodes without an entry, which a forest's walk does not allow.
     nodes = size if graph.kind != "forest" else graph.size + size - entries
-    owner = np.r_[order._node[order._sorter], graph.size + np.arange(size - entries)].astype(
-        np.int32
-    )
-    return Padded(
-        Order(
-            (size,), _widened(graph, nodes), None, (), owner, np.arange(size, dtype=np.int32), True
-        ),
-        place,
-    )
+    owner = np.r_[order._node[order._sorter], graph.size + np.arange(size - entries)]
+    ties = owner.astype(np.int32), np.arange(size, dtype=np.int32)
+    return Padded(Order((size,), _widened(graph, nodes), None, (), *ties, _tied=True), place)
 
 
 _T = TypeVar("_T")

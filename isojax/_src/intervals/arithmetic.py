@@ -58,6 +58,10 @@ def point(value: Array) -> Interval:
     return Interval(value, value)
 
 
+def everything(like: Array) -> Interval:
+    return Interval(jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf))
+
+
 def ends(interval: Interval) -> tuple[Array, ...]:
     return interval[:1] if interval.is_point else interval
 
@@ -155,6 +159,5 @@ def chained(factor: Interval, a: Enclosure) -> Interval | None:
 
 
 def unless(is_unknown: Array, a: Enclosure) -> Enclosure:
-    everything = Interval(jnp.full_like(a.value.low, -jnp.inf), jnp.full_like(a.value.low, jnp.inf))
-    value, slope = (choose(is_unknown, everything, known) for known in a[:2])
+    value, slope = (choose(is_unknown, everything(a.value.low), known) for known in a[:2])
     return Enclosure(value, slope, a.may_be_nan | is_unknown)

@@ -12,15 +12,8 @@ from jax import Array
 from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
-from isojax._src.intervals.arithmetic import (
-    Enclosure,
-    Interval,
-    Rule,
-    choose,
-    constant,
-    outwards,
-    point,
-)
+from isojax._src.intervals import arithmetic
+from isojax._src.intervals.arithmetic import Enclosure, Interval, Rule, choose, outwards, point
 from isojax._src.intervals.rules import FUNCTIONS, PRIMITIVES
 from isojax._src.numerics.closures import description_of, equations
 
@@ -46,17 +39,14 @@ class Enclosed(NamedTuple):
 def _known_function(equation: Any) -> Rule | None:
     """The rule for a call that consists of the very operations of one of the `FUNCTIONS`."""
     types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-    if not all(jnp.issubdtype(each.dtype, jnp.floating) for each in types):
+    if len(set(types)) > 1 or not jnp.issubdtype(types[0].dtype, jnp.floating):
         return None
+    called = description_of(equation.params["call_jaxpr"], False)
     for function, (arity, rule) in FUNCTIONS.items():
-        if arity == len(types) and len({(each.shape, each.dtype) for each in types}) == 1:
+        if arity == len(types):
             steps = equations(jax.make_jaxpr(function)(*types).jaxpr)
             own = next((each for each in steps if each.primitive is equation.primitive), None)
-            if (
-                own
-                and len({description_of(e.params["call_jaxpr"], False) for e in (own, equation)})
-                == 1
-            ):
+            if own and description_of(own.params["call_jaxpr"], False) == called:
                 return rule
     return None
 
@@ -86,8 +76,7 @@ def _in_narrow_type(value: Interval, slope: Interval, dtype: Any) -> tuple[Inter
         jnp.where(value.low >= 0, jnp.maximum(low, 0), low),
         jnp.where(value.high <= 0, jnp.minimum(high, 0), high),
     )
-    everything = Interval(jnp.full_like(low, -jnp.inf), jnp.full_like(low, jnp.inf))
-    return value, choose(value.is_unbounded, everything, slope)
+    return value, choose(value.is_unbounded, arithmetic.everything(low), slope)
 
 
 @dataclasses.dataclass
@@ -103,7 +92,7 @@ class _Interpreter:
         if isinstance(value, Enclosure):
             return value
         value = jnp.asarray(value)
-        exact = constant(value.astype(self.dtype))
+        exact = arithmetic.constant(value.astype(self.dtype))
         if self.rounds_outwards and value.dtype.itemsize > self.dtype.itemsize:
             is_exact = exact.value.low.astype(value.dtype) == value
             ends = (jnp.where(is_exact, exact.value.low, end) for end in outwards(exact.value))
@@ -114,9 +103,8 @@ class _Interpreter:
         operands = [self.lifted(operand) for operand in operands]
         value, slope, may_be_nan = rule.apply(*operands, **params)
         if not rule.masks_nan:
-            may_be_nan = functools.reduce(
-                operator.or_, (u.may_be_nan for u in operands), may_be_nan
-            )
+            for operand in operands:
+                may_be_nan = may_be_nan | operand.may_be_nan
         # An operation may be rounded to fewer digits than the enclosures have.
         narrowest = min(result.dtype, self.dtype, key=lambda dtype: dtype.itemsize)
         scale = 0.0
@@ -190,9 +178,8 @@ def enclose(
         x = Enclosure(Interval(low, high), point(jnp.ones_like(low)), jnp.array(False))
         (found,) = interpreter.run(jax.make_jaxpr(function)(low, *data), [x, *data])
         steps = interpreter.switches
-        return Enclosed(
-            interpreter.lifted(found), functools.reduce(operator.or_, steps) if steps else None
-        )
+        switches = functools.reduce(operator.or_, steps) if steps else None
+        return Enclosed(interpreter.lifted(found), switches)
 
     shape = cells.low.shape
     arrays = (jnp.broadcast_to(array, shape).ravel() for array in (*cells, ignores_jumps, *data))

@@ -21,6 +21,7 @@ from isojax._src.intervals.arithmetic import (
     chained,
     choose,
     constant,
+    everything,
     hull,
     is_constant,
     outwards,
@@ -56,13 +57,15 @@ def multiply(a: Enclosure, b: Enclosure, **_: Any) -> Enclosure:
 
 def divide(a: Enclosure, b: Enclosure) -> Enclosure:
     (u, v), inverse = (a.value, b.value), reciprocal(b.value)
-    everything = Interval(jnp.full_like(u.low, -jnp.inf), jnp.full_like(u.low, jnp.inf))
+
     quotients = hull(*(top / bottom for top in u for bottom in v))
     is_plain = ~v.holds(0) & (quotients.low == quotients.low)
     value = choose(is_plain, quotients, product(u, inverse))
     slope = inverse * slope_sum(None if is_constant(a) else a.slope, chained(-outwards(value), b))
     undefined = (u.holds(0) & v.holds(0)) | (u.is_unbounded & v.is_unbounded)
-    return Enclosure(value, choose((v.low < 0) & (v.high >= 0), everything, slope), undefined)
+    return Enclosure(
+        value, choose((v.low < 0) & (v.high >= 0), everything(u.low), slope), undefined
+    )
 
 
 def maximum(a: Enclosure, b: Enclosure) -> Enclosure:

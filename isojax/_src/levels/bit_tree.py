@@ -43,9 +43,8 @@ def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> 
 
     def climb(state: _Climb) -> _Climb:
         word, mask = state.bit >> 5, 1 << (state.bit & 31)
-        tree = put(
-            state.tree, word, (get(state.tree, word) & ~mask) | jnp.where(state.flags, mask, 0)
-        )
+        bits = (get(state.tree, word) & ~mask) | jnp.where(state.flags, mask, 0)
+        tree = put(state.tree, word, bits)
         return _Climb(tree, word, get(tree, word) != 0)
 
     start = _Climb(tree, jnp.where(does, _size(tree) + member, 0), flags)
@@ -73,15 +72,13 @@ def following(tree: Array, sets: Array | int, start: Array, last: Array, stride:
     def look(search: _Search) -> _Search:
         word, place = search.bit >> 5, search.bit & 31
         chosen = [bits & -((sets >> column) & 1) for column, bits in enumerate(get(tree, word))]
-        ahead = functools.reduce(operator.or_, chosen) & jnp.where(
-            is_up, -1 << place, (2 << place) - 1
-        )
+        ahead = functools.reduce(operator.or_, chosen)
+        ahead &= jnp.where(is_up, -1 << place, (2 << place) - 1)
         found = 32 * word + 31 - lax.clz(jnp.where(is_up, ahead & -ahead, ahead))
         below = jnp.where(search.shift > 0, 32 * found + 31 - 31 * as_int(is_up), found)
-        is_empty = ahead == 0
-        return _Search(
-            jnp.where(is_empty, word + stride, below), search.shift + 10 * as_int(is_empty) - 5
-        )
+        # An empty word sends the search one level up the tree, and any other one level down.
+        shift = search.shift + 10 * as_int(ahead == 0) - 5
+        return _Search(jnp.where(ahead == 0, word + stride, below), shift)
 
     def goes_on(search: _Search) -> Array:
         return (search.shift >= 0) & ((last - member(search)) * stride >= 0)

@@ -7,9 +7,10 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import edge_dp, grid_dp, min_cut
+from isojax._src.levels import edge_dp, grid_dp, host_cut_graph
 from isojax._src.levels.edge_costs import EdgeCosts
 from isojax._src.levels.ragged_table import Ranges
+from isojax._src.numerics.callbacks import on_host
 from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import Graph, node_sum
@@ -23,7 +24,7 @@ def check_size(
 ) -> None:
     """Refuses a problem with too many rows and levels for `least_levels`."""
     if not graph.is_forest:
-        min_cut.check_size(graph, count, has_penalty and not is_kink)
+        host_cut_graph.check_size(graph, count, has_penalty and not is_kink)
     if count > MAX_TABLE_COSTS:
         raise ValueError(
             f"There are {count:,} levels, and the limit is {MAX_TABLE_COSTS:,}. Reduce num_levels."
@@ -41,6 +42,12 @@ def above_least(costs: Array) -> Array:
     """The costs less each row's least, whose size would swamp the digits of the other rows."""
     least = costs.min(axis=-1, keepdims=True)
     return costs - jnp.where(jnp.isfinite(least), least, 0)
+
+
+def by_cut(graph: Graph, costs: Array, edge_costs: EdgeCosts | None, *, narrow: bool) -> Array:
+    """The least levels of least total cost, by a minimum cut on the host."""
+    arguments = costs, graph.listed(), edge_costs, narrow
+    return on_host(host_cut_graph.choose_by_costs, jnp.zeros(graph.size, jnp.int32), *arguments)
 
 
 def least_levels(
@@ -63,7 +70,7 @@ def least_levels(
     if edge_costs is not None:
         costs = edge_costs.restricted(graph, costs)
     if not graph.is_forest:
-        return min_cut.choose_by_costs(graph, costs, edge_costs, narrow=True), defined
+        return by_cut(graph, costs, edge_costs, narrow=True), defined
     assert edge_costs is not None
     nodes = indices(graph.size)
     whole = Ranges(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)

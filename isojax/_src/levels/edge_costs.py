@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import pytree
 from isojax._src.orders.order import Graph
 
@@ -61,6 +61,15 @@ class Library(NamedTuple):
 
     xp: Any
     take: Callable[[Any, Any], Any]
+
+
+def _take_wide(array: Any, index: Any) -> Any:
+    values = np.take(array, index, mode="clip")
+    return values.astype(float) if values.dtype == np.float32 else values
+
+
+IN_JAX = Library(jnp, functools.partial(jnp.take, mode="clip"))
+IN_FLOAT64 = Library(np, _take_wide)
 
 
 class EdgeCosts(abc.ABC):
@@ -181,11 +190,7 @@ class Tabled(EdgeCosts):
         return jnp.where(graph.to_nodes(upper, lower) > 0, jnp.inf, costs)
 
 
-def total_cost(graph: Graph, edge_costs: EdgeCosts | None, levels: Array) -> Any:
-    """The cost of all the edges, with the nodes at these levels."""
-    if edge_costs is None:
-        return 0.0
-    upper, lower = graph.edges()
-    library = Library(jnp, functools.partial(jnp.take, mode="clip"))
-    cost = edge_costs.of(Edge(indices(len(upper)), upper, lower), library)
-    return cost(levels[upper], levels[lower]).sum()
+def total_cost(graph: Graph, costs: EdgeCosts | None, ends: Any, library: Library = IN_JAX) -> Any:
+    """The cost of all the edges, given the levels of their upper ends and of their lower ends."""
+    every = Edge(library.xp.arange(graph.num_edges, dtype=np.int32), *graph.edges())
+    return 0.0 if costs is None else costs.of(every, library)(*ends).sum()

@@ -118,9 +118,8 @@ def _compose(work: _Work, edge: _DirectedEdge) -> _Work:
         level = edge.receiver.first + place
         low, high = edge.allowed(level)
         low = jnp.where(step > 0, jnp.maximum(low, get(lows, place - stride)), low)
-        high = jnp.where(
-            place + stride < count, jnp.minimum(high, get(highs, place + stride)), high
-        )
+        has_next = place + stride < count
+        high = jnp.where(has_next, jnp.minimum(high, get(highs, place + stride)), high)
         best = _least(costs, edge.sender, (low, high), lambda own: edge.between(own, level))
         message = put(message, place, best.cost - least)
         return message, put(lows, place, best.low), put(highs, place, best.high)
@@ -176,9 +175,8 @@ def _pass_kink(work: _Work, edge: _DirectedEdge, kinked: Kinked, number: Array) 
         cost = get(message, nearest - own.first) + jnp.where(distance == 0, 0, straight)
         return put(costs, place, get(costs, place) + cost)
 
-    return work._replace(
-        costs=for_loop(other.first, other.last + 1, add, work.costs), message=message
-    )
+    costs = for_loop(other.first, other.last + 1, add, work.costs)
+    return work._replace(costs=costs, message=message)
 
 
 def _add(costs: Array, row: Ranges, message: Array) -> Array:
@@ -260,9 +258,8 @@ def _spread(work: _Work, tree: _Tree) -> _Work:
 
         work = work._replace(costs=for_loop(above.first, above.last + 1, rest, work.costs))
         child = child._replace(last=jnp.where(is_root, child.first - 1, child.last))
-        work = _compose(
-            work, edge._replace(sender=spare, receiver=child, is_upward=~edge.is_upward)
-        )
+        downwards = edge._replace(sender=spare, receiver=child, is_upward=~edge.is_upward)
+        work = _compose(work, downwards)
         return work._replace(costs=_add(work.costs, child, work.message))
 
     return for_loop(0, tree.graph.size, pass_down, work)
@@ -349,9 +346,7 @@ def cheap_levels(costs: Array, rows: Ranges, best: Array, slack: Array) -> tuple
         def is_dear(p: Array) -> Array:
             return (p != level) & (get(costs, row.offset + p) > limit)
 
-        return None, (
-            while_loop(is_dear, lambda p: p + 1, row.first),
-            while_loop(is_dear, lambda p: p - 1, row.last),
-        )
+        first = while_loop(is_dear, lambda p: p + 1, row.first)
+        return None, (first, while_loop(is_dear, lambda p: p - 1, row.last))
 
     return scan(visit, None, (rows, best))[1]

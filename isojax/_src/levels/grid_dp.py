@@ -82,10 +82,9 @@ def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tupl
             improves |= (total == state.lowest) & ~is_below
         improves = improves if closes is None else improves | ~closes
         lowest = lax.select(improves, total, state.lowest)
+        bits = (state.bits >> 1) | jnp.where(improves, _TOP_BIT, 0)
         # Taking off the least cost keeps the sums small, so that they keep the digits that decide.
-        return _Descent(
-            lowest, (state.bits >> 1) | jnp.where(improves, _TOP_BIT, 0)
-        ), lowest - least
+        return _Descent(lowest, bits), lowest - least
 
     last, message = scan(descend, _Descent(before, jnp.zeros(len(before), jnp.int32)), totals)
     return message, last.bits.astype(jnp.uint16)
@@ -105,9 +104,8 @@ def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[A
             return jnp.where(role.is_below, values, values[::-1, ::-1])
 
         stack = put(stack, role.source, get(stack, role.source) + (own - floor))
-        message, bits = _running_minimum(
-            facing(get(stack, role.source)), role.closes, role.is_below
-        )
+        totals = facing(get(stack, role.source))
+        message, bits = _running_minimum(totals, role.closes, role.is_below)
         # No message is negative, so this clears the source. It is written in terms of the message,
         # so that XLA does it after the read above and need not copy the stack.
         stack = put(stack, role.source, jnp.where(message < 0, message, 0))
@@ -196,11 +194,9 @@ def least_levels(
 
     height = 1 if graph.kind == "chain" else graph.height + 1
     stack = jnp.zeros((height, _DEPTH, lanes), jax.eval_shape(costs_of, rows, levels).dtype)
-    _, (improves, defined) = scan(
-        advance, stack, jax.tree.map(in_blocks, (rows, _roles(graph, step)))
-    )
-    closing = (
-        None if step is None else jnp.full(graph.size, -1, jnp.int32).at[step].max(indices(size))
-    )
+    parts = jax.tree.map(in_blocks, (rows, _roles(graph, step)))
+    _, (improves, defined) = scan(advance, stack, parts)
+    unseen = jnp.full(graph.size, -1, jnp.int32)
+    closing = None if step is None else unseen.at[step].max(indices(size))
     trace_back = fused(lambda graph, *arrays: _trace_back(graph, count, *arrays))
     return trace_back(graph.walk(), improves.ravel(), closing), defined.all()

@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isojax._src.levels.edge_costs import Edge, EdgeCosts, Kink, Kinked, Library, Tabled, value_of
+from isojax._src.levels.edge_costs import (
+    IN_FLOAT64,
+    Edge,
+    EdgeCosts,
+    Kink,
+    Kinked,
+    Tabled,
+    total_cost,
+    value_of,
+)
 from isojax._src.orders.order import Graph
 
 Floats = NDArray[np.float64]
@@ -84,14 +93,6 @@ class Arcs(NamedTuple):
 def ranges(start: Indices, count: Indices) -> Indices:
     """The concatenation of `arange(start, start + count)`."""
     return np.arange(count.sum()) + np.repeat(start - (np.cumsum(count) - count), count)
-
-
-def _take(array: Any, index: Any) -> Any:
-    values = np.take(array, index, mode="clip")
-    return values.astype(float) if values.dtype == np.float32 else values
-
-
-IN_FLOAT64 = Library(np, _take)
 
 
 def _uncuttable(tails: Indices, heads: Indices) -> Arcs:
@@ -206,9 +207,8 @@ def _pair_terms(cells: _CellNodes, graph: Graph, costs: EdgeCosts) -> tuple[Floa
     pull: Any = np.bincount(top, step(cost_of(at)(p + 1, q), cost_of(at)(p, q)), len(level))
     crossing, q = q, level[bottom]
     p = np.clip(path_of_lower(under, q), first[upper[under]], last[upper[under]])
-    pull = pull + np.bincount(
-        bottom, step(cost_of(under)(p, q + 1), cost_of(under)(p, q)), len(level)
-    )
+    rise = step(cost_of(under)(p, q + 1), cost_of(under)(p, q))
+    pull = pull + np.bincount(bottom, rise, len(level))
 
     # Under the order, no arc is ever cut whose lower end has the higher cell.
     fan = length[lower[at]]
@@ -254,6 +254,21 @@ _STEPS_PER_CELL = 64
 # Below these numbers of slopes, in all and for each node, coarser cuts cost more than they save.
 _LEAST_NARROWED = 2**13
 _LEAST_COARSE_CELLS = 7
+
+
+def check_size(graph: Graph, levels: int, joins_all_levels: bool = False) -> None:
+    """Refuses a cut graph with more arcs than the host can be expected to hold.
+
+    A penalty that is no kink joins all the levels of an edge's two ends, and not only equal ones.
+    """
+    steps = levels - 1
+    arcs = steps * (2 * graph.size + graph.num_edges * (1 + steps * joins_all_levels))
+    if arcs > MAX_ARCS:
+        raise ValueError(
+            f"The minimum cut for {graph.size:,} nodes, {graph.num_edges:,} edges and {levels:,} "
+            f"levels has {arcs:,} arcs, and the limit is {MAX_ARCS:,}. Reduce "
+            "num_levels, the number of points or the number of edges."
+        )
 
 
 def _minimizer(
@@ -325,26 +340,21 @@ def choose_by_slopes(
     return np.r_[levels, min(steps // _STEPS_PER_CELL, 2**31 - 1)]
 
 
-def _penalty(graph: Graph, edge_costs: EdgeCosts | None, upper: Any, lower: Any) -> float:
-    """The total cost of the edges, with their ends at these levels."""
-    if edge_costs is None:
-        return 0.0
-    every = Edge(np.arange(graph.num_edges), *graph.edges())
-    return edge_costs.of(every, IN_FLOAT64)(upper, lower).sum()
-
-
 def _greatest_penalty(graph: Graph, edge_costs: EdgeCosts | None, top: int) -> float:
     """A total that no finite cost of the edges exceeds."""
     if isinstance(edge_costs, Tabled):
         tables = edge_costs.tables
         return graph.num_edges * float(tables.max(where=tables < np.inf, initial=0))
-    return _penalty(graph, edge_costs, top, 0) + _penalty(graph, edge_costs, 0, top)
+    return sum(total_cost(graph, edge_costs, ends, IN_FLOAT64) for ends in ((top, 0), (0, top)))
 
 
 def choose_by_costs(
     costs: Floats, graph: Graph, edge_costs: EdgeCosts | None, narrow: bool
 ) -> Indices:
-    """The least minimizer for costs of shape (nodes, levels), which may be `+inf`."""
+    """The least minimizer for costs of shape (nodes, levels), which may be `+inf`.
+
+    With `narrow`, cuts on coarser grids first rule out most levels, where the edges allow that.
+    """
     size, levels = costs.shape
     finite = np.isfinite(costs)
     least = np.min(costs, axis=1, where=finite, initial=np.inf, keepdims=True)
@@ -365,7 +375,8 @@ def choose_by_costs(
         rows = *windows, np.arange(size) * (levels - 1)
         chosen, _ = _minimizer(slopes.ravel(), rows, graph, edge_costs)
         value = costs[np.arange(size), chosen].sum()
-        value += _penalty(graph, edge_costs, chosen[graph.upper], chosen[graph.lower])
+        ends = chosen[graph.upper], chosen[graph.lower]
+        value += total_cost(graph, edge_costs, ends, IN_FLOAT64)
         # Differences of huge costs lose the digits of the small ones. No optimum pays more than
         # `value` for anything, so the huge ones can be capped and the problem solved again.
         if not 0 < 1e3 * value < costs.max():

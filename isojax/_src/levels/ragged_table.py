@@ -118,9 +118,8 @@ def _load(chunk: Chunk, table: tuple[Ranges, Array, Any, Any], row: Array, start
             jax.tree.map(lambda array: repeated(get(array, state.row)), by_row),
             jax.tree.map(lambda array: get_tile(array, column, TILE), by_column),
         )
-        chunk = jax.tree.map(
-            lambda old, new: put_at(old, (0, state.filled)[-old.ndim :], new), state.chunk, tile
-        )
+        corner = 0, state.filled
+        chunk = jax.tree.map(lambda a, new: put_at(a, corner[-a.ndim :], new), state.chunk, tile)
         left = jnp.maximum(own.last - column + 1, 0)
         row = state.row + as_int(left <= TILE)
         return _Copying(chunk, row, state.filled + jnp.minimum(left, TILE))

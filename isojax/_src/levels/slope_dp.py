@@ -135,9 +135,8 @@ def trace_back(graph: Graph, windows: Ranges, log: Array, lengths: Array) -> Tab
 
         starts = (jnp.where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
         places = tuple(stride * (own.offset + level) for level in starts)
-        places, _ = for_loop(
-            0, stop - get(lengths, step), fall, (places, stride * (own.offset + free))
-        )
+        lines, end = stop - get(lengths, step), stride * (own.offset + free)
+        places, _ = for_loop(0, lines, fall, (places, end))
         levels = tuple(
             put(old, node, stride * place - own.offset)
             for old, place in zip(levels, places, strict=True)
@@ -179,13 +178,13 @@ class Sweep(NamedTuple):
     has_excess: Array
 
 
-def _is_plain_chain(layout: Places) -> bool:
-    return layout.graph.kind == "chain" and layout.step is None
+def _is_plain_chain(places: Places) -> bool:
+    return places.graph.kind == "chain" and places.step is None
 
 
-def _margin(layout: Places) -> int:
+def _margin(places: Places) -> int:
     """The room on each side of a chunk's slopes, which `_add_row` reads by whole blocks."""
-    return 0 if _is_plain_chain(layout) else BLOCK
+    return 0 if _is_plain_chain(places) else BLOCK
 
 
 class _Sweeping(NamedTuple):
@@ -237,9 +236,7 @@ def _sweep_cells(
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
         gains = (-sign * positive(-total) for total in totals)
         sweep = sweep._replace(
-            net_slopes=tuple(
-                put(old, cell, gain) for old, gain in zip(sweep.net_slopes, gains, strict=True)
-            ),
+            net_slopes=tuple(map(put, sweep.net_slopes, [cell] * TABLES, gains)),
             log=put(sweep.log, sweep.length, (mirrored << TABLES) | has_excess),
             length=sweep.length + as_int(has_excess != sweep.has_excess),
             excesses=tuple(map(positive, totals)),
@@ -261,23 +258,20 @@ def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep
     low, high = _blocks(start, stop)
     first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)
 
+    def next_from(sweep: Sweep, block: Array) -> _AtBlock:
+        sets = _FRESH | sweep.has_excess
+        return _AtBlock(sweep, bit_tree.following(sweep.marks, sets, block, last, stride))
+
     def visit(state: _AtBlock) -> _AtBlock:
-        cells = (
-            jnp.maximum(state.block * BLOCK, start),
-            jnp.minimum((state.block + 1) * BLOCK, stop),
-        )
+        low = state.block * BLOCK
+        cells = jnp.maximum(low, start), jnp.minimum(low + BLOCK, stop)
         sweep, holds = _sweep_cells(state.sweep, *cells, stride)
         # The block's cells before the start may hold a message too.
-        holds |= jnp.where(state.block * BLOCK < start, _HELD, 0)
+        holds |= jnp.where(low < start, _HELD, 0)
         marks = bit_tree.assign(sweep.marks, state.block, (holds >> indices(TABLES + 1)) & 1 == 1)
-        block = bit_tree.following(
-            marks, _FRESH | sweep.has_excess, state.block + stride, last, stride
-        )
-        return _AtBlock(sweep._replace(marks=marks), block)
+        return next_from(sweep._replace(marks=marks), state.block + stride)
 
-    state = _AtBlock(
-        sweep, bit_tree.following(sweep.marks, _FRESH | sweep.has_excess, first, last, stride)
-    )
+    state = next_from(sweep, first)
     return while_loop(lambda state: (last - state.block) * stride >= 0, visit, state).sweep
 
 
@@ -300,16 +294,12 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Ranges, node: Array, parent:
         def part(net_slopes: Tables, keeps: Array) -> Tables:
             return tuple(jnp.where(keeps, get_tile(b, block * BLOCK, BLOCK), 0) for b in net_slopes)
 
-        sweep = _add_block(
-            sweep, block + distance, part(sweep.net_slopes, shared & (distance != 0)), meets
-        )
+        moved = part(sweep.net_slopes, shared & (distance != 0))
+        sweep = _add_block(sweep, block + distance, moved, meets)
         kept = part(sweep.net_slopes, shared & (distance == 0))
-        net_slopes = tuple(
-            map(lambda b, tile: put_tile(b, block * BLOCK, tile), sweep.net_slopes, kept)
-        )
-        marks = bit_tree.assign(
-            sweep.marks, block, jnp.zeros(TABLES + 1, bool), ~meets | (distance != 0)
-        )
+        net_slopes = tuple(map(put_tile, sweep.net_slopes, [block * BLOCK] * TABLES, kept))
+        is_emptied = ~meets | (distance != 0)
+        marks = bit_tree.assign(sweep.marks, block, jnp.zeros(TABLES + 1, bool), is_emptied)
         block = jnp.where(rests & meets, jnp.maximum(block + 1, stop // BLOCK), block + 1)
         block = bit_tree.following(marks, _HELD, block, last, 1)
         return _AtBlock(sweep._replace(net_slopes=net_slopes, marks=marks), block)
@@ -320,44 +310,41 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Ranges, node: Array, parent:
 
 def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
     """Ends a node: forgets the excesses that are left, and notes where its lines of the log end."""
-    excesses, has_excess = jax.tree.map(
-        lambda old: jnp.where(is_done, 0, old), (sweep.excesses, sweep.has_excess)
-    )
-    return sweep._replace(
-        excesses=excesses, has_excess=has_excess, lengths=put(sweep.lengths, step + 1, sweep.length)
-    )
+    left = sweep.excesses, sweep.has_excess
+    excesses, has_excess = jax.tree.map(lambda old: jnp.where(is_done, 0, old), left)
+    lengths = put(sweep.lengths, step + 1, sweep.length)
+    return sweep._replace(excesses=excesses, has_excess=has_excess, lengths=lengths)
 
 
-def _close(layout: Places, step: Array, sweep: Sweep) -> Sweep:
+def _close(places: Places, step: Array, sweep: Sweep) -> Sweep:
     """Turns a node's net slopes into its message."""
-    graph, (node, parent) = layout.graph, link(layout.graph, step)
-    first, last, offset = layout.windows.of(node)
+    graph, (node, parent) = places.graph, link(places.graph, step)
+    first, last, offset = places.windows.of(node)
     sweep = _sweep_blocks(sweep, offset + first, offset + last, stride_of(graph, node, parent))
     # On a chain nothing need be dropped, as no later window reaches below the start of an earlier
     # one.
     if graph.kind != "chain":
-        sweep = _hand_over(sweep, graph, layout.windows, node, parent)
+        sweep = _hand_over(sweep, graph, places.windows, node, parent)
     return _finished(sweep, step)
 
 
-def _add_row(layout: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
+def _add_row(places: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
     """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
-    step = layout.step_of(sweep.row)
-    offset = get(layout.windows.offset, link(layout.graph, step)[0])
+    step = places.step_of(sweep.row)
+    offset = get(places.windows.offset, link(places.graph, step)[0])
     start, stop = offset + piece.start, offset + piece.stop
 
     def add(block: Array, sweep: Sweep) -> Sweep:
         tiles = (get_tile(table, piece.offset + block * BLOCK - offset, BLOCK) for table in slopes)
-        return _add_block(
-            sweep, block, tuple(jnp.where(_within(block, start, stop), t, 0) for t in tiles)
-        )
+        is_own = _within(block, start, stop)
+        return _add_block(sweep, block, tuple(jnp.where(is_own, tile, 0) for tile in tiles))
 
     sweep = for_loop(*_blocks(start, stop), add, sweep)
-    following = jnp.where(piece.is_last, layout.step_of(sweep.row + 1), step)
-    return for_loop(step, following, functools.partial(_close, layout), sweep)
+    following = jnp.where(piece.is_last, places.step_of(sweep.row + 1), step)
+    return for_loop(step, following, functools.partial(_close, places), sweep)
 
 
-def _sweep_row(layout: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
+def _sweep_row(places: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
     """`_add_row` for a chain with no ties, which sweeps the row's slopes as it adds them.
 
     There a row is all that is fresh. Sweeping it at once takes under half the time.
@@ -365,13 +352,13 @@ def _sweep_row(layout: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sw
     sweep = _sweep_cells(
         sweep, piece.start, piece.stop, 1, lambda p: [get(s, piece.offset + p) for s in slopes]
     ).sweep
-    if layout.windows.last is not None:
+    if places.windows.last is not None:
 
         def mark(block: Array, marks: Array) -> Array:
             return bit_tree.assign(marks, block, indices(TABLES + 1) < TABLES)
 
         sweep = sweep._replace(marks=for_loop(*_blocks(piece.start, piece.stop), mark, sweep.marks))
-        last = get(layout.windows.last, sweep.row)
+        last = get(places.windows.last, sweep.row)
         goes_on = piece.is_last & (sweep.has_excess != 0) & (piece.stop < last)
         sweep = for_loop(
             0, as_int(goes_on), lambda _, sweep: _sweep_blocks(sweep, piece.stop, last, 1), sweep
@@ -380,29 +367,22 @@ def _sweep_row(layout: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sw
 
 
 @functools.partial(fused, in_place=0)
-def _advance(sweep: Sweep, layout: Places, slopes: Tables, begin: Array) -> Sweep:
-    take, margin = _sweep_row if _is_plain_chain(layout) else _add_row, _margin(layout)
+def _advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array) -> Sweep:
+    take, margin = _sweep_row if _is_plain_chain(places) else _add_row, _margin(places)
 
     def visit(piece: Piece, sweep: Sweep) -> Sweep:
-        return take(layout, slopes, piece._replace(offset=piece.offset + margin), sweep)
+        return take(places, slopes, piece._replace(offset=piece.offset + margin), sweep)
 
-    return each_piece(visit, sweep, layout.rows, begin, len(slopes[0]) - 2 * margin)
+    return each_piece(visit, sweep, places.rows, begin, len(slopes[0]) - 2 * margin)
 
 
 def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
     """The memory for net slopes at this many places, and for a log of this many lines."""
     net_slope, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
     log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
-    return Sweep(
-        (net_slope,) * TABLES,
-        bit_tree.empty(len(net_slope) // BLOCK, TABLES + 1),
-        log,
-        zero,
-        lengths,
-        zero,
-        (jnp.zeros((), dtype),) * TABLES,
-        zero,
-    )
+    marks = bit_tree.empty(len(net_slope) // BLOCK, TABLES + 1)
+    excesses = (jnp.zeros((), dtype),) * TABLES
+    return Sweep((net_slope,) * TABLES, marks, log, zero, lengths, zero, excesses, zero)
 
 
 def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
@@ -411,13 +391,12 @@ def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
     Only a chain needs clearing, as the roots of a forest drop their messages.
     """
     if graph.kind == "chain":
-        sweep = sweep._replace(
-            net_slopes=cleared(sweep.net_slopes, last[-1]), marks=jnp.zeros_like(sweep.marks)
-        )
+        net_slopes = cleared(sweep.net_slopes, last[-1])
+        sweep = sweep._replace(net_slopes=net_slopes, marks=jnp.zeros_like(sweep.marks))
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 
 
-def advance(sweep: Sweep, layout: Places, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
+def advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
     """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
 
     The chunks must go on until one reaches past the last row. If `is_sparse` is False, each row
@@ -425,17 +404,17 @@ def advance(sweep: Sweep, layout: Places, slopes: Tables, begin: Array, is_spars
     depths must be a whole number of blocks apart.
     """
     chex.assert_equal_shape(slopes)
-    layout = layout._replace(graph=layout.graph.walk())
-    padded = tuple(jnp.pad(table, _margin(layout)) for table in slopes)
-    if not _is_plain_chain(layout):
-        return _advance(sweep, layout, padded, begin)
+    places = places._replace(graph=places.graph.walk())
+    padded = tuple(jnp.pad(table, _margin(places)) for table in slopes)
+    if not _is_plain_chain(places):
+        return _advance(sweep, places, padded, begin)
     # A fused function must read all that it is given.
-    layout = layout._replace(windows=Ranges(None, layout.windows.last if is_sparse else None, None))  # type: ignore[arg-type]
-    done = _advance(sweep if is_sparse else sweep._replace(marks=None), layout, padded, begin)  # type: ignore[arg-type]
+    places = places._replace(windows=Ranges(None, places.windows.last if is_sparse else None, None))  # type: ignore[arg-type]
+    done = _advance(sweep if is_sparse else sweep._replace(marks=None), places, padded, begin)  # type: ignore[arg-type]
     return done if is_sparse else done._replace(marks=sweep.marks)
 
 
-def minimizers(sweep: Sweep, layout: Places) -> tuple[Tables, Array]:
+def minimizers(sweep: Sweep, places: Places) -> tuple[Tables, Array]:
     """Each node's level in a minimizer of each table, and whether the log was long enough."""
-    levels = trace_back(layout.graph.walk(), layout.windows, sweep.log, sweep.lengths)
+    levels = trace_back(places.graph.walk(), places.windows, sweep.log, sweep.lengths)
     return levels, sweep.length < len(sweep.log)

@@ -191,9 +191,8 @@ def _step(
         heap, size = heap.with_knot(hole, _Knots(place, entry + offset)), size + as_int(is_below)
         own = jax.tree.map(functools.partial(jnp.where, is_below), _minus(own, change), own)
     state = _Descent(heap, size, depth, root, line.plus(own), jax.tree.map(jnp.zeros_like, saved))
-    return stack, _descended(
-        entries, stack, state, entries.is_last is None or get(entries.is_last, entry)
-    )
+    is_due = entries.is_last is None or get(entries.is_last, entry)
+    return stack, _descended(entries, stack, state, is_due)
 
 
 def _minus(line: _Line, other: _Line) -> _Line:
@@ -210,15 +209,11 @@ def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
 
     def step(entry: Array, carry: tuple[_Knots, _Descent, Any]) -> tuple[_Knots, _Descent, Any]:
         stack, state = _step(entries, entry, *carry[:2])
-        return (
-            stack,
-            state,
-            jax.tree.map(lambda a, v: put(a, entry, v), carry[2], (state.root, state.saved)),
-        )
+        found = state.root, state.saved
+        return stack, state, jax.tree.map(lambda a, v: put(a, entry, v), carry[2], found)
 
-    first = _Descent(
-        heap, as_int(0), as_int(0), zero - jnp.inf, line, zero if keeps_savings else None
-    )
+    saved = zero if keeps_savings else None
+    first = _Descent(heap, as_int(0), as_int(0), zero - jnp.inf, line, saved)
     results = jax.tree.map(lambda _: jnp.zeros_like(entries.start), (first.root, first.saved))
     return for_loop(0, count, step, (stack, first, results))[2]
 
@@ -240,16 +235,14 @@ def _entries(y: Array, weights: Array, pieces: Pieces, owner: Array | None) -> _
     bias *= functools.reduce(jnp.maximum, map(jnp.abs, heights))
     lines = [_Line(weights * (height + bias * (height != 0).astype(y.dtype))) for height in heights]
     for piece, rate in enumerate(pieces.rates or ()):
-        lines[piece] = _Line(
-            lines[piece].height, weights * rate, y, (weights * rate > 0).astype(y.dtype)
-        )
+        is_rising = (weights * rate > 0).astype(y.dtype)
+        lines[piece] = _Line(lines[piece].height, weights * rate, y, is_rising)
     knots = [
         _Knots(jnp.where(weights > 0, _sum_rounded_up(y, knot), jnp.inf), _minus(below, above))
         for knot, below, above in zip(pieces.knots, lines[:-1], lines[1:], strict=True)
     ]
-    return _Entries(
-        start, is_last, lines[0], jax.tree.map(lambda *parts: jnp.concatenate(parts), *knots)
-    )
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *knots)
+    return _Entries(start, is_last, lines[0], joined)
 
 
 def least_optimum(y: Array, weights: Array, pieces: Pieces, owner: Array | None) -> Array:

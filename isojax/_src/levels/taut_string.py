@@ -243,6 +243,5 @@ def solve(y: Array, weights: Array, kink: Kink, centre: Array, is_ordered: bool)
     fall = jnp.full_like(kink.fall, jnp.inf) if is_ordered else kink.fall
     sums = _Sums(weights, weights * (y - centre))
     settled = _blocks(_Chain(sums, jnp.pad(kink.rise, (0, 1)), jnp.pad(fall, (0, 1))))
-    return _values(
-        settled, y, weights, centre, jnp.full_like(centre, 0 if is_ordered else -jnp.inf)
-    )
+    floor = jnp.full_like(centre, 0 if is_ordered else -jnp.inf)
+    return _values(settled, y, weights, centre, floor)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.levels import min_cut
+from isojax._src.levels import host_cut_graph
 from isojax._src.levels.edge_costs import Kink
+from isojax._src.numerics.callbacks import on_host
 from isojax._src.numerics.floats import greater, lesser, positive
 from isojax._src.numerics.loops import as_int, for_loop, fused, get, indices, put, scan
 from isojax._src.orders.order import Graph
@@ -131,6 +132,14 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
     return for_loop(0, size // width, decide_row, jnp.zeros(size, bool))
 
 
+def _by_cut(graph: Graph, cost: Array, group: Array, kink: Kink | None) -> Array:
+    upper, lower = graph.edges()
+    joined = (group[upper] == group[lower]) & (upper != lower)
+    if kink is not None:
+        cost, kink = cost + kink.pull(graph, group), kink.with_order(graph)
+    return on_host(host_cut_graph.choose_upper_set, cost < 0, cost, joined, graph.listed(), kink)
+
+
 def needs_cuts(graph: Graph, kink: Kink | None) -> bool:
     """Whether `upper_set` calls the host."""
     if graph.is_forest:
@@ -149,7 +158,7 @@ def upper_set(graph: Graph, cost: Array, group: Array, kink: Kink | None = None)
     """
     chex.assert_shape([cost, group], (graph.size,))
     if needs_cuts(graph, kink):
-        return min_cut.choose_upper_set(graph, cost, group, kink)
+        return _by_cut(graph, cost, group, kink)
     if not graph.binds and kink is None:
         return cost < 0
     if graph.kind == "lattice":

@@ -143,9 +143,8 @@ class Loss(abc.ABC):
         (left, right), weight = ends(values), ends(weights)[0]
         flat = Chords(jnp.zeros_like(left), jnp.zeros_like(left), left, right)
         chords = jax.tree.map(lambda own, other: jnp.where(is_cell, own, other), chords, flat)
-        cells = jax.tree.map(
-            lambda v: jnp.where(weight > 0, weight * v, 0), Cells(left, right, chords)
-        )
+        cells = Cells(left, right, chords)
+        cells = jax.tree.map(lambda part: jnp.where(weight > 0, weight * part, 0), cells)
         return cells, (exact > -jnp.inf) | (weights == 0)
 
     def needs_splitting(self, widths: Array, cells: Cells, is_rough: Array) -> tuple[Array, Array]:

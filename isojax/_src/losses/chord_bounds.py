@@ -67,9 +67,7 @@ def _from_rises(
     # of the chord falls below it.
     is_last = steps(x) <= jnp.finfo(x.dtype).eps * jnp.abs(ends(x)[0])
     touches = jnp.where(is_last, jnp.minimum(left, right), left / 2 + right / 2) - dip < least
-    return Chords(
-        up, down, jnp.where(touches, least, left - dip), jnp.where(touches, least, right - dip)
-    )
+    return Chords(up, down, *(jnp.where(touches, least, end - dip) for end in (left, right)))
 
 
 def of_convex(x: Array, values: Array, slopes: Array, least: float) -> Chords:
@@ -136,9 +134,8 @@ def estimated(loss: Callable[[Array], Array], x: Array, y: Array, values: Array)
     below = left + share * (right - left) - loss(probes)
     # Close to an end, the rounding of the values would pass for a steep slope.
     usable = (share > 0.01) & (share < 0.99) & jnp.isfinite(below)
-    up, down = (
-        2 * jnp.where(usable, below / part, 0).max(axis=0, initial=0) for part in (1 - share, share)
-    )
+    tilts = (jnp.where(usable, below / part, 0) for part in (1 - share, share))
+    up, down = (2 * tilt.max(axis=0, initial=0) for tilt in tilts)
     # Beside a forbidden level, keep the cell in the window and leave it to the final bisection.
     rise, barrier = steps(values), jnp.maximum(*ends(values)) >= floats.ceiling(x.dtype)
     up = jnp.where(barrier, jnp.maximum(rise, 0), rise + up)

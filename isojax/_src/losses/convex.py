@@ -1,6 +1,5 @@
 """The convex losses: those of the residual `r = prediction - target`, and the deviances."""
 
-import functools
 import math
 from typing import Any
 
@@ -178,9 +177,9 @@ def _poisson(p: Array, y: Array, difference: Array) -> Array:
     # Near the target the terms cancel. There log(1 + u) = 2 artanh(t), with t = u / (2 + u).
     u = jnp.where(is_near, difference, 0) / jnp.where(is_near, y, 1)
     t = u / (2 + u)
-    series = functools.reduce(
-        lambda total, k: total * t * t + 2 / (2 * k + 1), range(_TERMS, 0, -1), 0 * t
-    )
+    series = 0 * t
+    for k in range(_TERMS, 0, -1):
+        series = series * t * t + 2 / (2 * k + 1)
     ratio = jnp.where(is_plain, p, 1) / jnp.where(is_plain, y, 1)
     far = difference - y * jnp.log(jnp.clip(ratio, jnp.finfo(p.dtype).tiny, jnp.finfo(p.dtype).max))
     value = jnp.where(is_near, y * t * (u - t * t * series), far)
@@ -188,9 +187,8 @@ def _poisson(p: Array, y: Array, difference: Array) -> Array:
 
 
 def _poisson_slope(p: Array, y: Array, difference: Array) -> Array:
-    return jnp.where(
-        p > 0, difference / jnp.where(p > 0, p, 1), jnp.where(y > 0, -jnp.inf, jnp.ones_like(p))
-    )
+    at_zero = jnp.where(y > 0, -jnp.inf, jnp.ones_like(p))
+    return jnp.where(p > 0, difference / jnp.where(p > 0, p, 1), at_zero)
 
 
 @pytree
@@ -226,9 +224,8 @@ class Bernoulli(Poisson):
         return _poisson(x, y, x - y) + _poisson(1 - x, 1 - y, y - x)
 
     def derivative(self, x: Array, y: Array, shift: ArrayLike = 0.0) -> Array:
-        return super().derivative(x, y, shift) - _poisson_slope(
-            (1 - x) - shift, 1 - y, (y - x) - shift
-        )
+        of_failures = _poisson_slope((1 - x) - shift, 1 - y, (y - x) - shift)
+        return super().derivative(x, y, shift) - of_failures
 
 
 @named

@@ -34,9 +34,8 @@ class Cauchy(Scaled):
         size = jnp.minimum(size, jnp.finfo(size.dtype).max / 16)
         far = size > _FAR
         logarithm = floats.log1p(size * jnp.where(far, 1, size)) * jnp.where(far, 1, 0.5)
-        return jnp.where(
-            size < _NEAR, residual * (residual / 2), self.scale * (self.scale * logarithm)
-        )
+        value = self.scale * (self.scale * logarithm)
+        return jnp.where(size < _NEAR, residual * (residual / 2), value)
 
     def slope(self, residual: Array) -> Array:
         residual = self.clipped(residual, _FAR)

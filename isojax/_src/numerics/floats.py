@@ -1,6 +1,5 @@
 """Exact manipulations of floating-point numbers."""
 
-import functools
 import math
 
 import jax
@@ -39,6 +38,12 @@ def inverse_unit(x: Array) -> Array:
     bias = info.maxexp - 1
     inverse = jnp.clip(2 * bias - exponent, 2, 2 * bias - 2) << info.nmant
     return jnp.where(x > 0, lax.bitcast_convert_type(inverse, x.dtype), 1)
+
+
+def room_for_sums(largest: Array) -> Array:
+    """A power of two, after which 2³⁰ differences of numbers of this size have a finite sum."""
+    is_huge = largest > jnp.finfo(largest.dtype).max * 2.0**-34
+    return jnp.where(is_huge, 2.0**-34, 1).astype(largest.dtype)
 
 
 def lesser(a: Array, b: Array) -> Array:
@@ -92,9 +97,8 @@ def linspace(low: Array, high: Array, count: int, chosen: Array | None = None) -
     is_decimal = (_quotient(first, scale) == low) & (_quotient(last, scale) == high) & (room >= 1)
     exact = _quotient(first * (cells - steps) + last * steps, scale * cells)
 
-    values = jnp.where(
-        is_decimal, exact, jnp.where(jnp.abs(plain) <= 4 * info.eps * size, 0, plain)
-    )
+    is_zero = jnp.abs(plain) <= 4 * info.eps * size
+    values = jnp.where(is_decimal, exact, jnp.where(is_zero, 0, plain))
     values = jnp.clip(lax.stop_gradient(values) + (plain - lax.stop_gradient(plain)), low, high)
     return jnp.where(steps == 0, low, jnp.where(steps == cells, high, values))
 
@@ -117,10 +121,9 @@ def _series_log1p(x: Array) -> Array:
     shrink = lax.bitcast_convert_type((1023 - exponent) << 52, x.dtype)
     f = x * shrink + (shrink - 1)
     ratio = f / (2 + f)
-    square, highest = ratio * ratio, jnp.full_like(x, 2 / 21)
-    series = functools.reduce(
-        lambda total, odd: total * square + 2 / odd, range(19, 0, -2), highest
-    )
+    square, series = ratio * ratio, jnp.full_like(x, 2 / 21)
+    for odd in range(19, 0, -2):
+        series = series * square + 2 / odd
     return exponent.astype(x.dtype) * math.log(2) + ratio * series
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
-from isojax._src.numerics.transforms import unsharded, varying_like
+from isojax._src.numerics.transforms import is_traced, unsharded, varying_like
 
 _T = TypeVar("_T")
 # From this many entries on, an array repays the compilation of a method that is faster but takes
@@ -47,9 +47,7 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
             # XLA aborts if a fused function has an unused parameter. So the first entry of every
             # argument goes into an extra result, which is then thrown away.
             read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
-            witness = functools.reduce(
-                jnp.logical_xor, [leaf.ravel()[0].astype(bool) for leaf in read]
-            )
+            witness = functools.reduce(jnp.logical_xor, [a.ravel()[0].astype(bool) for a in read])
             token = _IS_FUSED.set(True)
             try:
                 return function(*args), witness
@@ -154,7 +152,7 @@ def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
 
     A concrete condition is decided in Python, so a step that is not taken is not compiled either.
     """
-    if not isinstance(condition, jax.core.Tracer):
+    if not is_traced(condition):
         return step(carry) if condition else carry
     step, carry = _settled(step, carry, operator.call)
     return lax.cond(condition, step, lambda same: same, carry)
@@ -219,9 +217,8 @@ def fill(arrays: _T, values: Any, start: Array, stop: Array, tile: int) -> _T:
 
     def write(width: int, state: _Counted) -> _Counted:
         def one(array: Array, value: ArrayLike) -> Array:
-            return put_tile(
-                array, state.counter, jnp.full((width, *array.shape[1:]), value, array.dtype)
-            )
+            block = jnp.full((width, *array.shape[1:]), value, array.dtype)
+            return put_tile(array, state.counter, block)
 
         return _Counted(state.counter + width, jax.tree.map(one, state.carry, values))
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, get_opaque_trace_state
@@ -26,6 +27,16 @@ with jax.core.eval_context():
 def is_tracing() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation."""
     return get_opaque_trace_state() != _NO_TRACE
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any array in these pytrees is traced, so that its values cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def library_for(*trees: Any) -> Any:
+    """`jax.numpy` for traced arrays, and else NumPy, which compiles nothing for a new shape."""
+    return jnp if is_traced(*trees) else np
 
 
 def is_on_one_device(tree: Any) -> bool:
@@ -176,9 +187,9 @@ def _zero(message: str, sources: list[Array]) -> Array:
 def _zero_jvp(message: str, primals: Any, tangents: Any) -> Any:
     zero = _zero(message, *primals)
     moving = [t.sum().astype(zero.dtype) for t in tangents[0] if not isinstance(t, SymbolicZero)]
-    return zero, _unknown.bind(
-        varying_like(sum(moving), zero), message=message
-    ) if moving else jnp.zeros_like(zero)
+    if not moving:
+        return zero, jnp.zeros_like(zero)
+    return zero, _unknown.bind(varying_like(sum(moving), zero), message=message)
 
 
 _zero.defjvp(_zero_jvp, symbolic_zeros=True)
@@ -208,7 +219,8 @@ def pytree(cls: _Class) -> _Class:
         leaves = [getattr(node, field.name) for field in fields if field.type is not bool]
         return leaves, (cls, *(getattr(node, field.name) for field in fields[len(leaves) :]))
 
-    jax.tree_util.register_pytree_node(
-        cls, flatten, lambda static, leaves: cls(*leaves, *static[1:])
-    )
+    def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
+        return cls(*leaves, *static[1:])
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls

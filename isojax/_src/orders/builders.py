@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from isojax._src.numerics.transforms import library_for
 from isojax._src.orders import host_structure
 from isojax._src.orders.order import Graph, Order, structure_of
 from isojax._src.tables import host_codings, host_columns
@@ -29,7 +29,7 @@ def _size(name: str, value: Any) -> int:
     return size
 
 
-def directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
+def _directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
     flags = _on_host("increasing", increasing)
     if flags.dtype != bool or flags.shape not in ((), (count,)):
         raise ValueError(
@@ -89,7 +89,7 @@ def grid(shape: Sequence[int], increasing: bool | Sequence[bool] = True) -> Orde
     """
     shape = _shape(shape)
     size = math.prod(shape)
-    flip = tuple(np.flatnonzero(~directions(increasing, len(shape), "axis")).tolist())
+    flip = tuple(np.flatnonzero(~_directions(increasing, len(shape), "axis")).tolist())
     lengths = [length for length in shape if length > 1]
     if len(lengths) <= 1 or size == 0:
         return Order(shape, Graph("chain", size), _flip=flip)
@@ -111,12 +111,9 @@ def _pairs(n: int, edges: ArrayLike) -> NDArray[np.int64]:
         raise ValueError(
             f"edges must be integers of shape (m, 2), not {pairs.dtype} of shape {pairs.shape}."
         )
-    outside = ((pairs < 0) | (pairs >= n)).any(axis=1)
-    if outside.any():
+    if (outside := ((pairs < 0) | (pairs >= n)).any(axis=1)).any():
         edge = tuple(pairs[outside.argmax()].tolist())
-        raise ValueError(
-            f"edges holds {edge}, which is out of range: indices run from 0 to {n - 1}."
-        )
+        raise ValueError(f"edges holds {edge}, which is out of range: indices run to {n - 1}.")
     return pairs.astype(np.int64)
 
 
@@ -160,9 +157,8 @@ def graph(n: int, edges: ArrayLike) -> Order:
     if host_structure.is_forest(n, upper, lower):
         order = from_edges(n, pairs)
     else:
-        order = Order(
-            (n,), Graph("dag", n, upper, lower), _listed=np.arange(len(pairs), dtype=np.int32)
-        )
+        listed = np.arange(len(pairs), dtype=np.int32)
+        order = Order((n,), Graph("dag", n, upper, lower), _listed=listed)
     given = dataclasses.replace(order._graph, binds=False)
     return dataclasses.replace(order, _graph=unordered(n)._graph, _given=given)
 
@@ -197,7 +193,7 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
             raise ValueError(f"X must hold real numbers: {error}") from None
     if points.dtype.kind not in "biufmM":
         raise ValueError(f"X must hold real numbers, not {points.dtype}.")
-    signs = np.where(directions(increasing, points.shape[1], "column"), 1, -1)
+    signs = np.where(_directions(increasing, points.shape[1], "column"), 1, -1)
     if not np.isfinite(points).all():
         row, column = np.argwhere(~np.isfinite(points))[0]
         raise ValueError(f"X is NaN or infinite in row {row}, column {column}. Drop or fill it.")
@@ -210,9 +206,8 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     distinct, node = np.unique(ranks, axis=0, return_inverse=True)
     if (np.diff(distinct, axis=0) >= 0).all():
         return host_structure.make_order(Graph("chain", len(distinct)), node.ravel())
-    return host_structure.analyse(
-        len(distinct), *host_structure.immediate_neighbours(distinct), node.ravel()
-    )
+    upper, lower = host_structure.immediate_neighbours(distinct)
+    return host_structure.analyse(len(distinct), upper, lower, node.ravel())
 
 
 def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
@@ -223,14 +218,9 @@ def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
     lower = np.flatnonzero(distinct[1:, 0] == distinct[:-1, 0])
     edges = [(lower + 1, lower)]
     if X.shape[1] > 1 and len(lower):
-        starts, counts = np.unique(distinct[:, 0], return_index=True, return_counts=True)[1:]
-        edges = [
-            start
-            + np.array(
-                host_structure.immediate_neighbours(_ranks(distinct[start : start + count, 1:]))
-            )
-            for start, count in zip(starts[counts > 1], counts[counts > 1], strict=True)
-        ]
+        groups = np.split(np.arange(len(distinct)), np.flatnonzero(np.diff(distinct[:, 0])) + 1)
+        neighbours = host_structure.immediate_neighbours
+        edges = [g[0] + np.array(neighbours(_ranks(distinct[g, 1:]))) for g in groups if len(g) > 1]
     upper, lower = np.concatenate(edges, axis=1)
     return host_structure.analyse(len(distinct), upper, lower, node.ravel())
 
@@ -267,16 +257,6 @@ def with_listing(order: Order, listed: Any) -> Order:
     return dataclasses.replace(order, _listed=numbers.astype(np.int32))
 
 
-def _library_for(tree: Any) -> Any:
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-    return jnp if is_traced else np
-
-
-def _concrete(order: Order, xp: Any) -> Order:
-    """Keeps NumPy from indexing JAX's arrays, which would compile."""
-    return jax.tree.map(xp.asarray, order)
-
-
 def edges(order: Order) -> Any:
     """The edges along which a penalty acts, as integers of shape (m, 2).
 
@@ -294,8 +274,9 @@ def edges(order: Order) -> Any:
     """
     if not isinstance(order, Order):
         raise ValueError(f"order must come from isojax.orders, not be a {type(order).__name__}.")
-    xp = _library_for(order)
-    order = _concrete(order, xp)
+    xp = library_for(order)
+    # NumPy must not index JAX's arrays, which would compile.
+    order = jax.tree.map(xp.asarray, order)
     return _entries_at_edges(order, xp)[_sequence(order, xp)]
 
 
@@ -306,7 +287,7 @@ def arrange_edges(order: Order, weights: Any) -> Any:
     weights of an edge that was listed twice add up.
     """
     graph, listed = structure_of(order, as_given=True), order._listed
-    xp = _library_for((order, weights))
+    xp = library_for(order, weights)
     if listed is not None and weights.shape == listed.shape:
         length = {"minlength": graph.num_edges} if xp is np else {"length": graph.num_edges}
         return xp.bincount(listed, weights, **length).astype(weights.dtype)
@@ -318,5 +299,5 @@ def arrange_edges(order: Order, weights: Any) -> Any:
     if graph.kind == "chain" and order._sorter is None and listed is None:
         is_reversed = any(order.shape[axis] > 1 for axis in order._flip)
         return weights[::-1] if is_reversed else weights
-    host = _library_for(order)
-    return xp.asarray(weights)[host.argsort(_sequence(_concrete(order, host), host))]
+    host = library_for(order)
+    return xp.asarray(weights)[host.argsort(_sequence(jax.tree.map(host.asarray, order), host))]

@@ -117,9 +117,8 @@ def make_order(graph: Graph, node: Indices, given: Graph | None = None) -> Order
     if graph.size == len(node) and (node == np.arange(len(node))).all():
         return Order((len(node),), graph, given)
     sorter = np.argsort(node, kind="stable").astype(np.int32)
-    return Order(
-        (len(node),), graph, given, (), node.astype(np.int32), sorter, graph.size != len(node)
-    )
+    is_tied = graph.size != len(node)
+    return Order((len(node),), graph, given, (), node.astype(np.int32), sorter, is_tied)
 
 
 def analyse(size: int, upper: Indices, lower: Indices, node: Indices) -> Order:
@@ -178,9 +177,8 @@ def immediate_neighbours(ranks: NDArray[np.integer]) -> tuple[NDArray[np.int64],
     for block in np.array_split(np.arange(size), -(-size // 256)):
         offset = block[0] // 64
         lower, left = block, above[block, offset:]
-        left[block - block[0], block // 64 - offset] ^= np.uint64(1) << (block % 64).astype(
-            np.uint64
-        )
+        own_bit = np.uint64(1) << (block % 64).astype(np.uint64)
+        left[block - block[0], block // 64 - offset] ^= own_bit
         while len(lower):
             word = (left != 0).argmax(axis=1)
             bits = left[np.arange(len(lower)), word]

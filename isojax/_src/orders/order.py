@@ -94,6 +94,10 @@ class Graph:
         values = jnp.where(self.upper != self.lower, values, 0)
         return jnp.zeros(self.size, values.dtype).at[child].add(values)
 
+    def listed(self) -> "Graph":
+        """The graph as a plain list of edges, which is how the host takes it."""
+        return Graph("dag", self.size, *self.edges(), binds=self.binds)
+
     def walk(self) -> "Graph":
         """The graph without the arrays that a walk does not read, which `fused` would refuse."""
         return dataclasses.replace(self, upper=None, lower=None, light_depth=None)

@@ -123,7 +123,7 @@ class Weighted(Penalty):
 
     def checked(self, order: Order, dtype: DTypeLike) -> Penalty:
         weight = checked_weight(self.weight, dtype)
-        xp = jnp if checks.is_traced(weight) else np
+        xp = checks.library_for(weight)
         count, weight = structure_of(order, as_given=True).num_edges, xp.asarray(weight)
         each = arrange_edges(order, weight) if weight.ndim else xp.full(count, weight)
         if xp is np and not weight.any():

@@ -72,9 +72,8 @@ def _violations(grid: _Grid) -> Array:
 
     noise = sum(map(jnp.abs, (neither, both, only_upper, only_lower)))
     noise += error_from(grid.upper, jnp.abs(only_upper - neither) + jnp.abs(both - only_lower))
-    noise += error_from(
-        grid.lower, (jnp.abs(only_lower - neither) + jnp.abs(both - only_upper)).T
-    ).T
+    along_lower = jnp.abs(only_lower - neither) + jnp.abs(both - only_upper)
+    noise += error_from(grid.lower, along_lower.T).T
     is_positive = (both - only_lower) - (only_upper - neither) > eps * noise
     # Two finite costs on a falling diagonal need two finite costs on the rising one.
     is_finite = (costs < jnp.inf).astype(jnp.int8)
@@ -111,10 +110,8 @@ class Custom(Penalty):
         is_valid = (given.costs > -jnp.inf).all() & upper_allows.any(axis=1).all()
         is_valid &= ~jax.vmap(_violations)(grids).any()
         costs = jnp.where(is_valid, grids.costs, 0)
-        above = jnp.minimum(
-            self.factor * (costs - costs.min(axis=(1, 2), keepdims=True)),
-            floats.ceiling(table.dtype),
-        )
+        above = self.factor * (costs - costs.min(axis=(1, 2), keepdims=True))
+        above = jnp.minimum(above, floats.ceiling(table.dtype))
         tables = jnp.where(costs < jnp.inf, above, jnp.inf)
         return Tabled(tables, upper_allows, lower_allows), is_valid
 
@@ -122,10 +119,8 @@ class Custom(Penalty):
         given = self._grids(graph, table)
         if (is_undefined := ~np.asarray(given.costs > -jnp.inf)).any():
             edge, p, q = np.argwhere(is_undefined)[0]
-            at = f"{given.upper[edge, p]:.6g}, {given.lower[edge, q]:.6g}"
-            return (
-                f"The penalty is {given.costs[edge, p, q]} at ({at}). It may be a number or +inf."
-            )
+            cost, at = given.costs[edge, p, q], (given.upper[edge, p], given.lower[edge, q])
+            return f"The penalty is {cost} at ({at[0]:.6g}, {at[1]:.6g}), and not a number or +inf."
         grids = jax.vmap(_without_gaps)(given)[0]
         if (violations := np.asarray(jax.vmap(_violations)(grids))).any():
             edge, p, q = np.argwhere(violations)[0]

@@ -54,10 +54,7 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
     Each of the first groups is projected apart. Returns the fit and the labels of its blocks.
     """
     size = graph.size
-    # Sums of up to 2³⁰ residuals must not overflow.
-    shrink = jnp.where(jnp.abs(y).max() > jnp.finfo(y.dtype).max * 2.0**-34, 2.0**-34, 1).astype(
-        y.dtype
-    )
+    shrink = floats.room_for_sums(jnp.abs(y).max())
 
     def split(state: _Split) -> _Split:
         group, active = state.group, state.tries > 0
@@ -73,9 +70,8 @@ def divide_and_conquer(graph: Graph, y: Array, weights: Array, group: Array) -> 
         # At the mean itself, the rounding of a heavy node's cost could hide a light one's. So one
         # cut is just above the mean, and one just below.
         threshold = error + jnp.where(state.tries == 2, noise, -noise)
-        is_above = two_levels.upper_set(
-            graph, jnp.where(active, weights * (threshold - residual), 0), group
-        )
+        cost = jnp.where(active, weights * (threshold - residual), 0)
+        is_above = two_levels.upper_set(graph, cost, group)
         staying, rising = (
             jax.ops.segment_sum(jnp.where(side, weights, 0), group, size)
             for side in (~is_above, is_above)
@@ -156,9 +152,8 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     # solver has used already. Touching fresh memory is slow.
     mass = (block >= 0).astype(jnp.int32) if weights is None else weights
     total = (labels < 0).astype(mass.dtype).at[block].add(mass)
-    x_dot = jax.ops.segment_sum(pull, block, graph.size) / jnp.where(total > 0, total, 1).astype(
-        y.dtype
-    )
+    total = jnp.where(total > 0, total, 1).astype(y.dtype)
+    x_dot = jax.ops.segment_sum(pull, block, graph.size) / total
     return (x, labels), (x_dot[labels], zero_from_primal(labels))
 
 

@@ -7,7 +7,6 @@ regression, as section 4.4 says.
 `project` is the exact projection, and `dykstra` approaches it by alternating projections.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import callables, checks
-from isojax._src.levels import min_cut
+from isojax._src.levels import host_cut_graph
 from isojax._src.numerics import closures, floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import as_int, indices, running, scan
@@ -26,24 +25,34 @@ from isojax._src.orders.order import Graph, Order, collect, graph_of, owner_of, 
 from isojax._src.projection.blocks import project_entries
 
 
-def _product(graph: Graph, width: int) -> Graph:
-    """The order on a matrix's entries, in row-major order with the columns reversed."""
-    if width == 1:
-        return graph
-    if graph.size == 1:
-        return Graph("chain", width)
-    entry = jnp.arange(graph.size * width, dtype=jnp.int32).reshape(graph.size, width)
-    upper, lower = graph.edges()
-    upper = jnp.concatenate([entry[upper].ravel(), entry[:, 1:].ravel()])
-    lower = jnp.concatenate([entry[lower].ravel(), entry[:, :-1].ravel()])
-    return Graph(
-        "lattice" if graph.kind == "chain" else "dag", entry.size, upper, lower, columns=width
-    )
+def _product(graph: Graph, width: int, lead: Array | None = None) -> Graph:
+    """The order on a matrix's entries, in row-major order with the columns reversed.
+
+    Along each edge, the upper row begins `lead` levels after the lower one. An entry that lies
+    before that beginning has nothing to be compared with, and gets an edge to itself.
+    """
+    entry, (upper, lower) = indices(graph.size * width).reshape(-1, width), graph.edges()
+    above, slant = entry[upper], None
+    if lead is not None:
+        column = indices(width)[None] + lead[:, None]
+        above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])
+        slant = jnp.pad(lead, (1, 0)) if graph.kind == "chain" else 0 * entry[:, 0] + width
+    high = jnp.concatenate([above.ravel(), entry[:, 1:].ravel()])
+    low = jnp.concatenate([entry[lower].ravel(), entry[:, :-1].ravel()])
+    if graph.kind != "chain" and graph.num_edges:
+        return Graph("dag", entry.size, high, low)
+    return Graph("lattice", entry.size, high, low, columns=width, slant=slant)
+
+
+def _on_entries(product: Graph, matrix: Array, weights: Array | None) -> tuple[Array, Array]:
+    y, weights = jax.tree.map(lambda each: each[:, ::-1].ravel(), (matrix, weights))
+    results = project_entries(product, None, y, weights)
+    return jax.tree.map(lambda flat: flat.reshape(matrix.shape)[:, ::-1], results)
 
 
 def check_cone_size(graph: Graph, width: int) -> None:
     if graph.kind != "chain" and graph.num_edges:
-        min_cut.check_size(graph, width + 1)
+        host_cut_graph.check_size(graph, width + 1)
 
 
 def project_rows(matrix: Array) -> tuple[Array, Array]:
@@ -58,10 +67,9 @@ def onto_cone(graph: Graph, matrix: Array, weights: Array | None = None) -> tupl
     size, width = matrix.shape
     if not graph.num_edges:
         x, labels = project_rows(matrix)
-        return x, labels + width * jnp.arange(size, dtype=jnp.int32)[:, None]
-    weights = None if weights is None else jnp.repeat(weights, width)
-    x, labels = project_entries(_product(graph, width), None, matrix[:, ::-1].ravel(), weights)
-    return x.reshape(size, width)[:, ::-1], labels.reshape(size, width)[:, ::-1]
+        return x, labels + width * indices(size)[:, None]
+    weights = None if weights is None else jnp.broadcast_to(weights[:, None], matrix.shape)
+    return _on_entries(graph if width == 1 else _product(graph, width), matrix, weights)
 
 
 def falling(matrix: Array) -> Array:
@@ -77,48 +85,31 @@ def onto_shifted_cone(
     Entries of two rows are compared if they stand for the same level. Each entry has its own
     weight.
     """
-    (size, width), (upper, lower) = matrix.shape, graph.edges()
-    entry = indices(matrix.size).reshape(size, width)
-    # The columns are reversed, so that the order rises along a row. An entry that lies below the
-    # first level of the upper row has nothing to be compared with, and gets an edge to itself.
-    lead = as_int(jnp.minimum(first[upper] - first[lower], width))
-    column = indices(width)[None] + lead[:, None]
-    above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])
-    high, low = (
-        jnp.concatenate([a.ravel(), b.ravel()])
-        for a, b in ((above, entry[:, 1:]), (entry[lower], entry[:, :-1]))
-    )
-    product = Graph("dag", entry.size, high, low)
-    if graph.kind == "chain" or not graph.num_edges:
-        slant = jnp.pad(lead, (1, 0)) if graph.kind == "chain" else jnp.full(size, width, jnp.int32)
-        product = dataclasses.replace(product, kind="lattice", columns=width, slant=slant)
-    results = project_entries(product, None, matrix[:, ::-1].ravel(), weights[:, ::-1].ravel())
-    return jax.tree.map(lambda flat: flat.reshape(size, width)[:, ::-1], results)
+    width = matrix.shape[1]
+    lead = as_int(jnp.minimum(jnp.subtract(*graph.at_edges(first)), width))
+    return _on_entries(_product(graph, width, lead), matrix, weights)
 
 
-def rows_by_node(order: Order, matrix: Array) -> tuple[Array, Array | None, Array]:
+def _rows_by_node(order: Order, matrix: Array) -> tuple[Array, Array | None, Array]:
     """The mean row of each node, its number of rows, and 1, or NaN if the matrix is not finite."""
     valid = jnp.isfinite(matrix).all()
     matrix = collect(order, jnp.where(valid, matrix, 0).astype(checks.working_dtype(matrix)))
-    counts = (
-        collect(order, jnp.ones(order.shape, matrix.dtype)) if owner_of(order) is not None else None
-    )
-    return (
-        matrix if counts is None else matrix / counts[:, None],
-        counts,
-        jnp.where(valid, 1, jnp.nan).astype(matrix.dtype),
-    )
+    validity = jnp.where(valid, 1, jnp.nan).astype(matrix.dtype)
+    if owner_of(order) is None:
+        return matrix, None, validity
+    counts = collect(order, jnp.ones(order.shape, matrix.dtype))
+    return matrix / counts[:, None], counts, validity
 
 
-def rows_by_entry(order: Order, matrix: Array, box: bool) -> Array:
+def _rows_by_entry(order: Order, matrix: Array, box: bool) -> Array:
     # Clipping commutes with the projection onto any order.
     return spread(order, floats.clip(matrix, jnp.array(0.0), jnp.array(1.0)) if box else matrix)
 
 
 @functools.partial(jax.jit, static_argnames="box")
 def _project(matrix: Array, order: Order, box: bool) -> Array:
-    target, counts, validity = rows_by_node(order, matrix)
-    return rows_by_entry(order, onto_cone(graph_of(order), target, counts)[0] * validity, box)
+    target, counts, validity = _rows_by_node(order, matrix)
+    return _rows_by_entry(order, onto_cone(graph_of(order), target, counts)[0] * validity, box)
 
 
 @interruptible
@@ -167,16 +158,15 @@ def _dykstra(
     accelerated: bool,
     box: bool,
 ) -> DykstraResult:
-    graph, (target, counts, validity) = graph_of(order), rows_by_node(order, matrix)
+    graph, (target, counts, validity) = graph_of(order), _rows_by_node(order, matrix)
 
     def feasible(columns: Array) -> Array:
-        return rows_by_entry(order, falling(columns) * validity, box)
+        return _rows_by_entry(order, falling(columns) * validity, box)
 
     def step(carry: tuple[DykstraState, Array], _: None) -> tuple[Any, Any]:
         (dual, previous, age), _columns = carry
-        ahead = (
-            dual + jnp.maximum(age - 1, 0) / (age + 2) * (dual - previous) if accelerated else dual
-        )
+        momentum = jnp.maximum(age - 1, 0) / (age + 2)
+        ahead = dual + momentum * (dual - previous) if accelerated else dual
         shifted = project_rows(target - ahead)[0] + ahead
         columns = jax.vmap(lambda v: project_entries(graph, None, v, counts)[0], 1, 1)(shifted)
         seen = None if observe is None else observe(feasible(columns))

@@ -100,10 +100,6 @@ def _gather(y: Array, joins: Array) -> Runs:
     return scan(add, start, (y, joins), unroll=4)[0].runs
 
 
-def _prepooled(y: Array) -> Runs:
-    return _gather(y, _joins_previous(y))
-
-
 # A fit is written this many entries at a time: one vector of the widest processors.
 _TILE = 8
 
@@ -234,9 +230,8 @@ def _expand(stack: _Stack) -> tuple[Array, Array]:
 
     def write(step: Array, state: _Expansion) -> _Expansion:
         depth = stack.depth - 1 - step
-        x, labels = fill(
-            (state.x, state.labels), (state.mean, depth), state.start, state.stop, _TILE
-        )
+        arrays, values = (state.x, state.labels), (state.mean, depth)
+        x, labels = fill(arrays, values, state.start, state.stop, _TILE)
         start = jnp.where(depth > 1, get(labels, depth - 2), 0)
         return _Expansion(x, labels, get(x, depth - 1), start, state.start)
 
@@ -261,7 +256,7 @@ def pav(y: Array, weights: Array | None, group: Array | None) -> tuple[Array, Ar
     chex.assert_rank(y, 1)
     zeros, zero = jnp.zeros_like(y), jnp.int32(0)
     if group is None and weights is None and len(y) >= _LEAST_PREPOOLED:
-        runs = _prepooled(y)
+        runs = _gather(y, _joins_previous(y))
         waiting = _Stack(runs.total, None, runs.stop, zero, zero)
         return _pool_all(waiting, _Items(None, runs=runs.number))
     empty = _Stack(zeros, None if weights is None else zeros, zeros.astype(jnp.int32), zero, zero)

@@ -1,32 +1,94 @@
-"""Least-squares isotonic regression: checks the arguments, and projects."""
+"""Least-squares isotonic regression within bounds. Read `project`, at the end, and then `nearest`.
+
+Bounds that all the nodes share only clip the projection. A bound on one node can move a whole
+block, so bounds for each node take a bisection.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.interface.bounds import checked_bounds, split_bounds
+from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.interface.checks import Bounds
 from isojax._src.interface.size_classes import MAX_PADDED, in_size_class
-from isojax._src.levels import min_cut
+from isojax._src.levels import host_cut_graph
+from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
-from isojax._src.numerics.transforms import is_tracing
-from isojax._src.orders.order import Order, arrange, graph_of, owner_of, spread, structure_of
-from isojax._src.projection.blocks import project_entries
-from isojax._src.projection.bounded import project_within
+from isojax._src.numerics.loops import indices
+from isojax._src.numerics.transforms import is_tracing, sequential
+from isojax._src.orders.order import (
+    Graph,
+    Order,
+    arrange,
+    at_entries,
+    graph_of,
+    node_sum,
+    owner_of,
+    spread,
+    structure_of,
+)
+from isojax._src.orders.traversal import blocks
+from isojax._src.projection.blocks import project_entries, shares
+from isojax._src.projection.free_nodes import filled, following
 
 
-def _nearest(
-    y: Array, order: Order, weights: Array | None, bounds: Bounds, own: Bounds | None
-) -> Array:
-    weights = None if weights is None else arrange(order, weights)
-    data = graph_of(order), owner_of(order), arrange(order, y)
-    if own is None:
-        return spread(order, floats.clip(project_entries(*data, weights)[0], *bounds))
-    weights = jnp.ones(y.size, y.dtype) if weights is None else weights
-    return spread(order, project_within(*data, weights, own))
+def pinned(label: Array, x: Array, bounds: Bounds, presses_down: Array) -> tuple[Array, Array]:
+    """Whether each node's block rests on a bound, and that bound, with its derivative.
+
+    A block that touches both kinds rests on the one that it presses against.
+    """
+
+    def resting_on(end: Array) -> tuple[Array, Array]:
+        holder = jax.ops.segment_max(jnp.where(x == end, indices(len(x)), -1), label, len(x))[label]
+        return holder >= 0, jnp.where(holder >= 0, end[holder], 0)
+
+    (on_low, low), (on_high, high) = map(resting_on, bounds)
+    return on_low | on_high, jnp.where(on_low & (presses_down | ~on_high), low, high)
+
+
+@sequential
+def _bisect(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds: Bounds) -> Array:
+    low, high = tightened(graph, bounds)
+    least, greatest = (jnp.clip(end, low, high) for end in weighted_range(y, weights))
+    largest = jnp.maximum(jnp.abs(y).max(), jnp.maximum(-least.min(), greatest.max()))
+    shrink = floats.room_for_sums(largest)
+
+    def slope(x: Array, shift: Array) -> Array:
+        residual = (at_entries(x * shrink, owner) - y * shrink) + at_entries(shift * shrink, owner)
+        return node_sum(weights * residual, owner, graph.size)
+
+    x, _ = bisect(graph, slope, least, greatest)
+    return filled(graph, x, node_sum(weights, owner, graph.size) > 0, (low, high))
+
+
+def weighted_range(y: Array, weights: Array) -> tuple[Array, Array]:
+    """The least and the greatest value of positive weight."""
+    return jnp.where(weights > 0, y, jnp.inf).min(), jnp.where(weights > 0, y, -jnp.inf).max()
+
+
+def nearest(graph: Graph, owner: Array | None, y: Array, weights: Any, bounds: Bounds) -> Array:
+    """Each node's value. A block moves with the bound that it rests on, or else with its mean."""
+    if not bounds[0].ndim:
+        return floats.clip(project_entries(graph, owner, y, weights)[0], *bounds)
+    weights = jnp.ones_like(y) if weights is None else weights * floats.inverse_unit(weights.max())
+    x = _bisect(graph, owner, y, weights, bounds)
+    label = blocks(graph, x)
+    share, _ = shares(weights, at_entries(label, owner), graph.size)
+    mean = jax.ops.segment_sum(share * y, at_entries(label, owner), graph.size)[label]
+    rests, bound = pinned(label, x, bounds, mean < x)
+    follows = jnp.where(rests, bound, mean)
+    is_held = rests | (node_sum(weights, owner, graph.size) > 0)
+    return following(graph, label, x + (follows - lax.stop_gradient(follows)), is_held)
+
+
+def _nearest(y: Array, order: Order, weights: Any, bounds: Bounds, own: Bounds | None) -> Array:
+    y, weights = jax.tree.map(lambda each: arrange(order, each), (y, weights))
+    return spread(order, nearest(graph_of(order), owner_of(order), y, weights, own or bounds))
 
 
 @jax.jit
@@ -77,7 +139,7 @@ def project(
     order = checks.order_for("y", values.shape, order)
     limits = checked_bounds(bounds, checks.working_dtype(values), order)
     if structure_of(order).kind == "dag":
-        min_cut.check_size(structure_of(order), 2)
+        host_cut_graph.check_size(structure_of(order), 2)
     if not values.size:
         return jnp.asarray(values)
     if is_tracing():

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.levels import choose, min_cut
+from isojax._src.levels import choose, host_cut_graph
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.projection.cone import onto_cone
@@ -23,7 +23,7 @@ def _choose(costs: Array, order: Order, method: str) -> Array:
     if method == "auto" or costs.shape[1] == 1:
         levels = choose.in_table(graph, costs)
     elif method == "cut":
-        levels = min_cut.choose_by_costs(graph, costs, None, narrow=False)
+        levels = choose.by_cut(graph, costs, None, narrow=False)
     else:
         levels = (onto_cone(graph, -jnp.diff(costs))[0] > 0).sum(axis=1, dtype=jnp.int32)
     return spread(order, jnp.where(valid, levels, -1))
@@ -57,5 +57,5 @@ def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str =
     if method == "auto":
         choose.check_size(structure_of(order), structure_of(order).size, count)
     else:
-        min_cut.check_size(structure_of(order), count)
+        host_cut_graph.check_size(structure_of(order), count)
     return _choose(values, order, method) if values.size else jnp.zeros(order.shape, jnp.int32)

@@ -5,7 +5,7 @@ section 5.1. Nodes in different cells are in order already, so a group is the no
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,7 @@ def _batched_as_one(solve: _Solver) -> Callable[..., Array]:
     call = jax.custom_batching.custom_vmap(solve)
 
     @call.def_vmap
-    def rule(
-        count: int, batched: list, graph: Graph, values: Array, group: Array
-    ) -> tuple[Array, bool]:
+    def rule(count: int, batched: list, graph: Graph, values: Array, group: Array) -> Any:
         shape = count, graph.size
         values, group = jnp.broadcast_to(values, shape), jnp.broadcast_to(group, shape)
         if any(jax.tree.leaves(batched[0])):

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from isojax._src.interface import checks
 from isojax._src.interface.solution import Solution, checked_solution, is_within, rounding
-from isojax._src.levels import min_cut, two_levels
+from isojax._src.levels import host_cut_graph, two_levels
 from isojax._src.levels.choose import check_size as check_grid_size
 from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import Custom
@@ -26,11 +26,9 @@ from isojax._src.regression.arguments import Arguments
 from isojax._src.regression.assumptions import Refuted, with_promises_tested
 from isojax._src.regression.certified import chain_search
 from isojax._src.regression.certified import solve as certified
-from isojax._src.regression.certified.budget import LEAST_CELLS_PER_POINT, MAX_BUDGET
 from isojax._src.regression.certified.general_search import GeneralSearch
 from isojax._src.regression.certified.quadratic import QuadraticSearch
 from isojax._src.regression.certified.rounds import ByCuts, OnForest, Streamed
-from isojax._src.regression.certified.windows import FIRST_CELLS
 from isojax._src.regression.derivatives import differentiable
 from isojax._src.regression.problem import Fit, Problem
 
@@ -89,6 +87,8 @@ class Algorithm(abc.ABC):
     has_free_values: bool
     # Whether it is compiled stage by stage outside a trace.
     has_stages: ClassVar[bool] = False
+    # Whether it tries every level of a grid, and so relies on no promise about a user's loss.
+    is_on_grid: ClassVar[bool] = False
 
     @abc.abstractmethod
     def fit(self, problem: Problem, tol: Array) -> Fit:
@@ -97,7 +97,7 @@ class Algorithm(abc.ABC):
     def check_size(self, arguments: Arguments) -> None:
         """Refuses a problem that is too large."""
         if two_levels.needs_cuts(arguments.graph, arguments.penalty.kink):
-            min_cut.check_size(arguments.graph, 2)
+            host_cut_graph.check_size(arguments.graph, 2)
 
     def takes_cuts(self, arguments: Arguments) -> bool:
         """Whether it takes minimum cuts even on a two-dimensional grid of entries."""
@@ -114,8 +114,8 @@ class Algorithm(abc.ABC):
         def solve(problem: Problem) -> tuple[Fit, Refuted | None]:
             fit = self.fit(problem, tol)
             if self.has_free_values:
-                fit = fit._replace(x=free_values.settle(problem, fit.x))
-            return with_promises_tested(problem, fit)
+                fit = fit._replace(x=free_values.settle(problem, fit.x, self.is_on_grid))
+            return (fit, None) if self.is_on_grid else with_promises_tested(problem, fit)
 
         return solve(problem)
 
@@ -153,14 +153,10 @@ class OnGrid(Algorithm):
     """The paper's discrete problem is solved exactly, whatever the loss and the penalty."""
 
     num_levels: int
+    is_on_grid = True
 
     def fit(self, problem: Problem, tol: Array) -> Fit:
-        fit = fixed_grid.solve(problem, self.num_levels)
-        return (
-            fit._replace(x=free_values.settle(problem, fit.x, True))
-            if self.has_free_values
-            else fit
-        )
+        return fixed_grid.solve(problem, self.num_levels)
 
     def check_size(self, arguments: Arguments) -> None:
         graph, penalty, count = arguments.graph, arguments.penalty, self.num_levels
@@ -176,13 +172,12 @@ class OnGrid(Algorithm):
         # A custom penalty has no weights that could switch off the further edges.
         return _MAX_PADDED_COSTS // self.num_levels if arguments.penalty.is_convex else 0
 
-    def optimum(self, problem: Problem, tol: Array) -> tuple[Fit, None]:
-        return sequential(lambda problem: self.fit(problem, tol))(problem), None
-
     def with_derivative(self, problem: Problem, x: Array) -> tuple[Array, str]:
         x = fixed_grid.moving_with_grid(problem, x)
-        if problem.own is not None:
-            x = refusing(x, list(problem.own), "A fit on a grid has no derivative in such bounds.")
+        if problem.own_bounds is not None:
+            x = refusing(
+                x, list(problem.own_bounds), "A fit on a grid has no derivative in such bounds."
+            )
         return x, "on a grid"
 
 
@@ -197,26 +192,10 @@ class Search(Algorithm):
         return certified.solve(problem, tol, self.stages)
 
     def check_size(self, arguments: Arguments) -> None:
-        size = arguments.y.size
-        limit = MAX_BUDGET // LEAST_CELLS_PER_POINT
-        search = self.stages.general
-        if size > limit:
-            raise ValueError(f"y has {size:,} entries, and the limit for this loss is {limit:,}.")
-        if (cells := search.max_cells) is not None:
-            checks.integer("max_cells", cells, LEAST_CELLS_PER_POINT * size)
-            if cells > MAX_BUDGET:
-                raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {cells:,}.")
-        if search.round_solver is ByCuts:
-            min_cut.check_size(
-                arguments.graph, FIRST_CELLS + 1, isinstance(search, QuadraticSearch)
-            )
+        self.stages.general.check_size(arguments.graph, arguments.y.size)
 
     def max_padded(self, arguments: Arguments) -> float:
-        if isinstance(self.stages.general, QuadraticSearch) and arguments.graph.kind == "lattice":
-            # Newton's method projects many times, and on a padded grid each projection takes cuts.
-            return 0
-        # Padding must leave most of the caller's budget to the data.
-        return (self.stages.general.max_cells or math.inf) / (4 * LEAST_CELLS_PER_POINT)
+        return self.stages.general.max_padded(arguments.graph)
 
 
 def run(arguments: Arguments, tol: Array, algorithm: Algorithm) -> tuple[Solution, Refuted | None]:

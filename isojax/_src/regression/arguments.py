@@ -48,7 +48,7 @@ class Arguments(NamedTuple):
         y = checks.masked(self.y.astype(checks.working_dtype(self.y)), self.weights)
         if self.weights is None or self.loss.domain == Loss.domain:
             return y
-        return (jnp if checks.is_traced(y) else np).where(self.weights == 0, self.loss.domain[0], y)
+        return checks.library_for(y).where(self.weights == 0, self.loss.domain[0], y)
 
     @property
     def data(self) -> tuple[Any, ...]:
@@ -76,8 +76,7 @@ class Arguments(NamedTuple):
         loss = loss.map_entries(functools.partial(arrange, self.order))
         penalty_suits, penalty = self.penalty.sanitized(y.dtype)
         graph = graph_of(self.order)
-        y = arrange(self.order, y)
-        weights = arrange(self.order, weights)
+        y, weights = arrange(self.order, y), arrange(self.order, weights)
         limits = low, high, own, None if own is None else tightened(graph, own)
         problem = Problem(graph, owner_of(self.order), y, weights, loss, penalty, *limits)
         return problem, valid & loss_suits & penalty_suits
@@ -105,8 +104,7 @@ def _checked_edges(
     order: Order, penalty: Any, smoothness: Any, ordered: Any, dtype: DTypeLike
 ) -> tuple[Order, Penalty]:
     """The order and the penalty, in the form that the solvers take."""
-    if not isinstance(ordered, bool | np.bool_):
-        raise ValueError(f"ordered must be a bool, static under jit, not {ordered!r}.")
+    ordered = checks.flag("ordered", ordered)
     name, penalty = _one_penalty(penalty, smoothness, dtype)
     graph, penalty = structure_of(order, as_given=True), penalty.checked(order, dtype)
     if not graph.binds and not penalty.is_present:
@@ -124,7 +122,7 @@ def _checked_edges(
             return order, penalty
         # The solvers take edges that bind nothing only as the carriers of a penalty.
         penalty = Hinge(np.zeros(graph.num_edges, dtype))
-    return for_penalty(order, binds=bool(ordered)), penalty
+    return for_penalty(order, binds=ordered), penalty
 
 
 def checked_arguments(
@@ -144,11 +142,8 @@ def checked_arguments(
     order, penalty = _checked_edges(order, penalty, smoothness, ordered, dtype)
     bounds = checked_bounds(bounds, dtype, order)
     arguments = Arguments(values, order, as_loss(loss), weights, bounds, penalty)
-    if not isinstance(loss_args, tuple | list):
-        raise ValueError(
-            f"loss_args must be a tuple, such as (sigma,), not a {type(loss_args).__name__}."
-        )
-    loss = arguments.loss.checked(arguments.masked_y(), weights, tuple(loss_args))
+    loss_args = checks.arguments("loss_args", loss_args, "sigma")
+    loss = arguments.loss.checked(arguments.masked_y(), weights, loss_args)
     arguments = arguments._replace(loss=loss)
     (least, greatest), demand = arguments.loss.domain, "within the loss's domain"
     checks.require("bounds[0]", bounds[0], lambda v: v <= greatest, demand)

@@ -123,9 +123,8 @@ def _violations(problem: Problem, points: Array) -> Refuted:
 @stage()
 def _test_promises(problem: Problem, fit: Fit) -> tuple[Fit, Refuted]:
     # The range in which the fit was sought. Only `centered` speaks of the loss beyond it.
-    searched = (
-        problem.with_search_bounds() if problem.loss.centered else problem.with_finite_bounds()
-    )
+    is_centered = problem.loss.centered
+    searched = problem.with_search_bounds() if is_centered else problem.with_finite_bounds()
     low, high = jnp.minimum(searched.low, fit.x.min()), jnp.maximum(searched.high, fit.x.max())
     probed = problem._replace(low=low, high=jnp.where(low < high, high, low + jnp.abs(low) + 1))
 

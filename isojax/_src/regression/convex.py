@@ -13,7 +13,7 @@ from isojax._src.losses.custom import Custom
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import running
 from isojax._src.projection.blocks import correct_chain, means, project_entries
-from isojax._src.projection.bounded import weighted_range
+from isojax._src.projection.project import weighted_range
 from isojax._src.regression.problem import Fit, Problem, normalized
 
 # Gives the least minimizer, and the number of rounds that it took.
@@ -31,10 +31,9 @@ def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
 
 def solve_for_means(problem: Problem) -> Fit:
     """The fit of a loss whose blocks take their means: the projection, with its derivatives."""
-    if problem.own is not None:
-        return _fit_near(
-            problem, problem.project(problem.owner, problem.y, problem.weights), jnp.int32(1)
-        )
+    if problem.own_bounds is not None:
+        x = problem.project(problem.owner, problem.y, problem.weights)
+        return _fit_near(problem, x, jnp.int32(1))
     graph, owner, y, weights = problem.graph, problem.owner, problem.y, problem.weights
     x, labels = project_entries(graph, owner, y, weights)
     if graph.kind == "chain" and (x.dtype == jnp.float64 or owner is not None):
@@ -98,9 +97,8 @@ def _to_nearest_floats(problem: Problem, x: Array) -> Array:
     """
     lower, label = problem.clip(jnp.nextafter(x, -jnp.inf)), problem.blocks(x)
     before, after = problem.entry_losses(x), problem.entry_losses(lower)
-    by_edges = jnp.where(
-        lower < x, problem.penalty.gradient(problem.graph, x) * (lower - x), jnp.inf
-    )
+    pull = problem.penalty.gradient(problem.graph, x)
+    by_edges = jnp.where(lower < x, pull * (lower - x), jnp.inf)
     change = problem.by_label(after - before + rounding(before), label)
     change += jax.ops.segment_sum(by_edges, label, len(x))
     return jnp.where(change[label] < 0, lower, x)

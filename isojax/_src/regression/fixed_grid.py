@@ -35,9 +35,8 @@ def _grid_of(problem: Problem) -> _Grid:
     near = problem.with_finite_bounds().limits()
     if problem.box is None:
         return _Grid(*near, None)
-    bounded, near = (
-        by_part(problem.graph, ends, problem.coupled()) for ends in (problem.box, near)
-    )
+    coupled = problem.coupled()
+    bounded, near = (by_part(problem.graph, ends, coupled) for ends in (problem.box, near))
     low, high = (jnp.where(jnp.isfinite(a), a, b) for a, b in zip(bounded, near, strict=True))
     return _Grid(low, high, problem.box)
 
@@ -62,9 +61,8 @@ def solve(problem: Problem, count: int) -> Fit:
     edge_costs, is_valid = scaled.penalty.on_levels(scaled.graph, table)
     grids = None if grid.box is None else jax.tree.map(scaled.at, grid)
     rows = (scaled.y, scaled.weights, scaled.loss.per_entry), grids
-    levels, defined = choose.least_levels(
-        scaled.graph, costs_of, rows, scaled.owner, count, edge_costs
-    )
+    graph, owner = scaled.graph, scaled.owner
+    levels, defined = choose.least_levels(graph, costs_of, rows, owner, count, edge_costs)
     if grid.box is None:
         x = grid.values(count)[levels]
     else:

@@ -16,9 +16,8 @@ from isojax._src.regression.problem import Problem
 
 def _is_determined(problem: Problem, x: Array) -> Array:
     """The nodes with an entry that has weight, and whose loss is not yet at its greatest."""
-    held = problem.by_node(
-        as_int((problem.weights > 0) & ~problem.loss.rejects(problem.at(x), problem.y))
-    )
+    is_followed = (problem.weights > 0) & ~problem.loss.rejects(problem.at(x), problem.y)
+    held = problem.by_node(as_int(is_followed))
     if problem.penalty.curvature is None:
         return held > 0
     # A quadratic penalty determines all that it connects to a determined node.

@@ -89,9 +89,8 @@ def solve(
         return empty_solution(y.shape, dtype)
 
     def fit(data: Any, order: Order, weights: Any) -> tuple[Any, Any]:
-        solution, refuted = algorithms.run(
-            arguments.with_data(data, order, weights), tol, algorithm
-        )
+        padded = arguments.with_data(data, order, weights)
+        solution, refuted = algorithms.run(padded, tol, algorithm)
         return solution.x, (solution, refuted)
 
     # Padding would need bounds of its own.
@@ -190,17 +189,8 @@ def isotonic_regression(
     >>> print(fit.x, fit.value, fit.converged)
     [1. 2. 2. 3. 4.] 0.5 True
     """
-    arguments = checked_arguments(
-        y,
-        order,
-        loss,
-        weights,
-        bounds,
-        smoothness=smoothness,
-        penalty=penalty,
-        ordered=ordered,
-        loss_args=loss_args,
-    )
+    edges = {"smoothness": smoothness, "penalty": penalty, "ordered": ordered}
+    arguments = checked_arguments(y, order, loss, weights, bounds, loss_args=loss_args, **edges)
     solution = solve(
         arguments, num_levels=num_levels, tol=tol, max_cells=max_cells, progress=progress
     )

@@ -12,8 +12,7 @@ from isojax._src.numerics import floats
 from isojax._src.orders.order import Graph, at_entries, node_sum
 from isojax._src.orders.traversal import components
 from isojax._src.penalties.base import NoPenalty, Penalty
-from isojax._src.projection.blocks import project_entries
-from isojax._src.projection.bounded import pinned, project_within, weighted_range
+from isojax._src.projection.project import nearest, pinned, weighted_range
 
 
 def weighted(weights: Array, values: Array) -> Array:
@@ -35,7 +34,7 @@ class Problem(NamedTuple):
       penalty: The cost on the edges, which may be `NoPenalty`.
       low: A scalar lower bound on all the nodes, which may be infinite.
       high: A scalar upper bound.
-      own: The lower and upper bounds that were given for each node, or None.
+      own_bounds: The lower and upper bounds that were given for each node, or None.
       box: Those bounds with all that the order implies, so that they are ordered themselves.
     """
 
@@ -47,7 +46,7 @@ class Problem(NamedTuple):
     penalty: Penalty
     low: Array
     high: Array
-    own: tuple[Array, Array] | None = None
+    own_bounds: tuple[Array, Array] | None = None
     box: tuple[Array, Array] | None = None
 
     @property
@@ -65,9 +64,8 @@ class Problem(NamedTuple):
     def blocks(self, x: Array) -> Array:
         """Labels the sets of equal values that a constraint or a kink holds together."""
         can_hold = self.graph.binds or self.penalty.kink is not None
-        return components(
-            self.graph, jnp.equal(*self.graph.at_edges(x)) & self.coupled() & can_hold
-        )
+        is_level = jnp.equal(*self.graph.at_edges(x))
+        return components(self.graph, is_level & self.coupled() & can_hold)
 
     def limits(self) -> tuple[Array, Array]:
         """The bounds in force: scalars, or ordered ones for each node."""
@@ -81,22 +79,18 @@ class Problem(NamedTuple):
 
     def resting(self, x: Array) -> tuple[Array, Array]:
         """Whether each node's block rests on a bound, and the value of that bound."""
-        if self.own is None:
+        if self.own_bounds is None:
             return (x <= self.low) | (x >= self.high), jnp.where(x <= self.low, self.low, self.high)
         label = self.blocks(x)
         presses_down = jax.ops.segment_sum(self.gradient(x), label, len(x))[label] > 0
-        return pinned(label, x, self.own, presses_down)
+        return pinned(label, x, self.own_bounds, presses_down)
 
     def project(self, owner: Array | None, values: Array, weights: Array) -> Array:
         """The nearest feasible point, with its derivatives."""
         if not self.graph.binds:
             assert owner is None
             return self.clip(values)
-        if self.own is None:
-            return floats.clip(
-                project_entries(self.graph, owner, values, weights)[0], self.low, self.high
-            )
-        return project_within(self.graph, owner, values, weights, self.own)
+        return nearest(self.graph, owner, values, weights, self.own_bounds or (self.low, self.high))
 
     def at(self, values: Array) -> Array:
         """Each node's value, repeated for its entries."""
@@ -268,7 +262,7 @@ def normalized(problem: Problem) -> tuple[Problem, Units]:
         penalty=penalty.capped(span),
         low=problem.low * length,
         high=problem.high * length,
-        own=jax.tree.map(lambda end: end * length, problem.own),
+        own_bounds=jax.tree.map(lambda end: end * length, problem.own_bounds),
         box=jax.tree.map(lambda end: end * length, problem.box),
     )
     return scaled, Units(length, weight * factor)

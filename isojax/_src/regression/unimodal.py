@@ -29,7 +29,7 @@ from isojax._src.numerics import floats
 from isojax._src.numerics.loops import indices, running, scan
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.order import structure_of
-from isojax._src.projection.bounded import weighted_range
+from isojax._src.projection.project import weighted_range
 from isojax._src.regression import algorithms
 from isojax._src.regression.arguments import Arguments, checked_arguments
 from isojax._src.regression.problem import Problem, normalized, weighted
@@ -72,12 +72,9 @@ def _best_split(problem: Problem, num_levels: int | None) -> tuple[Array, Array]
 
     def from_one_end(is_flipped: Array) -> Array:
         turned = functools.partial(_reversed_if, is_flipped)
-        y = turned(problem.y)
-        weights = turned(problem.weights)
-        loss = problem.loss.map_entries(turned)
-        return _running_total(
-            jnp.stack(_steps(problem._replace(y=y, weights=weights, loss=loss), num_levels), axis=1)
-        )
+        y, weights = turned(problem.y), turned(problem.weights)
+        own = problem._replace(y=y, weights=weights, loss=problem.loss.map_entries(turned))
+        return _running_total(jnp.stack(_steps(own, num_levels), axis=1))
 
     prefixes, suffixes = lax.map(from_one_end, jnp.array([False, True]))
     costs, sizes = (prefixes + suffixes[::-1]).T

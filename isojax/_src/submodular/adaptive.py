@@ -25,16 +25,10 @@ from isojax._src.numerics.transforms import differentiation_for, varying_like
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 from isojax._src.projection import unit_box
-from isojax._src.projection.blocks import project_entries
-from isojax._src.projection.bounded import project_within
 from isojax._src.projection.cone import onto_shifted_cone
+from isojax._src.projection.project import nearest
 from isojax._src.submodular import extension, frank_wolfe_steps, narrowing
-from isojax._src.submodular.certificate import (
-    along,
-    excess_along,
-    finite_subgradient,
-    rounding_along,
-)
+from isojax._src.submodular.certificate import excess_along, rounding_along
 from isojax._src.submodular.oracles import MAX_LATTICE
 
 # Arrays have a fixed size, so a round is compiled for a few numbers of cells in a window, and runs
@@ -51,12 +45,16 @@ _VARIABLES_PER_TILT = 16
 _LOCAL_STEPS = 1000
 
 
-class _Problem(NamedTuple):
-    """The function of one value for each node, its curvatures, and each node's first levels."""
+class Problem(NamedTuple):
+    """The function of one value for each node, its curvatures, and each node's first levels.
+
+    The bounds are scalars, or ordered ones for each node.
+    """
 
     fun: Callable[[Array], Array]
     graph: Graph
     curvature: Array
+    bounds: tuple[Array, Array]
     knots: Array
 
 
@@ -114,7 +112,7 @@ class _Inner(NamedTuple):
     search: Search
 
 
-def _levels(problem: _Problem, search: Search, width: int) -> Array:
+def _levels(problem: Problem, search: Search, width: int) -> Array:
     """Each node's values, from its first level on. Those past its last are copies of that."""
     offsets = jnp.arange(width + 1, dtype=search.first.dtype)
     level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
@@ -136,7 +134,7 @@ def _judged(search: Search, excess: Array, noise: Array) -> tuple[Search, Array]
 
 
 def _check_curvature(
-    problem: _Problem, oracle: Callable[[Array], Array], table: Array, search: Search
+    problem: Problem, oracle: Callable[[Array], Array], table: Array, search: Search
 ) -> Search:
     """Compares second differences with the curvatures, as each node crosses its window in turn."""
     size, width = len(table), table.shape[1] - 1
@@ -144,19 +142,15 @@ def _check_curvature(
     rises = jnp.diff(values).reshape(size, width)[::-1]
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
-    excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b) - problem.curvature[
-        :, None
-    ] * a * b / 2
+    excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b)
+    excess -= problem.curvature[:, None] * a * b / 2
     excess, largest = jnp.where(a * b > 0, excess, 0).max(initial=0), jnp.abs(values).max()
     search, refutes = _judged(search, excess, rounding_along(values))
-    return search._replace(
-        largest_value=largest,
-        is_settled=2 * largest >= search.largest_value,
-        refutes_curvature=refutes,
-    )
+    is_settled = 2 * largest >= search.largest_value
+    return search._replace(largest_value=largest, is_settled=is_settled, refutes_curvature=refutes)
 
 
-def _round(problem: _Problem, tol: Array, max_steps: int, width: int, search: Search) -> Search:
+def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Search) -> Search:
     """Runs Frank-Wolfe on windows of up to `width` cells, narrows them, and halves their cells."""
     table, size = _levels(problem, search, width), problem.graph.size
     tilts = problem.curvature[:, None] * jnp.diff(table) ** 2 / 2
@@ -177,21 +171,21 @@ def _round(problem: _Problem, tol: Array, max_steps: int, width: int, search: Se
 
     def least_tilted(path: extension.Pass, sign: Array) -> Array:
         """The least tilted value on the path. A running sum drifts, so it only finds the place."""
-        best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(along(path, metric), (1, 0))))
+        best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(path.along(metric), (1, 0))))
         return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
 
     def step(inner: _Inner) -> _Inner:
         path, old = extension.greedy_pass_at(oracle, inner.dual.survival), inner.search
-        dual = frank_wolfe_steps.corrected(inner.dual, finite_subgradient(path), project, metric)
+        dual = frank_wolfe_steps.corrected(inner.dual, path.finite_subgradient, project, metric)
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
         # The average holds the subgradients of this round's earlier passes, with their rounding.
         noise = jnp.maximum(rounding_along(path.values), old.rounding)
         old, refutes = _judged(old, excess_along(path, dual.average), noise)
-        least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
+
         new = old._replace(
-            x=jnp.where(least < old.value, point(path.best_levels), old.x),
-            value=jnp.minimum(least, old.value),
+            x=jnp.where(path.best_value < old.value, point(path.best_levels), old.x),
+            value=jnp.minimum(path.best_value, old.value),
             bound=jnp.maximum(bounds[1] - dip - noise, old.bound),
             rounding=noise,
             refutes_submodularity=refutes,
@@ -208,9 +202,8 @@ def _round(problem: _Problem, tol: Array, max_steps: int, width: int, search: Se
         return is_rough(inner) & (inner.search.steps < search.steps + max_steps)
 
     unknown, fresh = jnp.full(3, jnp.inf, table.dtype), search._replace(rounding=0 * tilt)
-    inner = while_loop(
-        goes_on, step, _Inner(frank_wolfe_steps.start(metric), unknown, unknown, fresh)
-    )
+    start = _Inner(frank_wolfe_steps.start(metric), unknown, unknown, fresh)
+    inner = while_loop(goes_on, step, start)
     windows, tilted = (search.first, search.last), surpluses(inner.dual)[::2]
     first, last = narrowing.narrowed(problem.graph, windows, search.first, tilted, inner.gaps[::2])
     found = _check_curvature(problem, oracle, table, inner.search)
@@ -228,7 +221,7 @@ def _most_halvings(knots: Array) -> int:
     return jnp.finfo(knots.dtype).nmant - knots.shape[1].bit_length()
 
 
-def _is_closed(problem: _Problem, search: Search, tol: Array) -> Array:
+def _is_closed(problem: Problem, search: Search, tol: Array) -> Array:
     """Whether the gap is within `tol` of the value, or is all that floats allow."""
     info, magnitude = jnp.finfo(search.value.dtype), jnp.abs(search.value)
     # Rounding follows the largest value in the windows, so it excuses only a gap that is small.
@@ -243,7 +236,7 @@ def _is_closed(problem: _Problem, search: Search, tol: Array) -> Array:
     return is_within(search.value, search.bound, tol, excused)
 
 
-def _is_open(problem: _Problem, search: Search, tol: Array) -> Array:
+def _is_open(problem: Problem, search: Search, tol: Array) -> Array:
     has_failed = search.refuted | search.is_noisy | jnp.isnan(search.value)
     return ~_is_closed(problem, search, tol) & ~has_failed
 
@@ -258,7 +251,7 @@ def _widths(size: int, first_cells: int, max_cells: int | None) -> list[int]:
     return [width for width in _WIDTHS if 2 * width <= widest] + [widest]
 
 
-def _first_levels(graph: Graph, bounds: tuple[Array, Array], count: int) -> Array:
+def first_levels(graph: Graph, bounds: tuple[Array, Array], count: int) -> Array:
     """For each node, `count` levels across its connected part, and all the bounds in that part.
 
     As each bound is a level, no cell is partly out of bounds.
@@ -271,32 +264,27 @@ def _first_levels(graph: Graph, bounds: tuple[Array, Array], count: int) -> Arra
     return jax.vmap(lambda row: jnp.unique(row, size=len(row), fill_value=row.max()))(knots)
 
 
-def _descended(problem: _Problem, bounds: tuple[Array, Array], search: Search) -> Search:
+def _descended(problem: Problem, search: Search) -> Search:
     """Moves the best point to a local minimum, if JAX can differentiate the function."""
     if (derivative := differentiation_for(problem.fun, search.x)) is None:
         return search
     # In these units, which change no digit, each connected part is about 1 wide.
     unit = floats.inverse_unit(problem.knots[:, -1] - problem.knots[:, 0])
-    low, high = (end * unit for end in bounds)
+    low, high = (end * unit for end in problem.bounds)
 
     def model(point: Array) -> tuple[Array, Array]:
-        return problem.fun(point / unit), jnp.nan_to_num(
-            derivative(problem.fun)(point / unit) / unit
-        )
+        x = point / unit
+        return problem.fun(x), jnp.nan_to_num(derivative(problem.fun)(x) / unit)
 
     def project(target: Array) -> Array:
-        ones = jnp.ones_like(target)
-        if bounds[0].ndim:
-            return project_within(problem.graph, None, target, ones, (low, high))
-        return jnp.clip(project_entries(problem.graph, None, target, ones)[0], low, high)
+        return nearest(problem.graph, None, target, jnp.ones_like(target), (low, high))
 
     spacing = jnp.finfo(unit.dtype).eps * jnp.maximum(-low, high).max()
     x = unit_box.descend(model, project, search.x * unit, _LOCAL_STEPS, spacing) / unit
     value = problem.fun(x)
     is_better = jnp.isfinite(value) & (value < search.value)
-    return search._replace(
-        x=jnp.where(is_better, x, search.x), value=jnp.where(is_better, value, search.value)
-    )
+    x, value = jnp.where(is_better, x, search.x), jnp.where(is_better, value, search.value)
+    return search._replace(x=x, value=value)
 
 
 class Result(NamedTuple):
@@ -308,22 +296,14 @@ class Result(NamedTuple):
 
 
 def solve(
-    fun: Callable[[Array], Array],
-    graph: Graph,
-    curvature: Array,
-    bounds: tuple[Array, Array],
-    num_levels: int,
-    tol: Array,
-    max_steps: int,
-    max_cells: int | None,
-    shows_progress: bool,
+    problem: Problem, tol: Array, max_steps: int, max_cells: int | None, shows_progress: bool
 ) -> Result:
-    """Refines until the gap is within `tol`. Bounds are scalars, or ordered ones by node."""
-    knots = _first_levels(graph, bounds, num_levels)
+    """Refines until the gap is within `tol`."""
+    fun, graph, _, bounds, knots = problem
     # The finest lattice has as many levels as the floats have digits.
     integer = jnp.dtype(f"int{jnp.finfo(knots.dtype).bits}")
     first, last = ((knots < end.reshape(-1, 1)).sum(axis=1, dtype=integer) for end in bounds)
-    problem = _Problem(fun, graph, curvature, knots)
+
     widths = _widths(graph.size, knots.shape[1] - 1, max_cells)
     rounds = [functools.partial(_round, problem, tol, max_steps, width) for width in widths]
 
@@ -360,7 +340,7 @@ def solve(
     )
     # Under `shard_map`, every round must give results that vary alike.
     start = jax.tree.map(lambda part: varying_like(part, fun(start.x).astype(part.dtype)), start)
-    search = _descended(problem, bounds, while_loop(goes_on, step, start))
+    search = _descended(problem, while_loop(goes_on, step, start))
     # Each bound rested on the curvatures, so a value below one refutes them.
     is_beaten = search.bound > search.value + 16 * search.greatest_rounding
     search = search._replace(refutes_curvature=search.refutes_curvature | is_beaten)

@@ -43,14 +43,7 @@ class Certificate(NamedTuple):
 
 
 def oracle_pass(oracle: Oracle, survival: Array) -> Pass:
-    return extension.greedy_pass_at(
-        lambda levels: oracle.value(spread(oracle.order, levels)), survival
-    )
-
-
-def finite_subgradient(path: Pass) -> Array:
-    """The pass's subgradient, made harmless for the projections if a value was not finite."""
-    return jnp.where(jnp.isfinite(path.subgradient).all(), path.subgradient, 0)
+    return extension.greedy_pass_at(lambda z: oracle.value(spread(oracle.order, z)), survival)
 
 
 def start_certificate(oracle: Oracle) -> Certificate:
@@ -71,11 +64,6 @@ def by_entry(oracle: Oracle, subgradient: Array) -> Array:
     return spread(oracle.order, subgradient / counts)
 
 
-def along(path: Pass, matrix: Array) -> Array:
-    """The sum of a matrix over the entries that the path has raised, after each step."""
-    return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[path.position].set(matrix))
-
-
 def _rounding(largest: Array, count: int) -> Array:
     """The rounding of a sum of `count` differences between values up to this magnitude."""
     return 2 * jnp.finfo(largest.dtype).eps * (count + 16) ** 0.5 * largest
@@ -88,7 +76,7 @@ def rounding_along(values: Array) -> Array:
 
 def excess_along(path: Pass, average: Array) -> Array:
     """The most by which the path passes under the minorant, as no submodular function can."""
-    return (path.values[0] + along(path, average) - path.values[1:]).max()
+    return (path.values[0] + path.along(average) - path.values[1:]).max()
 
 
 class _Seen(NamedTuple):
@@ -143,11 +131,10 @@ def certify(
     They have every value on the path, and compare each with the minorant. If a `candidate` is
     given, it is tried in place of the levels that minimize the minorant.
     """
-    least = jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
+
     best = spread(oracle.order, path.best_levels)
-    seen = _Seen(
-        path.values[0], best, least, rounding_along(path.values), excess_along(path, average)
-    )
+    rounding, excess = rounding_along(path.values), excess_along(path, average)
+    seen = _Seen(path.values[0], best, path.best_value, rounding, excess)
     return _updated(oracle, old, seen, average, candidate)
 
 
@@ -180,10 +167,7 @@ def update_certificate(
     >>> print(proof.levels, proof.value, proof.lower_bound.round(3))
     [0 2] -2.0 -2.0
     """
-    if not isinstance(found, Greedy):
-        raise ValueError(
-            f"found must come from submodular.greedy, not be a {type(found).__name__}."
-        )
+    checks.instance("found", found, Greedy, "be the result of submodular.greedy")
     dtype, shape = certificate.value.dtype, (*oracle.order.shape, oracle.num_levels - 1)
     mean = jnp.asarray(checks.real_array("mean_subgradient", mean_subgradient, dtype))
     for name, matrix in (("mean_subgradient", mean), ("found.subgradient", found.subgradient)):
@@ -194,9 +178,8 @@ def update_certificate(
     # No value on the path is above the one that all its rises together would reach.
     highest = lowest + jnp.maximum(found.subgradient, 0).sum().astype(dtype)
     rounding = _rounding(jnp.maximum(jnp.abs(least), jnp.abs(highest)), mean.size)
-    is_climbed = (
-        indices(shape[-1]).reshape(*[1] * len(shape[:-1]), -1) < found.best_levels[..., None]
-    )
+    cell = indices(shape[-1]).reshape(*[1] * len(shape[:-1]), -1)
+    is_climbed = cell < found.best_levels[..., None]
     excess = lowest + jnp.where(is_climbed, mean, 0).sum() - least
     least = jnp.where(jnp.isfinite(rounding) & jnp.isfinite(mean).all(), least, jnp.nan)
     seen = _Seen(lowest, found.best_levels, least, rounding, excess)

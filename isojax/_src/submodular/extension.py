@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.callables import scalar_result
-from isojax._src.numerics.loops import as_int, fused, scan
+from isojax._src.numerics.loops import as_int, fused, indices, running, scan
 from isojax._src.numerics.transforms import sequential
 from isojax._src.orders.builders import unordered
 from isojax._src.orders.order import (
@@ -49,6 +49,20 @@ class Pass(NamedTuple):
         return jnp.diff(self.values)[self.position]
 
     @property
+    def finite_subgradient(self) -> Array:
+        """The subgradient, made harmless for the projections if a value was not finite."""
+        return jnp.where(jnp.isfinite(self.subgradient).all(), self.subgradient, 0)
+
+    def along(self, matrix: Array) -> Array:
+        """The sum of a matrix over the entries that the path has raised, after each step."""
+        return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[self.position].set(matrix))
+
+    @property
+    def best_value(self) -> Array:
+        """The least value, or NaN if one was not finite."""
+        return jnp.where(jnp.isfinite(self.values).all(), self.values.min(), jnp.nan)
+
+    @property
     def best_levels(self) -> Array:
         return (self.position < as_int(jnp.argmin(self.values))).sum(axis=1, dtype=jnp.int32)
 
@@ -61,13 +75,13 @@ def sorted_cells(survival: Array) -> tuple[Array, Array]:
     """
     size, width = survival.shape
     sorter = jnp.argsort(-survival[::-1].T.ravel(), stable=True).astype(jnp.int32)
-    position = jnp.zeros_like(sorter).at[sorter].set(jnp.arange(len(sorter), dtype=jnp.int32))
+    position = jnp.zeros_like(sorter).at[sorter].set(indices(len(sorter)))
     return size - 1 - sorter % size, position.reshape(width, size).T[::-1]
 
 
 @fused
 def _walk(levels: Array, raised: Array) -> tuple[Array, Array]:
-    nodes = jnp.arange(len(levels), dtype=jnp.int32)
+    nodes = indices(len(levels))
     return scan(lambda levels, node: (levels + as_int(nodes == node),) * 2, levels, raised)
 
 
@@ -138,8 +152,7 @@ def greedy(
     path = greedy_pass_at(lambda levels: fun(spread(checked, levels)), keys)
     dtype = jnp.float64 if jnp.float64 in (rows.dtype, path.values.dtype) else jnp.float32
     path = path._replace(values=path.values.astype(dtype))
-    rows = rows.astype(dtype)
-    counts = counts.astype(dtype)
+    rows, counts = rows.astype(dtype), counts.astype(dtype)
     return Greedy(
         value=path.values[0] + (path.subgradient * rows).sum(),
         subgradient=spread(checked, path.subgradient / counts),

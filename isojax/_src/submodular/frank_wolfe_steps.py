@@ -14,7 +14,7 @@ kept need fit only the entries whose sign is in doubt.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,6 @@ from isojax._src.submodular.certificate import (
     Certificate,
     by_entry,
     certify,
-    finite_subgradient,
     oracle_pass,
     start_certificate,
 )
@@ -88,9 +87,8 @@ def start(like: Array, count: int | None = None) -> Dual:
 
 def init(oracle: Oracle, plain: bool) -> State:
     certificate = start_certificate(oracle)
-    like = jnp.zeros(
-        (structure_of(oracle.order).size, oracle.num_levels - 1), certificate.value.dtype
-    )
+    shape = structure_of(oracle.order).size, oracle.num_levels - 1
+    like = jnp.zeros(shape, certificate.value.dtype)
     return State(certificate, start(like, 1 if plain else None), by_entry(oracle, like))
 
 
@@ -105,12 +103,8 @@ def _admit(atoms: Array, weights: Array, atom: Array) -> tuple[Array, Array, Arr
 
 def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Array:
     """Wolfe's minor cycle: minimizes a quadratic over the `active` face of the simplex."""
-    eps = jnp.finfo(gram.dtype).eps
-    ridge = (
-        64 * eps * jnp.diagonal(gram)
-        + eps * eps * jnp.diagonal(gram).max()
-        + jnp.finfo(gram.dtype).tiny
-    )
+    info, diagonal = jnp.finfo(gram.dtype), jnp.diagonal(gram)
+    ridge = 64 * info.eps * diagonal + info.eps * info.eps * diagonal.max() + info.tiny
 
     def cycle(state: _Cycle) -> _Cycle:
         current, active, _ = state
@@ -120,7 +114,7 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
         # The atoms are centred, so the Gram matrix is singular along the weights themselves. A
         # multiple of the matrix of ones makes it regular, and changes nothing, as the weights keep
         # their sum of 1.
-        system += face * jnp.where(active, jnp.diagonal(gram), jnp.inf).min()
+        system += face * jnp.where(active, diagonal, jnp.inf).min()
         right = jnp.stack([slopes + gram @ (current - weights), jnp.ones_like(slopes)], axis=1)
         factor = jax.scipy.linalg.cho_factor(system)
         newton, normal = jax.scipy.linalg.cho_solve(factor, right * mask[:, None]).T
@@ -149,14 +143,10 @@ def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> 
     primal = jnp.clip(state.survival, -radius, radius).ravel()
     size = jnp.abs(state.survival).ravel()
     softness = jnp.where(size > radius, radius / size, 1)
-    pooled = (
-        jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
-        * jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
-    )
-    slopes = -centred @ (primal * unit)
-    return _least_norm(
-        pooled.T @ pooled, slopes, state.weights, (state.weights > 0).at[slot].set(True)
-    )
+    pooled = jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
+    pooled *= jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
+    slopes, active = -centred @ (primal * unit), (state.weights > 0).at[slot].set(True)
+    return _least_norm(pooled.T @ pooled, slopes, state.weights, active)
 
 
 def _search(
@@ -188,17 +178,12 @@ def _search(
         is_worse = (rise(trial.state.survival) > 0) & (slope(state.survival) < 0)
         return (trial.number == 0) | (is_worse & (trial.number < _MAX_TRIALS))
 
-    return while_loop(
-        overshoots, attempt, _Trial(state, jnp.ones((), start.dtype), jnp.int32(0))
-    ).state
+    untried = _Trial(state, jnp.ones((), start.dtype), jnp.int32(0))
+    return while_loop(overshoots, attempt, untried).state
 
 
 def corrected(
-    dual: Dual,
-    subgradient: Array,
-    project: _Projection,
-    metric: Array,
-    radius: Array | float = jnp.inf,
+    dual: Dual, subgradient: Array, project: _Projection, metric: Array, radius: Any = jnp.inf
 ) -> Dual:
     """The dual after it has taken in a new subgradient.
 
@@ -217,12 +202,12 @@ def step(oracle: Oracle, plain: bool, state: State) -> State:
     if not plain:
         proof, ones = state.certificate, jnp.ones_like(state.dual.survival)
         radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(ones)
-        dual = corrected(state.dual, finite_subgradient(path), project, ones, radius)
+        dual = corrected(state.dual, path.finite_subgradient, project, ones, radius)
         proof = certify(oracle, proof, path, dual.average)
         return State(proof, dual, by_entry(oracle, dual.average))
     # The paper's method: the step 2 / (t + 2), and the levels at which the primal is not negative.
     length = 2 / (state.certificate.num_steps + 2).astype(path.values.dtype)
-    average = (1 - length) * state.dual.average + length * finite_subgradient(path)
+    average = (1 - length) * state.dual.average + length * path.finite_subgradient
     dual = Dual(average[None], jnp.ones_like(state.dual.weights), *project(-average))
     levels = (dual.survival >= 0).sum(axis=1, dtype=jnp.int32)
     proof = certify(oracle, state.certificate, path, average, levels)

@@ -124,9 +124,8 @@ def _into_cones(dual: Floats, count: int, blocks: list[Indices]) -> Floats:
         rows, columns = np.tril_indices(block.shape[1] + 1)
         scale = np.where(rows == columns, 1, 2**0.5)
         matrices = np.zeros((len(block), block.shape[1] + 1, block.shape[1] + 1))
-        matrices[:, rows, columns] = (
-            dual[start : start + len(block) * len(rows)].reshape(len(block), -1) / scale
-        )
+        own = dual[start : start + len(block) * len(rows)]
+        matrices[:, rows, columns] = own.reshape(len(block), -1) / scale
         values, vectors = np.linalg.eigh(matrices)
         matrices = (vectors * np.maximum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
         parts.append((matrices[:, rows, columns] * scale).ravel())
@@ -147,10 +146,9 @@ def _solve(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
     settings.static_regularization_constant = regularization
     settings.dynamic_regularization_enable = False
-    no_curvature = sparse.csc_matrix((len(cost), len(cost)))
-    result = clarabel.DefaultSolver(
-        no_curvature, cost, sparse.csc_matrix(matrix), constant, cones, settings
-    ).solve()
+    no_curvature, by_column = sparse.csc_matrix((len(cost), len(cost))), sparse.csc_matrix(matrix)
+    solver = clarabel.DefaultSolver(no_curvature, cost, by_column, constant, cones, settings)
+    result = solver.solve()
     primal, dual = np.append(result.x, 1), np.array(result.z)
     if not (np.isfinite(primal).all() and np.isfinite(dual).all()):
         return -np.inf, 0, np.zeros_like(primal)
@@ -174,9 +172,8 @@ def relax(problem: Quadratic, full: bool) -> Floats:
     if blocks is None:
         return failure
     unknowns, used = _Unknowns(size, blocks), problem.entries != 0
-    cost = unknowns.product(problem.rows[used], problem.columns[used]).T @ (
-        problem.entries[used] / 2
-    )
+    products = unknowns.product(problem.rows[used], problem.columns[used])
+    cost = products.T @ (problem.entries[used] / 2)
     cost = (cost + unknowns.product(nodes).T @ problem.linear)[:-1].astype(float)
     unit = np.abs(cost).max() or 1.0
     if not np.isfinite(unit):

@@ -30,24 +30,26 @@ class Measure(NamedTuple):
     masses: Array
 
 
+def _checked(measure: Measure, shape: str) -> Measure:
+    """Checks one measure, of shape "(m,)", or one for each variable, of shape "(n, m)"."""
+    atoms, masses = (checks.finite_array(*pair) for pair in measure._asdict().items())
+    if atoms.ndim != (1 if shape == "(m,)" else 2) or not atoms.size or masses.shape != atoms.shape:
+        shapes = f"{atoms.shape} and {masses.shape}"
+        raise ValueError(f"atoms and masses must share a shape {shape}, not {shapes}.")
+    demand = "non-negative, and not all zero for a variable"
+    checks.require("masses", masses, lambda m: (m >= 0) & m.any(axis=-1, keepdims=True), demand)
+    return Measure(jnp.asarray(atoms), jnp.asarray(masses))
+
+
 def _tails(measure: Measure) -> tuple[Array, Array]:
     """The sorted atoms, and the mass at or above each; NaN masses if traced values are bad."""
-    atoms = checks.finite_array("atoms", measure.atoms)
-    masses = checks.finite_array("masses", measure.masses)
-    if atoms.ndim != 1 or not atoms.size or masses.shape != atoms.shape:
-        raise ValueError(
-            f"atoms and masses must share a shape (m,), not {atoms.shape} and {masses.shape}."
-        )
-    checks.require("masses", masses, lambda m: (m >= 0) & m.any(), "non-negative, and not all zero")
+    atoms, masses = _checked(measure, "(m,)")
     sorter = jnp.argsort(atoms)
-    tails = jnp.cumsum(jnp.asarray(masses)[sorter][::-1])[::-1]
+    tails = jnp.cumsum(masses[sorter][::-1])[::-1]
     scaled = tails / tails[0]
+    scaled = jnp.where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled)
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
-    return jnp.asarray(atoms)[sorter], jnp.where(
-        valid,
-        jnp.where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled),
-        jnp.nan,
-    )
+    return atoms[sorter], jnp.where(valid, scaled, jnp.nan)
 
 
 def _search(ordered: Array, values: Array, side: str) -> Array:
@@ -56,15 +58,8 @@ def _search(ordered: Array, values: Array, side: str) -> Array:
 
 
 def _rows(measure: Measure) -> Measure:
-    """Checks one measure for each variable."""
-    atoms, masses = (checks.finite_array(*pair) for pair in measure._asdict().items())
-    if atoms.ndim != 2 or not atoms.size or masses.shape != atoms.shape:
-        raise ValueError(
-            f"atoms and masses must share a shape (n, m), not {atoms.shape} and {masses.shape}."
-        )
-    demand = "non-negative, and not all zero in a row"
-    checks.require("masses", masses, lambda m: (m >= 0) & m.any(axis=1, keepdims=True), demand)
-    return Measure(jnp.asarray(atoms), jnp.asarray(masses, atoms.dtype))
+    atoms, masses = _checked(measure, "(n, m)")
+    return Measure(atoms, masses.astype(atoms.dtype))
 
 
 def dirac(x: ArrayLike) -> Measure:
@@ -88,9 +83,8 @@ def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
     """
     atoms, tails = _tails(measure)
     x = jnp.asarray(checks.real_array("x", x))
-    return jnp.where(
-        jnp.isnan(x), jnp.nan, jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")]
-    )
+    mass = jnp.append(tails, 0 * tails[0])[_search(atoms, x, "left")]
+    return jnp.where(jnp.isnan(x), jnp.nan, mass)
 
 
 def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.0) -> Array:
@@ -138,17 +132,13 @@ def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
     # A last atom of no mass gives the pass a step to take, even if there is only one.
     atoms = jnp.pad(atoms, ((0, 0), (0, 1)), "edge")
     survival = jnp.pad(tails[:, 1:], ((0, 0), (0, 1)))
-    path = greedy_pass_at(
-        lambda z: jnp.asarray(fun(atoms[indices(len(z)), z]), atoms.dtype), survival
-    )
+    nodes = indices(len(atoms))
+    path = greedy_pass_at(lambda z: jnp.asarray(fun(atoms[nodes, z]), atoms.dtype), survival)
     thresholds = jnp.zeros(survival.size, atoms.dtype).at[path.position].set(survival)
     shares = -jnp.diff(thresholds, prepend=1.0, append=0.0)
     # A point that no threshold reaches counts for nothing, even if `fun` is undefined there.
-    return (
-        shares
-        @ jnp.where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
-        * tails[:, 0].prod()
-    )
+    values = jnp.where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
+    return shares @ values * tails[:, 0].prod()
 
 
 def to_survival(measure: Measure, levels: ArrayLike) -> Array:
@@ -169,12 +159,8 @@ def from_survival(survival: ArrayLike, levels: ArrayLike) -> Measure:
     matrix, atoms = checks.finite_array("survival", survival), _levels(levels)
     if matrix.ndim != 2 or matrix.shape[1] != len(atoms) - 1:
         raise ValueError(f"survival must have shape (n, {len(atoms) - 1}), not {matrix.shape}.")
-    checks.require(
-        "survival",
-        matrix,
-        lambda m: (m >= 0) & (np.diff(m, prepend=1) <= 0),
-        "in [0, 1], and fall along each row",
-    )
+    demand = "in [0, 1], and fall along each row"
+    checks.require("survival", matrix, lambda m: (m >= 0) & (np.diff(m, prepend=1) <= 0), demand)
     padded = jnp.pad(matrix, ((0, 0), (1, 1)), constant_values=(1, 0))
     masses = padded[:, :-1] - padded[:, 1:]
     return Measure(jnp.broadcast_to(atoms, masses.shape), masses)

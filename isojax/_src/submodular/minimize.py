@@ -1,44 +1,24 @@
-"""The paper's problem (4): checks the arguments, and joins an oracle to a solver.
+"""The paper's problem (4): checks the arguments, picks an algorithm, and explains any gap left."""
 
-`minimize`, at the end, picks one of three algorithms: `_on_grid`, `_in_cells` or `_without_grid`.
-`_minimize` builds the oracle and runs that algorithm, and `_solve` adds the derivative.
-"""
-
-import dataclasses
-import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import callables, checks
-from isojax._src.interface.bounds import by_node, split_bounds, tightened
 from isojax._src.interface.notices import warn
-from isojax._src.interface.solution import Solution, checked_solution, default_tolerance
+from isojax._src.interface.solution import Solution, default_tolerance
 from isojax._src.numerics import closures
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import indices
-from isojax._src.numerics.transforms import refusing, sequential, without_derivative
-from isojax._src.orders.order import Order, collect, graph_of, spread, structure_of
-from isojax._src.submodular import adaptive, narrowing, oracles, solvers, violations
-from isojax._src.submodular.certificate import Certificate
-
-
-class _Shortfall(NamedTuple):
-    """The possible causes. The first that is true is reported; if none is, the cells ran out."""
-
-    is_not_submodular: Array
-    curves_too_much: Array | bool
-    is_only_rounding: Array
-    is_out_of_steps: Array | bool
-    # Two nodes whose mixed second difference is positive, or -1s.
-    pair: Array | tuple[int, int] = (-1, -1)
+from isojax._src.orders.order import Order, spread, structure_of
+from isojax._src.submodular import adaptive, algorithms, oracles, solvers
+from isojax._src.submodular.algorithms import Shortfall
 
 
 def _entry_of(order: Order, node: int) -> int | tuple[int, ...]:
@@ -48,7 +28,7 @@ def _entry_of(order: Order, node: int) -> int | tuple[int, ...]:
     return index[0] if len(index) == 1 else index
 
 
-def _warn_of(shortfall: _Shortfall, solution: Solution, order: Order, has_own_solver: bool) -> None:
+def _warn_of(shortfall: Shortfall, solution: Solution, order: Order, has_own_solver: bool) -> None:
     """Names the cause and the mend, for a concrete solution that did not converge."""
     value, bound = float(solution.value), float(solution.lower_bound)
     gap = f"its gap is {value - bound:.3g}, of {value:.6g}"
@@ -88,180 +68,46 @@ def _warn_of(shortfall: _Shortfall, solution: Solution, order: Order, has_own_so
     warn(f"The result of minimize is not certified optimal: {reason}.", RuntimeWarning)
 
 
-class _Arguments(NamedTuple):
-    fun: Callable[[Array], Array]
-    order: Order
-    bounds: Any
-    levels: Any
-    tol: Any
-    curvature: Any
-    step_rule: optax.GradientTransformation | None
-
-
-class _Options(NamedTuple):
-    algorithm: Callable[..., "_Outcome"]
-    num_levels: int
-    taylor_degree: int | None
-    cell_solver: str
-    method: str
-    solver: Callable[[oracles.Oracle], solvers.Solver] | None
-    max_steps: int
-    max_cells: int | None
-    progress: bool
-
-
-class _Outcome(NamedTuple):
-    x: Array
-    certificate: Certificate
-    converged: Array
-    shortfall: _Shortfall
-
-
-def _audited(oracle: oracles.Oracle, outcome: _Outcome) -> _Outcome:
-    """The outcome, with no bound if further values show that the oracle is not submodular.
-
-    A solver that stops early has seen too little of the function to refute its own bound.
-    """
-    x, proof, converged, shortfall = outcome
-    refuted, pair = violations.audit(oracle, x, proof.rounding)
-    proof = proof._replace(lower_bound=jnp.where(refuted, -jnp.inf, proof.lower_bound))
-    shortfall = shortfall._replace(
-        is_not_submodular=shortfall.is_not_submodular | refuted, pair=pair
-    )
-    return _Outcome(x, proof, converged, shortfall)
-
-
-def _solver_for(
-    arguments: _Arguments, options: _Options
-) -> Callable[[oracles.Oracle], solvers.Solver]:
-    plain = options.method.startswith("plain_")
-    if options.method.endswith("frank_wolfe"):
-        return options.solver or functools.partial(solvers.frank_wolfe, plain=plain)
-    return functools.partial(solvers.subgradient, step_rule=arguments.step_rule, plain=plain)
-
-
-def _on_grid(oracle: oracles.Oracle, arguments: _Arguments, options: _Options) -> _Outcome:
-    """The paper's section 4: a solver of the discrete problem, run until its gap closes."""
-    solver, tol = _solver_for(arguments, options), arguments.tol
-    proof = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
-    is_only_rounding = (proof.num_steps < options.max_steps) & jnp.isfinite(proof.lower_bound)
-    shortfall = _Shortfall(proof.refuted, False, is_only_rounding, True)
-    x, converged = oracle.point(proof.levels), solvers.is_converged(proof, tol)
-    return _audited(oracle, _Outcome(x, proof, converged, shortfall))
-
-
-def _in_cells(oracle: oracles.Oracle, arguments: _Arguments, options: _Options) -> _Outcome:
-    """The paper's section 5.1. A Taylor oracle is not exactly submodular, so nothing is proven."""
-    solver = _solver_for(arguments, options)(oracle)
-    proof = solvers.iterate(solver, options.max_steps, arguments.tol, options.progress)[
-        0
-    ].certificate
-    proof, no = proof._replace(lower_bound=jnp.full_like(proof.value, -jnp.inf)), jnp.array(False)
-    return _Outcome(oracle.point(proof.levels), proof, no, _Shortfall(no, no, no, no))
-
-
-def _without_grid(oracle: oracles.Oracle, arguments: _Arguments, options: _Options) -> _Outcome:
-    """Past the paper: ever finer lattices, until the continuous problem's gap closes."""
-    (fun, order, bounds), graph = arguments[:3], graph_of(arguments.order)
-    # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
-    curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
-    found, converged, is_only_rounding = adaptive.solve(
-        lambda x: fun(spread(order, x)).astype(x.dtype),
-        graph,
-        curvature,
-        tightened(graph, by_node(order, bounds)) if bounds[0].ndim else bounds,
-        options.num_levels,
-        arguments.tol,
-        options.max_steps,
-        options.max_cells,
-        options.progress,
-    )
-    bound = jnp.where(found.refuted, -jnp.inf, found.bound)
-    noise = found.greatest_rounding
-    # The point is on no grid, so nothing reads these levels.
-    proof = Certificate(found.first, found.value, bound, noise, found.refuted, found.steps)
-    shortfall = _Shortfall(
-        found.refutes_submodularity,
-        found.refutes_curvature,
-        is_only_rounding,
-        found.is_out_of_steps,
-    )
-    return _audited(oracle, _Outcome(spread(order, found.x), proof, converged, shortfall))
-
-
-def _sanitized(arguments: _Arguments) -> tuple[Array, _Arguments]:
-    """Whether traced arguments are valid, and harmless ones in their place if they are not."""
-    _, order, bounds, levels, tol, curvature, _ = arguments
-    (low, high), _ = split_bounds(order, bounds)
-    valid = jnp.isfinite(jnp.stack(bounds)).all() & (low <= high) & (tol >= 0)
-    if levels is not None:
-        valid &= jnp.isfinite(levels).all() & (levels[1:] > levels[:-1]).all()
-    if curvature is not None:
-        valid &= jnp.isfinite(curvature).all()
-    bounds, curvature = jax.tree.map(lambda array: jnp.where(valid, array, 0), (bounds, curvature))
-    return valid, arguments._replace(bounds=bounds, curvature=curvature)
-
-
-def _minimize(arguments: _Arguments, options: _Options) -> tuple[Solution, _Shortfall]:
-    """Discretizes the function, and minimizes it by the algorithm that the options call for."""
-    valid, arguments = _sanitized(arguments)
-    oracle = oracles.discretize(
-        arguments.fun,
-        arguments.order,
-        bounds=arguments.bounds,
-        num_levels=options.num_levels,
-        levels=arguments.levels,
-        taylor_degree=options.taylor_degree,
-        cell_solver=options.cell_solver,
-    )
-    x, proof, converged, shortfall = options.algorithm(oracle, arguments, options)
-    value, valid = arguments.fun(x).astype(x.dtype), valid & ~jnp.isnan(proof.value)
-    bound = jnp.minimum(proof.lower_bound, value)
-    return checked_solution(x, value, bound, converged, proof.num_steps, valid), shortfall
-
-
-@jax.custom_jvp
-def _at_moving_minimizer(fun: Callable[[Array], Array], x: Array) -> Array:
-    """`fun(x)` at a minimizer that moves with `fun`, which only a first derivative may ignore."""
-    return fun(x).astype(x.dtype)
-
-
-@_at_moving_minimizer.defjvp
-def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    message = "Off a grid, the value of minimize has no second derivative."
-    fun, x = without_derivative(lambda *same: same, message)(*primals)
-    return jax.jvp(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
-
-
-def _solve(arguments: _Arguments, options: _Options) -> tuple[Solution, _Shortfall]:
-    solution, shortfall = sequential(lambda arguments: _minimize(arguments, options))(arguments)
-    # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
-    if options.algorithm is _on_grid:
-        value = arguments.fun(solution.x).astype(solution.value.dtype)
-    else:
-        value = _at_moving_minimizer(arguments.fun, solution.x)
-    grid = jax.tree.leaves((arguments.bounds, arguments.levels))
-    value = refusing(value, grid, "minimize has no derivative in its bounds or its levels.")
-    change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
-    return dataclasses.replace(
-        solution,
-        x=refusing(solution.x, [value], "Only the value of minimize has a derivative, and not x."),
-        value=solution.value + change,
-        lower_bound=solution.lower_bound + change,
-    ), shortfall
-
-
-_compiled_solve, _compiled_call = jax.jit(_solve, static_argnames="options"), jax.jit(operator.call)
-
-
 def _traced_rule(rule: Any, survival: jax.ShapeDtypeStruct) -> optax.GradientTransformation:
-    if not isinstance(rule, optax.GradientTransformation):
-        raise ValueError(f"step_rule must be an optax transformation, not {rule!r}.")
+    checks.instance("step_rule", rule, solvers.StepRule, "be an optax transformation")
     init = closures.trace(rule.init, survival)
+    state = jax.eval_shape(operator.call, init, survival)
+    update = closures.trace(rule.update, survival, state, survival)
     update = closures.trace(
         rule.update, survival, jax.eval_shape(operator.call, init, survival), survival
     )
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+
+
+_METHODS = "frank_wolfe", "subgradient", "plain_frank_wolfe", "plain_subgradient"
+
+
+def _check_method(method: str, step_rule: Any, solver: Any) -> None:
+    checks.choice("method", method, _METHODS)
+    if step_rule is not None and not method.endswith("subgradient"):
+        raise ValueError("step_rule applies only to method='subgradient'.")
+    if isinstance(solver, solvers.Solver):
+        raise ValueError("solver must be the function that builds a Solver from an oracle.")
+    if solver is not None and method != "frank_wolfe":
+        raise ValueError("solver takes the place of method, so give only one of them.")
+
+
+def _choose(curvature: Any, order: Order, options: algorithms.Options, has_levels: bool) -> Any:
+    """The algorithm for a problem. It refuses the options that do not go with that algorithm."""
+    cells = options.max_cells
+    if curvature is None:
+        if cells is not None:
+            raise ValueError("max_cells needs max_curvature. On a grid, set num_levels instead.")
+        return algorithms.in_cells if options.taylor_degree else algorithms.on_grid
+    if curvature.shape not in ((), order.shape):
+        raise ValueError(f"max_curvature has shape {curvature.shape}, not () or {order.shape}.")
+    if has_levels:
+        raise ValueError("levels cannot be used with max_curvature, which leaves the grid.")
+    if (options.method, options.solver, options.taylor_degree) != ("frank_wolfe", None, None):
+        raise ValueError("max_curvature needs the default method, and no solver or taylor_degree.")
+    if cells is not None and cells > adaptive.MAX_CELLS:
+        raise ValueError(f"max_cells must be at most {adaptive.MAX_CELLS:,}, not {cells:,}.")
+    return algorithms.without_grid
 
 
 @interruptible
@@ -333,73 +179,43 @@ def minimize(
     >>> print(result.x, result.value, result.converged)
     [0.5 1. ] -1.25 True
     """
-    checks.choice(
-        "method", method, ("frank_wolfe", "subgradient", "plain_frank_wolfe", "plain_subgradient")
-    )
+    _check_method(method, step_rule, solver)
     checks.choice("cell_solver", cell_solver, ("local", "sdp"))
-    if step_rule is not None and not method.endswith("subgradient"):
-        raise ValueError("step_rule applies only to method='subgradient'.")
-    if isinstance(solver, solvers.Solver):
-        raise ValueError("solver must be the function that builds a Solver from an oracle.")
-    if solver is not None and (method != "frank_wolfe" or max_curvature is not None):
-        raise ValueError("solver takes the place of method, and cannot be used with max_curvature.")
-    if not isinstance(args, tuple | list):
-        raise ValueError(f"args must be a tuple, such as (y,), not a {type(args).__name__}.")
-    given = jax.tree.leaves(args)
+    given = jax.tree.leaves(checks.arguments("args", args, "y"))
     for leaf in given:
         if isinstance(leaf, np.ndarray) and (leaf.dtype == np.float64 or np.ma.is_masked(leaf)):
             checks.real_array("An array in args", leaf)
     order = checks.order_type(order)
     limits, num_levels, levels = oracles.checked_grid(order, bounds, num_levels, levels, given)
+    dtype, size = limits[0].dtype, structure_of(order).size
     if max_curvature is not None:
-        max_curvature = checks.finite_array("max_curvature", max_curvature, limits[0].dtype)
-        if max_curvature.shape not in ((), order.shape):
-            raise ValueError(
-                f"max_curvature has shape {max_curvature.shape}, not () or {order.shape}."
-            )
-        if levels is not None:
-            raise ValueError("levels cannot be used with max_curvature, which leaves the grid.")
-        if taylor_degree is not None or method != "frank_wolfe":
-            raise ValueError("max_curvature needs the default method, and no taylor_degree.")
-    if max_cells is not None:
-        max_cells = checks.integer("max_cells", max_cells, structure_of(order).size)
-        if max_curvature is None:
-            raise ValueError("max_cells needs max_curvature. On a grid, set num_levels instead.")
-        if max_cells > adaptive.MAX_CELLS:
-            raise ValueError(
-                f"max_cells must be at most {adaptive.MAX_CELLS:,}, not {max_cells:,}."
-            )
-    tol = checks.non_negative("tol", default_tolerance(limits[0].dtype) if tol is None else tol)
-    options = _Options(
-        _without_grid if max_curvature is not None else _in_cells if taylor_degree else _on_grid,
+        max_curvature = checks.finite_array("max_curvature", max_curvature, dtype)
+    tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol)
+    options = algorithms.Options(
         num_levels,
         None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0),
         cell_solver,
         method,
         None if solver is None else callables.checked("solver", solver),
         checks.integer("max_steps", max_steps, 1),
-        max_cells,
+        None if max_cells is None else checks.integer("max_cells", max_cells, size),
         bool(progress),
     )
-    dtype, fun = limits[0].dtype, callables.with_jax_arrays(callables.checked("fun", fun))
+    algorithm = _choose(max_curvature, order, options, levels is not None)
+    fun = callables.with_jax_arrays(callables.checked("fun", fun))
 
     def objective(x: Array) -> Any:
         return fun(x, *callables.with_jax_arrays(args, np.ndarray | np.number | float))
 
     traced = closures.trace(objective, jax.ShapeDtypeStruct(order.shape, dtype))
     if step_rule is not None:
-        shape = structure_of(order).size, options.num_levels - 1
-        step_rule = _traced_rule(step_rule, jax.ShapeDtypeStruct(shape, dtype))
-    arguments = _Arguments(traced, order, limits, levels, tol, max_curvature, step_rule)
-    if solver is None:
-        solution, shortfall = _compiled_solve(arguments, options)
-    else:
-        # What a user's solver computes shows only once it has been given the oracle.
-        solution, shortfall = _compiled_call(closures.trace(lambda: _solve(arguments, options)))
+        step_rule = _traced_rule(step_rule, jax.ShapeDtypeStruct((size, num_levels - 1), dtype))
+    arguments = algorithms.Arguments(traced, order, limits, levels, tol, max_curvature, step_rule)
+    solution, shortfall = algorithms.run(algorithm, arguments, options)
     if checks.is_traced(solution.x):
         return solution
     if np.isnan(np.asarray(solution.x)).any():
         raise ValueError("fun is NaN or infinite at a point of the grid. Check args and bounds.")
-    if options.algorithm is not _in_cells and not solution.converged:
+    if algorithm is not algorithms.in_cells and not solution.converged:
         _warn_of(shortfall, solution, order, solver is not None)
     return solution

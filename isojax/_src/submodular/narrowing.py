@@ -106,9 +106,8 @@ def solve(
         if isinstance(end, frank_wolfe_steps.State):
             gains = end.dual.survival
         else:
-            gains, _ = onto_cone(
-                graph, -collect(order, end.mean_subgradient).astype(new.value.dtype)
-            )
+            mean = collect(order, end.mean_subgradient).astype(new.value.dtype)
+            gains, _ = onto_cone(graph, -mean)
         least = oracle.value(spread(order, first)) - jnp.maximum(gains, 0).sum()
         slack = merged.value - least + 2 * new.rounding
         windows = narrowed(graph, (first, last), 0, jnp.stack([gains] * 2), jnp.stack([slack] * 2))

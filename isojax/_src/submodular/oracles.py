@@ -60,21 +60,15 @@ def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
     """
 
     def polynomial(point: Array) -> Array:
-        def differentiate(along: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
-            def longer(t: Array) -> list[Array]:
-                values, slopes = jax.jvp(along, (t,), (jnp.ones_like(t),))
-                return [*values, slopes[-1]]
+        def terms(t: Array, order: int) -> list[Array]:
+            """The function along the line, and its derivatives up to this order."""
+            if not order:
+                return [fun(centre + t * (point - centre))]
+            values, slopes = jax.jvp(lambda t: terms(t, order - 1), (t,), (jnp.ones_like(t),))
+            return [*values, slopes[-1]]
 
-            return longer
-
-        def along(t: Array) -> list[Array]:
-            return [fun(centre + t * (point - centre))]
-
-        derivatives: Any = along
-        for _ in range(degree):
-            derivatives = differentiate(derivatives)
-        terms = derivatives(jnp.zeros((), centre.dtype))
-        return jnp.stack([terms[r] / math.factorial(r) for r in range(1, degree + 1)]).sum()
+        found = terms(jnp.zeros((), centre.dtype), degree)
+        return jnp.stack([found[r] / math.factorial(r) for r in range(1, degree + 1)]).sum()
 
     return polynomial
 
@@ -107,9 +101,8 @@ def _cell_minimum(
         hessian = jax.jacfwd(derivative(fun))(centre)
         rows, columns = np.indices(hessian.shape, np.int32).reshape(2, -1)
         terms = jnp.asarray(rows), jnp.asarray(columns), hessian.ravel(), slopes - hessian @ centre
-        point = quadratic.relax_and_round(
-            Quadratic(*terms, *graph.edges()), graph, group, full=False
-        )[0]
+        problem = Quadratic(*terms, *graph.edges())
+        point, _, _ = quadratic.relax_and_round(problem, graph, group, full=False)
     else:
         project = functools.partial(unit_box.project, graph, group=group)
         point = unit_box.descend(model, project, centre, _LOCAL_STEPS)
@@ -213,17 +206,11 @@ def discretize(
         def place(point: Array) -> Array:
             return left + point * (right - left)
 
-        centre = jnp.full_like(left, 0.5)
-        value, point = _cell_minimum(
-            lambda u: value_at(spread(order, place(u))),
-            graph,
-            unit_box.groups_of(level),
-            centre,
-            degree,
-            cell_solver,
-        )
+        def in_cell(point: Array) -> Array:
+            return value_at(spread(order, place(point)))
+
+        group, centre = unit_box.groups_of(level), jnp.full_like(left, 0.5)
+        value, point = _cell_minimum(in_cell, graph, group, centre, degree, cell_solver)
         return value, within(spread(order, jnp.clip(place(point), left, right)))
 
-    return Oracle(
-        lambda levels: minimum(levels)[0], lambda levels: minimum(levels)[1], order, count
-    )
+    return Oracle(lambda z: minimum(z)[0], lambda z: minimum(z)[1], order, count)

@@ -24,6 +24,7 @@ from isojax._src.interface.solution import (
     rounding,
 )
 from isojax._src.numerics.callbacks import interruptible, on_host
+from isojax._src.numerics.loops import indices
 from isojax._src.numerics.transforms import sequential, varying_like, without_derivative
 from isojax._src.orders import builders
 from isojax._src.orders.order import Graph, Order, constraints_of, graph_of, spread
@@ -67,9 +68,8 @@ def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
     if matrix.shape != (size, size):
         raise ValueError(f"A must have shape {(size, size)}, to match c, not {matrix.shape}.")
     if checks.is_traced(matrix):
-        return *np.indices((size, size), np.int32).reshape(2, -1), (
-            matrix / 2 + matrix.T / 2
-        ).ravel()
+        rows, columns = np.indices((size, size), np.int32).reshape(2, -1)
+        return rows, columns, (matrix / 2 + matrix.T / 2).ravel()
     matrix = sparse.coo_array(matrix if sparse.issparse(A) else np.asarray(matrix))
     matrix.data = checks.finite_array("the entries of A", matrix.data, dtype)
     matrix = sparse.coo_array(matrix / 2 + matrix.T / 2)
@@ -86,22 +86,16 @@ def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
 def _by_node(order: Order, rows: Any, columns: Any, entries: Any, c: Any) -> Quadratic:
     """The quadratic in one variable for each node, so that tied entries become one."""
     graph = constraints_of(order)
-    node = spread(order, jnp.arange(graph.size, dtype=jnp.int32)).ravel()
-    return Quadratic(
-        node[rows],
-        node[columns],
-        entries,
-        jax.ops.segment_sum(c.ravel(), node, graph.size),
-        *graph.edges(),
-    )
+    node = spread(order, indices(graph.size)).ravel()
+    linear = jax.ops.segment_sum(c.ravel(), node, graph.size)
+    return Quadratic(node[rows], node[columns], entries, linear, *graph.edges())
 
 
 @functools.partial(jax.jit, static_argnames="full")
 def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool) -> Solution:
     rows, columns, entries = terms
-    valid = (
-        jnp.isfinite(c).all() & (jnp.isfinite(entries) & ((entries <= 0) | (rows == columns))).all()
-    )
+    is_submodular = (entries <= 0) | (rows == columns)
+    valid = jnp.isfinite(c).all() & (jnp.isfinite(entries) & is_submodular).all()
     problem = _by_node(order, rows, columns, jnp.where(valid, entries, 0), jnp.where(valid, c, 0))
     graph = graph_of(order)
     relax = sequential(lambda p: relax_and_round(p, graph, jnp.zeros(graph.size, jnp.int32), full))
@@ -110,10 +104,8 @@ def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool
     size = jnp.maximum(jnp.abs(entries).max(initial=0), jnp.abs(c).max())
     bound = jnp.minimum(bound, value) - rounding(jnp.abs(value) + size)
     tol = default_tolerance(c.dtype)
-    converged = is_within(value, bound, tol, tol * size)
-    return checked_solution(
-        spread(order, x).reshape(c.shape), value, bound, converged, steps, valid
-    )
+    x, converged = spread(order, x).reshape(c.shape), is_within(value, bound, tol, tol * size)
+    return checked_solution(x, value, bound, converged, steps, valid)
 
 
 @interruptible
@@ -151,7 +143,7 @@ def minimize_quadratic(
     terms = _terms(A, linear.size, dtype)
     if not linear.size:
         return empty_solution(linear.shape, dtype)
-    if not any(map(checks.is_traced, jax.tree.leaves((terms, order)))):
+    if not checks.is_traced(terms, order):
         with jax.ensure_compile_time_eval():
             pattern = jax.tree.map(np.asarray, _by_node(order, *terms, np.zeros(linear.shape)))
         if host_sdp.blocks_of(pattern, relaxation == "full") is None:

@@ -7,7 +7,7 @@ matrices in the cone S ∩ T whose entries lie in [0, 1]. Frank-Wolfe is in `fra
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,12 @@ from isojax._src.submodular.certificate import (
     Certificate,
     by_entry,
     certify,
-    finite_subgradient,
     oracle_pass,
     start_certificate,
 )
 from isojax._src.submodular.oracles import Oracle
+
+StepRule: TypeAlias = optax.GradientTransformation
 
 
 class _SubgradientState(NamedTuple):
@@ -43,25 +44,19 @@ class _SubgradientState(NamedTuple):
     rule: optax.OptState
 
 
-def _subgradient_init(
-    oracle: Oracle, rule: optax.GradientTransformation | None
-) -> _SubgradientState:
+def _subgradient_init(oracle: Oracle, rule: StepRule | None) -> _SubgradientState:
     certificate, count = start_certificate(oracle), oracle.num_levels
     uniform = jnp.arange(count - 1, 0, -1, dtype=certificate.value.dtype) / count
     survival = jnp.tile(uniform, (structure_of(oracle.order).size, 1))
-    return _SubgradientState(
-        certificate,
-        survival,
-        by_entry(oracle, 0 * survival),
-        () if rule is None else rule.init(survival),
-    )
+    rule_state = () if rule is None else rule.init(survival)
+    return _SubgradientState(certificate, survival, by_entry(oracle, 0 * survival), rule_state)
 
 
 def _subgradient_step(
-    oracle: Oracle, rule: optax.GradientTransformation | None, plain: bool, state: _SubgradientState
+    oracle: Oracle, rule: StepRule | None, plain: bool, state: _SubgradientState
 ) -> _SubgradientState:
     path = oracle_pass(oracle, state.survival)
-    slopes = finite_subgradient(path)
+    slopes = path.finite_subgradient
     steps = (state.certificate.num_steps + 1).astype(state.survival.dtype)
     if rule is None:
         # A move of set length needs no knowledge of the function's scale.
@@ -75,12 +70,8 @@ def _subgradient_step(
     # Later subgradients count for more, as they come from nearer the optimum.
     average = collect(oracle.order, state.mean_subgradient)
     average += 3 / (steps + 2) * (slopes - average)
-    return _SubgradientState(
-        certify(oracle, state.certificate, path, average, path.best_levels if plain else None),
-        survival,
-        by_entry(oracle, average),
-        rule_state,
-    )
+    proof = certify(oracle, state.certificate, path, average, path.best_levels if plain else None)
+    return _SubgradientState(proof, survival, by_entry(oracle, average), rule_state)
 
 
 class Solver(NamedTuple):
@@ -105,8 +96,7 @@ class _Run(NamedTuple):
 
 
 def _check(oracle: Oracle) -> None:
-    if not isinstance(oracle, Oracle):
-        raise ValueError(f"oracle must be an oracles.Oracle, not a {type(oracle).__name__}.")
+    checks.instance("oracle", oracle, Oracle, "be an oracles.Oracle")
     check_cone_size(structure_of(oracle.order), oracle.num_levels - 1)
 
 
@@ -128,12 +118,8 @@ def frank_wolfe(oracle: Oracle, *, plain: bool = False) -> Solver:
     -2.0
     """
     _check(oracle)
-    return Solver(
-        *(
-            functools.partial(f, oracle, plain)
-            for f in (frank_wolfe_steps.init, frank_wolfe_steps.step)
-        )
-    )
+    init, step = frank_wolfe_steps.init, frank_wolfe_steps.step
+    return Solver(functools.partial(init, oracle, plain), functools.partial(step, oracle, plain))
 
 
 def subgradient(
@@ -154,8 +140,8 @@ def subgradient(
     [4 4]
     """
     _check(oracle)
-    if step_rule is not None and not isinstance(step_rule, optax.GradientTransformation):
-        raise ValueError(f"step_rule must be an optax transformation, not {step_rule!r}.")
+    if step_rule is not None:
+        checks.instance("step_rule", step_rule, StepRule, "be an optax transformation")
     init = functools.partial(_subgradient_init, oracle, step_rule)
     return Solver(init, functools.partial(_subgradient_step, oracle, step_rule, plain))
 
@@ -210,14 +196,11 @@ def iterate(
         rows = jax.tree.map(lambda old, new: old.at[step].set(new), carry.rows, observe(state))
         return _Run(state, rows, step + 1)
 
-    if not isinstance(solver, Solver):
-        raise ValueError(f"The solver must be a solvers.Solver, not a {type(solver).__name__}.")
-    state = solver.init()
+    state = checks.instance("The solver", solver, Solver, "be a solvers.Solver").init()
     if not isinstance(getattr(state, "certificate", None), Certificate):
         raise ValueError("A solver's state must have a certificate attribute, as a NamedTuple can.")
-    rows = jax.tree.map(
-        lambda row: jnp.repeat(jnp.asarray(row)[None], max_steps, axis=0), observe(state)
-    )
+    first = jax.tree.map(jnp.asarray, observe(state))
+    rows = jax.tree.map(lambda row: jnp.repeat(row[None], max_steps, axis=0), first)
     state, rows, steps = while_loop(goes_on, advance, _Run(state, rows, jnp.int32(0)))
     last = steps - 1
     return state, jax.tree.map(lambda row: row[jnp.minimum(indices(len(row)), last)], rows)
@@ -299,9 +282,7 @@ def guarantee(
     if taylor_degree is not None:
         order = checks.integer("taylor_degree", taylor_degree, 0) + 1
         if higher_bound is None:
-            raise ValueError(
-                f"higher_bound must bound the derivatives of order {order}, not be None."
-            )
+            raise ValueError(f"higher_bound must bound the derivatives of order {order}.")
         levels = n / 2 * (2 * higher_bound / math.factorial(order) / accuracy) ** (1 / order)
         steps = 16 * max(ratio, n * math.ceil(levels)) ** 2
     # Rounding must not push a whole number up to the next.

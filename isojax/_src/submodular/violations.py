@@ -103,9 +103,8 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     size, nodes = graph.size, indices(graph.size)
 
     # An entry's own bounds may leave some of its cells with no width. Those are passed over.
-    table = jax.vmap(lambda level: oracle.point(jnp.full(order.shape, level)), out_axes=-1)(
-        indices(top + 1)
-    )
+    point_at = jax.vmap(lambda level: oracle.point(jnp.full(order.shape, level)), out_axes=-1)
+    table = point_at(indices(top + 1))
     limits = (table <= table[..., :1], table <= x[..., None], table < table[..., -1:])
     counts = collect(order, as_int(jnp.stack(limits, axis=-2)).sum(axis=-1, dtype=jnp.int32))
     first, own, last = (counts // collect(order, jnp.ones((*order.shape, 1), jnp.int32)) - 1).T
@@ -125,10 +124,8 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     chunks, chunk = chunk_shape(count, size)
     place = jnp.minimum(indices(chunks * chunk), count - 1).reshape(chunks, -1)
     row, column = place // (size + 1), place % (size + 1)
-    pairs = (
-        jnp.where(column > row, row, size - 1 - row),
-        jnp.where(column > row, column, size - column),
-    )
+    is_kept = column > row
+    pairs = jnp.where(is_kept, row, size - 1 - row), jnp.where(is_kept, column, size - column)
     found = jax.lax.map(lambda some: jax.vmap(rise)(*some), pairs)
     rises = jnp.full((size, size + 1), jnp.nan, found.dtype).at[pairs].set(found)
     mixed = jnp.nan_to_num(rises[:, :-1] - rises[:, 1:], nan=-jnp.inf).ravel()

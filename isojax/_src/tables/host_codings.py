@@ -49,7 +49,7 @@ def _kind(column: Column) -> str:
 
 def _as_numbers(values: Any) -> Floats | None:
     try:
-        return np.asarray(values).astype(float)
+        return np.asarray(values).astype(float, copy=False)
     except (TypeError, ValueError):
         return None
 
@@ -109,15 +109,14 @@ def for_order(column: Column) -> Coding:
         is_date = kind == "dates" and len(times)
         origin = times.min() if is_date else np.zeros((), column.values.dtype)[()]
         return Coding(kind, None, origin, column.zone)
-    numbers = column.values.astype(float)
-    if column.values.dtype.kind == "f" or not is_large(numbers):
+    if column.values.dtype.kind == "f" or not _is_large(floats := column.values.astype(float)):
         return Coding()
     # The median keeps the most digits where a few values lie far from the others.
-    middle = np.quantile(numbers[np.isfinite(numbers)], 0.5, method="lower")
+    middle = np.quantile(floats[np.isfinite(floats)], 0.5, method="lower")
     return Coding(origin=int(middle) if abs(middle) >= _LARGE else None)
 
 
-def is_large(numbers: np.ndarray) -> bool:
+def _is_large(numbers: np.ndarray) -> bool:
     """Whether these floats may have merged the integers from which they were made."""
     return bool(((np.abs(numbers) >= _LARGE) & (np.abs(numbers) <= 2.0**64)).any())
 
@@ -130,9 +129,8 @@ def _from_origin(values: np.ndarray, origin: int) -> Floats:
         return ((values - last).astype(float) - float(origin)) + last
     if values.dtype != object:
         return values.astype(float) - float(origin)
-    exact = (
-        int(v) if isinstance(v, int | np.integer) else float(v) for v in host_columns.as_nan(values)
-    )
+    known = host_columns.as_nan(values)
+    exact = (int(v) if isinstance(v, int | np.integer) else float(v) for v in known)
     return np.fromiter((value - origin for value in exact), float, len(values))
 
 
@@ -208,7 +206,7 @@ def is_needed(X: Any) -> bool:
         return True
     is_exact = isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.dtype.kind in "iuO")
     numbers = _as_numbers(X) if is_exact else None
-    return numbers is not None and is_large(numbers)
+    return numbers is not None and _is_large(numbers)
 
 
 def has_own_order(X: Any) -> bool:

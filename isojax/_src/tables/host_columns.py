@@ -120,7 +120,7 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
 
 def _from_series(name: Any, series: Any) -> Column:
     dtype = series.dtype
-    if dtype.is_numeric() and not series.null_count():
+    if (dtype.is_numeric() or dtype == nw.Boolean) and not series.null_count():
         return Column(name, series.to_numpy())
     if isinstance(dtype, nw.Datetime | nw.Duration):
         if getattr(dtype, "time_zone", None) is None:
@@ -133,9 +133,8 @@ def _from_series(name: Any, series: Any) -> Column:
     if isinstance(dtype, nw.Enum):
         return Column(name, values, list(dtype.categories))
     native = series.to_native()
-    arrow_type = getattr(
-        getattr(native, "dtype", None), "pyarrow_dtype", getattr(native, "type", None)
-    )
+    of_arrow = getattr(native, "type", None)
+    arrow_type = getattr(getattr(native, "dtype", None), "pyarrow_dtype", of_arrow)
     if getattr(arrow_type, "ordered", False):
         chunks = nw.dependencies.get_pyarrow().chunked_array(series.to_arrow())
         return Column(name, values, chunks.combine_chunks().dictionary.to_pylist())
@@ -187,7 +186,7 @@ def read(X: Any) -> list[Column]:
     if (frame := _wrapped(X)) is not None:
         each = frame.iter_columns() if isinstance(frame, nw.DataFrame) else [frame]
         return [_from_series(i if s.name in (None, "") else s.name, s) for i, s in enumerate(each)]
-    X = as_nan(X) if np.ma.isMA(X) else X
+    X = as_nan(X) if np.any(_mask(X)) else X
     array = np.asarray(X) if hasattr(X, "dtype") else np.array(X, object)
     if array.ndim not in (1, 2):
         raise ValueError(f"X must have shape (n,) or (n, d), not {array.shape}.")

@@ -67,9 +67,8 @@ def for_streaming(graph: Graph, entries: int, max_cells: int | None) -> Budget:
     # On a forest, the dynamic program holds a whole run at each light depth, within a gigabyte.
     run = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
     # This much work takes about as long as 300 fits on a grid of 1,000 levels.
-    return Budget(
-        cells, table, run, table, most_work(entries, 30_000, max_cells), counts_flat_cells=False
-    )
+    work = most_work(entries, 30_000, max_cells)
+    return Budget(cells, table, run, table, work, counts_flat_cells=False)
 
 
 def for_storing(entries: int, max_cells: int | None) -> Budget:

@@ -228,9 +228,8 @@ def _round(
     # One sweep solves all three problems: tilted up, tilted down, and as it is.
     tally = _sweep(problem, state.bands, chain.is_tied, state.memory)
     levels, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
-    lowest, highest, best = (
-        levels if chain.first_entries is None else levels[:, chain.first_entries]
-    )
+    at_nodes = levels if chain.first_entries is None else levels[:, chain.first_entries]
+    lowest, highest, best = at_nodes
 
     # Step 1. The point is no worse than the last, as its levels include those of the last point.
     below = jnp.clip(jnp.minimum(lowest, highest), best - BRACKET_CELLS, best)

@@ -17,6 +17,7 @@ of `GeneralSearch`, which are right for no penalty or a kink. `quadratic` overri
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -24,14 +25,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from isojax._src.interface import checks
 from isojax._src.interface.solution import rounding
+from isojax._src.levels import host_cut_graph
 from isojax._src.levels.edge_costs import EdgeCosts, Kinked, total_cost
 from isojax._src.levels.ragged_table import TILE
 from isojax._src.numerics.transforms import stage
+from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import envelope
 from isojax._src.regression import local
 from isojax._src.regression.certified import improve, splitting, windows
-from isojax._src.regression.certified.budget import Budget
+from isojax._src.regression.certified.budget import LEAST_CELLS_PER_POINT, MAX_BUDGET, Budget
 from isojax._src.regression.certified.progress import BRACKET_CELLS, Bracket, Progress, repeat
 from isojax._src.regression.certified.rounds import LOWERED, TILTED_UP, Narrowed, Round, RoundSolver
 from isojax._src.regression.certified.tabulate import Resolution, Tabulation, lowered_at
@@ -66,6 +70,22 @@ class GeneralSearch:
     round_solver: type[RoundSolver]
     max_cells: int | None
     may_have_poles: bool
+    # Whether a cut joins all the levels of an edge's two ends, and not only equal ones.
+    joins_all_levels = False
+
+    def check_size(self, graph: Graph, entries: int) -> None:
+        if entries > (limit := MAX_BUDGET // LEAST_CELLS_PER_POINT):
+            raise ValueError(f"y has {entries:,} entries, and this loss has a limit of {limit:,}.")
+        if (cells := self.max_cells) is not None:
+            checks.integer("max_cells", cells, LEAST_CELLS_PER_POINT * entries)
+            if cells > MAX_BUDGET:
+                raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {cells:,}.")
+        if not graph.is_forest:
+            host_cut_graph.check_size(graph, windows.FIRST_CELLS + 1, self.joins_all_levels)
+
+    def max_padded(self, graph: Graph) -> float:
+        """Padding must leave most of the caller's budget to the data."""
+        return (self.max_cells or math.inf) / (4 * LEAST_CELLS_PER_POINT)
 
     def budget(self, problem: Problem) -> Budget:
         return self.round_solver.budget_for(problem.graph, len(problem.y), self.max_cells)
@@ -234,7 +254,8 @@ def _record(task: Round, state: _State, narrowed: Narrowed) -> tuple[_State, _Fo
     lowered = lowered_at(problem, state.windows, narrowed.best, resolution)
     # The lowered losses may be of both signs, and far larger than their sum.
     bound = lowered.sum() - 2 * rounding(jnp.minimum(lowered, 0).sum()) - lost_gap
-    bound += total_cost(problem.graph, task.edge_costs(LOWERED, narrowed), narrowed.best)
+    ends = problem.graph.at_edges(narrowed.best)
+    bound += total_cost(problem.graph, task.edge_costs(LOWERED, narrowed), ends)
     if resolution.height is not None:
         # A user's loss has no safe units either, so its slopes may also underflow.
         info = jnp.finfo(bound.dtype)
@@ -270,9 +291,7 @@ def _freeze(
         # hidden the lowered problem's minimizer. So nothing is frozen until that height comes down.
         is_done &= height <= 4 * _HEIGHT * found.size
     lost_gap = state.lost_gap + jnp.where(problem.at(is_done), dips, 0).sum()
-    first, last = (
-        jnp.where(is_done, narrowed.best, end) for end in (narrowed.first, narrowed.last)
-    )
+    first, last = (jnp.where(is_done, narrowed.best, end) for end in narrowed[:2])
     state = state._replace(is_frozen=state.is_frozen | is_done, lost_gap=lost_gap)
     return state, narrowed._replace(first=first, last=last)
 
@@ -301,10 +320,8 @@ def _round(
 
     # Step 4.
     kept = wide._replace(first=narrowed.first, last=narrowed.last)
-    terms = search.split_terms(problem)
-    request = splitting.Request(
-        problem.owner, label, narrowed.best, memory.priority, spacing, terms
-    )
+    terms, priority = search.split_terms(problem), memory.priority
+    request = splitting.Request(problem.owner, label, narrowed.best, priority, spacing, terms)
     refined = splitting.refine(problem, kept, request, state.splitting_memory, budget)
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
@@ -348,9 +365,8 @@ def run(
     priority = jnp.zeros(budget.table + TILE, jnp.int8)
     # Off an ordered chain, many components copy the same levels, and most of those lie near the
     # targets of other components.
-    drops_levels = not (
-        problem.graph.is_total or is_dense or windows.varying_range(problem) is None
-    )
+    has_flat_cells = not is_dense and windows.varying_range(problem) is not None
+    drops_levels = has_flat_cells and not problem.graph.is_total
     first = _State(
         windows=whole,
         progress=progress,

@@ -29,9 +29,8 @@ def better_by_component(problem: Problem, x: Array, moved: Array) -> Array:
         (upper, lower), (new_upper, new_lower) = graph.at_edges(x), graph.at_edges(moved)
         old, new = costs(upper, lower), costs(new_upper, new_lower)
         halfway = jnp.where(is_joined, new, costs(new_upper, lower))
-        change += graph.to_nodes(
-            halfway - old - rounding(old) / 4, new - halfway - rounding(old) / 4
-        )
+        doubt = rounding(old) / 4
+        change += graph.to_nodes(halfway - old - doubt, new - halfway - doubt)
     return jnp.where(jax.ops.segment_sum(change, label, graph.size)[label] <= 0, moved, x)
 
 

@@ -48,6 +48,12 @@ def _stiffness(problem: Problem) -> Array:
 
 
 class QuadraticSearch(GeneralSearch):
+    joins_all_levels = True
+
+    def max_padded(self, graph: Graph) -> float:
+        # Newton's method projects many times, and on a padded grid each projection takes cuts.
+        return 0 if graph.kind == "lattice" else super().max_padded(graph)
+
     def budget(self, problem: Problem) -> Budget:
         # A grid of levels is five times slower with this penalty, so the search may be too.
         work = most_work(len(problem.y), 150_000, self.max_cells)
@@ -182,9 +188,8 @@ def _around_optima(problem: Problem, x: Array) -> Problem:
     is_connected = ((label == label[matters.argmax()]) | ~matters).all()
     span = jnp.where(is_connected, span, jnp.inf)
     low = jnp.fmax(_farthest(problem, value, -1) - span, problem.low)
-    return problem._replace(
-        low=low, high=jnp.fmin(_farthest(problem, value, 1) + span, problem.high)
-    )
+    high = jnp.fmin(_farthest(problem, value, 1) + span, problem.high)
+    return problem._replace(low=low, high=high)
 
 
 class _Descent(NamedTuple):

@@ -18,19 +18,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.levels import edge_dp, min_cut, slope_dp
+from isojax._src.levels import edge_dp, host_cut_graph, slope_dp
 from isojax._src.levels.edge_costs import EdgeCosts, total_cost
 from isojax._src.levels.ragged_table import Ranges, packed
-from isojax._src.numerics.callbacks import uninitialized
+from isojax._src.numerics.callbacks import on_host, uninitialized
 from isojax._src.numerics.loops import cleared, for_loop, indices, materialized
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import in_walk
-from isojax._src.regression.certified.budget import (
-    MAX_PENALIZED_WIDTH,
-    Budget,
-    for_storing,
-    for_streaming,
-)
+from isojax._src.regression.certified import budget as budgets
+from isojax._src.regression.certified.budget import MAX_PENALIZED_WIDTH, Budget
 from isojax._src.regression.certified.tabulate import (
     Resolution,
     Slopes,
@@ -94,7 +90,7 @@ class RoundSolver(abc.ABC):
 
     @staticmethod
     def budget_for(graph: Graph, entries: int, max_cells: int | None) -> Budget:
-        return for_storing(entries, max_cells)
+        return budgets.for_storing(entries, max_cells)
 
     @abc.abstractmethod
     def empty_destination(self, problem: Problem) -> Any:
@@ -108,7 +104,7 @@ class RoundSolver(abc.ABC):
 class Streamed(RoundSolver):
     """On a forest with no penalty, one sweep of `slope_dp` solves all three problems."""
 
-    budget_for = staticmethod(for_streaming)
+    budget_for = staticmethod(budgets.for_streaming)
 
     @property
     def _depth_size(self) -> int:
@@ -133,9 +129,8 @@ class Streamed(RoundSolver):
         def take(sweep: slope_dp.Sweep, slopes: Slopes) -> slope_dp.Sweep:
             return slope_dp.advance(sweep, places, slopes.tables, slopes.begin, is_sparse)
 
-        memory = memory._replace(
-            destination=slope_dp.restart(memory.destination, graph, windows.last)
-        )
+        sweep = slope_dp.restart(memory.destination, graph, windows.last)
+        memory = memory._replace(destination=sweep)
         memory = tabulate(problem, windows, places.rows, sequence, task.resolution, take, memory)
         levels, is_solved = slope_dp.minimizers(memory.destination, places)
         # Where optima tie, the three minimizers may come in any sequence.
@@ -225,7 +220,7 @@ class OnForest(_InTurn):
 
     @staticmethod
     def budget_for(graph: Graph, entries: int, max_cells: int | None) -> Budget:
-        budget = for_storing(entries, max_cells)
+        budget = budgets.for_storing(entries, max_cells)
         # Memory takes time to fill, and no window holds more levels than this.
         cells = min(budget.cells, MAX_PENALIZED_WIDTH * entries)
         return budget._replace(cells=cells, window=MAX_PENALIZED_WIDTH)
@@ -239,7 +234,7 @@ class OnForest(_InTurn):
         assert penalty is not None
         costs = edge_dp.integrate(stored.costs, stored.slopes, rows, stored.start_of(which))
         best, costs = edge_dp.least_levels(graph, rows, costs, self.budget.window, penalty)
-        summed = total_cost(graph, penalty, best) + costs[rows.offset + best].sum()
+        summed = total_cost(graph, penalty, graph.at_edges(best)) + costs[rows.offset + best].sum()
         return _Minimizer(best, jnp.finfo(summed.dtype).eps * summed, costs)
 
 
@@ -253,8 +248,10 @@ class ByCuts(_InTurn):
     def minimize(self, task: Round, which: Array, rows: Ranges, stored: Stored) -> _Minimizer:
         graph, penalty = task.problem.graph, task.edge_costs(which, rows)
         rows = rows._replace(offset=rows.offset + stored.start_of(which))
-        best, work = min_cut.choose_by_slopes(graph, rows, stored.slopes, penalty, task.max_work)
+        arguments = stored.slopes, rows, graph.listed(), penalty, task.max_work
+        like = jnp.zeros(graph.size + 1, jnp.int32)
+        answer = on_host(host_cut_graph.choose_by_slopes, like, *arguments)
+        best, work = answer[:-1], answer[-1].astype(jnp.float32)
         # A cut is made in float64, and takes the nodes' own costs as slopes, with no sum of them.
-        return _Minimizer(
-            best, sys.float_info.epsilon * total_cost(graph, penalty, best), work=work
-        )
+        error = sys.float_info.epsilon * total_cost(graph, penalty, graph.at_edges(best))
+        return _Minimizer(best, error, work=work)

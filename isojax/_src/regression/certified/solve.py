@@ -5,7 +5,7 @@ fit does not need is never compiled. Under a trace, the same lines become one pr
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,18 +41,18 @@ class _Searched(NamedTuple):
 
 def solve(problem: Problem, tol: Array, stages: Stages) -> Fit:
     """The optimum to a relative gap of `tol`. It is NaN if the loss is undefined somewhere."""
-    search, shows_progress = stages.general, stages.shows_progress
+    search = stages.general
     searched, progress = _start(problem, tol, search)
 
     if stages.has_chain_search:
-        on_chain = partial(
-            chain_search.search, max_cells=search.max_cells, shows_progress=shows_progress
-        )
-        progress = only_if(progress.is_open, partial(on_chain, searched.problem, tol), progress)
+        options: Any = {"max_cells": search.max_cells, "shows_progress": stages.shows_progress}
+        on_chain = partial(chain_search.search, searched.problem, tol, **options)
+        progress = only_if(progress.is_open, on_chain, progress)
 
     # The general search takes any problem that is still open.
-    in_general = partial(general_search.run, search=search, shows_progress=shows_progress)
-    progress = only_if(progress.is_open, partial(in_general, searched.problem, tol), progress)
+    options = {"search": search, "shows_progress": stages.shows_progress}
+    in_general = partial(general_search.run, searched.problem, tol, **options)
+    progress = only_if(progress.is_open, in_general, progress)
 
     # The best point lies on levels, so it is moved to a stationary point nearby.
     fit = _polish(problem, searched, progress, search)

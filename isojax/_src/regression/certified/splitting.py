@@ -130,9 +130,8 @@ def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: 
         begin, _, end = entry
         near = jnp.where(end - begin <= whole, end - begin, rule.near)
         for anchor in entry:
-            changes = _cover(
-                changes, jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
-            )
+            start, stop = jnp.clip(anchor - near, begin, end), jnp.clip(anchor + near, begin, end)
+            changes = _cover(changes, start, stop)
         return changes, None
 
     return scan(visit, changes, stretch)[0]
@@ -174,9 +173,8 @@ def _needs_of(buffer: Array, slots: Array, windows: Windows) -> Array:
     A level is needed where a window ends, and where an entry's loss varies.
     """
     start = jnp.concatenate([windows.first, windows.last, windows.begin])
-    stop = jnp.concatenate(
-        [windows.first + 1, windows.last + 1, windows.end + as_int(windows.begin < windows.end)]
-    )
+    end = windows.end + as_int(windows.begin < windows.end)
+    stop = jnp.concatenate([windows.first + 1, windows.last + 1, end])
     changes = cleared(buffer, slots + 1)
     return scan(lambda changes, ends: (_cover(changes, *ends), None), changes, (start, stop))[0]
 
@@ -288,11 +286,8 @@ def _rewrite(
         is_quartered = get(added, slot + 1) - get(added, slot) == 3
         second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
         # All four points are written. The next level overwrites those that this cell does not need.
-        return put_tile(
-            spare,
-            slot + get(added, slot),
-            jnp.stack([a, second, middle, _midpoint(middle, b, spacing)]),
-        )
+        points = jnp.stack([a, second, middle, _midpoint(middle, b, spacing)])
+        return put_tile(spare, slot + get(added, slot), points)
 
     spare = for_loop(0, as_int(size > 0), lambda _, spare: each_level(runs, visit, spare), spare)
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
@@ -323,10 +318,7 @@ def _capped_sum(a: Array, b: Array) -> Array:
 
 
 def _split(
-    arrays: tuple[Array, Workspace],
-    windows: Windows,
-    request: Request,
-    budget: Budget,
+    arrays: tuple[Array, Workspace], windows: Windows, request: Request, budget: Budget
 ) -> Refined:
     """Tries the rules in turn, and rewrites the table by the first that fits."""
     (table, memory), runs, terms = arrays, _runs(windows, request.label), request.terms
@@ -336,9 +328,8 @@ def _split(
     def attempt(state: _Attempt) -> _Attempt:
         index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
         changes = _ask(changes, (copied.begin, best, copied.end), index, terms.extra_width)
-        count = _count_added(
-            changes, needs, (table, request.priority), runs, index, request.spacing.least_width
-        )
+        levels, least_width = (table, request.priority), request.spacing.least_width
+        count = _count_added(changes, needs, levels, runs, index, least_width)
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
         widths = moved.end - moved.begin
         if budget.counts_flat_cells:
@@ -364,9 +355,8 @@ def _split(
     refined = while_loop(goes_on, attempt, _Attempt(untried, terms.first_rule)).refined
     size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
-    return refined._replace(
-        windows=refined.windows._replace(table=table), memory=Workspace(added, spare, needs)
-    )
+    following = refined.windows._replace(table=table)
+    return refined._replace(windows=following, memory=Workspace(added, spare, needs))
 
 
 def refine(

@@ -98,9 +98,8 @@ def _across_bounds(chords: Chords, x: Array, box: tuple[Array, Array], is_walled
         up = jnp.where(high < b, wall, jnp.where(low >= b, -wall, up))
         down = jnp.where(low > a, -wall, jnp.where(high <= a, wall, down))
     least, is_cut = jnp.minimum(chords.left, chords.right), (low > a) | (high < b)
-    return Chords(
-        up, down, jnp.where(is_cut, least, chords.left), jnp.where(is_cut, least, chords.right)
-    )
+    left, right = (jnp.where(is_cut, least, end) for end in (chords.left, chords.right))
+    return Chords(up, down, left, right)
 
 
 def _tabulated(
@@ -146,9 +145,8 @@ def _tabulated(
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
         is_out = (is_cell & ((b <= low) | (a >= high)))[_OWN]
         slopes = *slopes[:2], jnp.where(is_out, chords.up[_OWN], slopes[2])
-        priority = jnp.where(
-            is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high), TOO_COARSE, priority
-        )
+        is_cut = is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high)
+        priority = jnp.where(is_cut, TOO_COARSE, priority)
     is_defined = jnp.array(True) if loss.is_defined else (is_defined | (entry < 0)).all()
     return _Tabulated(ends(lowered)[0], slopes, priority[_OWN], is_defined)
 
@@ -222,21 +220,17 @@ def tabulate(
         )
 
     memory = memory._replace(priority=cleared(memory.priority, windows.last.max()))
-    return ragged_table.each_chunk(
-        visit, memory, rows, len(rows.first), data, windows.table, size, _MARGINS
-    )
+    table, count = windows.table, len(rows.first)
+    return ragged_table.each_chunk(visit, memory, rows, count, data, table, size, _MARGINS)
 
 
 def lowered_at(problem: Problem, windows: Windows, level: Array, resolution: Resolution) -> Array:
     """Each entry's lowered loss at its node's level, from that level and its two neighbours."""
-    first, last, level = (
-        problem.at(array)[:, None] for array in (windows.first, windows.last, level)
-    )
+    first, last, level = (problem.at(v)[:, None] for v in (windows.first, windows.last, level))
     around = jnp.clip(level + indices(3)[None] - 1, first, last)
     x = jnp.take(windows.table, around.ravel(), mode="clip")
-    entry, data = jax.tree.map(
-        lambda array: jnp.repeat(array, 3), (indices(len(around)), _entry_data(problem, resolution))
-    )
+    once = indices(len(around)), _entry_data(problem, resolution)
+    entry, data = jax.tree.map(lambda array: jnp.repeat(array, 3), once)
     # The margins make the length even.
     margin = sum(_MARGINS) - len(x) % 2
     entry, x, data = jax.tree.map(lambda a: jnp.pad(a, (0, margin), "edge"), (entry, x, data))

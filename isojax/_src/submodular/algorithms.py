@@ -134,7 +134,6 @@ def _sanitized(arguments: Arguments) -> tuple[Array, Arguments]:
 
 
 def _minimize(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
-
     valid, arguments = _sanitized(arguments)
     oracle = oracles.discretize(
         arguments.fun,

@@ -73,9 +73,6 @@ def _traced_rule(rule: Any, survival: jax.ShapeDtypeStruct) -> optax.GradientTra
     init = closures.trace(rule.init, survival)
     state = jax.eval_shape(operator.call, init, survival)
     update = closures.trace(rule.update, survival, state, survival)
-    update = closures.trace(
-        rule.update, survival, jax.eval_shape(operator.call, init, survival), survival
-    )
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 
 

@@ -39,7 +39,7 @@ def held_out_loss(loss: Any, y: jax.Array) -> tuple[jax.Array, jax.Array]:
 def main() -> None:
     t = np.linspace(0, 1, 4001)
     y = jnp.asarray(t**2 + 0.1 * np.random.default_rng(0).standard_t(3, len(t)))
-    loss: Any = StudentT(jnp.log(0.5), jnp.log(10.0))
+    loss: Any = StudentT(*jnp.log(jnp.array([0.5, 10.0])))
     optimizer = optax.adam(0.1, b1=0.5)
     state = optimizer.init(loss)
 

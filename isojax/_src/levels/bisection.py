@@ -1,6 +1,5 @@
 """Bisection on slopes: each round tells every node which half of its bracket holds its value."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import as_int, for_loop, while_loop
 from isojax._src.orders.order import Graph
-from isojax._src.orders.traversal import blocks, components, spans
+from isojax._src.orders.traversal import blocks
 
 # Most fits need under twenty cuts at pooled values. After this many, plain halving takes over,
 # which bounds the worst case.
@@ -85,16 +84,6 @@ def _pooled_value(
     return jnp.maximum(jnp.minimum(found, brackets.high - 1), brackets.low)
 
 
-def _apart(graph: Graph, low: Array, high: Array) -> tuple[Graph, _Brackets]:
-    """The graph without the edges that the bounds already enforce, and each component's range."""
-    low, high = (jnp.full(graph.size, end) for end in (low, high))
-    binds = graph.at_edges(high)[1] > graph.at_edges(low)[0]
-    label = components(graph, binds)
-    graph = dataclasses.replace(graph, upper=jnp.where(binds, *graph.edges()))
-    low, high = spans(label, low, high)
-    return graph, _Brackets(floats.to_ordinal(low[label]), floats.to_ordinal(high[label]))
-
-
 def bisect(
     graph: Graph,
     slope: Callable[[Array, Array], Array],
@@ -117,11 +106,6 @@ def bisect(
       high: An upper bound, likewise.
       kink: A cost on the edges. It is the same at every threshold, so bisection is still exact.
     """
-    is_guided = two_levels.needs_cuts(graph, kink)
-    if is_guided and kink is None:
-        graph, whole = _apart(graph, low, high)
-    else:
-        whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))
 
     def pulls(brackets: _Brackets, position: Array) -> _Pulls:
         threshold = floats.from_ordinal(position)
@@ -138,8 +122,9 @@ def bisect(
         is_chosen = two_levels.upper_set(graph, cost, brackets.low, kink)
         return brackets.divided(position, own.must_be_above | (own.may_be_above & is_chosen))
 
+    whole = _Brackets(floats.to_ordinal(low.min()), floats.to_ordinal(high.max()))
     rounds, whole = whole.halvings, _Brackets(*(jnp.full(graph.size, end) for end in whole))
-    if not is_guided:
+    if not two_levels.needs_cuts(graph, kink):
         halved = for_loop(0, rounds, lambda _, state: cut(state, state.middle), whole)
         return floats.from_ordinal(halved.low), rounds
 

@@ -23,7 +23,6 @@ in its upper bits. Its three lowest bits say which tables have an excess from th
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -73,35 +72,6 @@ class Places(NamedTuple):
         if self.step is None:
             return row
         return jnp.where(row < len(self.step), get(self.step, row), self.graph.size)
-
-
-class Piece(NamedTuple):
-    """The part of a row that lies in a chunk: its levels, its offset, and whether the row ends."""
-
-    start: Array
-    stop: Array
-    offset: Array
-    is_last: Array
-
-
-def each_piece(
-    take: Callable[[Piece, Any], Any], sweep: Any, rows: Ranges, begin: Array, size: int
-) -> Any:
-    """Calls `take(piece, sweep)` for the rows in a chunk of `size` places, from `begin` on.
-
-    The sweep's field `row` is the row of the next piece, and is kept up to date here.
-    """
-    count, end = len(rows.first), begin + size
-
-    def visit(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        sweep, _ = state
-        first, last, offset = rows.of(sweep.row)
-        ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
-        piece = Piece(*ends, offset - begin, offset + last < end)
-        row = sweep.row + as_int(piece.is_last)
-        return take(piece, sweep)._replace(row=row), piece.is_last & (row < count)
-
-    return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
 
 
 TABLES = 3
@@ -178,13 +148,13 @@ class Sweep(NamedTuple):
     has_excess: Array
 
 
-def _is_plain_chain(places: Places) -> bool:
-    return places.graph.kind == "chain" and places.step is None
+class _Piece(NamedTuple):
+    """The part of a row that lies in a chunk: its levels, its offset, and whether the row ends."""
 
-
-def _margin(places: Places) -> int:
-    """The room on each side of a chunk's slopes, which `_add_row` reads by whole blocks."""
-    return 0 if _is_plain_chain(places) else BLOCK
+    start: Array
+    stop: Array
+    offset: Array
+    is_last: Array
 
 
 class _Sweeping(NamedTuple):
@@ -218,20 +188,15 @@ def _within(block: Array, start: Array, stop: Array) -> Array:
     return (start <= cells) & (cells < stop)
 
 
-def _sweep_cells(
-    sweep: Sweep, start: Array, stop: Array, stride: Any, slopes_at: Any = None
-) -> _Sweeping:
-    """The loop at the top of this file, over these cells. It adds `slopes_at(cell)` as it goes."""
+def _sweep_cells(sweep: Sweep, start: Array, stop: Array, stride: Any) -> _Sweeping:
+    """The loop at the top of this file, over these cells."""
     sign = jnp.asarray(stride, sweep.excesses[0].dtype)
-
-    def net_slopes_at(sweep: Sweep, cell: Array) -> Tables:
-        own = tuple(sign * get(net_slope, cell) for net_slope in sweep.net_slopes)
-        return own if slopes_at is None else tuple(map(jnp.add, own, slopes_at(cell)))
 
     def visit(mirrored: Array, state: _Sweeping) -> _Sweeping:
         sweep, cell = state.sweep, _mirrored(mirrored, stride)
         # The net slopes are read once, before they are written, so that XLA need not copy them.
-        totals = tuple(map(jnp.add, materialized(net_slopes_at(sweep, cell)), sweep.excesses))
+        own = materialized(tuple(sign * get(net_slope, cell) for net_slope in sweep.net_slopes))
+        totals = tuple(map(jnp.add, own, sweep.excesses))
         has_excess: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
         gains = (-sign * positive(-total) for total in totals)
@@ -308,16 +273,8 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Ranges, node: Array, parent:
     return while_loop(lambda state: state.block <= last, visit, _AtBlock(sweep, block)).sweep
 
 
-def _finished(sweep: Sweep, step: Array, is_done: ArrayLike = True) -> Sweep:
-    """Ends a node: forgets the excesses that are left, and notes where its lines of the log end."""
-    left = sweep.excesses, sweep.has_excess
-    excesses, has_excess = jax.tree.map(lambda old: jnp.where(is_done, 0, old), left)
-    lengths = put(sweep.lengths, step + 1, sweep.length)
-    return sweep._replace(excesses=excesses, has_excess=has_excess, lengths=lengths)
-
-
 def _close(places: Places, step: Array, sweep: Sweep) -> Sweep:
-    """Turns a node's net slopes into its message."""
+    """Turns a node's net slopes into its message, and notes where its lines of the log end."""
     graph, (node, parent) = places.graph, link(places.graph, step)
     first, last, offset = places.windows.of(node)
     sweep = _sweep_blocks(sweep, offset + first, offset + last, stride_of(graph, node, parent))
@@ -325,10 +282,12 @@ def _close(places: Places, step: Array, sweep: Sweep) -> Sweep:
     # one.
     if graph.kind != "chain":
         sweep = _hand_over(sweep, graph, places.windows, node, parent)
-    return _finished(sweep, step)
+    excesses, has_excess = jax.tree.map(jnp.zeros_like, (sweep.excesses, sweep.has_excess))
+    lengths = put(sweep.lengths, step + 1, sweep.length)
+    return sweep._replace(excesses=excesses, has_excess=has_excess, lengths=lengths)
 
 
-def _add_row(places: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
+def _add_row(places: Places, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
     """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
     step = places.step_of(sweep.row)
     offset = get(places.windows.offset, link(places.graph, step)[0])
@@ -344,36 +303,21 @@ def _add_row(places: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Swee
     return for_loop(step, following, functools.partial(_close, places), sweep)
 
 
-def _sweep_row(places: Places, slopes: Tables, piece: Piece, sweep: Sweep) -> Sweep:
-    """`_add_row` for a chain with no ties, which sweeps the row's slopes as it adds them.
-
-    There a row is all that is fresh. Sweeping it at once takes under half the time.
-    """
-    sweep = _sweep_cells(
-        sweep, piece.start, piece.stop, 1, lambda p: [get(s, piece.offset + p) for s in slopes]
-    ).sweep
-    if places.windows.last is not None:
-
-        def mark(block: Array, marks: Array) -> Array:
-            return bit_tree.assign(marks, block, indices(TABLES + 1) < TABLES)
-
-        sweep = sweep._replace(marks=for_loop(*_blocks(piece.start, piece.stop), mark, sweep.marks))
-        last = get(places.windows.last, sweep.row)
-        goes_on = piece.is_last & (sweep.has_excess != 0) & (piece.stop < last)
-        sweep = for_loop(
-            0, as_int(goes_on), lambda _, sweep: _sweep_blocks(sweep, piece.stop, last, 1), sweep
-        )
-    return _finished(sweep, sweep.row, piece.is_last)
-
-
 @functools.partial(fused, in_place=0)
-def _advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array) -> Sweep:
-    take, margin = _sweep_row if _is_plain_chain(places) else _add_row, _margin(places)
+def _add_chunk(sweep: Sweep, places: Places, padded: Tables, begin: Array) -> Sweep:
+    """Adds each row that lies in the chunk. Its slopes have a block of padding on each side."""
+    count, end = len(places.rows.first), begin + len(padded[0]) - 2 * BLOCK
 
-    def visit(piece: Piece, sweep: Sweep) -> Sweep:
-        return take(places, slopes, piece._replace(offset=piece.offset + margin), sweep)
+    def visit(state: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
+        sweep, _ = state
+        first, last, offset = places.rows.of(sweep.row)
+        ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
+        piece = _Piece(*ends, offset - begin + BLOCK, offset + last < end)
+        row = sweep.row + as_int(piece.is_last)
+        sweep = _add_row(places, padded, piece, sweep)._replace(row=row)
+        return sweep, piece.is_last & (row < count)
 
-    return each_piece(visit, sweep, places.rows, begin, len(slopes[0]) - 2 * margin)
+    return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
 
 
 def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
@@ -396,22 +340,15 @@ def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 
 
-def advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array, is_sparse: bool) -> Sweep:
+def advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array) -> Sweep:
     """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
 
-    The chunks must go on until one reaches past the last row. If `is_sparse` is False, each row
-    must have either no cell or all the cells of its window. The places of different light
-    depths must be a whole number of blocks apart.
+    The chunks must go on until one reaches past the last row. The places of different light depths
+    must be a whole number of blocks apart.
     """
     chex.assert_equal_shape(slopes)
-    places = places._replace(graph=places.graph.walk())
-    padded = tuple(jnp.pad(table, _margin(places)) for table in slopes)
-    if not _is_plain_chain(places):
-        return _advance(sweep, places, padded, begin)
-    # A fused function must read all that it is given.
-    places = places._replace(windows=Ranges(None, places.windows.last if is_sparse else None, None))  # type: ignore[arg-type]
-    done = _advance(sweep if is_sparse else sweep._replace(marks=None), places, padded, begin)  # type: ignore[arg-type]
-    return done if is_sparse else done._replace(marks=sweep.marks)
+    padded = tuple(jnp.pad(table, BLOCK) for table in slopes)
+    return _add_chunk(sweep, places._replace(graph=places.graph.walk()), padded, begin)
 
 
 def minimizers(sweep: Sweep, places: Places) -> tuple[Tables, Array]:

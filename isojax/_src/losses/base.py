@@ -147,13 +147,13 @@ class Loss(abc.ABC):
         cells = jax.tree.map(lambda part: jnp.where(weight > 0, weight * part, 0), cells)
         return cells, (exact > -jnp.inf) | (weights == 0)
 
-    def needs_splitting(self, widths: Array, cells: Cells, is_rough: Array) -> tuple[Array, Array]:
-        """Whether each cell lies at the bottom of the loss, and is also too wide to show its shape.
+    def is_too_coarse(self, widths: Array, cells: Cells, is_rough: Array) -> Array:
+        """Whether each cell lies at the bottom of the loss, and is too wide to show its shape.
 
         `is_rough` says that the whole search is still far from the optimum.
         """
         is_low = _BOTTOM * cells.dip > jnp.minimum(cells.left, cells.right)
-        return is_low, is_low & (2 * widths > self.map_entries(lambda v: ends(v)[0]).convex_radius)
+        return is_low & (2 * widths > self.map_entries(lambda v: ends(v)[0]).convex_radius)
 
     def least_within(self, y: Array, low: Array, high: Array) -> Array:
         """For each entry, a value that its loss is never below between the bounds."""

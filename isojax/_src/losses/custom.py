@@ -103,8 +103,8 @@ class Custom(Loss):
             values = jnp.maximum(self.enclosure(x, x, y)[0].low, -floats.ceiling(x.dtype))
         return super().lines_below(x, y, values)
 
-    def needs_splitting(self, widths: Array, cells: Cells, is_rough: Array) -> tuple[Array, Array]:
-        return is_rough, is_rough
+    def is_too_coarse(self, widths: Array, cells: Cells, is_rough: Array) -> Array:
+        return is_rough
 
     def chords(self, x: Array, y: Array, values: Array) -> Chords:
         if self.convex:

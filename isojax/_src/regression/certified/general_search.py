@@ -137,9 +137,9 @@ class GeneralSearch:
         """Narrows further, knowing that an optimum is within `slack` of the lowered minimum."""
         return narrowed, memory
 
-    def split_terms(self, problem: Problem) -> splitting.Terms:
-        """How the rules for splitting cells apply to this problem."""
-        return splitting.ordinary_terms(problem, self.budget(problem))
+    def extra_width(self, problem: Problem) -> ArrayLike:
+        """How many cells wider than usual the windows are, even where no optima tie."""
+        return 0
 
     def further_work(self, problem: Problem, following: Windows) -> ArrayLike:
         """What a round in these windows costs beyond its cells, as a number of cells."""
@@ -320,8 +320,8 @@ def _round(
 
     # Step 4.
     kept = wide._replace(first=narrowed.first, last=narrowed.last)
-    terms, priority = search.split_terms(problem), memory.priority
-    request = splitting.Request(problem.owner, label, narrowed.best, priority, spacing, terms)
+    extra, priority = search.extra_width(problem), memory.priority
+    request = splitting.Request(problem.owner, label, narrowed.best, priority, spacing, extra)
     refined = splitting.refine(problem, kept, request, state.splitting_memory, budget)
 
     # A dip may come from a cell that was just dropped, so narrowing alone can tighten the bound.
@@ -364,7 +364,7 @@ def run(
     destination = search.round_solver(budget).empty_destination(problem)
     priority = jnp.zeros(budget.table + TILE, jnp.int8)
     # Off an ordered chain, many components copy the same levels, and most of those lie near the
-    # targets of other components.
+    # targets of other components. Dropping them halves the time of a large forest of dirty data.
     has_flat_cells = not is_dense and windows.varying_range(problem) is not None
     drops_levels = has_flat_cells and not problem.graph.is_total
     first = _State(

@@ -18,7 +18,7 @@ from isojax._src.levels.ragged_table import Ranges, packed
 from isojax._src.numerics.loops import as_int, while_loop
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components, envelope
-from isojax._src.regression.certified import improve, splitting
+from isojax._src.regression.certified import improve
 from isojax._src.regression.certified.budget import MAX_PENALIZED_WIDTH, Budget, most_work
 from isojax._src.regression.certified.general_search import GeneralSearch
 from isojax._src.regression.certified.progress import Bracket, Progress
@@ -118,16 +118,12 @@ class QuadraticSearch(GeneralSearch):
         memory = memory._replace(destination=stored._replace(costs=costs))
         return narrowed._replace(first=first, last=last), memory
 
-    def split_terms(self, problem: Problem) -> splitting.Terms:
-        terms = super().split_terms(problem)
+    def extra_width(self, problem: Problem) -> ArrayLike:
         if not problem.graph.is_forest:
-            # A cut grows with the square of the windows, so the most generous rule is never cheap.
-            return terms._replace(first_rule=jnp.int32(1))
-        # The slack of `prune` is the dips of all the nodes, which a stiff penalty makes large. So
-        # windows are this much wider than usual, even where no optima tie.
+            return 0
+        # The slack of `prune` is the dips of all the nodes, which a stiff penalty makes large.
         nodes = (problem.edge_curvature() > 0).sum(dtype=problem.y.dtype)
-        width = jnp.minimum(4 * jnp.sqrt(nodes * _stiffness(problem)), MAX_PENALIZED_WIDTH)
-        return terms._replace(extra_width=as_int(width))
+        return as_int(jnp.minimum(4 * jnp.sqrt(nodes * _stiffness(problem)), MAX_PENALIZED_WIDTH))
 
     def further_work(self, problem: Problem, following: Windows) -> ArrayLike:
         """In a cut, half of the pairs of cells along an edge have an arc."""

@@ -34,7 +34,7 @@ from isojax._src.regression.certified.tabulate import (
     tabulate,
     varying_rows,
 )
-from isojax._src.regression.certified.windows import Windows, varying_range
+from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
 TILTED_UP, TILTED_DOWN, LOWERED = range(3)
@@ -124,10 +124,9 @@ class Streamed(RoundSolver):
             offset = graph.light_depth * self._depth_size - windows.base
         ranges = Ranges(windows.first, windows.last, materialized(offset))
         places = slope_dp.Places(graph, ranges, varying_rows(windows, sequence), step)
-        is_sparse = varying_range(problem) is not None
 
         def take(sweep: slope_dp.Sweep, slopes: Slopes) -> slope_dp.Sweep:
-            return slope_dp.advance(sweep, places, slopes.tables, slopes.begin, is_sparse)
+            return slope_dp.advance(sweep, places, slopes.tables, slopes.begin)
 
         sweep = slope_dp.restart(memory.destination, graph, windows.last)
         memory = memory._replace(destination=sweep)

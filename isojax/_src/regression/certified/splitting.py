@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isojax._src.levels.ragged_table import Ranges, each_level, packed
 from isojax._src.numerics.loops import (
@@ -32,7 +33,7 @@ from isojax._src.numerics.loops import (
 from isojax._src.orders.order import at_entries
 from isojax._src.orders.traversal import spans
 from isojax._src.regression.certified.budget import MAX_BUDGET, Budget
-from isojax._src.regression.certified.tabulate import AT_BOTTOM, MATTERS, TOO_COARSE
+from isojax._src.regression.certified.tabulate import MATTERS, TOO_COARSE
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
@@ -59,29 +60,11 @@ class _Rule(NamedTuple):
 # The first rule whose next round is within its share of the budget is used. Windows that span tied
 # optima never shrink, so a search that had spent the whole budget early could not go on splitting.
 _RULES = (
-    _Rule(whole=256, near=8, priority=AT_BOTTOM, added=3, percent=60),
     _Rule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
     _Rule(whole=32, near=4, priority=TOO_COARSE, added=1, percent=80),
     _Rule(whole=16, near=2, priority=TOO_COARSE + 1, added=1, percent=90),
     _Rule(whole=0, near=1, priority=TOO_COARSE + 1, added=1, percent=100),
 )
-# The first rule only saves rounds. So it is used only if the next round then has at most this many
-# cells a point, or this many in all.
-_CHEAP_CELLS_PER_POINT, _CHEAP_CELLS = 512, 2**19
-
-
-class Terms(NamedTuple):
-    """How the rules apply to one problem.
-
-    Attributes:
-      first_rule: The index of the first rule to try.
-      cheap_cells: The most cells that a round may have under the most generous rule.
-      extra_width: How many cells beyond a rule's `whole` a window may have with no tie.
-    """
-
-    first_rule: Array
-    cheap_cells: Array
-    extra_width: Array
 
 
 class _Count(NamedTuple):
@@ -102,11 +85,6 @@ class _Count(NamedTuple):
     altered: Array
 
 
-def ordinary_terms(problem: Problem, budget: Budget) -> Terms:
-    cheap = _CHEAP_CELLS_PER_POINT * problem.num_present().astype(jnp.float32)
-    return Terms(jnp.int32(0), jnp.clip(cheap, _CHEAP_CELLS, budget.cells), jnp.int32(0))
-
-
 def _rule_at(index: Array) -> _Rule:
     return _Rule(*jnp.array(_RULES, jnp.int32)[index])
 
@@ -117,7 +95,7 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
     return put(changes, stop, get(changes, stop) - 1)
 
 
-def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: Array) -> Array:
+def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: ArrayLike) -> Array:
     """Marks the cells that each entry asks to have split, under the rule of this index.
 
     `stretch` has each entry's first, best and last slot. The running sum of the result is the
@@ -231,7 +209,7 @@ class Request(NamedTuple):
       best: Each node's level of least lowered loss.
       priority: How much each cell needs splitting.
       spacing: Where to split a cell.
-      terms: How the rules for splitting apply to this problem.
+      extra_width: How many cells beyond a rule's `whole` a window may have with no tie.
     """
 
     owner: Array | None
@@ -239,7 +217,7 @@ class Request(NamedTuple):
     best: Array
     priority: Array
     spacing: Spacing
-    terms: Terms
+    extra_width: ArrayLike
 
 
 class _Attempt(NamedTuple):
@@ -321,13 +299,13 @@ def _split(
     arrays: tuple[Array, Workspace], windows: Windows, request: Request, budget: Budget
 ) -> Refined:
     """Tries the rules in turn, and rewrites the table by the first that fits."""
-    (table, memory), runs, terms = arrays, _runs(windows, request.label), request.terms
+    (table, memory), runs = arrays, _runs(windows, request.label)
     (copied, best), slots = _in_slots(windows, runs, request), jnp.minimum(runs.stop, budget.table)
     needs = None if memory.needs is None else _needs_of(memory.needs, slots, copied)
 
     def attempt(state: _Attempt) -> _Attempt:
         index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
-        changes = _ask(changes, (copied.begin, best, copied.end), index, terms.extra_width)
+        changes = _ask(changes, (copied.begin, best, copied.end), index, request.extra_width)
         levels, least_width = (table, request.priority), request.spacing.least_width
         count = _count_added(changes, needs, levels, runs, index, least_width)
         moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
@@ -336,7 +314,7 @@ def _split(
             widths = at_entries(moved.last - moved.first, request.owner)
         cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
         demands = (
-            (cells, jnp.where(index == 0, terms.cheap_cells, budget.cells)),
+            (cells, budget.cells),
             (runs.stop + jnp.maximum(splits, 0), budget.table),
             (fold(jnp.maximum, moved.last - moved.base), budget.run),
             (fold(jnp.maximum, widths), budget.window),
@@ -352,7 +330,7 @@ def _split(
 
     no, zero = jnp.array(False), jnp.int32(0)
     untried = Refined(copied, no, zero, no, zero, memory._replace(needs=None))
-    refined = while_loop(goes_on, attempt, _Attempt(untried, terms.first_rule)).refined
+    refined = while_loop(goes_on, attempt, _Attempt(untried, zero)).refined
     size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
     following = refined.windows._replace(table=table)

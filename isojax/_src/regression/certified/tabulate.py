@@ -21,10 +21,9 @@ from isojax._src.numerics.loops import as_int, cleared, indices, materialized
 from isojax._src.regression.certified.windows import Windows
 from isojax._src.regression.problem import Problem
 
-# The priorities of a cell for splitting. It has none if its dip is too small to matter. It has a
-# higher one if it also lies at the bottom of an entry's loss, and the highest if it is too wide to
-# show the shape of that loss at all.
-MATTERS, AT_BOTTOM, TOO_COARSE = 1, 2, 3
+# The priorities of a cell for splitting. It has none if its dip is too small to matter, and the
+# higher one if it is too wide to show the shape of an entry's loss at all.
+MATTERS, TOO_COARSE = 1, 2
 # A level's lowered loss needs the cell below it, and a cell's lowered slope needs the cell above.
 # So a chunk also holds one level before its own and two after them. Three more make up for the
 # entries that `chord_bounds.ends` drops to keep lengths even.
@@ -122,14 +121,14 @@ def _tabulated(
         chords = jax.tree.map(functools.partial(jnp.where, is_cell), across, chords)
     chords = Chords(chords.up, chords.down, *materialized((chords.left, chords.right)))
     plain = plain._replace(chords=chords)
-    dip, (is_low, is_coarse) = plain.dip, loss.needs_splitting(steps(x), plain, resolution.is_rough)
+    dip, is_coarse = plain.dip, loss.is_too_coarse(steps(x), plain, resolution.is_rough)
     if resolution.fine is not None and curvature is not None:
         # The penalty's curvature adds to the tilts of every cell, and to the dips of fine ones.
         bend = chord_bounds.of_curvature(whole, 0 * x, jnp.where(is_cell, ends(curvature)[0], 0))
         dip, own = dip - bend.left, jnp.where(steps(whole) > resolution.fine, 0, bend.left)
         chords = jax.tree.map(jnp.add, chords, bend._replace(left=own, right=own))
 
-    priority = jnp.where(is_coarse, TOO_COARSE, jnp.where(is_low, AT_BOTTOM, MATTERS))
+    priority = jnp.where(is_coarse, TOO_COARSE, MATTERS)
     priority = jnp.where(is_cell & (dip > resolution.threshold), priority, 0).astype(jnp.int8)
     # A level is lowered as far as either of its cells needs.
     from_below = jnp.where(ends(is_joined)[0], ends(chords.right)[0], jnp.inf)

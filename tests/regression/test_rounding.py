@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from isojax import isotonic_regression, losses, orders
+from isojax import isotonic_regression, losses, orders, penalties
 from isojax._src.regression.certified import chain_search
+from reference import FORMULAS
 
 pytestmark = pytest.mark.slow
 
@@ -161,3 +162,15 @@ def test_a_target_next_to_the_rounded_mean_of_an_earlier_cut():
     edges = [[7, 5], [6, 4], [0, 3], [7, 1], [0, 1], [2, 1], [6, 3], [6, 1], [6, 5], [7, 4]]
     fit = isotonic_regression(y, orders.from_edges(8, edges))
     assert (fit.x.tolist(), fit.lower_bound) == (y, 0)
+
+
+@pytest.mark.parametrize("outlier", [-5e8, -5e10, -5e12])
+def test_the_tilt_of_a_vast_cell_does_not_overturn_a_bound(outlier):
+    y, low = np.float32([20, 40, outlier, 80, 100]), np.float32([-np.inf, 0, 0, 0, 0])
+    penalty, loss = penalties.quadratic(np.float32([0, 3000, 400, 0])), losses.tukey(0.002)
+    fit = isotonic_regression(y, loss=loss, penalty=penalty, bounds=(low, None))
+    # The three entries that the penalty joins can follow only one target, and reject the other two.
+    least = 2 * FORMULAS["tukey"](np.float64(1), 0.002)
+    assert float(fit.lower_bound) <= least
+    assert fit.converged
+    assert_allclose(fit.value, least, rtol=1e-4)

@@ -142,8 +142,8 @@ def _tabulated(
         # A cell that is wholly out of bounds is a wall in all three problems. One that a bound cuts
         # is always split, as the penalty's error within it shows in no dip.
         (a, b), (low, high) = ends(whole), (ends(end)[0] for end in box)
-        is_out = (is_cell & ((b <= low) | (a >= high)))[_OWN]
-        slopes = *slopes[:2], jnp.where(is_out, chords.up[_OWN], slopes[2])
+        wall = floats.ceiling(x.dtype) * ((a >= high).astype(x.dtype) - (b <= low).astype(x.dtype))
+        slopes = *slopes[:2], jnp.where((is_cell & (wall != 0))[_OWN], wall[_OWN], slopes[2])
         is_cut = is_cell & (steps(x) < steps(whole)) & (b > low) & (a < high)
         priority = jnp.where(is_cut, TOO_COARSE, priority)
     is_defined = jnp.array(True) if loss.is_defined else (is_defined | (entry < 0)).all()

@@ -11,7 +11,7 @@ from isojax._src.levels import host_cut_graph
 from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics.callbacks import on_host
 from isojax._src.numerics.floats import greater, lesser, positive
-from isojax._src.numerics.loops import for_loop, fused, get, indices, put
+from isojax._src.numerics.loops import as_int, for_loop, fused, get, indices, put, scan
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -42,6 +42,26 @@ def _limits(graph: Graph, group: Array, kink: Kink | None, dtype: DTypeLike) -> 
         return _Limits(low, high)
     is_lower = graph.parent > indices(graph.size)
     return _Limits(jnp.where(is_lower, low, -high), jnp.where(is_lower, high, -low))
+
+
+@fused
+def _on_chain(cost: Array, limits: _Limits) -> Array:
+    """The dynamic program of `_on_forest` for a chain, which needs no indexing.
+
+    That saves a tenth of the time of a certified fit on a million points.
+    """
+
+    def gather(message: Array, node: tuple[Array, _Limits]) -> tuple[Array, Array]:
+        own, (low, high) = node
+        net_slope = own + message
+        limits_above = as_int(net_slope < low) + as_int(net_slope < high)
+        return greater(lesser(net_slope, high), low), limits_above.astype(jnp.int8)
+
+    def decide(parent_is_in: Array, limits_above: Array) -> tuple[Array, Array]:
+        return (limits_above + parent_is_in.astype(jnp.int8) >= 2,) * 2
+
+    _, counts = scan(gather, jnp.zeros((), cost.dtype), (cost, limits))
+    return scan(decide, jnp.array(False), counts, reverse=True)[1]
 
 
 @fused
@@ -146,4 +166,7 @@ def upper_set(graph: Graph, cost: Array, group: Array, kink: Kink | None = None)
         return cost < 0
     if graph.kind == "lattice":
         return _on_lattice(graph.walk(), cost, group)
-    return _on_forest(graph.walk(), cost, _limits(graph, group, kink, cost.dtype))
+    limits = _limits(graph, group, kink, cost.dtype)
+    if graph.kind == "chain":
+        return _on_chain(cost, limits)
+    return _on_forest(graph.walk(), cost, limits)

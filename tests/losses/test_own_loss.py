@@ -382,18 +382,33 @@ def test_an_optimum_at_a_jump_is_found_and_proven():
     assert_allclose(fit.x, best, rtol=1e-9)
 
 
+PRICES = {
+    "unequal": lambda x, edge: (x != edge).astype(float),
+    "apart": lambda x, edge: (jnp.abs(x - edge) > 0).astype(float),
+    "relative": lambda x, edge: jnp.where(x / edge > 1, 1.0, 0.0),
+}
+
+
 @pytest.mark.slow
-def test_a_value_at_a_jump_moves_with_the_jump():
-    def loss(prediction, target, share):
-        return (prediction - target) ** 2 / 2 + (prediction != share * target).astype(float)
+@pytest.mark.parametrize("price", PRICES)
+def test_a_value_at_a_jump_moves_with_the_jump(price):
+    def fit(y, share, factor):
+        def loss(prediction, target, share):
+            edge = factor**2 * share * target
+            return (prediction - target) ** 2 / 2 + PRICES[price](prediction, edge)
 
-    def fit(y):
-        options = {"loss_args": (np.array([0, 0.5, 0]),), "bounds": (-1, 9)}
-        return isotonic_regression(y, loss=loss, **options).x
+        options = {"loss_args": (share,), "bounds": (-1, 9), "weights": np.array([1, 1, 1, 0])}
+        x = isotonic_regression(y, loss=loss, **options).x[:3]
+        return x, x
 
-    x, slopes = jax.jvp(fit, (jnp.array([0.3, 1.0, 7.0]),), (jnp.ones(3),))
-    assert_allclose(x, [0, 0.5, 7])
-    assert_allclose(slopes, [0, 0.5, 1], atol=1e-8)
+    def by_hand(y, share, factor):
+        # The third target is too far from its jump to go there.
+        x = jnp.where(np.arange(4) < 2, factor**2 * share * y, y)[:3]
+        return x, x
+
+    arguments = jnp.array([0.3, 1.0, 7.0, 0.0]), jnp.array([0.4, 0.5, 0.3, 0.0]), 1.1
+    found, expected = (jax.jacrev(f, (0, 1, 2), has_aux=True)(*arguments) for f in (fit, by_hand))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-8), found, expected)
 
 
 @pytest.mark.slow

@@ -36,6 +36,13 @@ class Enclosed(NamedTuple):
     switches: Array | None
 
 
+class _Step(NamedTuple):
+    """Whether each entry of a step switches, and its operand, less the second one if it has two."""
+
+    switches: Array
+    operand: Array
+
+
 def _known_function(equation: Any) -> Rule | None:
     """The rule for a call that consists of the very operations of one of the `FUNCTIONS`."""
     types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
@@ -86,7 +93,7 @@ class _Interpreter:
     dtype: Any
     ignores_jumps: Array
     rounds_outwards: bool
-    switches: list[Array] = dataclasses.field(default_factory=list)
+    steps: list[_Step] = dataclasses.field(default_factory=list)
 
     def lifted(self, value: Any) -> Enclosure:
         if isinstance(value, Enclosure):
@@ -114,10 +121,16 @@ class _Interpreter:
         if scale > 1 and rule.units:
             value, slope = _in_narrow_type(value, slope, narrowest)
         if rule.is_step:
-            self.switches.append((value.low < value.high).any())
+            switches = value.low < value.high
+            operand = functools.reduce(operator.sub, (each.value.low for each in operands))
+            self.steps.append(_Step(*(v.ravel() for v in jnp.broadcast_arrays(switches, operand))))
             slope = Interval(*(jnp.where(self.ignores_jumps, 0, end) for end in slope))
         found = Enclosure(value, slope, jnp.asarray(may_be_nan))
         return jax.tree.map(lambda part: jnp.broadcast_to(part, result.shape), found)
+
+    def enclosure(self, function: Callable[..., Array], cell: Interval, data: Any) -> Enclosure:
+        x = Enclosure(cell, point(jnp.ones_like(cell.low)), jnp.array(False))
+        return self.lifted(*self.run(jax.make_jaxpr(function)(cell.low, *data), [x, *data]))
 
     def run(self, closed: Any, inputs: list[Any]) -> list[Any]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -175,12 +188,30 @@ def enclose(
 
     def one(low: Array, high: Array, ignores_jumps: Array, *data: Array) -> Enclosed:
         interpreter = _Interpreter(low.dtype, ignores_jumps, rounds_outwards)
-        x = Enclosure(Interval(low, high), point(jnp.ones_like(low)), jnp.array(False))
-        (found,) = interpreter.run(jax.make_jaxpr(function)(low, *data), [x, *data])
-        steps = interpreter.switches
-        switches = functools.reduce(operator.or_, steps) if steps else None
-        return Enclosed(interpreter.lifted(found), switches)
+        found = interpreter.enclosure(function, Interval(low, high), data)
+        steps = [step.switches.any() for step in interpreter.steps]
+        return Enclosed(found, functools.reduce(operator.or_, steps) if steps else None)
 
     shape = cells.low.shape
     arrays = (jnp.broadcast_to(array, shape).ravel() for array in (*cells, ignores_jumps, *data))
     return jax.tree.map(lambda part: part.reshape(shape), jax.vmap(one)(*arrays))
+
+
+@jax.jit
+def switching_operand(
+    function: Callable[..., Array], cells: Interval, x: Array, data: tuple[Array, ...]
+) -> Array:
+    """The operand at `x` of the first step that switches in each cell, with its derivatives.
+
+    A jump of the function moves so that this operand stays constant. It is zero where no step
+    switches. All the arrays are vectors.
+    """
+
+    def steps_in(cell: Interval, data: tuple[Array, ...]) -> _Step:
+        interpreter = _Interpreter(x.dtype, jnp.array(True), rounds_outwards=False)
+        interpreter.enclosure(function, cell, data)
+        return _Step(*map(jnp.concatenate, zip(*interpreter.steps, strict=True)))
+
+    switches = jax.vmap(steps_in)(cells, data).switches
+    operands = jax.vmap(steps_in)(Interval(x, x), data).operand
+    return jnp.where(switches & (switches.cumsum(axis=1) == 1), operands, 0).sum(axis=1)

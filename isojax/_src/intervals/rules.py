@@ -57,7 +57,6 @@ def multiply(a: Enclosure, b: Enclosure, **_: Any) -> Enclosure:
 
 def divide(a: Enclosure, b: Enclosure) -> Enclosure:
     (u, v), inverse = (a.value, b.value), reciprocal(b.value)
-
     quotients = hull(*(top / bottom for top in u for bottom in v))
     is_plain = ~v.holds(0) & (quotients.low == quotients.low)
     value = choose(is_plain, quotients, product(u, inverse))

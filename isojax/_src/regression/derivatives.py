@@ -4,6 +4,7 @@ At an optimum, the slopes in each block sum to zero. The derivative is the move 
 keeps those sums zero as the problem changes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from isojax._src.intervals.arithmetic import Interval
+from isojax._src.intervals.interpreter import switching_operand
 from isojax._src.losses.convex import Squared
+from isojax._src.losses.custom import Custom
 from isojax._src.numerics.closures import allows_forward_mode
 from isojax._src.numerics.transforms import varying_like
 from isojax._src.regression.problem import Problem, weighted
@@ -113,25 +117,35 @@ def _gradient_across_kinks(problem: Problem, x: Array) -> Gradient:
 
 
 def _held_at_jumps(problem: Problem, x: Array, gradient: Gradient) -> Gradient:
-    """The gradient with a very stiff spring that holds each block to a jump on which it rests.
-
-    No derivative shows how a jump moves with its target, so that is found by a difference.
-    """
+    """The gradient with a very stiff spring that holds each block to a jump on which it rests."""
     loss, at, y = lax.stop_gradient((problem.loss, problem.at(x), problem.y))
     eps, size = jnp.finfo(x.dtype).eps, jnp.abs(at) + jnp.abs(y)
     size = jnp.where(size > 0, size, eps)
-    step = eps**0.4 * size
-    if (here := loss.jump_within(y, at - 16 * step, at + 16 * step)) is None:
+    reach = 4 * eps * size
+    if (here := loss.jump_within(y, at - reach, at + reach)) is None:
         return gradient
-    speed = (loss.jump_within(y + step, at - 16 * step, at + 16 * step) - here) / (y + step - y)  # type: ignore[operator]
-    sides = [loss.value(here + side * 4 * eps * size, y) for side in (-1, 1)]
-    height = jnp.minimum(jnp.maximum(*sides) - loss.value(at, y), 1 / eps)
-    rests = (jnp.abs(here - at) <= 4 * eps * size) & (height > eps**0.5 * jnp.abs(sides[0]))
-    stiffness, speed = jnp.where(rests, height / (eps * size * size), 0), jnp.where(rests, speed, 0)
+    below, above = loss.value(here - reach, y), loss.value(here + reach, y)
+    height = jnp.minimum(jnp.maximum(below, above) - loss.value(at, y), 1 / eps)
+    rests = (problem.weights > 0) & (height > eps**0.5 * jnp.abs(jnp.minimum(below, above)))
+    # The operand may have a kink at the jump, so it is read a little way to the cheaper side.
+    cells, aside = Interval(at - reach, at + reach), jnp.where(below < above, -2, 2) * reach
+    # Every other entry copies one that has weight, as its own derivatives need not be finite.
+    spare = jnp.where(rests.any(), rests, problem.weights > 0).argmax()
+    source = jnp.where(rests, jnp.arange(len(y)), spare)
+
+    def operand(problem: Problem, at: Array) -> Array:
+        assert isinstance(problem.loss, Custom)
+        arrays = cells, at + aside, (problem.y, *problem.loss.args)
+        return switching_operand(problem.loss.function, *jax.tree.map(lambda v: v[source], arrays))
+
+    _, slope = jax.jvp(functools.partial(operand, problem), (at,), (jnp.ones_like(at),))
+    rests &= jnp.isfinite(slope) & (slope != 0)
+    stiffness = lax.stop_gradient(problem.weights) * height / (eps * size * size)
+    stiffness, slope = jnp.where(rests, stiffness, 0), lax.stop_gradient(jnp.where(rests, slope, 1))
 
     def held(problem: Problem, x: Array) -> Array:
-        stretch = (problem.at(x) - at) - speed * (problem.y - y)
-        return gradient(problem, x) + problem.by_node(problem.weights * stiffness * stretch)
+        stretch = jnp.where(rests, operand(problem, problem.at(x)) / slope, 0)
+        return gradient(problem, x) + problem.by_node(stiffness * stretch)
 
     return held
 

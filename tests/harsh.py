@@ -1,46 +1,18 @@
-"""Small problems that are hard on rounding, and the properties that every fit of them must have.
+"""The properties that every fit of a harsh problem must have.
 
 `test_properties.py` checks a few seeds. `scripts/fuzz` goes on for as long as it is asked.
 """
 
 import functools
 import warnings
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from harsh_oracle import Oracle
+from harsh_problems import SIZE, WIDE, Problems, Setting, draw, draw_box, draw_edge_weights
 from isojax import isotonic_regression, losses, penalties
-from reference import FORMULAS, PENALTIES, Case, make_loss, random_case
-
-SIZE, LEVELS = 8, ("quantile", "expectile")
-# More digits than float64, where the machine has them.
-WIDE = np.longdouble
-
-
-class Setting(NamedTuple):
-    """What is static in a fit, so that all the problems of one setting compile once."""
-
-    kind: str
-    loss: str
-    dtype: str
-    penalty: str = ""
-    unordered: bool = False
-    starved: bool = False
-    # Whether each entry has bounds of its own.
-    boxed: bool = False
-
-    def __str__(self):
-        flags = [name for name in self._fields[4:] if getattr(self, name)]
-        return "-".join([*self[:3], *[f"{self.penalty}_penalty"] * bool(self.penalty), *flags])
-
-    @property
-    def batch(self):
-        """Fewer problems where each takes long."""
-        if self.penalty == "quadratic" and not self.starved:
-            return 4 if self.kind in ("lattice", "dag") else 100
-        return 40 if self.kind in ("lattice", "dag") and self.loss != "squared" else 400
-
+from reference import make_loss, random_case
 
 CERTIFIED = [
     Setting("chain", "huber", "float32"),
@@ -90,72 +62,6 @@ DIFFERENTIATED = [
 ]
 
 
-class Problems(NamedTuple):
-    """A batch on one order. Every field has one row for each problem."""
-
-    y: np.ndarray
-    weights: np.ndarray
-    parameter: np.ndarray
-    edge_weights: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    def astype(self, dtype):
-        return Problems(*(np.asarray(field, dtype) for field in self))
-
-
-def samplers(count, rng):
-    """Two ways to draw a row for each problem: one of two values, and a power of ten."""
-
-    def some(share, values, otherwise, columns=1):
-        return np.where(rng.random((count, columns)) < share, values, otherwise)
-
-    def decades(low, high, columns=1):
-        return 10 ** rng.uniform(low, high, (count, columns))
-
-    return some, decades
-
-
-def _edge_weights(setting, typical, edges, rng):
-    """Equal weights, or uneven ones of which some are zero."""
-    some, decades = samplers(len(typical), rng)
-    uneven = some(0.2, 0, decades(-2, 2, edges), edges)
-    return typical * some(0.5, uneven, np.ones(edges)) * bool(setting.penalty)
-
-
-def _box(count, rng):
-    """Bounds for some entries. A constant lies between them all, so they agree with any order."""
-    centre, is_bounded = rng.normal(size=(count, 1)), rng.random((2, count, SIZE)) < 0.2
-    below, above = np.where(is_bounded, rng.exponential(size=(2, count, SIZE)), np.inf)
-    return centre - below, centre + above
-
-
-def draw(setting, count, edges, rng):
-    """Unit noise about a trend, with outliers, an offset, uneven weights and a change of units."""
-    some, decades = samplers(count, rng)
-    digits = np.finfo(setting.dtype).precision
-    y = some(0.5, decades(-1, 2), 0) * np.arange(SIZE) + rng.normal(size=(count, SIZE))
-    y = some(0.2, np.round(y), y)
-    y = some(0.4, some(0.2, rng.normal(size=y.shape) * decades(1, 12), y, SIZE), y)
-    offset = some(0.4, decades(0, digits - 1), 0)
-    unit = some(0.3, decades(-10, 16), 1) / np.maximum(abs(y).max(axis=1, keepdims=True) / 1e3, 1)
-    unit = some(0.5, unit, 1) if setting.loss in FORMULAS else unit
-    weights = some(0.7, some(0.6, decades(-6, 6, SIZE), decades(-2, 2, SIZE)), np.ones(SIZE))
-    weights = some(0.2, some(0.3, 0, weights, SIZE), weights)
-    weights[:, 0] += weights.sum(axis=1) == 0
-    parameter = decades(-3, 1) * unit if setting.loss not in LEVELS else rng.random((count, 1))
-    typical = decades(-6, 4) if setting.penalty == "quadratic" else some(0.2, 1, decades(-4, 3))
-    degree = 1 if setting.loss in ("absolute", "quantile") else 2
-    typical = typical * unit ** (degree - (2 if setting.penalty == "quadratic" else 1))
-    ends = np.sort(rng.normal(0, 3, (count, 2)))
-    low, high = some(0.2, (ends + offset) * unit, [-np.inf, np.inf]).T
-    if setting.boxed:
-        low, high = ((end + offset) * unit for end in _box(count, rng))
-    edge_weights = _edge_weights(setting, typical, edges, rng)
-    problems = Problems((y + offset) * unit, weights, parameter[:, 0], edge_weights, low, high)
-    return problems.astype(setting.dtype)
-
-
 def _half_square(x, y):
     return (x - y) * ((x - y) / 2)
 
@@ -184,74 +90,6 @@ def _fit(setting, order, problem):
 @functools.partial(jax.jit, static_argnums=0)
 def fit_all(setting, order, problems):
     return jax.vmap(functools.partial(_fit, setting, order))(problems)
-
-
-class Oracle(NamedTuple):
-    """Finds very good real-valued points, by exhaustive search among a few values at a time."""
-
-    setting: Setting
-    case: Case
-    problems: Problems
-
-    def costs(self, x):
-        """For candidates of shape (problems, entries, choices)."""
-        y, weights, parameter, _, low, high = (
-            field.reshape(len(x), -1, 1) for field in self.problems
-        )
-        formula = FORMULAS.get(self.setting.loss, FORMULAS["squared"])
-        return np.where((low <= x) & (x <= high), weights * formula(x - y, parameter), np.inf)
-
-    def value(self, x):
-        jumps = x[:, self.case.links[:, 0]] - x[:, self.case.links[:, 1]]
-        total = self.costs(x[..., None]).sum(axis=(1, 2))
-        total += (self.problems.edge_weights * self.penalty(jumps)).sum(axis=1)
-        upper, lower = self.case.constraints.T
-        return np.where((x[:, upper] >= x[:, lower]).all(axis=1), total, np.inf)
-
-    def penalty(self, jumps):
-        return PENALTIES[self.setting.penalty or "absolute"](jumps)
-
-    def best_among(self, x):
-        """The best feasible choice of candidates, by eliminating one variable after another."""
-        pairs = {tuple(pair) for pair in self.case.constraints.tolist()}
-        node = [min([i, *(j for j in range(i) if {(i, j), (j, i)} <= pairs)]) for i in range(SIZE)]
-
-        def along(i, table):
-            return table.reshape(len(x), *(-1 if j == node[i] else 1 for j in range(SIZE)))
-
-        factors = [along(i, table) for i, table in enumerate(self.costs(x).swapaxes(0, 1))]
-        for (i, j), weight in zip(self.case.links, self.problems.edge_weights.T, strict=True):
-            jump = along(i, x[:, node[i]]) - along(j, x[:, node[j]])
-            is_forbidden = (jump < 0) & (not self.setting.unordered)
-            factors.append(np.where(is_forbidden, np.inf, along(0, weight) * self.penalty(jump)))
-        choices = []
-        for i in sorted(set(node), key=lambda i: (self.case.links == i).sum()):
-            total = sum(factor for factor in factors if factor.shape[i + 1] > 1)
-            factors = [factor for factor in factors if factor.shape[i + 1] == 1]
-            factors.append(total.min(axis=i + 1, keepdims=True))
-            choices.append((i, total.argmin(axis=i + 1, keepdims=True)))
-        rows, picked = np.arange(len(x)), np.zeros((SIZE, len(x)), int)
-        for i, table in reversed(choices):
-            picked[i] = table[rows, *np.minimum(picked, np.array(table.shape[1:])[:, None] - 1)]
-        return x[rows[:, None], node, picked[node].T]
-
-    def descend(self, x):
-        """Moves any entries up or down by ever smaller steps."""
-        y = self.problems.y
-        extent = np.ptp(y, axis=1) + abs(y).max(axis=1) * 1e-9
-        finest = np.diff(np.sort(y), axis=1)
-        finest = np.where(finest > 0, finest, extent[:, None]).min(axis=1) * 1e-12
-        for step in np.geomspace(extent + 1e-300, finest + 1e-300, 100):
-            x = self.best_among(x[..., None] + step[:, None, None] * np.array([0, -1, 1]))
-        return x
-
-    def minimizer(self, guess):
-        y, _, parameter, _, low, high = self.problems
-        levels = np.repeat(np.c_[y, y + parameter[:, None] / 3][:, None], SIZE, axis=1)
-        levels = np.clip(levels, *(end.reshape(len(y), -1, 1) for end in (low, high)))
-        ours = self.descend(self.best_among(levels))
-        theirs = self.descend(guess)
-        return np.where((self.value(ours) < self.value(theirs))[:, None], ours, theirs)
 
 
 def require(holds, claim, setting, seed, problems, **found):
@@ -377,7 +215,7 @@ def check_derivatives(setting, seed, count):
     is_masked[:, 0] &= ~is_masked.all(axis=1)
     low, high = np.where(rng.random(count) < 0.2, -0.5, -np.inf), np.full(count, np.inf)
     if setting.boxed:
-        low, high = _box(count, rng)
+        low, high = draw_box(count, rng)
     typical = 10 ** rng.uniform(-2, 1, (count, 1))
     if setting.penalty != "quadratic" and setting.loss != "squared":
         typical = typical * scale[:, None] / 3
@@ -385,7 +223,7 @@ def check_derivatives(setting, seed, count):
         y=np.where(is_masked, np.nan, y),
         weights=np.where(is_masked, 0, weights),
         parameter=scale,
-        edge_weights=_edge_weights(setting, typical, len(case.links), rng),
+        edge_weights=draw_edge_weights(setting, typical, len(case.links), rng),
         low=low,
         high=high,
     ).astype(setting.dtype)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import harsh
-from harsh import SIZE, WIDE
+import harsh_problems
+from harsh_oracle import Oracle
+from harsh_problems import SIZE, WIDE, Problems, samplers
 from isojax import minimize
 from reference import make_loss, random_case
 
@@ -45,7 +47,7 @@ SETTINGS = [
 
 def draw(setting, count, rng):
     """Targets in a box that may lie far from zero, with weights and penalties of many sizes."""
-    some, decades = harsh.samplers(count, rng)
+    some, decades = samplers(count, rng)
     y = some(0.5, np.sort(rng.random((count, SIZE))), rng.random((count, SIZE)))
     y = some(0.1, np.round(2 * y) / 2, y)
     weights = some(0.5, decades(-6, 6, SIZE), some(0.15, decades(-6, 6, SIZE), 1, SIZE))
@@ -54,7 +56,7 @@ def draw(setting, count, rng):
     smoothness = some(0.3, 0, some(0.5, decades(-1, 1), decades(-6, 6)))
     low, width = some(0.3, decades(0, 3), 0), some(0.3, decades(-3, 3), 1)
     columns = decades(-1, 0) * width, smoothness, low * width, (low + 1) * width
-    problems = harsh.Problems((low + y) * width, weights, *(column[:, 0] for column in columns))
+    problems = Problems((low + y) * width, weights, *(column[:, 0] for column in columns))
     return problems.astype(setting.dtype)
 
 
@@ -84,8 +86,8 @@ def minimize_all(setting, order, links, problems):
 def _oracle(setting, case, problems):
     """All the edges of a problem have one weight."""
     each = np.repeat(problems.edge_weights[:, None], len(case.links), axis=1)
-    smooth = harsh.Setting(setting.kind, setting.loss, setting.dtype, "quadratic")
-    return harsh.Oracle(smooth, case, problems._replace(edge_weights=each).astype(WIDE))
+    smooth = harsh_problems.Setting(setting.kind, setting.loss, setting.dtype, "quadratic")
+    return Oracle(smooth, case, problems._replace(edge_weights=each).astype(WIDE))
 
 
 def check_certificates(setting, seed, count):

@@ -16,8 +16,8 @@ from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 import isojax
-from isojax._src.levels import host_cut_graph, host_pseudoflow
-from isojax._src.levels.host_cut_graph import least_cut
+from isojax._src.levels import host_cuts, host_pseudoflow
+from isojax._src.levels.host_cuts import least_cut
 
 SETS = np.array(list(itertools.product([False, True], repeat=7)))
 
@@ -66,7 +66,7 @@ def sparse_graph(n, rng):
 
 
 def test_large_cuts_match_scipy_however_often_they_return_to_python(monkeypatch):
-    monkeypatch.setattr(host_cut_graph, "_STEPS_PER_CALL", 50)
+    monkeypatch.setattr(host_cuts, "_STEPS_PER_CALL", 50)
     for seed in range(30):
         rng, n = np.random.default_rng(seed), 3000
         (cost, tails, heads), capacity = sparse_graph(n, rng), rng.choice([1, 2, 5, 10**6], 4 * n)
@@ -94,7 +94,7 @@ def test_real_capacities_match_a_linear_program():
 
 
 def test_a_cut_gives_up_at_its_limit(monkeypatch):
-    monkeypatch.setattr(host_cut_graph, "_STEPS_PER_CALL", 50)
+    monkeypatch.setattr(host_cuts, "_STEPS_PER_CALL", 50)
     cost, tails, heads = sparse_graph(3000, np.random.default_rng(0))
     graph = 1.0 * cost, tails, heads, np.ones(len(tails))
     steps = least_cut(*graph).steps

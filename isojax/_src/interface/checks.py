@@ -169,15 +169,15 @@ def weights_for(y: Any, weights: Any) -> Any:
     return weights if weights.shape else library_for(weights).broadcast_to(weights, y.shape)
 
 
-def masked(y: Any, weights: Any) -> Any:
-    """`y` with zeros for the entries that are not finite and have no weight."""
+def masked(y: Any, weights: Any, fill: float = 0) -> Any:
+    """`y` with `fill` for the entries that are not finite and have no weight."""
     if weights is None:
         return y
     xp = library_for(y, weights)
     if xp is np and np.isfinite(np.asarray(y)).all():
         return y
     is_masked = (xp.asarray(weights) == 0) & ~xp.isfinite(xp.asarray(y))
-    return xp.where(is_masked, xp.zeros((), y.dtype), y)
+    return xp.where(is_masked, xp.full((), fill, y.dtype), y)
 
 
 def unmasked(name: str, value: Any, weights: Any) -> Any:
@@ -217,11 +217,8 @@ def per_entry(name: str, value: Any, y: Any, weights: Any) -> Any:
         array = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
     if array.shape not in ((), y.shape):
         raise ValueError(f"{name} must have the shape of y, {y.shape}, not {array.shape}.")
-    xp = library_for(array, weights)
-    array = xp.broadcast_to(array, y.shape)
-    if weights is not None and array.dtype == y.dtype:
-        is_masked = (xp.asarray(weights) == 0) & ~xp.isfinite(array)
-        array = xp.where(is_masked, xp.ones_like(array), array)
+    array = library_for(array, weights).broadcast_to(array, y.shape)
+    array = masked(array, weights, 1) if array.dtype == y.dtype else array
     require(name, array, lambda v: v == v, "a number wherever y has weight")
     return array
 

@@ -9,6 +9,7 @@ program, whose form depends on the costs.
 | `slope_dp` | Each node has a few cells of its own among millions. |
 | `crossing_dp` | On a chain, many entries share few cells. |
 | `edge_dp` | The edges have a submodular cost, in one of the forms of `edge_costs`. |
+| `host_cuts` | The order is not a forest. `host_cut_graph` builds the arcs. |
 | `two_levels` | There are two levels. `bisection` repeats it, for sums of convex functions. |
 
 On a chain, `taut_string` and `slope_heap` solve the commonest convex problems in one pass.

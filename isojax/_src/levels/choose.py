@@ -7,7 +7,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.levels import edge_dp, grid_dp, host_cut_graph
+from isojax._src.levels import edge_dp, grid_dp, host_cuts
 from isojax._src.levels.edge_costs import EdgeCosts
 from isojax._src.levels.ragged_table import Ranges
 from isojax._src.numerics.callbacks import on_host
@@ -24,7 +24,7 @@ def check_size(
 ) -> None:
     """Refuses a problem with too many rows and levels for `least_levels`."""
     if not graph.is_forest:
-        host_cut_graph.check_size(graph, count, has_penalty and not is_kink)
+        host_cuts.check_size(graph, count, has_penalty and not is_kink)
     if count > MAX_TABLE_COSTS:
         raise ValueError(
             f"There are {count:,} levels, and the limit is {MAX_TABLE_COSTS:,}. Reduce num_levels."
@@ -47,7 +47,7 @@ def above_least(costs: Array) -> Array:
 def by_cut(graph: Graph, costs: Array, edge_costs: EdgeCosts | None, *, narrow: bool) -> Array:
     """The least levels of least total cost, by a minimum cut on the host."""
     arguments = costs, graph.listed(), edge_costs, narrow
-    return on_host(host_cut_graph.choose_by_costs, jnp.zeros(graph.size, jnp.int32), *arguments)
+    return on_host(host_cuts.choose_by_costs, jnp.zeros(graph.size, jnp.int32), *arguments)
 
 
 def least_levels(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.levels import host_cut_graph
+from isojax._src.levels import host_cuts
 from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics.callbacks import on_host
 from isojax._src.numerics.floats import greater, lesser, positive
@@ -140,7 +140,7 @@ def _by_cut(graph: Graph, cost: Array, group: Array, kink: Kink | None) -> Array
     joined = (group[upper] == group[lower]) & (upper != lower)
     if kink is not None:
         cost, kink = cost + kink.pull(graph, group), kink.with_order(graph)
-    return on_host(host_cut_graph.choose_upper_set, cost < 0, cost, joined, graph.listed(), kink)
+    return on_host(host_cuts.choose_upper_set, cost < 0, cost, joined, graph.listed(), kink)
 
 
 def needs_cuts(graph: Graph, kink: Kink | None) -> bool:

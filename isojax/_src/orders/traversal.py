@@ -1,7 +1,5 @@
 """Walks over an order's graph, in JAX."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,18 +50,6 @@ def components(graph: Graph, joined: Array | None = None) -> Array:
 def blocks(graph: Graph, x: Array) -> Array:
     """Labels the blocks of a fit: the components of nodes that have the very same value."""
     return components(graph, jnp.equal(*graph.at_edges(x)))
-
-
-@fused
-def spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The least `low` and the greatest `high` in each component, stored at its first node."""
-
-    def visit(ends: tuple[Array, Array], node: tuple[Array, ...]) -> tuple[Any, None]:
-        (least, greatest), (first, low, high) = ends, node
-        least = put(least, first, jnp.minimum(get(least, first), low))
-        return (least, put(greatest, first, jnp.maximum(get(greatest, first), high))), None
-
-    return scan(visit, (low, high), (label, low, high))[0]
 
 
 @fused

@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import callables, checks
-from isojax._src.levels import host_cut_graph
+from isojax._src.levels import host_cuts
 from isojax._src.numerics import closures, floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import as_int, indices, running, scan
@@ -52,7 +52,7 @@ def _on_entries(product: Graph, matrix: Array, weights: Array | None) -> tuple[A
 
 def check_cone_size(graph: Graph, width: int) -> None:
     if graph.kind != "chain" and graph.num_edges:
-        host_cut_graph.check_size(graph, width + 1)
+        host_cuts.check_size(graph, width + 1)
 
 
 def project_rows(matrix: Array) -> tuple[Array, Array]:

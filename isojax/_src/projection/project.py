@@ -15,7 +15,7 @@ from isojax._src.interface import checks
 from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.interface.checks import Bounds
 from isojax._src.interface.size_classes import MAX_PADDED, in_size_class
-from isojax._src.levels import host_cut_graph
+from isojax._src.levels import host_cuts
 from isojax._src.levels.bisection import bisect
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
@@ -139,7 +139,7 @@ def project(
     order = checks.order_for("y", values.shape, order)
     limits = checked_bounds(bounds, checks.working_dtype(values), order)
     if structure_of(order).kind == "dag":
-        host_cut_graph.check_size(structure_of(order), 2)
+        host_cuts.check_size(structure_of(order), 2)
     if not values.size:
         return jnp.asarray(values)
     if is_tracing():

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
-from isojax._src.levels import choose, host_cut_graph
+from isojax._src.levels import choose, host_cuts
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.projection.cone import onto_cone
@@ -57,5 +57,5 @@ def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str =
     if method == "auto":
         choose.check_size(structure_of(order), structure_of(order).size, count)
     else:
-        host_cut_graph.check_size(structure_of(order), count)
+        host_cuts.check_size(structure_of(order), count)
     return _choose(values, order, method) if values.size else jnp.zeros(order.shape, jnp.int32)

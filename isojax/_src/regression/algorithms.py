@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from isojax._src.interface import checks
 from isojax._src.interface.solution import Solution, checked_solution, is_within, rounding
-from isojax._src.levels import host_cut_graph, two_levels
+from isojax._src.levels import host_cuts, two_levels
 from isojax._src.levels.choose import check_size as check_grid_size
 from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import Custom
@@ -97,7 +97,7 @@ class Algorithm(abc.ABC):
     def check_size(self, arguments: Arguments) -> None:
         """Refuses a problem that is too large."""
         if two_levels.needs_cuts(arguments.graph, arguments.penalty.kink):
-            host_cut_graph.check_size(arguments.graph, 2)
+            host_cuts.check_size(arguments.graph, 2)
 
     def takes_cuts(self, arguments: Arguments) -> bool:
         """Whether it takes minimum cuts even on a two-dimensional grid of entries."""

@@ -27,7 +27,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.interface import checks
 from isojax._src.interface.solution import rounding
-from isojax._src.levels import host_cut_graph
+from isojax._src.levels import host_cuts
 from isojax._src.levels.edge_costs import EdgeCosts, Kinked, total_cost
 from isojax._src.levels.ragged_table import TILE
 from isojax._src.numerics.transforms import stage
@@ -81,7 +81,7 @@ class GeneralSearch:
             if cells > MAX_BUDGET:
                 raise ValueError(f"max_cells must be at most {MAX_BUDGET:,}, not {cells:,}.")
         if not graph.is_forest:
-            host_cut_graph.check_size(graph, windows.FIRST_CELLS + 1, self.joins_all_levels)
+            host_cuts.check_size(graph, windows.FIRST_CELLS + 1, self.joins_all_levels)
 
     def max_padded(self, graph: Graph) -> float:
         """Padding must leave most of the caller's budget to the data."""

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isojax._src.levels import edge_dp, host_cut_graph, slope_dp
+from isojax._src.levels import edge_dp, host_cuts, slope_dp
 from isojax._src.levels.edge_costs import EdgeCosts, total_cost
 from isojax._src.levels.ragged_table import Ranges, packed
 from isojax._src.numerics.callbacks import on_host, uninitialized
@@ -249,7 +249,7 @@ class ByCuts(_InTurn):
         rows = rows._replace(offset=rows.offset + stored.start_of(which))
         arguments = stored.slopes, rows, graph.listed(), penalty, task.max_work
         like = jnp.zeros(graph.size + 1, jnp.int32)
-        answer = on_host(host_cut_graph.choose_by_slopes, like, *arguments)
+        answer = on_host(host_cuts.choose_by_slopes, like, *arguments)
         best, work = answer[:-1], answer[-1].astype(jnp.float32)
         # A cut is made in float64, and takes the nodes' own costs as slopes, with no sum of them.
         error = sys.float_info.epsilon * total_cost(graph, penalty, graph.at_edges(best))

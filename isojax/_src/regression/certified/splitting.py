@@ -31,7 +31,6 @@ from isojax._src.numerics.loops import (
     while_loop,
 )
 from isojax._src.orders.order import at_entries
-from isojax._src.orders.traversal import spans
 from isojax._src.regression.certified.budget import MAX_BUDGET, Budget
 from isojax._src.regression.certified.tabulate import MATTERS, TOO_COARSE
 from isojax._src.regression.certified.windows import Windows
@@ -271,10 +270,22 @@ def _rewrite(
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
 
 
+@fused
+def _spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The least `low` and the greatest `high` in each component, stored at its first node."""
+
+    def visit(ends: tuple[Array, Array], node: tuple[Array, ...]) -> tuple[Any, None]:
+        (least, greatest), (first, low, high) = ends, node
+        least = put(least, first, jnp.minimum(get(least, first), low))
+        return (least, put(greatest, first, jnp.maximum(get(greatest, first), high))), None
+
+    return scan(visit, (low, high), (label, low, high))[0]
+
+
 def _runs(windows: Windows, label: Array) -> Ranges:
     """The range of levels of each component, stored at its first node, and packed into slots."""
     is_leader = label == indices(len(label))
-    first, last = spans(label, windows.first, windows.last)
+    first, last = _spans(label, windows.first, windows.last)
     return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
 
 

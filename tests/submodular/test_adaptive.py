@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from experiments._support import data
 from isojax import isotonic_regression, losses, minimize, minimize_quadratic, orders
+from isojax._src.submodular import adaptive
 from reference import corrupted_line, local_minimum, random_case
 
 pytestmark = pytest.mark.slow
@@ -159,3 +160,25 @@ def test_a_search_that_runs_out_of_cells_converges_with_more():
     ample = solve(max_cells=30 * 4096)
     assert ample.converged
     assert short.lower_bound <= ample.lower_bound <= short.value
+
+
+def squares(x, y):
+    return ((x - y) ** 2).sum()
+
+
+def test_few_distinct_bounds_make_few_levels(monkeypatch):
+    monkeypatch.setattr(adaptive, "_MAX_KNOTS", 2000)
+    y, high = np.linspace(0, 1, 40), np.where(np.arange(40) < 20, 0.3, 0.9)
+    fit = minimize(squares, orders.chain(40), args=(y,), bounds=(0, high), max_curvature=2.0)
+    assert fit.converged and fit.lower_bound <= squares(np.minimum(y, high), y)
+    assert_allclose(fit.x, np.minimum(y, high), atol=1e-8)
+    with pytest.raises(ValueError, match="each distinct bound is a level"):
+        minimize(squares, orders.chain(40), args=(y,), bounds=(y - 1, y + 1), max_curvature=2.0)
+
+
+def test_a_cut_past_the_limit_is_refused():
+    # Each of 150 points lies below each of 150 others.
+    t = np.linspace(0, 1, 150)
+    order = orders.from_points(np.r_[np.c_[t, -t], np.c_[t, -t] + 2])
+    with pytest.raises(ValueError, match="arcs, and the limit is"):
+        minimize(squares, order, args=(np.zeros(300),), max_curvature=2.0, num_levels=2000)

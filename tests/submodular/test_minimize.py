@@ -205,6 +205,17 @@ def test_a_gap_that_is_left_is_explained():
         assert not minimize(smoothed, ORDER, args=(DATA[0],), max_steps=1).converged
 
 
+@pytest.mark.slow
+def test_rounding_that_shows_only_in_narrow_windows_is_not_put_down_to_the_steps():
+    def cancelling(x, y, weights):
+        smoothness = (3 * (jnp.diff(x) ** 2).sum() + 1e4 * x.sum()) - 1e4 * x.sum()
+        return (weights * (x - y) ** 2).sum() + smoothness + 0.01
+
+    args = np.float32([1, 4, 21, 20]) / 31, np.float32([1e5, 1, 1, 1])
+    with pytest.warns(RuntimeWarning, match="rounding of fun in float32"):
+        assert not minimize(cancelling, orders.chain(4), args=args, max_steps=100).converged
+
+
 class Averaging(NamedTuple):
     certificate: solvers.Certificate
     mean_subgradient: jax.Array

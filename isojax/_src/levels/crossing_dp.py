@@ -3,7 +3,9 @@
 An ordered fit crosses each cell once, at the first entry that lies above the cell, and it crosses a
 higher cell no sooner. So the crossings are an ordered fit too, with entries in place of levels.
 Moving a crossing past an entry puts that entry below the cell, and so costs minus its slope there.
-The running minimum of `slope_dp`, whose words these are, becomes:
+The program keeps a running minimum of those costs along the entries, as `slope_dp` does along the
+levels. `excess` is how far the cost lies above that minimum. `net_slope` holds the slopes of the
+minimum, which the next cell inherits:
 
     for each cell, upwards:
         excess = 0
@@ -48,8 +50,8 @@ class Bands(NamedTuple):
     The entries before `start[b]` lie below band b, and those from `stop[b]` on lie above it. Each
     of the others makes a pair with it, whose number is `offset[b] + entry`.
 
-    Its `PARTS + 1` levels are `levels[b]`. Bands may leave gaps, in which no entry lies: one that
-    is past `stop[b]` is no lower than `levels[b + 1, 0]`, and that holds for the last band too.
+    Its `PARTS + 1` levels are `levels[b]`. Bands may leave gaps, in which no entry lies. So an
+    entry from `stop[b]` on is at least `levels[b + 1, 0]`, and a spare row follows the last band.
     """
 
     levels: Array
@@ -60,7 +62,7 @@ class Bands(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The state of the program, for three tables of slopes at once.
+    """The state of the program, for three tables of slopes at once: one for each of the problems.
 
     Attributes:
       net_slopes: For each entry and table.
@@ -155,6 +157,7 @@ def _fall_through(band: Array, bands: Bands, log: Array, levels: Array, above: A
         part, table = (lax.broadcasted_iota(jnp.int32, crossings.shape, axis) for axis in (0, 1))
         crossings -= moving >> (PARTS * table + part) & 1
         below = lax.population_count(moving >> PARTS * table[0] & 0xF)
+        # An entry beyond the band skips the gap, to the lowest level of the next.
         level = (PARTS + 1) * band + below + as_int(entry >= stop)
         levels = put(levels, entry, jnp.where(below > 0, level, get(levels, entry)))
         return _Falling(levels, crossings, entry - 1, moving)

@@ -7,6 +7,7 @@ From the leaves to the roots, with `total[j]` the least cost of a node's subtree
     improves[j] = total[j] < message[j - 1]
 
 On the way back, a node starts at its parent's level and moves to the nearest one that improves.
+On a chain, the parent of node i is node i + 1.
 """
 
 from collections.abc import Callable
@@ -34,8 +35,8 @@ from isojax._src.orders.traversal import in_walk, link
 
 # At one bit each, these take a gigabyte.
 MAX_STREAMED_COSTS = 2**33
-# Costs are made a block at a time: enough to vectorize, and few enough to stay in the cache.
-_BLOCK_COSTS = 2**15
+# Costs are made a batch at a time: enough to vectorize, and few enough to stay in the cache.
+_BATCH_COSTS = 2**15
 # Level `lane * _DEPTH + step` is at `[step, lane]`, so a running minimum goes down all lanes at
 # once, and a lane's bits fill one word.
 _DEPTH = 16
@@ -71,6 +72,7 @@ def _lanes(count: int) -> int:
 
 def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tuple[Array, Array]:
     """A row's message, less its least, and the bits of the levels at which it improves."""
+    # First comes each lane's minimum, and then the minimum of all the lanes before it.
     ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
     infinity = jnp.array(jnp.inf, totals.dtype)
     least, before = scan(lambda least, end: (lesser(end, least), least), infinity, ends)
@@ -162,7 +164,7 @@ def least_levels(
 
     Args:
       graph: A chain or a forest.
-      costs_of: Maps a block of `rows` and some levels to their costs, of shape (block, levels).
+      costs_of: Maps a batch of `rows` and some levels to their costs, of shape (batch, levels).
       rows: A pytree of arrays with one leading entry for each row.
       owner: Each row's node, sorted; or None if that is its position.
       count: The number of levels.
@@ -171,30 +173,30 @@ def least_levels(
       Each node's level, and whether every cost was a number or `+inf`.
     """
     size, lanes = len(jax.tree.leaves(rows)[0]), _lanes(count)
-    blocks = -(-size // max(_BLOCK_COSTS // (lanes * _DEPTH), 1))
-    block = -(-size // blocks)
+    batches = -(-size // max(_BATCH_COSTS // (lanes * _DEPTH), 1))
+    batch = -(-size // batches)
     sequence, step = in_walk(graph, owner)
     rows = rows if sequence is None else jax.tree.map(lambda array: array[sequence], rows)
     # Neither copies of the last level nor rows after the last one can change the answer.
     levels = jnp.minimum(indices(lanes * _DEPTH), count - 1).reshape(lanes, _DEPTH).T.ravel()
 
-    def in_blocks(array: Array) -> Array:
-        padding = [(0, blocks * block - size)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode="edge").reshape(blocks, block, *array.shape[1:])
+    def in_batches(array: Array) -> Array:
+        padding = [(0, batches * batch - size)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(batches, batch, *array.shape[1:])
 
     def advance(stack: Array, part: tuple[Any, _Role]) -> tuple[Array, Any]:
         some_rows, roles = part
         costs = costs_of(some_rows, levels)
-        chex.assert_shape(costs, (block, len(levels)))
+        chex.assert_shape(costs, (batch, len(levels)))
         floors = costs.min(axis=-1)
-        costs = materialized(costs).reshape(block, _DEPTH, lanes)
+        costs = materialized(costs).reshape(batch, _DEPTH, lanes)
         stack, improves = _advance(stack, costs, floors, roles)
         # A minimum may drop a NaN, so the costs themselves are checked.
         return stack, (improves, (costs > -jnp.inf).all())
 
     height = 1 if graph.kind == "chain" else graph.height + 1
     stack = jnp.zeros((height, _DEPTH, lanes), jax.eval_shape(costs_of, rows, levels).dtype)
-    parts = jax.tree.map(in_blocks, (rows, _roles(graph, step)))
+    parts = jax.tree.map(in_batches, (rows, _roles(graph, step)))
     _, (improves, defined) = scan(advance, stack, parts)
     unseen = jnp.full(graph.size, -1, jnp.int32)
     closing = None if step is None else unseen.at[step].max(indices(size))

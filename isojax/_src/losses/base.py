@@ -176,7 +176,7 @@ class Loss(abc.ABC):
         return self.value(x, y)
 
     @property
-    def steepest(self) -> ArrayLike | None:
+    def linear_beyond(self) -> ArrayLike | None:
         """If the loss is quadratic up to some residual and linear beyond it, that residual."""
         return None
 
@@ -187,7 +187,7 @@ class Loss(abc.ABC):
 
     @property
     def curvature(self) -> ArrayLike:
-        """The upper bound on the second derivative that `chords` relies on, or else zero."""
+        """The `max_curvature` that a user has promised, or else zero."""
         return 0.0
 
     @property

@@ -120,7 +120,7 @@ class Huber(Scaled):
         return Pieces((-self.scale, self.scale), (-self.scale, 0.0, self.scale), (0.0, 1.0, 0.0))
 
     @property
-    def steepest(self) -> ArrayLike | None:
+    def linear_beyond(self) -> ArrayLike | None:
         return self.scale
 
     def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:

@@ -78,7 +78,7 @@ def _on_unsharded_arrays(function: Callable[..., _T]) -> Callable[..., _T]:
     return call
 
 
-def stage(*static: str) -> Callable[[_Function], _Function]:
+def stage(static: str | tuple[str, ...] = ()) -> Callable[[_Function], _Function]:
     """`jax.jit` for one stage of a solver, with these arguments static.
 
     A stage must be called within `sequential`, or on concrete arrays that are on one device.

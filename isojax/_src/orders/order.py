@@ -193,11 +193,6 @@ def for_penalty(order: Order, *, binds: bool) -> Order:
     return dataclasses.replace(order, _graph=graph, _given=None, _listed=None)
 
 
-def nodes_of(order: Order) -> Any:
-    """The node of each entry of a flat order, in NumPy."""
-    return np.arange(order.shape[0]) if order._node is None else order._node
-
-
 def chain_through(sorter: Array, owner: Array) -> Order:
     """The chain in which entry `sorter[i]` belongs to node `owner[i]`. Both may be traced."""
     node = jnp.zeros_like(owner).at[sorter].set(owner)

@@ -2,12 +2,14 @@
 
 A matrix is in S if its rows do not increase, and in T if each of its columns respects the order.
 Together these are an order on the entries of the matrix, so the projection is itself an isotonic
-regression, as section 4.4 says.
+regression, as section 4.4 says. For a chain that order is a two-dimensional grid, on which `blocks`
+finds each cut by a dynamic program in JAX.
 
 `project` is the exact projection, and `dykstra` approaches it by alternating projections.
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +28,7 @@ from isojax._src.projection.blocks import project_entries
 
 
 def _product(graph: Graph, width: int, lead: Array | None = None) -> Graph:
-    """The order on a matrix's entries, in row-major order with the columns reversed.
+    """The order on a matrix's entries, row by row. The columns are reversed so that rows rise.
 
     Along each edge, the upper row begins `lead` levels after the lower one. An entry that lies
     before that beginning has nothing to be compared with, and gets an edge to itself.
@@ -36,6 +38,7 @@ def _product(graph: Graph, width: int, lead: Array | None = None) -> Graph:
     if lead is not None:
         column = indices(width)[None] + lead[:, None]
         above = jnp.where(column < width, width * upper[:, None] + column, entry[lower])
+        # With no edges, a lead of a whole row keeps the rows apart.
         slant = jnp.pad(lead, (1, 0)) if graph.kind == "chain" else 0 * entry[:, 0] + width
     high = jnp.concatenate([above.ravel(), entry[:, 1:].ravel()])
     low = jnp.concatenate([entry[lower].ravel(), entry[:, :-1].ravel()])
@@ -50,8 +53,14 @@ def _on_entries(product: Graph, matrix: Array, weights: Array | None) -> tuple[A
     return jax.tree.map(lambda flat: flat.reshape(matrix.shape)[:, ::-1], results)
 
 
+def widest_cone(graph: Graph) -> int:
+    """The most columns that the limit on cuts allows. A chain takes no cut on the host."""
+    takes_cuts = graph.kind != "chain" and graph.num_edges
+    return host_cuts.MAX_ARCS // (2 * graph.size + graph.num_edges) if takes_cuts else sys.maxsize
+
+
 def check_cone_size(graph: Graph, width: int) -> None:
-    if graph.kind != "chain" and graph.num_edges:
+    if width > widest_cone(graph):
         host_cuts.check_size(graph, width + 1)
 
 

@@ -100,7 +100,7 @@ class Algorithm(abc.ABC):
             host_cuts.check_size(arguments.graph, 2)
 
     def takes_cuts(self, arguments: Arguments) -> bool:
-        """Whether it takes minimum cuts even on a two-dimensional grid of entries."""
+        """Whether it would take minimum cuts on an image, which decides how one is padded."""
         return arguments.penalty.is_present or not arguments.loss.convex
 
     def max_padded(self, arguments: Arguments) -> float:
@@ -120,7 +120,7 @@ class Algorithm(abc.ABC):
         return solve(problem)
 
     def with_derivative(self, problem: Problem, x: Array) -> tuple[Array, str | None]:
-        """`x` with the derivative that the value needs; and why `x` itself has none, if so."""
+        """`x` with the derivative that the value needs; and the kind of fit, if `x` has none."""
         x = free_values.with_derivatives(problem, differentiable(problem, x))
         return x, "with the absolute or quantile loss" if problem.loss.is_piecewise_linear else None
 
@@ -223,7 +223,8 @@ def _report(
     algorithm: Algorithm,
 ) -> Solution:
     """The solution in the order's shape. It is NaN if the traced arguments were not valid."""
-    (x, refusal), is_valid = algorithm.with_derivative(problem, fit.x), is_valid & (tol >= 0)
+    (x, kind), is_valid = algorithm.with_derivative(problem, fit.x), is_valid & (tol >= 0)
+    # This adds zero, unless traced input is bad. Then it makes `x` and its derivative NaN.
     x += checks.spoiled(is_valid, arguments.masked_y()).sum()
     value = problem.objective(x)
     least = problem.loss.least if problem.penalty.is_convex else -jnp.inf
@@ -232,7 +233,7 @@ def _report(
     # The bound has the derivative of the value, as both follow the optimum.
     bound += value - lax.stop_gradient(value)
     is_valid &= floats.all_finite(x)
-    if refusal:
-        x = refusing(x, [value], f"Only the value of a fit {refusal} has a derivative, and not x.")
+    if kind:
+        x = refusing(x, [value], f"Only the value of a fit {kind} has a derivative, and not x.")
     x = spread(arguments.order, x)
     return checked_solution(x, value, bound, converged, fit.steps, is_valid)

@@ -53,7 +53,8 @@ def by_bisection(problem: Problem) -> tuple[Array, Array]:
     unit = floats.inverse_unit(problem.weights.max())
     weights, heaviest = problem.weights * unit, problem.weights.max() * unit
     weights = jnp.where(weights == heaviest, 1, weights / heaviest)
-    steepest, limit = jax.tree.map(jnp.max, problem.loss.steepest), floats.ceiling(weights.dtype)
+    steepest = jax.tree.map(jnp.max, problem.loss.linear_beyond)
+    limit = floats.ceiling(weights.dtype)
     # A loss that fits means is strictly convex, and so needs no bias.
     one, bias = jnp.ones_like(unit), 0 if problem.loss.fits_mean else 2 * jnp.finfo(unit.dtype).eps
     shrink = one if steepest is None else steepest * floats.inverse_unit(jnp.asarray(steepest))

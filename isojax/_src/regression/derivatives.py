@@ -71,9 +71,9 @@ def _gradient_at_edge(problem: Problem, x: Array) -> Gradient:
     with it. Rounding may leave that residual just beyond the scale, so it is treated as quadratic
     here.
     """
-    if problem.loss.steepest is None:
+    if problem.loss.linear_beyond is None:
         return Problem.gradient
-    at, y, scale = lax.stop_gradient((problem.at(x), problem.y, problem.loss.steepest))
+    at, y, scale = lax.stop_gradient((problem.at(x), problem.y, problem.loss.linear_beyond))
     beyond, label = jnp.abs(at - y) - scale, problem.at(problem.blocks(x))
     nearest = jax.ops.segment_min(jnp.where(problem.weights > 0, beyond, jnp.inf), label, len(x))
     is_edge = (nearest[label] > 0) & (beyond <= 4 * jnp.finfo(x.dtype).eps * (jnp.abs(at) + scale))

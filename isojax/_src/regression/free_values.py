@@ -37,7 +37,7 @@ def _least_by_penalty(problem: Problem, x: Array, is_determined: Array) -> Array
     return bisect(graph, lambda at, _: jnp.zeros_like(at), low, high, kink=kink)[0]
 
 
-@stage("on_grid")
+@stage(static="on_grid")
 def settle(problem: Problem, x: Array, on_grid: bool = False) -> Array:
     """Gives the free nodes values that follow the determined ones, unless that is worse."""
     determined = _is_determined(problem, x)

@@ -10,10 +10,11 @@ Then the cells are halved. At the end a local descent moves the best point off t
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from isojax._src.interface.bounds import by_part
@@ -21,21 +22,23 @@ from isojax._src.interface.solution import default_tolerance, is_within, roundin
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import show_progress
 from isojax._src.numerics.loops import as_int, indices, while_loop
-from isojax._src.numerics.transforms import differentiation_for, varying_like
+from isojax._src.numerics.transforms import differentiation_for, is_traced, varying_like
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import components
 from isojax._src.projection import unit_box
-from isojax._src.projection.cone import onto_shifted_cone
+from isojax._src.projection.cone import check_cone_size, onto_shifted_cone, widest_cone
 from isojax._src.projection.project import nearest
 from isojax._src.submodular import extension, frank_wolfe_steps, narrowing
 from isojax._src.submodular.certificate import excess_along, rounding_along
-from isojax._src.submodular.oracles import MAX_LATTICE
+from isojax._src.submodular.oracles import MAX_PASS_VALUES
 
 # Arrays have a fixed size, so a round is compiled for a few numbers of cells in a window, and runs
 # at the least of them that holds every window. By default the last is 512.
 _WIDTHS = (64, 512, 4096, 32768)
 _DEFAULT_WIDTH = 512
 MAX_CELLS = 2**23
+# The first lattice may be larger, as it must hold the bounds. This many levels take gigabytes.
+_MAX_KNOTS = 2**25
 # A cell's tilt is at least this share of the greatest, so that the projection stays well scaled.
 _LEAST_TILT = 1e-4
 # A round ends once its gaps are down to one tilt for every so many variables. The windows are then
@@ -46,9 +49,10 @@ _LOCAL_STEPS = 1000
 
 
 class Problem(NamedTuple):
-    """The function of one value for each node, its curvatures, and each node's first levels.
+    """The function of one value for each node, its curvatures, and the lattice to start from.
 
-    The bounds are scalars, or ordered ones for each node.
+    The bounds are scalars, or ordered ones for each node. `knots` has a row for each node, with the
+    values of its levels before any halving.
     """
 
     fun: Callable[[Array], Array]
@@ -112,7 +116,7 @@ class _Inner(NamedTuple):
     search: Search
 
 
-def _levels(problem: Problem, search: Search, width: int) -> Array:
+def _window_values(problem: Problem, search: Search, width: int) -> Array:
     """Each node's values, from its first level on. Those past its last are copies of that."""
     offsets = jnp.arange(width + 1, dtype=search.first.dtype)
     level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
@@ -151,8 +155,12 @@ def _check_curvature(
 
 
 def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Search) -> Search:
-    """Runs Frank-Wolfe on windows of up to `width` cells, narrows them, and halves their cells."""
-    table, size = _levels(problem, search, width), problem.graph.size
+    """Runs Frank-Wolfe on windows of up to `width` cells, narrows them, and halves their cells.
+
+    In the symbols of `docs/certificate.md`, τ is `tilt * metric`, where `tilt` is the greatest τ.
+    The signs s are `signs`, ρ is `dual.primal / tilt`, and Σ Mᵢh²/8 is `dip`.
+    """
+    table, size = _window_values(problem, search, width), problem.graph.size
     tilts = problem.curvature[:, None] * jnp.diff(table) ** 2 / 2
     tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4
     metric = jnp.maximum(jnp.where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
@@ -166,8 +174,8 @@ def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Sea
         return problem.fun(point(levels))
 
     def surpluses(dual: frank_wolfe_steps.Dual) -> Array:
-        """What each tilted minorant gains by climbing each cell."""
-        return metric[None] * (dual.survival[None] - tilt * signs[:, None, None])
+        """What each tilted minorant gains by climbing each cell: τ (ρ - s)."""
+        return metric[None] * (dual.primal[None] - tilt * signs[:, None, None])
 
     def least_tilted(path: extension.Pass, sign: Array) -> Array:
         """The least tilted value on the path. A running sum drifts, so it only finds the place."""
@@ -175,7 +183,7 @@ def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Sea
         return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
 
     def step(inner: _Inner) -> _Inner:
-        path, old = extension.greedy_pass_at(oracle, inner.dual.survival), inner.search
+        path, old = extension.greedy_pass_at(oracle, inner.dual.primal), inner.search
         dual = frank_wolfe_steps.corrected(inner.dual, path.finite_subgradient, project, metric)
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
@@ -241,26 +249,46 @@ def _is_open(problem: Problem, search: Search, tol: Array) -> Array:
     return ~_is_closed(problem, search, tol) & ~has_failed
 
 
-def _widths(size: int, first_cells: int, max_cells: int | None) -> list[int]:
+def _widths(graph: Graph, first_cells: int, max_cells: int | None) -> list[int]:
     """The numbers of cells for each node at which rounds are compiled. The last is the limit."""
     if max_cells is None:
-        widest = min(_DEFAULT_WIDTH, MAX_LATTICE // size)
+        widest = min(_DEFAULT_WIDTH, MAX_PASS_VALUES // graph.size)
     else:
-        widest = min(max_cells // size, _WIDTHS[-1])
-    widest = max(widest, first_cells)
+        widest = min(max_cells // graph.size, _WIDTHS[-1])
+    check_cone_size(graph, first_cells)
+    widest = max(min(widest, widest_cone(graph)), first_cells)
     return [width for width in _WIDTHS if 2 * width <= widest] + [widest]
 
 
-def first_levels(graph: Graph, bounds: tuple[Array, Array], count: int) -> Array:
+def count_bounds(graph: Graph, bounds: tuple[Any, Any]) -> int:
+    """At least the number of distinct bounds for each entry in any connected part of the order."""
+    if not bounds[0].ndim:
+        return 0
+    distinct = 2 * graph.size if is_traced(bounds) else len(np.unique(np.stack(bounds)))
+    # A power of two lets most bounds share a compilation.
+    return min(1 << (distinct - 1).bit_length(), 2 * graph.size, 2 * graph.num_edges + 2)
+
+
+def initial_knots(graph: Graph, bounds: tuple[Array, Array], count: int, num_bounds: int) -> Array:
     """For each node, `count` levels across its connected part, and all the bounds in that part.
 
-    As each bound is a level, no cell is partly out of bounds.
+    As each bound is a level, no cell is partly out of bounds. `count_bounds` gives `num_bounds`.
     """
-    if not bounds[0].ndim:
+    if not num_bounds:
         return jnp.broadcast_to(floats.linspace(*bounds, count), (graph.size, count))
-    (low, high), label = by_part(graph, bounds), components(graph)
-    ends = (jnp.where(label[:, None] == label[None], end[None], high[:, None]) for end in bounds)
-    knots = jnp.concatenate([floats.linspace(low, high, count), *ends], axis=1)
+    if graph.size * (count + num_bounds) > _MAX_KNOTS:
+        raise ValueError(
+            f"With max_curvature, each distinct bound is a level. {graph.size:,} variables times "
+            f"up to {count + num_bounds:,} levels is past the limit of {_MAX_KNOTS:,}. Use fewer "
+            "distinct bounds, and do not trace them."
+        )
+    (low, high), label = by_part(graph, bounds), components(graph).astype(bounds[0].dtype)
+    pairs = jnp.stack([jnp.tile(label, 2), jnp.concatenate(bounds)], axis=1)
+    part, end = jnp.unique(pairs, axis=0, size=len(pairs), fill_value=jnp.inf).T
+    place = jnp.searchsorted(part, label)[:, None] + indices(num_bounds)[None]
+    part, end = (jnp.take(each, place, mode="clip") for each in (part, end))
+    ends = jnp.where(part == label[:, None], end, high[:, None])
+    knots = jnp.concatenate([floats.linspace(low, high, count), ends], axis=1)
     return jax.vmap(lambda row: jnp.unique(row, size=len(row), fill_value=row.max()))(knots)
 
 
@@ -300,11 +328,11 @@ def solve(
 ) -> Result:
     """Refines until the gap is within `tol`."""
     fun, graph, _, bounds, knots = problem
-    # The finest lattice has as many levels as the floats have digits.
+    # The number of a level can need as many bits as a float's mantissa has.
     integer = jnp.dtype(f"int{jnp.finfo(knots.dtype).bits}")
     first, last = ((knots < end.reshape(-1, 1)).sum(axis=1, dtype=integer) for end in bounds)
 
-    widths = _widths(graph.size, knots.shape[1] - 1, max_cells)
+    widths = _widths(graph, knots.shape[1] - 1, max_cells)
     rounds = [functools.partial(_round, problem, tol, max_steps, width) for width in widths]
 
     def widest(search: Search) -> Array:

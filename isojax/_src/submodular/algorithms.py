@@ -57,6 +57,7 @@ class Options(NamedTuple):
     max_steps: int
     max_cells: int | None
     progress: bool
+    num_bounds: int
 
 
 _Outcome = tuple[Solution, Shortfall]
@@ -84,11 +85,13 @@ def _solver_for(arguments: Arguments, options: Options) -> Callable[[Oracle], so
 def on_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
     """The paper's section 4: a solver of the discrete problem, run until its gap closes."""
     solver, tol = _solver_for(arguments, options), arguments.tol
-    proof = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
+    proof, is_noisy = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
     x, converged = oracle.point(proof.levels), solvers.is_converged(proof, tol)
     found = Solution(x, proof.value, proof.lower_bound, converged, proof.num_steps)
-    is_only_rounding = (proof.num_steps < options.max_steps) & jnp.isfinite(proof.lower_bound)
-    shortfall = Shortfall(proof.refuted, False, is_only_rounding, True)
+    # Only rounding makes a solver with a bound stop early. Any other gap is put down to the steps.
+    is_stalled = (proof.num_steps < options.max_steps) | is_noisy
+    is_stalled &= jnp.isfinite(proof.lower_bound)
+    shortfall = Shortfall(proof.refuted, False, is_stalled, is_out_of_steps=~is_stalled)
     return _audited(oracle, found, shortfall, proof.rounding)
 
 
@@ -107,7 +110,7 @@ def without_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Out
     # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
     curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
     bounds = tightened(graph, by_node(order, bounds)) if bounds[0].ndim else bounds
-    knots = adaptive.first_levels(graph, bounds, options.num_levels)
+    knots = adaptive.initial_knots(graph, bounds, options.num_levels, options.num_bounds)
     problem = adaptive.Problem(
         lambda x: fun(spread(order, x)).astype(x.dtype), graph, curvature, bounds, knots
     )

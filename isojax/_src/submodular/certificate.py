@@ -1,8 +1,9 @@
 """What a submodular solver has found and proved.
 
 If F is submodular, each greedy subgradient w (the paper's section 4.1) gives a separable function
-below it: F(z) >= F(0) + the sum of w over the cells that z climbs. So does any average of such
-subgradients. The minimum of that separable minorant over ordered levels is a lower bound.
+below it: F(z) >= F(0) + the sum of w over the cells that z climbs. Cell j of variable i is the step
+from level j to the next, which z climbs if z[i] > j. Any average of such subgradients also gives a
+function below F, the minorant. Its minimum over ordered levels is a lower bound.
 """
 
 from typing import NamedTuple
@@ -83,14 +84,14 @@ class _Seen(NamedTuple):
     """What one greedy pass has shown.
 
     Attributes:
-      lowest_value: The function at the lowest levels.
+      value_at_zero: The function at the lowest levels.
       best_levels: The best levels on the path, in the order's shape.
       best_value: The function there, or NaN if a value on the path was not finite.
       rounding: The rounding of a bound from such values.
       excess: The most by which a value was seen to lie under the minorant.
     """
 
-    lowest_value: Array
+    value_at_zero: Array
     best_levels: Array
     best_value: Array
     rounding: Array
@@ -100,9 +101,13 @@ class _Seen(NamedTuple):
 def _updated(
     oracle: Oracle, old: Certificate, seen: _Seen, average: Array, candidate: Array | None
 ) -> Certificate:
+    """Minimizes the minorant for a bound, and tries its minimizer as a point.
+
+    A value that is far more than rounding below the minorant or a bound refutes submodularity.
+    """
     minorant = jnp.pad(running(jnp.add, average.T).T, ((0, 0), (1, 0)))
     levels = choose.in_table(graph_of(oracle.order), minorant)
-    bound = seen.lowest_value + jnp.take_along_axis(minorant, levels[:, None], axis=1).sum()
+    bound = seen.value_at_zero + jnp.take_along_axis(minorant, levels[:, None], axis=1).sum()
 
     tried = spread(oracle.order, levels if candidate is None else candidate)
     values = jnp.stack([old.value, seen.best_value, oracle.value(tried)])
@@ -131,7 +136,6 @@ def certify(
     They have every value on the path, and compare each with the minorant. If a `candidate` is
     given, it is tried in place of the levels that minimize the minorant.
     """
-
     best = spread(oracle.order, path.best_levels)
     rounding, excess = rounding_along(path.values), excess_along(path, average)
     seen = _Seen(path.values[0], best, path.best_value, rounding, excess)
@@ -174,17 +178,17 @@ def update_certificate(
         if matrix.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, not {matrix.shape}.")
 
-    lowest, least = oracle.value(jnp.zeros(shape[:-1], jnp.int32)), found.best_value.astype(dtype)
+    at_zero, best = oracle.value(jnp.zeros(shape[:-1], jnp.int32)), found.best_value.astype(dtype)
     # No value on the path is above the one that all its rises together would reach.
-    highest = lowest + jnp.maximum(found.subgradient, 0).sum().astype(dtype)
-    rounding = _rounding(jnp.maximum(jnp.abs(least), jnp.abs(highest)), mean.size)
+    ceiling = at_zero + jnp.maximum(found.subgradient, 0).sum().astype(dtype)
+    rounding = _rounding(jnp.maximum(jnp.abs(best), jnp.abs(ceiling)), mean.size)
     cell = indices(shape[-1]).reshape(*[1] * len(shape[:-1]), -1)
     is_climbed = cell < found.best_levels[..., None]
-    excess = lowest + jnp.where(is_climbed, mean, 0).sum() - least
-    least = jnp.where(jnp.isfinite(rounding) & jnp.isfinite(mean).all(), least, jnp.nan)
-    seen = _Seen(lowest, found.best_levels, least, rounding, excess)
+    excess = at_zero + jnp.where(is_climbed, mean, 0).sum() - best
+    best = jnp.where(jnp.isfinite(rounding) & jnp.isfinite(mean).all(), best, jnp.nan)
+    seen = _Seen(at_zero, found.best_levels, best, rounding, excess)
     # A pass that was not given the order is no use as a point, and ends any claim to a bound.
-    useless = _Seen(lowest, jnp.zeros_like(found.best_levels), lowest, rounding, excess + jnp.inf)
+    useless = _Seen(at_zero, jnp.zeros_like(found.best_levels), at_zero, rounding, excess + jnp.inf)
     is_ordered = _respects(oracle.order, found.best_levels)
     seen = jax.tree.map(lambda own, other: jnp.where(is_ordered, own, other), seen, useless)
     return _updated(oracle, certificate, seen, collect(oracle.order, jnp.nan_to_num(mean)), None)

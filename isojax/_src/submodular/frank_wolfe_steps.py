@@ -7,9 +7,9 @@ The primal point is then `P(-w)`.
 The paper's method moves `w` towards each new subgradient by a set step. Ours keeps some of the
 subgradients, which are called atoms, and finds their best weights again in each step.
 
-Only the signs of the primal point decide the minimizer. So the corrective steps confine it to a
-small box around zero. The dual's squares then become Huber's function, and the few atoms that are
-kept need fit only the entries whose sign is in doubt.
+Only the signs of the primal point decide the minimizer. So the corrective steps clip it to a small
+radius, which keeps its signs. The dual's squares then become Huber's function, and the few atoms
+that are kept need fit only the entries whose sign is in doubt.
 """
 
 import functools
@@ -40,18 +40,21 @@ _ATOM_ENTRIES = 2**23
 # The most trials in a line search. Each costs a projection, and cuts the move to no less than a
 # twentieth.
 _MAX_TRIALS = 6
-# The radius of the box is this many times the gap for each variable. From 1 to 16, the number of
+# The radius is this many times the gap over the number of variables. From 1 to 16, the number of
 # steps changes little.
 _RADIUS = 4
 _Projection = Callable[[Array], tuple[Array, Array]]
 
 
 class Dual(NamedTuple):
-    """The atoms and their weights; and the primal point, with the labels of its blocks."""
+    """The atoms and their weights; and the primal point, with the labels of its blocks.
+
+    The primal point is the paper's ρ without the limits 0 and 1. It has the units of the function.
+    """
 
     atoms: Array
     weights: Array
-    survival: Array
+    primal: Array
     labels: Array
 
     @property
@@ -102,7 +105,11 @@ def _admit(atoms: Array, weights: Array, atom: Array) -> tuple[Array, Array, Arr
 
 
 def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Array:
-    """Wolfe's minor cycle: minimizes a quadratic over the `active` face of the simplex."""
+    """Wolfe's minor cycle: the best weights on the `active` face of the simplex.
+
+    They minimize `slopes @ d + d @ gram @ d / 2`, where d is their change from `weights`. An atom
+    whose weight reaches zero leaves the face.
+    """
     info, diagonal = jnp.finfo(gram.dtype), jnp.diagonal(gram)
     ridge = 64 * info.eps * diagonal + info.eps * info.eps * diagonal.max() + info.tiny
 
@@ -138,14 +145,14 @@ def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> 
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
     unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
-    sizes = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
+    block_weights = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
     # Beyond the radius the dual is straight. A little curvature there keeps the move short.
-    primal = jnp.clip(state.survival, -radius, radius).ravel()
-    size = jnp.abs(state.survival).ravel()
-    softness = jnp.where(size > radius, radius / size, 1)
+    clipped = jnp.clip(state.primal, -radius, radius).ravel()
+    magnitude = jnp.abs(state.primal).ravel()
+    softness = jnp.where(magnitude > radius, radius / magnitude, 1)
     pooled = jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
-    pooled *= jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
-    slopes, active = -centred @ (primal * unit), (state.weights > 0).at[slot].set(True)
+    pooled *= jax.lax.rsqrt(jnp.where(block_weights > 0, block_weights, 1))[:, None]
+    slopes, active = -centred @ (clipped * unit), (state.weights > 0).at[slot].set(True)
     return _least_norm(pooled.T @ pooled, slopes, state.weights, active)
 
 
@@ -156,26 +163,26 @@ def _search(
     start, end = jnp.tensordot(jnp.stack([state.weights, goal]), state.atoms, 1)
     unit = floats.inverse_unit(jnp.abs(start).max())
 
-    def slope(survival: Array) -> Array:
-        return -jnp.vdot(jnp.clip(survival, -radius, radius) * unit, (end - start) * unit)
+    def slope(primal: Array) -> Array:
+        return -jnp.vdot(jnp.clip(primal, -radius, radius) * unit, (end - start) * unit)
 
-    def rise(survival: Array) -> Array:
+    def rise(primal: Array) -> Array:
         """Twice the change in the dual, taken entry by entry so that little cancels."""
-        new, old = jnp.abs(survival) * unit, jnp.abs(state.survival) * unit
+        new, old = jnp.abs(primal) * unit, jnp.abs(state.primal) * unit
         a, b = jnp.minimum(new, radius * unit), jnp.minimum(old, radius * unit)
         return jnp.vdot(metric, (a - b) * (a + b) + 2 * (a * (new - a) - b * (old - b)))
 
     def attempt(trial: _Trial) -> _Trial:
         _, length, count = trial
-        survival, labels = project(-(start + length * (end - start)) / metric)
+        primal, labels = project(-(start + length * (end - start)) / metric)
         weights = (1 - length) * state.weights + length * goal
         # The next length is where the slope, taken as linear, would vanish.
-        shrink = slope(state.survival) / (slope(state.survival) - slope(survival))
-        moved = state._replace(weights=weights, survival=survival, labels=labels)
+        shrink = slope(state.primal) / (slope(state.primal) - slope(primal))
+        moved = state._replace(weights=weights, primal=primal, labels=labels)
         return _Trial(moved, length * jnp.clip(jnp.nan_to_num(shrink), 0.05, 0.9), count + 1)
 
     def overshoots(trial: _Trial) -> Array:
-        is_worse = (rise(trial.state.survival) > 0) & (slope(state.survival) < 0)
+        is_worse = (rise(trial.state.primal) > 0) & (slope(state.primal) < 0)
         return (trial.number == 0) | (is_worse & (trial.number < _MAX_TRIALS))
 
     untried = _Trial(state, jnp.ones((), start.dtype), jnp.int32(0))
@@ -197,10 +204,10 @@ def corrected(
 
 
 def step(oracle: Oracle, plain: bool, state: State) -> State:
-    path = oracle_pass(oracle, state.dual.survival)
+    path = oracle_pass(oracle, state.dual.primal)
     project = functools.partial(onto_cone, graph_of(oracle.order))
     if not plain:
-        proof, ones = state.certificate, jnp.ones_like(state.dual.survival)
+        proof, ones = state.certificate, jnp.ones_like(state.dual.primal)
         radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(ones)
         dual = corrected(state.dual, path.finite_subgradient, project, ones, radius)
         proof = certify(oracle, proof, path, dual.average)
@@ -209,6 +216,6 @@ def step(oracle: Oracle, plain: bool, state: State) -> State:
     length = 2 / (state.certificate.num_steps + 2).astype(path.values.dtype)
     average = (1 - length) * state.dual.average + length * path.finite_subgradient
     dual = Dual(average[None], jnp.ones_like(state.dual.weights), *project(-average))
-    levels = (dual.survival >= 0).sum(axis=1, dtype=jnp.int32)
+    levels = (dual.primal >= 0).sum(axis=1, dtype=jnp.int32)
     proof = certify(oracle, state.certificate, path, average, levels)
     return State(proof, dual, by_entry(oracle, average))

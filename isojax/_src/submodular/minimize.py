@@ -54,7 +54,7 @@ def _warn_of(shortfall: Shortfall, solution: Solution, order: Order, has_own_sol
     elif shortfall.curves_too_much:
         reason = (
             "fun curves more than max_curvature allows, so nothing is proven. Raise max_curvature, "
-            "or leave it out if fun has a convex kink"
+            "or leave it out if fun has a convex kink. If it is right, fun is not submodular"
         )
     elif shortfall.is_only_rounding:
         mend = "Narrow the bounds, rescale the steepest terms of fun, or raise tol"
@@ -153,7 +153,7 @@ def minimize(
         bound is then proven. See `oracles.discretize`.
       method: `"frank_wolfe"` or `"subgradient"`; or the paper's own forms of them,
         `"plain_frank_wolfe"` and `"plain_subgradient"`.
-      max_steps: The most steps to take; with `max_curvature`, on each lattice.
+      max_steps: The most steps to take; with `max_curvature`, in each round.
       tol: Stop when `gap <= tol * abs(value)`, or at rounding. By default 1e-6 in float64 and 1e-4
         in float32.
       step_rule: For `"subgradient"`, an optax transformation in place of the default rule.
@@ -164,9 +164,9 @@ def minimize(
         above on the box. With it the continuous problem is solved to `tol`, and `num_levels` is
         only where that starts. If a value seen refutes it, the bound is `-inf`. Proven or not, the
         point is then moved to a local minimum, if JAX can differentiate `fun`.
-      max_cells: With `max_curvature`, the most cells in one lattice, which the variables share
-        equally. By default 512 for each, within 2²¹ in all. The first lattice is always allowed,
-        and more than 32,768 for each are not used.
+      max_cells: With `max_curvature`, the most cells that one round may search, which the
+        variables share equally. By default 512 for each, within 2²¹ in all. The first round is
+        always allowed, and more than 32,768 for each are not used.
       progress: Whether to show the steps and the gap on the standard error.
 
     >>> from isojax import orders
@@ -197,6 +197,7 @@ def minimize(
         checks.integer("max_steps", max_steps, 1),
         None if max_cells is None else checks.integer("max_cells", max_cells, size),
         bool(progress),
+        0 if max_curvature is None else adaptive.count_bounds(structure_of(order), limits),
     )
     algorithm = _choose(max_curvature, order, options, levels is not None)
     fun = callables.with_jax_arrays(callables.checked("fun", fun))

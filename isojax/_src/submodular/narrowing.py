@@ -55,6 +55,7 @@ class _Attempts(NamedTuple):
     first: Array
     last: Array
     goes_on: Array
+    is_noisy: Array
 
 
 def _merged(old: Certificate, new: Certificate) -> Certificate:
@@ -78,15 +79,16 @@ def solve(
     tol: Array,
     max_steps: int,
     shows_progress: bool,
-) -> Certificate:
+) -> tuple[Certificate, Array]:
     """Runs a solver, and runs it again in narrower windows for as long as rounding holds it up.
 
-    Narrowing needs the solver's state to have the `mean_subgradient` that gave its bound.
+    Narrowing needs the solver's state to have the `mean_subgradient` that gave its bound. The
+    second result says whether the last attempt came down to the rounding inside the function.
     """
     order, graph = oracle.order, graph_of(oracle.order)
 
     def attempt(state: _Attempts) -> _Attempts:
-        old, first, last, _ = state
+        old, first, last = state[:3]
 
         def confined(levels: Array) -> Array:
             return jnp.clip(levels, spread(order, first), spread(order, last))
@@ -99,12 +101,13 @@ def solve(
         new = end.certificate._replace(levels=confined(end.certificate.levels))
         merged = _merged(old, new)
         if not hasattr(end, "mean_subgradient"):
-            return _Attempts(merged, first, last, jnp.array(False))
+            return _Attempts(merged, first, last, jnp.array(False), new.refuted)
 
-        # The projection onto the cone gives a minorant that needs no order among the rows.
+        # Ordered levels z, written as zeros and ones, lie in the cone. So if P projects onto
+        # it, <w, z> >= -<P(-w), z>: a minorant whose minimum needs no order among the rows.
         # Frank-Wolfe has made that projection already.
         if isinstance(end, frank_wolfe_steps.State):
-            gains = end.dual.survival
+            gains = end.dual.primal
         else:
             mean = collect(order, end.mean_subgradient).astype(new.value.dtype)
             gains, _ = onto_cone(graph, -mean)
@@ -117,9 +120,10 @@ def solve(
         is_gaining = (old.num_steps == 0) | (2 * new.rounding < old.rounding)
         is_narrower = (windows[1] - windows[0] < last - first).any()
         goes_on = solvers.is_only_rounding(new) & is_unsure & is_gaining & is_narrower
-        return _Attempts(merged, *windows, goes_on & (merged.num_steps < max_steps))
+        return _Attempts(merged, *windows, goes_on & (merged.num_steps < max_steps), new.refuted)
 
     lowest = jnp.zeros(graph.size, jnp.int32)
     highest = lowest + as_int(oracle.num_levels - 1)
-    whole = _Attempts(start_certificate(oracle), lowest, highest, jnp.array(True))
-    return while_loop(lambda state: state.goes_on, attempt, whole).certificate
+    whole = _Attempts(start_certificate(oracle), lowest, highest, jnp.array(True), jnp.array(False))
+    done = while_loop(lambda state: state.goes_on, attempt, whole)
+    return done.certificate, done.is_noisy

@@ -30,7 +30,7 @@ from isojax._src.submodular.host_sdp import Quadratic
 # Spectral steps reach rounding in about twenty, on the paper's problems.
 _LOCAL_STEPS = 30
 # A greedy pass costs this many values of the function, each of which reads every variable.
-MAX_LATTICE = 2**21
+MAX_PASS_VALUES = 2**21
 # The default bounds. They are known by identity, so that `levels` can take their place.
 UNIT_BOX = (0.0, 1.0)
 DEFAULT_LEVELS = 32
@@ -159,9 +159,9 @@ def discretize(
     """
     bounds, count, levels = checked_grid(checks.order_type(order), bounds, num_levels, levels)
     size = checks.integer("the size of order", structure_of(order).size, 1)
-    if size * count > MAX_LATTICE:
+    if size * count > MAX_PASS_VALUES:
         raise ValueError(
-            f"{size:,} variables times {count:,} levels is past the limit of {MAX_LATTICE:,}. "
+            f"{size:,} variables times {count:,} levels is past the limit of {MAX_PASS_VALUES:,}. "
             "Reduce num_levels or the number of variables."
         )
     graph, (low, high) = graph_of(order), map(jnp.asarray, bounds)

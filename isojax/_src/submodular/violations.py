@@ -23,7 +23,7 @@ from isojax._src.submodular.oracles import Oracle
 # The random pairs of points in an audit take as many values as a small greedy pass.
 _AUDIT_SAMPLES = 64
 # All the pairs of n variables take n² values. With up to this many variables for each level, that
-# costs no more than about ten steps of a solver. A small problem can afford it in any case.
+# is at most the values of twenty greedy passes. A small problem can afford it in any case.
 _PAIRED_PER_LEVEL, _ALWAYS_PAIRED = 20, 128
 
 
@@ -103,6 +103,8 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     size, nodes = graph.size, indices(graph.size)
 
     # An entry's own bounds may leave some of its cells with no width. Those are passed over.
+    # `first` and `last` are each node's outermost cells that have a width. `at` is the cell that
+    # starts at `x`, and `below` is the one before it.
     point_at = jax.vmap(lambda level: oracle.point(jnp.full(order.shape, level)), out_axes=-1)
     table = point_at(indices(top + 1))
     limits = (table <= table[..., :1], table <= x[..., None], table < table[..., -1:])
@@ -110,6 +112,7 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     first, own, last = (counts // collect(order, jnp.ones((*order.shape, 1), jnp.int32)) - 1).T
     cells = jnp.stack([jnp.maximum(jnp.minimum(own, last) - 1, first), own], axis=1)
     below, at = envelope(graph, jnp.minimum(cells, last[:, None]).clip(0), above=True).T
+    # Row i has the nodes up to i at `below` and the later ones at `at`, with node i stepped up.
     starts = jnp.where(nodes[:, None] <= nodes[None], below[:, None], at[:, None])
     starts = envelope(graph, starts + jnp.eye(size, dtype=jnp.int32), above=True).T
 

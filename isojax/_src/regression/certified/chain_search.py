@@ -227,14 +227,16 @@ def _round(
 ) -> _State:
     # One sweep solves all three problems: tilted up, tilted down, and as it is.
     tally = _sweep(problem, state.bands, chain.is_tied, state.memory)
-    levels, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
-    at_nodes = levels if chain.first_entries is None else levels[:, chain.first_entries]
+    places, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
+    at_nodes = places if chain.first_entries is None else places[:, chain.first_entries]
     lowest, highest, best = at_nodes
 
-    # Step 1. The point is no worse than the last, as its levels include those of the last point.
+    # The polish may move each node between the tilted minimizers, but only by a few cells.
     below = jnp.clip(jnp.minimum(lowest, highest), best - BRACKET_CELLS, best)
     above = jnp.clip(jnp.maximum(lowest, highest), best, best + BRACKET_CELLS)
     x, *bracket = jnp.take(state.bands.levels.ravel(), jnp.stack([best, below, above]), mode="clip")
+
+    # Step 1. The point is no worse than the last, as its levels include those of the last point.
     value, dips = problem.objective(x), tally.entry_dips.sum()
     bound = jnp.maximum(value - dips - rounding(dips), state.progress.bound)
     progress = state.progress._replace(x=x, value=value, bound=bound, bracket=Bracket(*bracket))
@@ -247,7 +249,7 @@ def _round(
     return _State(split.bands, progress, split.is_finer & fits, memory)
 
 
-@stage("max_cells", "shows_progress")
+@stage(static=("max_cells", "shows_progress"))
 def search(
     problem: Problem, tol: Array, progress: Progress, max_cells: int | None, shows_progress: bool
 ) -> Progress:

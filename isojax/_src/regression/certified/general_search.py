@@ -108,7 +108,8 @@ class GeneralSearch:
         if problem.owner is not None:
             y = jnp.full(problem.graph.size, problem.low).at[problem.owner].max(y)
         x, bound = problem.clip(envelope(problem.graph, y, above=True)), problem.least_losses()
-        # A point that is merely good would not be polished, so only a perfect one counts.
+        # A point within `tol` would end the search before any round, and the polish runs only after
+        # one. So the point counts only if it is optimal to rounding.
         value = problem.objective(x)
         is_perfect = value - 4 * rounding(value) <= bound
         return problem, is_whole, Progress.at(x, jnp.where(is_perfect, value, jnp.inf), bound, tol)
@@ -353,7 +354,7 @@ def _round(
     )
 
 
-@stage("search", "shows_progress")
+@stage(static=("search", "shows_progress"))
 def run(
     problem: Problem, tol: Array, progress: Progress, search: GeneralSearch, shows_progress: bool
 ) -> Progress:

@@ -17,7 +17,8 @@ def better_by_component(problem: Problem, x: Array, moved: Array) -> Array:
     """Each component takes its moved values or keeps its old ones, whichever is better.
 
     Two nodes can choose independently if both values of one are above both values of the other.
-    A penalty with a kink is then linear on their edge.
+    A penalty with a kink is then linear on their edge. A tie within rounding goes to the moved
+    values, as the derivative needs a stationary point.
     """
     graph, costs = problem.graph, problem.penalty.costs
     least, greatest = (graph.at_edges(extreme(moved, x)) for extreme in (jnp.minimum, jnp.maximum))
@@ -53,6 +54,7 @@ def stationary(problem: Problem, x: Array, bracket: Bracket) -> Array:
     """The point within the bracket at which the slopes vanish, by bisection. It lands on kinks.
 
     A penalty that curves is replaced by a separable one that touches it at `x` and lies above it.
+    The loss need not be convex in the bracket, so the result may be worse than `x`.
     """
     limit, kink = floats.ceiling(x.dtype), problem.penalty.kink
     pull = problem.penalty.gradient(problem.graph, x) if kink is None else 0
@@ -71,13 +73,13 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     Shifting a whole component leaves the penalty as it is. It leaves the losses as they are too,
     while all the residuals are in the straight parts and their slopes cancel.
     """
-    assert problem.loss.steepest is not None
+    assert problem.loss.linear_beyond is not None
     graph, residual = problem.graph, problem.at(x) - problem.y
     jumps = jnp.subtract(*graph.at_edges(x))
     is_joined = problem.penalty.acts(graph) | ((jumps == 0) & graph.binds)
     label = components(graph, is_joined)
     is_above = (residual > 0) & (problem.weights > 0)
-    room = jnp.where(is_above, residual - problem.loss.steepest, jnp.inf)
+    room = jnp.where(is_above, residual - problem.loss.linear_beyond, jnp.inf)
     room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
     room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
     if graph.binds:
@@ -92,9 +94,9 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     return envelope(graph, shifted, above=True)
 
 
-def least_of_ties(problem: Problem, x: Array) -> Array:
+def least_optimum(problem: Problem, x: Array) -> Array:
     """The least optimum that a shift can reach, if the loss has straight parts as Huber's does."""
-    if problem.loss.steepest is None:
+    if problem.loss.linear_beyond is None:
         return x
     # A long shift misses its end by its own rounding. A second one lands on the end, and the
     # derivative is right only there.

@@ -68,7 +68,7 @@ def solve(problem: Problem, tol: Array, stages: Stages) -> Fit:
     return fit
 
 
-@stage("search")
+@stage(static="search")
 def _start(problem: Problem, tol: Array, search: GeneralSearch) -> tuple[_Searched, Progress]:
     """The problem to search, and what is known of it before the first round."""
     problem, holds_optimum = problem.for_search()
@@ -77,7 +77,7 @@ def _start(problem: Problem, tol: Array, search: GeneralSearch) -> tuple[_Search
     return _Searched(problem, units, holds_optimum & is_whole), progress
 
 
-@stage("search")
+@stage(static="search")
 def _polish(
     problem: Problem, searched: _Searched, progress: Progress, search: GeneralSearch
 ) -> Fit:
@@ -87,13 +87,13 @@ def _polish(
     if problem.loss.is_smooth or can_trace(lambda x: jax.jvp(scaled.gradient, (x,), (x,)), x):
         is_due = (progress.rounds > 0) & ~jnp.isnan(x[0])
         x = only_if(is_due, lambda x: search.polish(scaled, x, progress.bracket), x)
-    x = problem.clip(improve.least_of_ties(scaled, x) / units.length)
+    x = problem.clip(improve.least_optimum(scaled, x) / units.length)
     is_proven = problem.loss.is_proven & holds_optimum
     bound = jnp.where(is_proven, units.restore(progress.bound, problem.loss), -jnp.inf)
     return Fit(x, bound, jnp.array(False), jnp.maximum(progress.rounds, 1))
 
 
-@stage("search")
+@stage(static="search")
 def _excuse_rounding(searched: _Searched, bound: Array, fit: Fit, search: GeneralSearch) -> Fit:
     """Calls the fit exact if the spacing of the floats near it explains all of its gap."""
     problem, x = searched.problem, fit.x * searched.units.length
@@ -107,7 +107,7 @@ def _excuse_rounding(searched: _Searched, bound: Array, fit: Fit, search: Genera
     return fit._replace(is_exact=searched.holds_optimum & is_exact)
 
 
-@stage("search")
+@stage(static="search")
 def _or_local_method(problem: Problem, fit: Fit, search: GeneralSearch) -> Fit:
     """The better of this fit and the local method's answer, started from the median fit."""
     problem = problem.with_search_bounds()

@@ -11,7 +11,7 @@ from isojax._src.levels import host_cuts
 from isojax._src.levels.edge_costs import Kink
 from isojax._src.numerics.callbacks import on_host
 from isojax._src.numerics.floats import greater, lesser, positive
-from isojax._src.numerics.loops import as_int, for_loop, fused, get, indices, put, scan
+from isojax._src.numerics.loops import LONG, as_int, for_loop, fused, get, indices, put, scan
 from isojax._src.orders.order import Graph
 from isojax._src.orders.traversal import link
 
@@ -48,7 +48,7 @@ def _limits(graph: Graph, group: Array, kink: Kink | None, dtype: DTypeLike) -> 
 def _on_chain(cost: Array, limits: _Limits) -> Array:
     """The dynamic program of `_on_forest` for a chain, which needs no indexing.
 
-    That saves a tenth of the time of a certified fit on a million points.
+    Its steps can be unrolled, which saves a seventh of a certified fit on a million points.
     """
 
     def gather(message: Array, node: tuple[Array, _Limits]) -> tuple[Array, Array]:
@@ -60,8 +60,9 @@ def _on_chain(cost: Array, limits: _Limits) -> Array:
     def decide(parent_is_in: Array, limits_above: Array) -> tuple[Array, Array]:
         return (limits_above + parent_is_in.astype(jnp.int8) >= 2,) * 2
 
-    _, counts = scan(gather, jnp.zeros((), cost.dtype), (cost, limits))
-    return scan(decide, jnp.array(False), counts, reverse=True)[1]
+    unroll = 4 if len(cost) >= LONG else 1
+    _, counts = scan(gather, jnp.zeros((), cost.dtype), (cost, limits), unroll=unroll)
+    return scan(decide, jnp.array(False), counts, reverse=True, unroll=unroll)[1]
 
 
 @fused

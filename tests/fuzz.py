@@ -3,7 +3,6 @@
 import argparse
 import collections
 import itertools
-import sys
 import time
 
 import jax
@@ -15,6 +14,7 @@ import harsh_minimize
 from reference import FORMULAS, KINDS
 
 # A setting takes seconds to compile, so it is kept for a while.
+MODULES = harsh, harsh_losses, harsh_minimize
 SECONDS_PER_SETTING = 8
 DTYPES, BOTH = ("float32", "float64"), (False, True)
 # The penalty, and whether the order is dropped.
@@ -40,7 +40,7 @@ def words_of(setting):
 
 def check(setting, rng, deadline):
     """Checks one setting for a while. Gives the counts of what was checked."""
-    module = sys.modules[type(setting).__module__]
+    module = next(each for each in MODULES if isinstance(setting, each.Setting))
     if module is harsh_losses:
         setting = setting._replace(tree=harsh_losses.random_tree(rng))
         harsh_losses.check_enclosures(setting.tree, setting.dtype, rng.integers(2**31))

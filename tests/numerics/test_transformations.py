@@ -40,6 +40,7 @@ FITS = {
 
 
 @pytest.mark.devices
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", FITS)
 def test_batches_under_shard_map_give_the_same_answers(name):
     batch, mesh = np.random.default_rng(1).random((4, 12)), Mesh(jax.devices(), "fits")
@@ -49,6 +50,23 @@ def test_batches_under_shard_map_give_the_same_answers(name):
     )(batch)
     assert len(sharded.devices()) == jax.device_count()
     np.testing.assert_allclose(sharded, [FITS[name](y) for y in batch], atol=1e-12)
+
+
+@pytest.mark.devices
+def test_a_loss_of_ones_own_keeps_its_proof_under_shard_map():
+    def bound(y):
+        def loss(x, target):
+            return own_loss(x, target) + y[0] * jax.nn.softplus(x - target)
+
+        fit = isojax.isotonic_regression(y, loss=loss, bounds=(0, 1))
+        return fit.lower_bound, fit.converged
+
+    batch, mesh = np.random.default_rng(1).random((2, 12)), Mesh(jax.devices(), "fits")
+    spec = PartitionSpec("fits")
+    sharded = jax.shard_map(jax.vmap(bound), mesh=mesh, in_specs=spec, out_specs=spec)
+    bounds, converged = jax.jit(sharded)(batch)
+    assert converged.all()
+    np.testing.assert_allclose(bounds, [bound(y)[0] for y in batch], rtol=1e-12)
 
 
 @pytest.mark.devices

@@ -45,8 +45,9 @@ class _Step(NamedTuple):
 
 def _known_function(equation: Any) -> Rule | None:
     """The rule for a call that consists of the very operations of one of the `FUNCTIONS`."""
-    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-    if len(set(types)) > 1 or not jnp.issubdtype(types[0].dtype, jnp.floating):
+    types = [variable.aval for variable in equation.invars]
+    are_alike = len({(each.shape, each.dtype) for each in types}) == 1
+    if not are_alike or not jnp.issubdtype(types[0].dtype, jnp.floating):
         return None
     called = description_of(equation.params["call_jaxpr"], False)
     for function, (arity, rule) in FUNCTIONS.items():
@@ -158,8 +159,6 @@ class _Interpreter:
             if not result:
                 return []
             return [self.apply(_rule_for(equation), operands, params, result[0].aval)]
-        if primitive.name == "pvary":
-            return operands
         found = primitive.bind(*operands, **params)
         return found if primitive.multiple_results else [found]
 

@@ -50,6 +50,17 @@ def test_a_plain_function_is_certified_with_no_bounds(name):
     assert_optimal(isotonic_regression(Y, loss=LOSSES[name]), dense_minimum(LOSSES[name], Y))
 
 
+@pytest.mark.slow
+def test_logaddexp_of_python_numbers_is_certified():
+    def loss(x, y):
+        return (x - y) ** 2 + 0.1 * jnp.logaddexp(jnp.where(x > y + 0.2, 1.0, 2.0), 0.0)
+
+    y = np.random.default_rng(0).random(10)
+    fit, dense = isotonic_regression(y, loss=loss, bounds=(-0.1, 1.6)), dense_minimum(loss, y)
+    # An optimum lies at a jump, which the dense levels miss.
+    assert fit.converged and fit.lower_bound <= fit.value <= dense
+
+
 def censored(x, y, is_censored, sigma):
     return -jnp.where(is_censored, stats.norm.logsf(y, x, sigma), stats.norm.logpdf(y, x, sigma))
 

@@ -57,12 +57,13 @@ def _pullback(jaxpr: Any, equation: JaxprEqn) -> Any:
         return type(error)
 
 
-def description_of(part: Any, with_rules: bool = True) -> Hashable:
+def description_of(part: Any, is_strict: bool = True) -> Hashable:
     """A value that is equal for two programs only if they compute the same, and differentiate so.
 
-    A derivative rule usually calls its own function, so the rules within a rule are left out.
+    Unless it `is_strict`, it leaves out derivative rules and weak types, which change no value. A
+    rule usually calls its own function, so the rules themselves are described in that way.
     """
-    describe = functools.partial(description_of, with_rules=with_rules)
+    describe = functools.partial(description_of, is_strict=is_strict)
     if isinstance(part, tuple | list):
         return tuple(map(describe, part))
     if isinstance(part, jax.core.Tracer):
@@ -79,7 +80,10 @@ def description_of(part: Any, with_rules: bool = True) -> Hashable:
 
     def named(variables: Any) -> Hashable:
         return tuple(
-            (describe(v.val) if isinstance(v, Literal) else names.setdefault(v, len(names)), v.aval)
+            (
+                describe(v.val) if isinstance(v, Literal) else names.setdefault(v, len(names)),
+                v.aval if is_strict else v.aval.strip_weak_type(),
+            )
             for v in variables
         )
 
@@ -89,7 +93,7 @@ def description_of(part: Any, with_rules: bool = True) -> Hashable:
         if name == "custom_vmap_call":
             return equation.params["call"]
         if name in _WITH_DERIVATIVE_RULE:
-            rule = description_of(_pullback(jaxpr, equation), False) if with_rules else None
+            rule = description_of(_pullback(jaxpr, equation), False) if is_strict else None
             return equation.params["call_jaxpr"], rule
         return sorted(equation.params.items())
 

@@ -140,7 +140,7 @@ def fit_curve(
     solution, sorter = _fit_along(key if increasing else -key, present, arguments, tol)
     warn_unless_converged(solution, arguments.loss)
     if not checks.is_traced(solution.x, x):
-        _check_crowding(host_columns.as_nan(np.asarray(given)), present, increasing, arguments, tol)
+        _check_crowding(np.asarray(host_columns.as_nan(given)), present, increasing, arguments, tol)
 
     # The absent entries become copies of the last one, with no weight.
     count, place = present.sum(dtype=jnp.int32), indices(y.size)

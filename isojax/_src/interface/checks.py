@@ -27,7 +27,7 @@ def real_array(name: str, value: Any, dtype: Any = None) -> Any:
     if not isinstance(value, jax.Array):
         host_columns.refuse_masked(name, value)
         try:
-            value = np.asarray(value)
+            value = np.asarray(host_columns.convertible(value))
             value = host_columns.as_nan(value).astype(float) if value.dtype == object else value
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)

@@ -118,7 +118,7 @@ def for_order(column: Column) -> Coding:
 
 def _is_large(numbers: np.ndarray) -> bool:
     """Whether these floats may have merged the integers from which they were made."""
-    return bool(((np.abs(numbers) >= _LARGE) & (np.abs(numbers) <= 2.0**64)).any())
+    return bool(((np.abs(numbers) >= _LARGE) & (np.abs(numbers) <= 2.0**128)).any())
 
 
 def _from_origin(values: np.ndarray, origin: int) -> Floats:

@@ -7,6 +7,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+_WIDE = nw.Int128, nw.UInt128
+
 
 def _mask(values: Any) -> Any:
     """The mask of a masked array, or of a list that holds some. It is False if there is none."""
@@ -35,8 +37,19 @@ def is_missing(objects: np.ndarray) -> NDArray[np.bool_]:
     return pandas.isna(objects) if pandas else (objects != objects) | np.equal(objects, None)  # type: ignore[call-overload]
 
 
+def convertible(values: Any) -> Any:
+    """The values in a form that NumPy can convert. It has no 128-bit integers, but Python has."""
+    if (frame := _wrapped(values)) is None:
+        return values
+    is_table = isinstance(frame, nw.DataFrame)
+    if not any(dtype in _WIDE for dtype in (frame.schema.dtypes() if is_table else [frame.dtype])):
+        return values
+    return np.array(frame.rows() if is_table else frame.to_list(), object)
+
+
 def as_nan(values: Any) -> Any:
     """The values, with NaN for each that is masked or is a missing object."""
+    values = convertible(values)
     if np.any(mask := _mask(values)):
         data = np.ma.getdata(values if np.ma.isMA(values) else np.ma.array(values))
         data = data if data.dtype.kind in "fmM" else data.astype(object)
@@ -120,7 +133,8 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
 
 def _from_series(name: Any, series: Any) -> Column:
     dtype = series.dtype
-    if (dtype.is_numeric() or dtype == nw.Boolean) and not series.null_count():
+    is_plain = (dtype.is_numeric() and dtype not in _WIDE) or dtype == nw.Boolean
+    if is_plain and not series.null_count():
         return Column(name, series.to_numpy())
     if isinstance(dtype, nw.Datetime | nw.Duration):
         if getattr(dtype, "time_zone", None) is None:

@@ -22,7 +22,12 @@ INTERFACES = {
     path.parent.name: json.loads(path.read_text())
     for path in sorted(RELEASED.glob("*/interface.json"))
 }
-PICKLES = {"55b4a6f": "format1.pickle", "b6e7950": "format2.pickle", "06018f9": "format3.pickle"}
+PICKLES = {
+    "55b4a6f": "format1.pickle",
+    "b6e7950": "format2.pickle",
+    "06018f9": "format3.pickle",
+    "12c742d": "format4.pickle",
+}
 
 
 def offered(kind):
@@ -82,11 +87,16 @@ def test_released_estimators_refit(stored):
         has_new_noise = model.scale_ is not None and (model.noise == "local" or X.shape[1] > 1)
         if not has_new_noise and not model.set_aside_.any():
             assert_allclose(model.value_, value, rtol=1e-6)
-        if model.loss in ("squared", "expectile"):
+        # Between the rows, "linear" in several features follows an index that has changed.
+        has_new_index = (
+            model.interpolation == "linear"
+            and X.shape[1] - [*np.ravel(model.increasing)].count(None) > 1
+        )
+        if model.loss in ("squared", "expectile") and not has_new_index:
             assert_allclose(refitted, expected, atol=1e-7)
 
 
-def test_the_last_release_keeps_its_outliers_its_pictures_and_its_penalties():
+def test_format_three_keeps_its_outliers_its_pictures_and_its_penalties():
     stored = opened("06018f9")
     for name, (model, features, _) in stored["fitted"].items():
         assert_array_equal(model.outliers_, stored["outliers"][name])
@@ -115,7 +125,7 @@ def test_released_losses_and_solutions_open(stored):
     assert stored["solution"].x.tolist() == [1.5, 1.5]
 
 
-@pytest.mark.parametrize("release", ["b6e7950", "06018f9"])
+@pytest.mark.parametrize("release", ["b6e7950", "06018f9", "12c742d"])
 def test_released_curves_losses_and_orders_give_the_same_values(release):
     stored = opened(release)
     for function, queries, expected in stored["functions"].values():

@@ -10,6 +10,7 @@ from isojax import isotonic_regression, losses
 from isojax.sklearn import IsotonicRegressor
 from reference import slow
 
+pytestmark = pytest.mark.filterwarnings("ignore:The fit leaves out")
 X, LINE = np.arange(10.0), np.arange(10.0, 20)
 NOISE = 0.1 * np.random.default_rng(0).normal(size=60)
 
@@ -70,13 +71,15 @@ def test_what_is_no_typo_is_kept(x, y):
     assert_allclose(model.predict(x), y, atol=0.4)
 
 
-def test_weights_count_as_repeated_rows_do():
+def test_weights_count_as_repeated_rows_do_whatever_their_unit():
     y = with_typo(9, 1900)
-    for count, end in ((2, 18), (5, 1900)):
-        counts = np.r_[[3] * 9, count]
-        weighted = IsotonicRegressor("tukey").fit(X, y, counts).predict(X)
+    for count, end in ((1, 18), (3, 1900)):
+        counts = np.r_[[1] * 9, count]
         repeated = IsotonicRegressor("tukey").fit(np.repeat(X, counts), np.repeat(y, counts))
-        assert_allclose([weighted, repeated.predict(X)], [[*LINE[:9], end]] * 2)
+        assert_allclose(repeated.predict(X), [*LINE[:9], end])
+        for unit in (1, 5, 1e-3, 1e30):
+            weighted = IsotonicRegressor("tukey").fit(X, y, unit * counts)
+            assert_allclose(weighted.predict(X), [*LINE[:9], end])
     assert not IsotonicRegressor("tukey").fit(X, 50.0 * (X > 4), np.full(10, 0.01)).outliers_.any()
 
 

@@ -101,6 +101,7 @@ def test_a_share_is_judged_by_its_number_of_trials():
     assert not few.outliers_.any() and np.flatnonzero(many.outliers_).tolist() == [4]
 
 
+@pytest.mark.filterwarnings("ignore:The fit leaves out")
 def test_noise_is_checked():
     with pytest.raises(ValueError, match="noise must be one of"):
         IsotonicRegressor(noise="auto").fit([1, 2], [1, 2])

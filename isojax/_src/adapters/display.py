@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from isojax._src.adapters import host_tables
 from isojax._src.adapters.estimator import IsotonicRegressor
-from isojax._src.adapters.host_noise import is_binary, is_whole
+from isojax._src.adapters.host_outliers import is_binary, is_whole
 from isojax._src.adapters.host_rows import Rows
 from isojax._src.curves.host_band import band_from_counts
 from isojax._src.interface import checks

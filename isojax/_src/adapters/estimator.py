@@ -12,11 +12,12 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, RegressorMixin, Tr
 from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from isojax._src.adapters import fitting, host_directions, host_tables, storage
+from isojax._src.adapters import fitting, host_directions, host_tables, storage, surfaces
 from isojax._src.adapters.fitted import Fitted, Layout
 from isojax._src.adapters.host_rows import Rows, sorter
 from isojax._src.curves.curve import inverse_on_line
 from isojax._src.interface import checks
+from isojax._src.interface.notices import warn
 from isojax._src.losses.base import LossFunction
 from isojax._src.tables import host_codings, host_columns
 from isojax._src.tables.host_codings import Coding, Floats
@@ -40,15 +41,25 @@ def share_explained(loss: object, y: Floats, fit: Floats, weights: Floats, level
     return d2_pinball_score(y, fit, sample_weight=weights, alpha=level)
 
 
+def _doubt(rows: list[int]) -> str:
+    """The warning for rows that are set aside from a table that shows no other typo."""
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    named = f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+    return (
+        f"The fit leaves out {named} (counting from 0), where y is far off the course of the other "
+        "rows. But the table shows no other typo. To fit every row, pass set_aside=False."
+    )
+
+
 class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     """Monotone regression with any loss, in one feature or several, solved to global optimality.
 
     It computes in float64, whatever JAX's settings, and returns NumPy arrays. Rows of zero weight
     are ignored by `fit` and `score`, and their `X` and `y` may be NaN.
 
-    A loss with a scale first sets aside the typos that the order cannot reject: a spike at an end
-    of the curve, and in several features any row far from a simpler model. The fit and its
-    certificate are then those of the other rows.
+    A loss with a scale first sets aside the rows that typos explain better than the curve does,
+    given how common typos are in the table. The fit and its certificate are then those of the other
+    rows. If the table shows no other typo, a warning names the rows.
 
     A feature may hold numbers, an ordered category, dates, times of day or durations. In the
     attributes and in `to_jax`, a label stands for its position, a date for the seconds since the
@@ -83,9 +94,13 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
       noise: For a loss with a scale. `"local"` gives each row a scale in proportion to the noise
         near it, and divides its weight by the variance. A scale that you give is then that of a
         typical row. `"constant"` gives all the rows one scale.
+      set_aside: Whether a loss with a scale may leave typos out of the objective. With False, the
+        fit is the optimum for all the rows.
 
     Attributes:
-      value_: The weighted loss of the fit, over the rows that are not set aside.
+      value_: The weighted loss of the fit, over the rows that are not set aside. A row that a free
+        feature leaves with none to be compared with gets the baseline, and counts at its least
+        loss.
       lower_bound_: A proven bound on the optimum, or `-inf`.
       gap_: Their difference.
       converged_: Whether the gap met `tol`. If not, `fit` warns.
@@ -131,6 +146,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         smoothness: float = 0.0,
         verbose: bool = False,
         noise: str = "local",
+        set_aside: bool = True,
     ):
         self.loss = loss
         self.scale = scale
@@ -145,6 +161,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.smoothness = smoothness
         self.verbose = verbose
         self.noise = noise
+        self.set_aside = set_aside
 
     def _check_options(self, layout: Layout) -> None:
         checks.choice("out_of_bounds", self.out_of_bounds, ("clip", "nan", "raise"))
@@ -172,9 +189,10 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         if layout.is_group.any():
             keys, group = np.unique(points[:, layout.is_group], axis=0, return_inverse=True)
         rows = Rows(group.ravel(), layout.features(points), target, weights)
-        sequence = sorter(rows.group, rows.x)
+        is_used = surfaces.informative(rows.group, rows.X, layout.signs)
+        sequence = sorter(rows.group, rows.X[:, is_used.argmax()])
         with jax.enable_x64(True):
-            found = fitting.fit(self, rows.take(sequence), layout)
+            found = fitting.fit(self, rows.take(sequence), layout, is_used)
 
         def as_given(values: Any, absent: Any) -> np.ndarray:
             present, every = np.empty_like(values), np.full(len(is_present), absent)
@@ -189,6 +207,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.set_aside_ = as_given(found.is_set_aside, False)
         self.scale_ = as_given(found.scale, np.nan) if np.ndim(found.scale) else found.scale
         self._publish()
+        if found.is_doubtful.any():
+            warn(_doubt(np.flatnonzero(as_given(found.is_doubtful, False)).tolist()))
         return self
 
     def _publish(self) -> None:

@@ -5,15 +5,14 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
-from isojax._src.adapters import guards, host_index, host_noise
-from isojax._src.adapters.fitted import Curves, Layout, Surfaces
-from isojax._src.adapters.host_noise import Judge
-from isojax._src.adapters.host_rows import Rows
-from isojax._src.adapters.optimum import Optimizer, Settings, Signs
-from isojax._src.curves import blend, host_lines
+from isojax._src.adapters import guards, host_outliers, surfaces
+from isojax._src.adapters.fitted import Curves, Layout
+from isojax._src.adapters.host_outliers import Judge
+from isojax._src.adapters.host_rows import Mask, Rows
+from isojax._src.adapters.optimum import Optimizer, Settings
+from isojax._src.curves import host_lines
 from isojax._src.interface import checks
 from isojax._src.interface.notices import warn
 from isojax._src.losses.base import BUILDERS, Loss
@@ -24,27 +23,6 @@ from isojax._src.regression.isotonic_regression import shortfall
 from isojax._src.tables.host_codings import Floats
 
 
-def _width(x: Floats) -> float:
-    """The distance between the quartiles of a feature's distinct values, or 1 if it has one."""
-    return 2 * float(np.ptp(np.quantile(np.unique(x) / 2, [0.25, 0.75]))) or 1.0
-
-
-def _surfaces(rows: Rows, signs: Signs, fit: Floats, loss: Loss, bounds: Any) -> Surfaces:
-    """The blends of the fit with a baseline, which minimizes the loss along each group's index."""
-    indices, places = host_index.along(rows, signs, np.ones(len(fit), bool))
-    line, _ = rows.along(places)
-    solution = Optimizer(line, np.ones(1, int), Settings(bounds))(loss, line.weights)
-    links = host_lines.through(line.group, line.x, solution.x, line.weights, bounds)[1]
-
-    def of_group(some: NDArray[np.intp], index: host_index.Index, link: Any) -> blend.Blend:
-        knots, first = np.unique(rows.X[some], axis=0, return_index=True)
-        widths, slopes = np.array([*map(_width, knots.T)]), np.zeros((len(knots), 2))
-        parts = knots, fit[some[first]], slopes, signs, widths, None, tuple(index), link
-        return blend.host_finished(blend.Blend(*parts))
-
-    return Surfaces([*map(of_group, rows.members(), indices, links.by_group())])
-
-
 class Estimate(NamedTuple):
     """A fit. The first three are fields of `Fitted`, and `scale` is that of a named loss."""
 
@@ -53,8 +31,9 @@ class Estimate(NamedTuple):
     proofs: list[tuple[float, float, bool]]
     scale: Any
     judge: Judge
-    is_set_aside: NDArray[np.bool_]
-    is_outlier: NDArray[np.bool_]
+    is_set_aside: Mask
+    is_doubtful: Mask
+    is_outlier: Mask
 
 
 def _options_of(model: Any) -> Collection[str]:
@@ -100,7 +79,7 @@ def _losses(model: Any, takes: Collection[str]) -> list[Loss]:
 
 def _warn_of_outcomes(loss: Loss, y: Floats) -> None:
     is_robust = not loss.convex and loss.least == 0
-    if is_robust and len(y) > 2 and host_noise.is_binary(y) and np.ptp(y):
+    if is_robust and len(y) > 2 and host_outliers.is_binary(y) and np.ptp(y):
         warn("y is all 0 or 1, so this loss rejects the rarer outcome. Use loss='bernoulli'.")
 
 
@@ -112,19 +91,25 @@ def _settings(model: Any) -> Settings:
     return Settings((low, high), smoothness, model.tol, model.max_cells, model.verbose)
 
 
-def fit(model: Any, rows: Rows, layout: Layout) -> Estimate:
-    """Fits the rows with the estimator's options."""
-    takes, signs, settings = _options_of(model), layout.signs, _settings(model)
+def fit(model: Any, table: Rows, layout: Layout, is_used: Mask) -> Estimate:
+    """Fits the rows with the estimator's options, in those features that are used."""
+    takes, settings = _options_of(model), _settings(model)
+    rows = table if is_used.all() else table._replace(X=table.X[:, is_used])
+    signs = layout.signs[is_used]
+    checks.instance("set_aside", model.set_aside, bool | np.bool_, "be True or False")
     checks.choice("noise", model.noise, ("constant", "local"))
     losses, is_local = _losses(model, takes), model.noise == "local"
     choice = model.scale if "scale" in takes and isinstance(model.scale, str) else None
     _warn_of_outcomes(losses[0], rows.y)
 
     kept: Any = np.s_[:]
-    is_set_aside, scale, least_reach = np.zeros(len(rows.y), bool), None, 0.0
+    is_set_aside = is_doubtful = np.zeros(len(rows.y), bool)
+    scale, least_reach = None, 0.0
     if isinstance(losses[0], Scaled):
-        found = guards.fit(rows, signs, guards.Scaling(losses[0], choice, is_local), settings)
-        solutions, is_set_aside, kept = [found.solution], found.is_set_aside, ~found.is_ignored
+        scaling = guards.Scaling(losses[0], choice, is_local)
+        found = guards.fit(rows, signs, scaling, settings, model.set_aside)
+        solutions, kept = [found.solution], ~found.is_ignored
+        is_set_aside, is_doubtful = found.is_set_aside, found.is_doubtful
         # Bounds may put all of a group's rows out of the loss's reach.
         kept |= (np.bincount(rows.group, kept) == 0)[rows.group] & ~is_set_aside
         scale = (found.scale if is_local else float(found.scale[0])) if "scale" in takes else None
@@ -135,30 +120,32 @@ def fit(model: Any, rows: Rows, layout: Layout) -> Estimate:
         solutions = [guards.breaking_ties(solve, loss) for loss in losses]
 
     functions: list[Any] = []
-    for loss, solution in zip(losses, solutions, strict=True):
+    fits = np.column_stack([solution.x for solution in solutions])
+    for level, (loss, solution) in enumerate(zip(losses, solutions, strict=True)):
         if not solution.converged:
             warn(shortfall(solution), ConvergenceWarning)
-        own, values = rows.take(kept), solution.x[kept]
+        own, values = table.take(kept), solution.x[kept]
         if layout.is_line:
             lines = host_lines.through(own.group, own.x, values, own.weights, settings.bounds)
             functions.append(Curves(*lines))
         else:
             # With the outliers gone, least squares is the more accurate baseline.
             loss = Squared() if isinstance(loss, Scaled) else loss
-            functions.append(_surfaces(own, signs, values, loss, settings.bounds))
+            arguments = own, layout.signs, is_used, values, loss, settings.bounds
+            function, fits[kept, level] = surfaces.blended(*arguments)
+            functions.append(function)
 
-    fits = np.column_stack([solution.x for solution in solutions])
     if not isinstance(kept, slice) and not kept.all():
-        fits[~kept, 0] = functions[0].at(rows.group[~kept], rows.X[~kept], "linear")
+        fits[~kept, 0] = functions[0].at(table.group[~kept], table.X[~kept], "linear")
     sequence: Any = np.s_[:]
     line = rows
-    if not layout.is_line:
-        line, sequence = rows.along(functions[0].index_at(rows.group, rows.X))
-    judge = host_noise.judge_for(losses[0], line, fits[sequence], least_reach)
+    if signs.tolist() not in ([1], [-1]):
+        line, sequence = table.along(functions[0].index_at(table.group, table.X))
+    judge = host_outliers.judge_for(losses[0], line, fits[sequence], least_reach)
     is_outlier = is_set_aside.copy()
     is_outlier[sequence] |= judge.marks(line, fits[sequence])
 
     has_levels = "level" in takes and np.ndim(model.quantile)
     levels = np.array(model.quantile, float) if has_levels else None
     proofs = [solution[1:] for solution in solutions]
-    return Estimate(levels, functions, proofs, scale, judge, is_set_aside, is_outlier)
+    return Estimate(levels, functions, proofs, scale, judge, is_set_aside, is_doubtful, is_outlier)

@@ -1,94 +1,32 @@
 """Fits a loss with a scale, after it has set aside the typos that the order cannot reject.
 
-In one feature, those are the spikes at the ends of the curve. In several, most rows have no other
-row above or below them. So the rows are put in line along an index, and judged as in one feature.
+In one feature, those are spikes at the ends of the curve. In several, many rows have few others
+above or below them. So the rows are put in line along an index, and held against a curve along it.
+`host_evidence` has the rule that decides.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import spatial, stats
 
-from isojax._src.adapters import cross_validation, host_index, host_noise
-from isojax._src.adapters.host_rows import Certified, Rows, shares
+from isojax._src.adapters import cross_validation, host_evidence, host_index, host_noise
+from isojax._src.adapters.host_evidence import typo_share
+from isojax._src.adapters.host_rows import Certified, Mask, Rows
 from isojax._src.adapters.optimum import Optimizer, Settings, Signs
-from isojax._src.curves.host_lines import starts_of
-from isojax._src.levels.host_cut_graph import ranges
+from isojax._src.curves import host_lines
 from isojax._src.losses.base import Loss
+from isojax._src.losses.convex import Absolute
 from isojax._src.losses.residual import Scaled
 from isojax._src.losses.robust import Tukey
+from isojax._src.orders import builders
 from isojax._src.tables.host_codings import Floats
 
-# This many rows that agree are no typos, net of the rows that disagree with them.
-SUPPORT = 5
-# The rise of a curve is measured from where this share of its rows is passed, as the first rows
-# may hold a spike of their own.
-_START = 0.1
-
-
-def counts_of(weights: Floats) -> Floats:
-    """The number of rows for which each weight stands. A typical row stands for at least one."""
-    return weights / min(float(np.median(weights)), 1)
-
-
-@np.errstate(all="ignore")
-def _at_top(rows: Rows, fit: Floats, noise: Floats) -> NDArray[np.bool_]:
-    group, x, y, counts = rows.group, rows.x, rows.y, counts_of(rows.weights)
-    passed, stops = shares(group, counts), np.searchsorted(group, group, side="right")
-    base = np.searchsorted(group + passed, group + _START).clip(max=stops - 1)
-
-    # Each jump is named by the first row above it.
-    jump = starts_of(group, fit)
-    before, base = (jump - 1).clip(base[jump]), base[jump]
-    reach = host_noise.REACH * noise[before]
-    rise = fit[before] - fit[base] + reach
-    # A curve may go on as it has come: in proportion to a wide step in the feature, or growing by
-    # the factor that its last two jumps have shown.
-    factors = np.where(jump > base, rise / np.roll(rise, 1), 1)
-    growth = 2 * (np.minimum(factors, np.roll(factors, 1)) - 1)
-    width = np.nan_to_num((x[jump] - x[before]) / (x[before] - x[base]), posinf=0)
-    allowed = rise * np.fmax(np.fmax(growth, width), 1)
-    height = fit[jump] - fit[before]
-    is_tested = (passed[jump] > 0.5) & (height > reach)
-    jump, floor, reach, allowed, height = (
-        each[is_tested] for each in (jump, fit[before], reach, allowed, height)
-    )
-
-    # The rows beyond a jump vote on it. Their fits rise, so only the nearest need to be asked.
-    is_huge = height > allowed
-    lengths = np.where(is_huge, stops[jump] - jump, (stops[jump] - jump).clip(max=2 * SUPPORT))
-    voter, own = ranges(jump, lengths), np.repeat(np.arange(len(jump)), lengths)
-    is_high = y[voter] > (floor + height / 2)[own]
-    is_rival = ~is_high & (y[voter] > (floor - reach)[own])
-    high, low, rivals = (
-        np.bincount(own, counts[voter] * side, len(jump)) for side in (is_high, ~is_high, is_rival)
-    )
-    needed = np.clip(np.bincount(group, counts) / 4, 1.5, SUPPORT)[group[jump]]
-    is_spike = (is_huge & (high - low < needed))[own] & (y[voter] > (floor + allowed)[own])
-    is_tie = ((high <= rivals) & (jump + lengths == stops[jump]))[own] & is_high
-    return np.bincount(voter, is_spike | is_tie, len(y)) > 0
-
-
-def _spikes(rows: Rows, fit: Floats, noise: Floats) -> NDArray[np.bool_]:
-    """Marks the rows that hold up a spike at either end of a rising fit.
-
-    A spike is a jump in the outer half of a group's curve that is larger than the whole rise before
-    it, and that fewer than five rows support, net of those that do not. In a group of under twenty
-    rows, a quarter of them will do. Any jump beyond the noise is a spike too if as many of the last
-    rows go on from below it, as the loss cannot choose between the two.
-    """
-    below = _at_top(rows._replace(y=-rows.y).turned(), -fit[::-1], noise[::-1])
-    return _at_top(rows, fit, noise) | below[::-1]
-
-
-Mask = NDArray[np.bool_]
 _RISING = np.ones(1, int)
 # One spike may hide another, but seldom more than two do.
 _MOST_FITS = 6
-# The index is fitted this many times, each time without the outliers of the last.
-_INDICES = 2
+# The index is fitted at most so many times, each time without the typos of the last.
+_INDICES = 3
 # Finding outliers needs far less than the final fit's accuracy.
 _SCREENING = Settings(tol=1e-4)
 
@@ -106,14 +44,14 @@ class Scaling(NamedTuple):
     choice: str | None
     is_local: bool
 
-    def for_rows(self, line: Rows) -> tuple[Floats, Floats, Floats]:
+    def for_rows(self, line: Rows, median: Floats) -> tuple[Floats, Floats, Floats]:
         """The noise at each row, its scale, and its weight; for rows with one feature."""
         loss = self.loss
         if not self.is_local:
-            noise = np.full(len(line.y), host_noise.overall_noise(line))
+            noise = np.full(len(line.y), host_noise.overall_noise(line, median))
             scale = loss.automatic_scale * noise if self.choice else 0 * noise + loss.scale
             return noise, scale, line.weights
-        noise = host_noise.at_rows(line, host_noise.CORE)
+        noise = host_noise.at_rows(line, median, host_noise.CORE)
         relative = noise / np.exp(np.log(noise).mean())
         # A local estimate rests on few rows, and is not inflated by outliers. So a non-convex loss
         # needs twice its scale, or it would reject good rows.
@@ -132,88 +70,145 @@ class Guarded(NamedTuple):
       scale: Each row's scale.
       is_set_aside: The rows that the objective leaves out.
       is_ignored: Those rows, and the ones that a bounded loss rejects.
+      is_doubtful: The rows that are set aside although the order shows no other typo.
     """
 
     solution: Certified
     scale: Floats
     is_set_aside: Mask
     is_ignored: Mask
+    is_doubtful: Mask
 
 
-def _without_spikes(solve: Optimizer, loss: Loss, weights: Floats) -> tuple[Certified, Floats]:
-    """The fit to rising rows, and the weights, of which those of the spikes have become zero."""
-    rows, solution = solve.rows, solve(loss, weights)
-    noise = host_noise.at_rows(rows)
-    for _ in range(_MOST_FITS - 1):
-        kept = np.flatnonzero(weights)
-        spikes = kept[_spikes(rows.take(kept), solution.x[kept], noise[kept])]
-        if not len(spikes):
-            break
-        weights = weights.copy()
-        weights[spikes] = 0
-        solution = solve(loss, weights)
-    return solution, weights
+def _median(line: Rows) -> Floats:
+    """The isotonic median of rising rows, which needs no scale."""
+    return Optimizer(line, _RISING, Settings())(Absolute(), line.weights).x
 
 
-def _are_confirmed(rows: Rows, sides: Floats) -> Mask:
-    """Whether most of the rows nearest to each outlier lie off the baseline on its side.
+def _with_ties_broken(
+    solve: Optimizer,
+    loss: Loss,
+    weights: Floats,
+    solution: Certified,
+    median: Floats,
+    noise: Floats,
+) -> Certified:
+    """Of the optima that tie with a solution, one that keeps near the isotonic median.
 
-    The baseline is then wrong there, as it is in a corner where two features act together.
+    The rows that are far from the median are given a little less weight. The fit for those weights
+    is taken if it is optimal for the true ones too.
     """
-    is_confirmed, some = np.zeros(len(sides), bool), np.flatnonzero(sides)
-    count = 2 * SUPPORT - 1
-    if len(some) and len(sides) > count:
-        ranks = stats.rankdata(rows.X, axis=0) / len(sides)
-        places = np.column_stack([rows.group * rows.X.shape[1], ranks])
-        near = spatial.KDTree(places).query(places[some], count)[1]
-        agrees = (sides[near] == sides[some, None]) & (rows.group[near] == rows.group[some, None])
-        is_confirmed[some] = agrees.sum(axis=1) >= SUPPORT
-    return is_confirmed
+    y = solve.rows.y / 2
+    is_far = np.abs(y - median / 2) > host_noise.REACH / 2 * noise
+    is_followed = np.abs(y - solution.x / 2) < np.abs(y - median / 2) / 2
+    if (loss.convex and not solve.settings.smoothness) or not weights[is_far & is_followed].any():
+        return solution
+    x = solve(loss, weights * np.where(is_far, 0.99, 1)).x
+    value = solve.objective(loss, weights, x)
+    is_tied = value - solution.lower_bound <= (solve.settings.tol or 1e-6) * abs(value)
+    return solution._replace(x=x, value=value) if is_tied or value <= solution.value else solution
 
 
-def _screened(rows: Rows, signs: Signs, least_reach: float) -> tuple[Mask, Floats]:
-    """The rows that are no outliers from a robust curve along the index, and that index."""
-    is_kept, scaling = np.ones(len(rows.y), bool), Scaling(Tukey(1.0), "auto", True)
-    for _ in range(_INDICES):
-        index = host_index.along(rows, signs, is_kept)[1]
-        line, sequence = rows.along(index)
-        (_, scale, weights), noise = scaling.for_rows(line), host_noise.at_rows(line)
-        solve = Optimizer(line, _RISING, _SCREENING)
-        residuals = line.y - _without_spikes(solve, scaling.with_scale(scale), weights)[0].x
-        sides, reach = np.zeros(len(index)), np.maximum(host_noise.REACH * noise, least_reach)
-        sides[sequence] = np.sign(residuals) * (np.abs(residuals) > reach)
-        was_kept, is_kept = is_kept, (sides == 0) | _are_confirmed(rows, sides)
-        if (is_kept == was_kept).all():
+class _Screening(NamedTuple):
+    """The rows to set aside, and those that the order shows to be typos."""
+
+    is_set_aside: Mask
+    is_typo: Mask
+
+
+def _without_spikes(
+    solve: Optimizer, loss: Loss, weights: Floats, noise: Floats
+) -> tuple[Certified, _Screening]:
+    """The fit to rising rows with one feature, once the spikes at its ends are set aside."""
+    line, solution = solve.rows, solve(loss, weights)
+
+    def typos(fit: Floats) -> Mask:
+        return host_evidence.surprises(line, fit, noise) > host_evidence.GROSS
+
+    share, is_kept = typo_share(typos(solution.x)), np.ones(len(weights), bool)
+    for _ in range(_MOST_FITS - 1):
+        rest = line.take(is_kept), solution.x[is_kept], noise[is_kept]
+        if not (is_spike := host_evidence.spikes(*rest, share)).any():
             break
-    return is_kept, index
+        is_kept[is_kept] = ~is_spike
+        solution = solve(loss, weights * is_kept)
+    return solution, _Screening(~is_kept, typos(solution.x) & is_kept)
 
 
-def _fit_rising(rows: Rows, signs: Signs, scaling: Scaling, settings: Settings) -> Guarded:
-    is_line, is_kept, index = signs.tolist() == [1], np.ones(len(rows.y), bool), rows.x
+def _baseline(
+    rows: Rows, index: Floats, is_kept: Mask, least_reach: float
+) -> tuple[Floats, Floats]:
+    """At each row, a robust curve along the index through the kept rows, and the noise about it."""
+    line, _ = rows.take(is_kept).along(index[is_kept])
+    scaling, median = Scaling(Tukey(1.0), "auto", True), _median(line)
+    _, scale, weights = scaling.for_rows(line, median)
+    noise = np.maximum(host_noise.at_rows(line, median), least_reach / host_noise.REACH)
+    solve = Optimizer(line, _RISING, _SCREENING)
+    curve = _without_spikes(solve, scaling.with_scale(scale), weights, noise)[0].x
+    curves, noises = (host_lines.averaged(line.group, line.x, each) for each in (curve, noise))
+    return curves.at(rows.group, index), noises.at(rows.group, index)
+
+
+def _screened(solve: Optimizer, least_reach: float) -> tuple[_Screening, Floats]:
+    """Screens rows with several features, and also gives their index."""
+    rows, is_set_aside = solve.rows, np.zeros(len(solve.rows.y), bool)
+    around = host_evidence.surroundings(rows, builders.edges(solve.order()))
+    for _ in range(_INDICES):
+        index = host_index.along(rows, solve.signs, ~is_set_aside)[1]
+        baseline, noise = _baseline(rows, index, ~is_set_aside, least_reach)
+        surprise = host_evidence.surprises(rows, baseline, noise)
+        is_gross = surprise > host_evidence.GROSS
+        is_typo = is_gross & host_evidence.contradicted(rows, baseline, around)
+        # In many features the order compares few rows, so the blatant typos must show the others.
+        share, before = typo_share(is_typo | is_set_aside), is_set_aside
+        is_set_aside = host_evidence.strays(rows, baseline, surprise, around, share)
+        if (is_set_aside == before).all():
+            break
+    return _Screening(is_set_aside, is_typo), index
+
+
+def _fit_rising(solve: Optimizer, scaling: Scaling, may_set_aside: bool) -> Guarded:
+    rows, signs, settings = solve.rows, solve.signs, solve.settings
+    is_line, index = signs.tolist() == [1], rows.x
+    screening = _Screening(*np.zeros((2, len(rows.y)), bool))
     if not is_line:
-        is_kept, index = _screened(rows, signs, 0 if scaling.choice else scaling.loss.scale)
+        found, index = _screened(solve, 0 if scaling.choice else scaling.loss.scale)
+        screening = found if may_set_aside else screening
     line, sequence = rows.along(index)
-    noise, scale, weights = (each[np.argsort(sequence)] for each in scaling.for_rows(line))
-    solve, weights = Optimizer(rows.take(is_kept), signs, settings), weights[is_kept]
+    median, as_given = _median(line), np.argsort(sequence)
+    noise, scale, weights = (each[as_given] for each in scaling.for_rows(line, median))
+
+    is_kept = ~screening.is_set_aside
+    if not is_kept.all():
+        solve, weights = Optimizer(rows.take(is_kept), signs, settings), weights[is_kept]
     if scaling.choice == "cv":
         loss = scaling.with_scale(scale[is_kept])
         scale = scale * cross_validation.best_multiple(solve, loss, weights, noise[is_kept])
     loss = scaling.with_scale(scale[is_kept])
     if is_line:
-        solution, weights = _without_spikes(solve, loss, weights)
+        noise = host_noise.at_rows(line, median)[as_given]
+        if may_set_aside:
+            solution, screening = _without_spikes(solve, loss, weights, noise)
+        else:
+            solution = solve(loss, weights)
+        weights = weights * ~screening.is_set_aside
+        solution = _with_ties_broken(solve, loss, weights, solution, median[as_given], noise)
     else:
         solution = solve(loss, weights)
 
-    values, is_set_aside = np.full(len(is_kept), np.nan), ~is_kept
-    values[is_kept], is_set_aside[is_kept] = solution.x, weights == 0
+    values, (is_set_aside, is_typo) = np.full(len(is_kept), np.nan), screening
+    values[is_kept] = solution.x
     radius = scaling.with_scale(scale).rejection_radius(np.float64)
     # A penalty gives a value even to a row that the loss rejects.
     radius = np.inf if radius is None or settings.smoothness else radius
-    is_rejected = np.abs(values - rows.y) >= radius
-    return Guarded(solution._replace(x=values), scale, is_set_aside, is_set_aside | is_rejected)
+    is_ignored = is_set_aside | (np.abs(values - rows.y) >= radius)
+    is_doubtful = is_set_aside & (is_typo.sum() - is_typo == 0)
+    return Guarded(solution._replace(x=values), scale, is_set_aside, is_ignored, is_doubtful)
 
 
-def fit(rows: Rows, signs: Signs, scaling: Scaling, settings: Settings) -> Guarded:
+def fit(
+    rows: Rows, signs: Signs, scaling: Scaling, settings: Settings, may_set_aside: bool
+) -> Guarded:
     """The guarded fit. Mirrored rows give the mirrored fit, whichever optima tie.
 
     For that, the rows are first turned so that the fit rises, and `y` has its longer tail above.
@@ -225,28 +220,19 @@ def fit(rows: Rows, signs: Signs, scaling: Scaling, settings: Settings) -> Guard
         rows, step = rows.turned(), -1
     else:
         rows = rows._replace(X=rows.X * np.where(signs == 0, 1, side * signs))
-    found = _fit_rising(rows, np.abs(signs), scaling, settings if side > 0 else settings.mirrored())
+    solve = Optimizer(rows, np.abs(signs), settings if side > 0 else settings.mirrored())
+    found = _fit_rising(solve, scaling, may_set_aside)
     solution = found.solution._replace(x=side * found.solution.x[::step])
     by_row: Any = (each[::step] for each in found[1:])
     return Guarded(solution, *by_row)
 
 
 def breaking_ties(solve: Optimizer, loss: Loss) -> Certified:
-    """The optimum for a loss with no scale. In one feature, it has no spike that it could avoid.
-
-    The rows of a spike are given a little less weight. The fit for those weights is taken if it is
-    optimal for the true ones too.
-    """
-    rows, signs, settings = solve.rows, solve.signs, solve.settings
+    """The optimum for a loss with no scale. In one feature, it follows no typo that it need not."""
+    rows, signs = solve.rows, solve.signs
     solution = solve(loss, rows.weights)
-    if (loss.convex and not settings.smoothness) or signs.tolist() not in ([1], [-1]):
+    if (loss.convex and not solve.settings.smoothness) or signs.tolist() not in ([1], [-1]):
         return solution
-    sign = signs[0]
-    is_spike = _spikes(rows._replace(y=sign * rows.y), sign * solution.x, host_noise.at_rows(rows))
-    if not is_spike.any():
-        return solution
-    x = solve(loss, rows.weights * np.where(is_spike, 0.9, 1)).x
-    value = solve.objective(loss, x)
-    is_tied = value - solution.lower_bound <= (settings.tol or 1e-6) * abs(value)
-    is_tied |= value <= solution.value
-    return solution._replace(x=x, value=value) if is_tied else solution
+    median = signs[0] * _median(rows._replace(y=signs[0] * rows.y))
+    noise = host_noise.at_rows(rows, median)
+    return _with_ties_broken(solve, loss, rows.weights, solution, median, noise)

@@ -1,19 +1,20 @@
-"""Host code that estimates the noise from the gaps between neighbouring rows, to find outliers.
+"""Host code that estimates the noise from the gaps between neighbouring rows.
 
 The rows have one feature. Several features are first reduced to one, their index.
+
+The gaps alone can mislead in two ways. On flat data the only gaps are those of the typos, and on a
+smooth series they are far smaller than its wiggles. So a monotone `curve` through the rows, such
+as their isotonic median, is a second witness.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from isojax._src.adapters.host_rows import Rows
 from isojax._src.curves import host_lines
 from isojax._src.curves.host_lines import Indices, Lines, starts_of
-from isojax._src.losses.base import Loss
-from isojax._src.losses.convex import Poisson
 from isojax._src.tables.host_codings import Floats
 
 # An outlier lies this many standard deviations of the estimated noise away.
@@ -30,6 +31,11 @@ WHOLE, CORE = 3.0, 1.6
 _PASSES = 5
 # From n gaps, the logarithm of the noise has a standard error of 1.2 / √n. This is 2.5 times that.
 _CHANCE = 3
+# The core of the noise is at most twice the residual that this share of the rows stay within, or
+# else the curve's usual step. On normal noise that limit is seldom reached.
+_SHARE_WITHIN = 0.6
+# Rows that lie exactly on a flat curve have no noise. This share of a typo's size stands in for it.
+_NEGLIGIBLE = 1e-6
 _LARGEST = float(np.finfo(float).max)
 
 
@@ -40,12 +46,18 @@ class Neighbourhoods(NamedTuple):
     start: Indices
     size: Indices
 
-    def gather(self, values: Floats) -> Floats:
-        """The sorted values of each run, as a row that is filled up with NaN."""
+    def gather(self, values: np.ndarray) -> Floats:
+        """The values of each run, as a row that is filled up with NaN."""
         offsets = np.arange(self.size.max(initial=1))
         places = np.where(offsets < self.size[:, None], self.start[:, None] + offsets, -1)
-        found = np.where(places < 0, np.nan, values[places] if len(values) else np.nan)
-        return np.sort(found, axis=1)
+        return np.where(places < 0, np.nan, values[places] if len(values) else np.nan)
+
+    def spread(self, values: Floats) -> Floats:
+        """For each row, the value of a run that is near it in its group."""
+        starts = self.start + self.size // 2
+        first = starts_of(self.group)
+        starts[first] = self.start[first]
+        return np.repeat(values, np.diff(starts, append=self.start[-1] + self.size[-1]))
 
     def smoothed(self, values: Floats) -> Floats:
         """The median of each run's value and those of the runs that touch it. A trend stays."""
@@ -97,17 +109,51 @@ def shuffled(rows: Rows, without_copies: bool = False) -> Indices | slice:
 
 
 class Gaps(NamedTuple):
-    """The distance in `y` from each row to the next in its group, and where that lies."""
+    """The pairs of neighbouring rows within each group.
+
+    Attributes:
+      group: The group of each pair.
+      x: The middle of the pair.
+      sizes: The distance in `y` between the two rows.
+      steps: The distance between the curve's values at the two rows.
+      residuals: The first row's residual from the curve.
+      copies: The number of equal rows for which the first row stands.
+    """
 
     group: Indices
     x: Floats
     sizes: Floats
+    steps: Floats
+    residuals: Floats
+    copies: Floats
 
 
-@np.errstate(over="ignore")
-def gaps_of(rows: Rows) -> Gaps:
-    group, X, y, _ = rows.take(shuffled(rows, without_copies=True))
-    gaps = Gaps(group[1:], X[1:, 0] / 2 + X[:-1, 0] / 2, np.abs(np.diff(y)).clip(max=_LARGEST))
+def _without_ends(group: Indices, curve: Floats) -> Floats:
+    """The curve, made flat over the two rows at each end of a group, where it may follow typos."""
+    first, counts = starts_of(group), np.bincount(group)
+    inner, curve = np.minimum((counts - 1) // 2, 2), curve.copy()
+    for end, inwards in ((first, 1), (first + counts - 1, -1)):
+        for depth in range(2):
+            curve[end + inwards * np.minimum(depth, inner)] = curve[end + inwards * inner]
+    return curve
+
+
+def _rows_at_points(group: Indices, x: Floats) -> Indices:
+    return np.diff(starts_of(group, x), append=len(x))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def gaps_of(rows: Rows, curve: Floats) -> Gaps:
+    sequence = shuffled(rows, without_copies=True)
+    group, X, y, _ = rows.take(sequence)
+    curve = curve[sequence]
+    sizes, steps = (np.abs(np.diff(v)).clip(max=_LARGEST) for v in (y, _without_ends(group, curve)))
+    copies = np.ones(len(y))
+    if len(y) < len(rows.y):
+        left = _rows_at_points(group, X[:, 0])
+        copies = np.repeat(_rows_at_points(rows.group, rows.x) / left, left)
+    middles = X[1:, 0] / 2 + X[:-1, 0] / 2
+    gaps = Gaps(group[1:], middles, sizes, steps, (y - curve)[:-1], copies[:-1])
     return Gaps(*(part[group[1:] == group[:-1]] for part in gaps)) if group[-1] else gaps
 
 
@@ -143,104 +189,78 @@ def _refined(sizes: Floats, trim: float) -> Floats:
     return (unit * variance**0.5).clip(max=_LARGEST)
 
 
-def overall_noise(rows: Rows) -> float:
+def _quantiles(values: Floats, counts: np.ndarray, share: float) -> Floats:
+    """A quantile of each row of values, which occur so many times each; or zero, if none does."""
+    sequence = np.argsort(values, axis=1)
+    passed = np.take_along_axis(np.nan_to_num(counts), sequence, axis=1).cumsum(axis=1)
+    rows, rank = np.arange(len(values)), np.argmax(passed >= share * passed[:, -1:], axis=1)
+    return np.where(passed[:, -1] > 0, values[rows, sequence[rows, rank]], 0)
+
+
+@np.errstate(over="ignore")
+def _ceiling(gaps: Gaps, near: Neighbourhoods, trim: float) -> Floats:
+    """In each neighbourhood, the most noise that the curve bears out. It may be zero."""
+    steps, residuals = near.gather(gaps.steps), np.abs(near.gather(gaps.residuals))
+    residual = _quantiles(residuals, near.gather(gaps.copies), _SHARE_WITHIN)
+    return trim / CORE * np.maximum(2 * residual, _quantiles(steps, steps > 0, 0.5))
+
+
+@np.errstate(all="ignore")
+def _wiggles(gaps: Gaps, near: Neighbourhoods, noise: Floats) -> Floats:
+    """In each neighbourhood, the variance that neighbours share, over that of this `noise`.
+
+    That part of the residuals cancels in a gap. It counts only in a stretch of rows that is joined
+    to the curve by ordinary gaps, which a run of typos is not.
+    """
+    at_gaps = near.spread(noise)
+    is_joined = gaps.sizes < REACH * 2**0.5 * at_gaps
+    is_joined[starts_of(gaps.group)[1:] - 1] = False
+    starts = np.flatnonzero(np.r_[True, ~is_joined[:-1]])
+    meets_curve = np.logical_or.reduceat(np.abs(gaps.residuals) < at_gaps, starts)
+    is_joined &= np.repeat(meets_curve, np.diff(starts, append=len(is_joined)))
+    residuals = near.gather(gaps.residuals) / noise[:, None]
+    products = residuals[:, :-1] * residuals[:, 1:]
+    counts = (near.gather(is_joined)[:, :-1] == 1) & np.isfinite(products)
+    shared = products.sum(axis=1, where=counts) / counts.sum(axis=1)
+    # Outliers that bias the curve make neighbours share a little too, so only the excess counts.
+    return np.fmax(shared - 1, 0)
+
+
+@np.errstate(over="ignore")
+def _negligible(gaps: Gaps) -> float:
+    """The noise of rows that show none. It is 1 if `y` is constant."""
+    sizes = gaps.sizes[gaps.sizes > 0]
+    return float(max(_NEGLIGIBLE * sizes.min(), np.finfo(float).tiny)) if len(sizes) else 1.0
+
+
+def overall_noise(rows: Rows, curve: Floats) -> float:
     """One standard deviation for all the rows, from the quartile of all their gaps."""
-    gaps = gaps_of(rows)
-    if gaps.sizes.any():
-        return _from_quartile(np.sort(gaps.sizes)[None]).item()
-    # No two neighbours differ, so the range stands in for the noise; or 1, if `y` is constant.
-    return 2 * float(rows.y.max() / 2 - rows.y.min() / 2) / (len(gaps.sizes) + 1) or 1.0
+    gaps = gaps_of(rows, curve)
+    if not gaps.sizes.any():
+        return _negligible(gaps)
+    noise = _from_quartile(np.sort(gaps.sizes)[None])
+    whole = Neighbourhoods(np.zeros(1, int), np.zeros(1, int), np.array([len(gaps.sizes)]))
+    return min(noise, _ceiling(gaps, whole, WHOLE)).item() or _negligible(gaps)
 
 
-def local_noise(rows: Rows, trim: float = WHOLE) -> Lines:
+def local_noise(rows: Rows, curve: Floats, trim: float = WHOLE) -> Lines:
     """The logarithm of a standard deviation, along each group's feature."""
-    gaps = gaps_of(rows)
+    gaps = gaps_of(rows, curve)
     near = neighbourhoods(gaps.group, rows.group[-1] + 1)
-    own = _refined(near.gather(gaps.sizes), trim)
+    own = _refined(np.sort(near.gather(gaps.sizes), axis=1), trim)
+    own = np.minimum(own, _ceiling(gaps, near, trim))
     if not own.any():
-        return near.lines(gaps.x, np.full(len(own), np.log(overall_noise(rows))))
+        return near.lines(gaps.x, np.full(len(own), np.log(overall_noise(rows, curve))))
     # Where all the gaps are zero, the noise is taken as the least that is seen elsewhere.
     logarithms = np.log(own.clip(own[own > 0].min()))
     # Each estimate is drawn to the table's usual noise, as far as chance explains the difference.
     usual = np.median(np.repeat(logarithms[own > 0], near.size[own > 0]))
     excess = np.where((own > 0) | (near.size >= _LEAST_ROWS // 2), logarithms - usual, 0)
     significance = np.maximum(excess**2 * near.size / _CHANCE**2, 1)
-    return near.lines(gaps.x, near.smoothed(usual + excess * (1 - 1 / significance)))
+    logarithms = near.smoothed(usual + excess * (1 - 1 / significance))
+    return near.lines(gaps.x, logarithms + np.log1p(_wiggles(gaps, near, np.exp(logarithms))) / 2)
 
 
-def at_rows(rows: Rows, trim: float = WHOLE) -> Floats:
+def at_rows(rows: Rows, curve: Floats, trim: float = WHOLE) -> Floats:
     """The local standard deviation at each row."""
-    return np.exp(local_noise(rows, trim).at(rows.group, rows.x)).clip(max=_LARGEST)
-
-
-# Where the variance is known, an outlier lies this many standard deviations away. An estimated
-# noise gets more of them, as the estimate is itself noisy, and real noise has longer tails.
-_KNOWN_DEVIATIONS = 3
-
-
-class Judge(NamedTuple):
-    """Says which rows are outliers. Its lines run along the one feature, or else along the index.
-
-    Attributes:
-      kind: "residual"; "poisson" or "bernoulli", which have a variance of their own; or "none".
-      reach: The logarithm of the greatest residual of a row that is no outlier.
-      shift: The median residual of a convex loss. Outliers pull such a fit away from the other
-        rows, which must not be marked for that.
-    """
-
-    kind: str
-    reach: Lines | None = None
-    shift: Lines | None = None
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def marks(self, rows: Rows, fit: Floats) -> NDArray[np.bool_]:
-        """`fit` has a column for each level. With several, the distance from their band counts."""
-        is_outlier, residuals = np.zeros(len(fit), bool), _residuals(rows.y, fit)
-        if self.reach is None:
-            return is_outlier
-        if self.kind == "residual":
-            # Most rows are within the least reach, and need no closer look.
-            farthest = 0 if self.shift is None else np.abs(self.shift.values).max()
-            some = np.flatnonzero(np.abs(residuals) > np.exp(self.reach.values.min()) - farthest)
-            places = rows.group[some], rows.x[some]
-            shift = 0 if self.shift is None else self.shift.at(*places)
-            is_outlier[some] = np.abs(residuals[some] - shift) > np.exp(self.reach.at(*places))
-            return is_outlier
-        shift = 0 if self.shift is None else self.shift.at(rows.group, rows.x)
-        means = np.stack([fit[:, 0], fit[:, 0] + shift])
-        deviance = special.kl_div(rows.y, means)
-        if self.kind == "bernoulli":
-            deviance += special.kl_div(1 - rows.y, 1 - means)
-        # The weight of a rate or a share is its number of trials. That of a count is not.
-        trials = 1 if self.kind == "poisson" and is_whole(rows.y) else rows.weights
-        return 2 * trials * deviance.min(axis=0) > _KNOWN_DEVIATIONS**2
-
-
-def is_whole(y: Floats) -> bool:
-    return not (y[:64] % 1 > 0).any() and not (y % 1 > 0).any()
-
-
-def is_binary(y: Floats) -> bool:
-    return bool(((y == 0) | (y == 1)).all())
-
-
-def _residuals(y: Floats, fit: Floats) -> Floats:
-    return y - (fit[:, 0] if fit.shape[1] == 1 else np.clip(y, fit.min(axis=1), fit.max(axis=1)))
-
-
-@np.errstate(all="ignore")
-def judge_for(loss: Loss, rows: Rows, fit: Floats, least_reach: float) -> Judge:
-    """The judge of a fit to rows with one feature."""
-    if is_binary(rows.y):
-        return Judge("none")
-    noise, shift = local_noise(rows), None
-    # Whole numbers may be off by one, however seldom that happens nearby.
-    least = np.log(max(least_reach, 1.5 * is_whole(rows.y)))
-    reach = noise._replace(values=np.maximum(noise.values + np.log(REACH), least))
-    if loss.convex and fit.shape[1] == 1:
-        near = neighbourhoods(rows.group, rows.group[-1] + 1)
-        residuals = near.gather((rows.y - fit[:, 0])[shuffled(rows)])
-        each = np.arange(len(residuals))
-        low, high = (residuals[each, (near.size - side) // 2] for side in (1, 0))
-        shift = near.lines(rows.x, np.nan_to_num(low / 2 + high / 2))
-    return Judge(loss.recipe()[0] if isinstance(loss, Poisson) else "residual", reach, shift)
+    return np.exp(local_noise(rows, curve, trim).at(rows.group, rows.x)).clip(max=_LARGEST)

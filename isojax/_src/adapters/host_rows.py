@@ -3,9 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from isojax._src.curves.host_lines import Indices, paired, starts_of
+from isojax._src.orders.host_structure import distinct_rows
 from isojax._src.tables.host_codings import Floats
+
+Mask = NDArray[np.bool_]
 
 
 class Rows(NamedTuple):
@@ -38,6 +42,10 @@ class Rows(NamedTuple):
     def turned(self) -> "Rows":
         """The rows with their features negated, in the reverse sequence, and so sorted again."""
         return Rows(self.group[-1] - self.group, -self.X, self.y, self.weights).take(np.s_[::-1])
+
+    def nodes(self) -> Indices:
+        """A number for each row, which rows share if they are equal in group and features."""
+        return distinct_rows(np.column_stack([self.group, self.X]))[1]
 
     def members(self) -> list[Indices]:
         return np.split(np.arange(len(self.y)), starts_of(self.group)[1:])

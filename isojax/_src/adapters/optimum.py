@@ -61,12 +61,13 @@ def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | Non
 
 
 Signs = NDArray[np.integer]
+Bounds = tuple[float | None, float | None]
 
 
 class Settings(NamedTuple):
     """The estimator's options that go to the solver."""
 
-    bounds: tuple[Any, Any] = (None, None)
+    bounds: Bounds = (None, None)
     smoothness: float = 0.0
     tol: float | None = None
     max_cells: int | None = None
@@ -119,11 +120,16 @@ class Optimizer:
         proof = float(found.value), float(found.lower_bound), bool(found.converged)
         return Certified(np.asarray(found.x), *proof)
 
-    def objective(self, loss: Loss, x: Any) -> float:
-        """The objective at the values of a fit, with the rows' own weights."""
+    def objective(self, loss: Loss, weights: Floats, x: Floats) -> float:
+        """The objective at the values of a fit."""
         upper, lower = x[builders.edges(self.order()).T]
         penalty = self.settings.smoothness / 2 * np.sum((upper - lower) ** 2)
-        return float(self.rows.weights @ np.asarray(loss(x, self.rows.y)) + penalty)
+        # Padding lets similar lengths share a compilation.
+        rows = np.resize(np.flatnonzero(weights), 2 ** len(x).bit_length())
+        losses = loss.map_entries(lambda each: each[rows])(x[rows], self.rows.y[rows])
+        return float(
+            weights[weights > 0] @ np.asarray(losses)[: np.count_nonzero(weights)] + penalty
+        )
 
     def __call__(self, loss: Loss, weights: Floats) -> Certified:
         """The certified fit. Of the optima of a convex loss, it is the nearest to the median.

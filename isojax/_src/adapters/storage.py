@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from isojax._src.adapters.fitted import Curves, Fitted, Layout, Surfaces
-from isojax._src.adapters.host_noise import Judge
+from isojax._src.adapters.host_outliers import Judge
 from isojax._src.curves import host_lines
 from isojax._src.curves.blend import Blend
 from isojax._src.curves.host_lines import Lines
@@ -14,7 +14,7 @@ from isojax._src.losses.base import BUILDERS, Loss
 from isojax._src.losses.custom import custom
 from isojax._src.tables.host_codings import Coding
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 State = dict[str, Any]
 # These names, and the records' fields, are part of the format.
 _RECORDS = {kind.__name__: kind for kind in (Blend, Coding, Curves, Fitted, Judge, Lines, Surfaces)}
@@ -142,6 +142,10 @@ def _from_format_3(state: State) -> None:
         state["set_aside_"] = np.zeros_like(state["outliers_"])
 
 
+def _from_format_4(state: State) -> None:
+    state["set_aside"] = True
+
+
 def restored(state: State) -> State:
     state = dict(state)
     version = state.pop("format_version", None)
@@ -150,9 +154,9 @@ def restored(state: State) -> State:
             f"This estimator was stored in format {version}, and this release of isojax reads "
             f"formats 1 to {FORMAT_VERSION}. Upgrade isojax."
         )
-    if version == FORMAT_VERSION:
+    if version >= 4:
         state |= {name: _record(state[name]) for name in _PRIVATE if name in state}
-    for migrate in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[version - 1 :]:
         migrate(state)
     if isinstance(state["loss"], tuple):
         name, arguments = state["loss"]

@@ -203,18 +203,18 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     ranks -= ranks.min(axis=0)
     if len(signs) == 1:
         return host_structure.make_order(Graph("chain", int(ranks.max()) + 1), ranks[:, 0])
-    distinct, node = np.unique(ranks, axis=0, return_inverse=True)
+    distinct, node = host_structure.distinct_rows(ranks)
     if (np.diff(distinct, axis=0) >= 0).all():
-        return host_structure.make_order(Graph("chain", len(distinct)), node.ravel())
+        return host_structure.make_order(Graph("chain", len(distinct)), node)
     upper, lower = host_structure.immediate_neighbours(distinct)
-    return host_structure.analyse(len(distinct), upper, lower, node.ravel())
+    return host_structure.analyse(len(distinct), upper, lower, node)
 
 
 def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
     """The order of `from_points(X)`, but with no constraint between rows of different groups."""
     if not group.any():
         return from_points(X)
-    distinct, node = np.unique(np.column_stack([group, X]), axis=0, return_inverse=True)
+    distinct, node = host_structure.distinct_rows(np.column_stack([group, X]))
     lower = np.flatnonzero(distinct[1:, 0] == distinct[:-1, 0])
     edges = [(lower + 1, lower)]
     if X.shape[1] > 1 and len(lower):
@@ -222,7 +222,7 @@ def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
         neighbours = host_structure.immediate_neighbours
         edges = [g[0] + np.array(neighbours(_ranks(distinct[g, 1:]))) for g in groups if len(g) > 1]
     upper, lower = np.concatenate(edges, axis=1)
-    return host_structure.analyse(len(distinct), upper, lower, node.ravel())
+    return host_structure.analyse(len(distinct), upper, lower, node)
 
 
 def _entries_at_edges(order: Order, xp: Any) -> Any:

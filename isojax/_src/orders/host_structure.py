@@ -135,6 +135,22 @@ def analyse(size: int, upper: Indices, lower: Indices, node: Indices) -> Order:
     return make_order(_classify(size, upper[needed], lower[needed]), rank[node], given)
 
 
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, NDArray[np.intp]]:
+    """The distinct rows in lexicographic order, and the number of each given row among them.
+
+    `np.unique` gives the same, but compares whole rows, which takes several times as long.
+    """
+    number = np.zeros(len(table), np.int64)
+    for column in table.T:
+        values, rank = np.unique(column, return_inverse=True)
+        distinct, number = np.unique(number * len(values) + rank, return_inverse=True)
+        if len(distinct) == len(table):
+            break
+    rows = np.empty_like(table[: len(distinct)])
+    rows[number] = table
+    return rows, number
+
+
 # The sets of points above each point take a few times n²/8 bytes: a gigabyte at this size.
 MAX_POINTS = 50_000
 # A cut with this many edges still has room for a few levels.

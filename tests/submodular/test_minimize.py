@@ -1,4 +1,5 @@
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
@@ -214,6 +215,40 @@ def test_rounding_that_shows_only_in_narrow_windows_is_not_put_down_to_the_steps
     args = np.float32([1, 4, 21, 20]) / 31, np.float32([1e5, 1, 1, 1])
     with pytest.warns(RuntimeWarning, match="rounding of fun in float32"):
         assert not minimize(cancelling, orders.chain(4), args=args, max_steps=100).converged
+
+
+@pytest.mark.slow
+def test_a_minimum_near_zero_stops_at_rounding():
+    def lowered(x, y, constant):
+        return (
+            LOSS(x, y).sum() + 30 * (jnp.diff(x) ** 2).sum() + 10 * ((x - y) ** 2).sum() - constant
+        )
+
+    solve = jax.jit(lambda *args: minimize(lowered, ORDER, args=args, num_levels=16))
+    for seed in range(12):
+        y = np.float32(corrupted_line(25, 0.25, seed)[1])
+        plain = solve(y, np.float32(0))
+        near_zero = solve(y, plain.value - np.float32(0.001))
+        assert near_zero.num_steps <= plain.num_steps + 20
+        assert near_zero.gap <= 1e-4 * plain.value
+        assert (near_zero.x == plain.x).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_far_levels_do_not_use_up_the_steps(dtype):
+    def coupled(x, y, couplings):
+        squares = (x[..., :, None] - x[..., None, :]) ** 2
+        return ((x - y) ** 2).sum(axis=-1) + (couplings * squares).sum(axis=(-2, -1))
+
+    rng, order = np.random.default_rng(0), orders.unordered(4)
+    for levels in [[0, 0.5, 1, 1e6], [-1e4, 0, 1, 1e9]] * 40:
+        args = dtype(rng.random(4)), dtype(60 * rng.uniform(-1, 1, (4, 4)).clip(0))
+        fit = minimize(coupled, order, args=args, levels=dtype(levels), max_steps=150)
+        least = coupled(np.array([*itertools.product(levels, repeat=4)]), *args).min()
+        assert fit.converged
+        assert float(fit.lower_bound) <= least
+        assert_allclose(fit.value, least, rtol=1e-5)
 
 
 class Averaging(NamedTuple):

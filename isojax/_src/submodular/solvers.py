@@ -169,18 +169,32 @@ def is_only_rounding(certificate: Certificate) -> Array:
     return is_within(certificate.value, certificate.lower_bound, 0, 2 * certificate.rounding)
 
 
+def first_state(solver: Solver) -> Any:
+    """`solver.init()`, checked, as the solver may be a user's."""
+    state = checks.instance("The solver", solver, Solver, "be a solvers.Solver").init()
+    if not isinstance(getattr(state, "certificate", None), Certificate):
+        raise ValueError("A solver's state must have a certificate attribute, as a NamedTuple can.")
+    return state
+
+
 def iterate(
     solver: Solver,
     max_steps: ArrayLike,
     tol: ArrayLike | None,
     shows_progress: bool,
     trace: Callable[[Any], Any] | None = None,
+    gives_up: Callable[[Any], Array] | None = None,
 ) -> tuple[Any, Any]:
-    """`run` on checked arguments. Without a `trace`, `max_steps` need not be static."""
+    """`run` on checked arguments, which also stops at a state for which `gives_up` is true.
+
+    Without a `trace`, `max_steps` need not be static.
+    """
 
     def goes_on(carry: _Run) -> Array:
         proof = carry.state.certificate
         is_done = is_converged(proof, tol) | is_only_rounding(proof) | jnp.isnan(proof.value)
+        if gives_up is not None:
+            is_done |= gives_up(carry.state)
         # The steps are counted here too, so that the loop ends whatever a user's solver does.
         return (jnp.maximum(proof.num_steps, carry.steps) < max_steps) & ~is_done
 
@@ -196,9 +210,7 @@ def iterate(
         rows = jax.tree.map(lambda old, new: old.at[step].set(new), carry.rows, observe(state))
         return _Run(state, rows, step + 1)
 
-    state = checks.instance("The solver", solver, Solver, "be a solvers.Solver").init()
-    if not isinstance(getattr(state, "certificate", None), Certificate):
-        raise ValueError("A solver's state must have a certificate attribute, as a NamedTuple can.")
+    state = first_state(solver)
     first = jax.tree.map(jnp.asarray, observe(state))
     rows = jax.tree.map(lambda row: jnp.repeat(row[None], max_steps, axis=0), first)
     state, rows, steps = while_loop(goes_on, advance, _Run(state, rows, jnp.int32(0)))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 import harsh
 from isojax import isotonic_regression, losses, orders, penalties, project, unimodal_regression
@@ -115,12 +115,66 @@ def test_the_edges_of_a_graph_constrain_nothing(edges):
         orders.graph(3, [*edges, (1, 1)])
 
 
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("absolute", float), slow("quantile", np.float32), slow("expectile", float)]
+)
+def test_bisection_meets_a_target_of_zero_exactly(name, dtype):
+    cycle, y = orders.graph(3, [(0, 1), (1, 2), (2, 0)]), np.array([1, 0, -1], dtype)
+    options = {"loss": make_loss(name, 0.3), "penalty": penalties.hinge([1, 0, 0])}
+    for weights in ([1, 1e6, 1], [1e6, 1, 1e6]):
+        fit = isotonic_regression(y, cycle, weights=weights, **options)
+        assert fit.x.tolist() == [1, 0, -1] and fit.lower_bound == 0
+
+
+@pytest.mark.slow
+def test_a_projection_with_bounds_for_each_entry_meets_a_target_of_zero_exactly():
+    x = project([-1.0, 0, 1], weights=[1e6, 1, 1e6], bounds=(np.full(3, -5), 5))
+    assert x.tolist() == [-1, 0, 1]
+
+
 def test_a_peak_that_rounding_leaves_unproven_is_warned_of():
     rng, seen = np.random.default_rng(0), set()
-    for _ in range(100):
-        y, weights = np.float32([rng.normal(size=8), 10 ** rng.uniform(-4, 4, 8)])
+    for offset in [0, 1e5] * 100:
+        y, weights = np.float32([offset + rng.normal(size=8), 10 ** rng.uniform(-6, 6, 8)])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = unimodal_regression(y, weights=weights)
         seen.add((bool(fit.converged), len(caught)))
     assert seen == {(True, 0), (False, 1)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_heavy_entry_does_not_hide_a_light_one_from_a_unimodal_fit(step):
+    y, weights = np.float32([0.3, 0.5])[::step], [1e6, 100][::step]
+    fit = unimodal_regression(y, weights=weights, loss=losses.quantile(0.001))
+    assert fit.converged and fit.x.tolist() == y.tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "num_levels"), [(losses.tukey(0.2), 1000), (losses.huber(0.2), None)]
+)
+def test_bounds_keep_an_outlier_from_hiding_a_peak(loss, num_levels):
+    bump = np.exp(-(np.linspace(-3, 3, 101) ** 2))
+    y = np.where(np.arange(101) == 10, 9999, bump)
+    fit = unimodal_regression(y, loss=loss, bounds=(0, 2), num_levels=num_levels)
+    assert fit.converged
+    assert_allclose(fit.x[25:], bump[25:], atol=0.15 if num_levels is None else 0.002)
+    with pytest.raises(ValueError, match="low <= high"):
+        unimodal_regression(y, bounds=(2, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (1.5, 4), (None, 12)])
+def test_a_unimodal_fit_on_a_grid_matches_brute_force(bounds):
+    points = np.array([*itertools.product(range(4), repeat=6)])
+    has_fallen = np.logical_or.accumulate(np.diff(points) < 0, axis=1)
+    points = points[~(has_fallen & (np.diff(points) > 0)).any(axis=1)]
+    for y in np.random.default_rng(0).uniform(1, 9, (30, 6)):
+        low, high = bounds or (None, None)
+        x = np.linspace(low or y.min(), high or y.max(), 4)[points]
+        least = special.kl_div(y, x).sum(axis=1).min()
+        fit = unimodal_regression(y, loss=losses.poisson(), bounds=bounds, num_levels=4)
+        assert fit.converged and fit.lower_bound <= least
+        assert_allclose(fit.value, least)

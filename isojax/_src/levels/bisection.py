@@ -84,6 +84,15 @@ def _pooled_value(
     return jnp.maximum(jnp.minimum(found, brackets.high - 1), brackets.low)
 
 
+def rising_to_targets(slopes: Array, x: Array, y: Array, weights: Array) -> Array:
+    """Weighted slopes that stay negative below each target, even where they have underflowed.
+
+    Bisection would take a slope of zero for a flat stretch, and end just below a target of zero.
+    """
+    slightest = -jnp.finfo(slopes.dtype).tiny
+    return jnp.where((x < y) & (weights > 0), jnp.minimum(slopes, slightest), slopes)
+
+
 def bisect(
     graph: Graph,
     slope: Callable[[Array, Array], Array],
@@ -111,7 +120,9 @@ def bisect(
         threshold = floats.from_ordinal(position)
         must_be_above = threshold < low
         may_be_above = (threshold < high) & (brackets.low < brackets.high)
-        shift = (floats.from_ordinal(position + 1) - threshold) / 2
+        spacing = floats.from_ordinal(position + 1) - threshold
+        # Halfway from the last negative float to zero, a residual would be flushed to zero.
+        shift = jnp.where(spacing > jnp.finfo(spacing.dtype).tiny, spacing / 2, 0)
         cost = jnp.where(may_be_above & ~must_be_above, slope(threshold, shift), 0)
         return _Pulls(must_be_above, may_be_above, cost)
 

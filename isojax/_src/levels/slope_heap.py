@@ -28,6 +28,25 @@ class Pieces(NamedTuple):
     heights: tuple[Any, ...]
     rates: tuple[Any, ...] | None
 
+    def confined(self, beyond: Array) -> "Pieces":
+        """The pieces for targets that are clipped to bounds, which they lay this far `beyond`.
+
+        The slope is unchanged between the bounds, and beyond them leads back to the clipped target.
+        So the least optimum, and what it saves, are those of the problem with bounds. There must be
+        one knot at zero, or one on each side of zero with the only rate between them.
+        """
+        if self.rates is None:
+            return self
+        first, last = self.knots[0], self.knots[-1]
+        if len(self.knots) == 1:
+            below, above = jnp.maximum(beyond, 0), jnp.minimum(beyond, 0)
+            heights = -self.rates[0] * below, -self.rates[1] * above
+            return self._replace(heights=heights)
+        below, above = jnp.clip(beyond, 0, -first), jnp.clip(beyond, -last, 0)
+        (lowest, _, highest), (_, rate, _) = self.heights, self.rates
+        heights = lowest, -rate * below, -rate * above, highest
+        return Pieces((first + below, 0.0, last + above), heights, (0.0, rate, rate, 0.0))
+
 
 class _Line(NamedTuple):
     """The function `height + rate * (x - anchor)`, or just the height of a step function.
@@ -253,9 +272,9 @@ def least_optimum(y: Array, weights: Array, pieces: Pieces, owner: Array | None)
     return running(jnp.minimum, roots, reverse=True)
 
 
-def descents(y: Array, weights: Array, pieces: Pieces) -> tuple[Array, Array]:
-    """For each entry, where its descent started, and by how much that lowered the least cost."""
+def descents(y: Array, weights: Array, pieces: Pieces) -> tuple[Array, Array, Array]:
+    """For each entry, where its descent started and ended, and by how much it lowered the cost."""
     entries = _entries(y, weights, pieces, None)
     roots, saved = fused(lambda entries: _roots(entries, True))(entries)
     before = lax.pad(roots[:-1], jnp.array(-jnp.inf, y.dtype), [(1, 0, 0)])
-    return jnp.maximum(before, entries.start), saved
+    return jnp.maximum(before, entries.start), roots, saved

@@ -16,7 +16,7 @@ from isojax._src.interface.bounds import checked_bounds, split_bounds, tightened
 from isojax._src.interface.checks import Bounds
 from isojax._src.interface.size_classes import MAX_PADDED, in_size_class
 from isojax._src.levels import host_cuts
-from isojax._src.levels.bisection import bisect
+from isojax._src.levels.bisection import bisect, rising_to_targets
 from isojax._src.numerics import floats
 from isojax._src.numerics.callbacks import interruptible
 from isojax._src.numerics.loops import indices
@@ -60,7 +60,8 @@ def _bisect(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds:
 
     def slope(x: Array, shift: Array) -> Array:
         residual = (at_entries(x * shrink, owner) - y * shrink) + at_entries(shift * shrink, owner)
-        return node_sum(weights * residual, owner, graph.size)
+        slopes = rising_to_targets(weights * residual, at_entries(x, owner), y, weights)
+        return node_sum(slopes, owner, graph.size)
 
     x, _ = bisect(graph, slope, least, greatest)
     return filled(graph, x, node_sum(weights, owner, graph.size) > 0, (low, high))

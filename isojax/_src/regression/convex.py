@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from isojax._src.interface.solution import rounding
 from isojax._src.levels import slope_heap, taut_string
-from isojax._src.levels.bisection import bisect
+from isojax._src.levels.bisection import bisect, rising_to_targets
 from isojax._src.losses.custom import Custom
 from isojax._src.numerics import floats
 from isojax._src.numerics.loops import running
@@ -20,13 +20,17 @@ from isojax._src.regression.problem import Fit, Problem, normalized
 Method = Callable[[Problem], tuple[Array, Array]]
 
 
+def excess_of_floats(problem: Problem, x: Array) -> Array:
+    """How far above the optimum a minimizer can cost, if it is right to a few units of rounding."""
+    if problem.loss.is_piecewise_linear:
+        return jnp.zeros((), x.dtype)
+    return problem.cost_of_rounding(x, 2 * jnp.finfo(x.dtype).eps * jnp.abs(x))
+
+
 def _fit_near(problem: Problem, x: Array, steps: Array) -> Fit:
     """The `Fit` of a minimizer that is right to a few units of rounding."""
     fixed, at = lax.stop_gradient((problem, x))
-    bound = fixed.objective(at)
-    if not problem.loss.is_piecewise_linear:
-        bound -= fixed.cost_of_rounding(at, 2 * jnp.finfo(x.dtype).eps * jnp.abs(at))
-    return Fit(x, bound, jnp.array(True), steps)
+    return Fit(x, fixed.objective(at) - excess_of_floats(fixed, at), jnp.array(True), steps)
 
 
 def solve_for_means(problem: Problem) -> Fit:
@@ -66,7 +70,10 @@ def by_bisection(problem: Problem) -> tuple[Array, Array]:
             power = jnp.sign(slopes) / floats.inverse_unit(jnp.asarray(steepest))
             slopes = jnp.where(jnp.abs(slopes) == steepest, power, slopes / shrink)
         slopes = weights * jnp.clip(slopes, -limit, limit)
-        return problem.by_node(slopes + bias * jnp.abs(slopes))
+        slopes += bias * jnp.abs(slopes)
+        if not isinstance(problem.loss, Custom):
+            slopes = rising_to_targets(slopes, problem.at(x), problem.y, weights)
+        return problem.by_node(slopes)
 
     return bisect(problem.graph, slope, *problem.limits(), kink=kink)
 

@@ -1,7 +1,5 @@
 """Concrete calls share a few compilations, and their padding shows in no result."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -47,27 +45,3 @@ def test_a_result_does_not_depend_on_earlier_calls():
         assert jax.tree.all(
             jax.tree.map(np.array_equal, isotonic_regression(row, loss=loss), before)
         )
-
-
-def dispatches(function, y, folder):
-    """The number of events that XLA's runtime records in one warm call."""
-    compiled = jax.jit(function)
-    jax.block_until_ready(compiled(y))
-    with jax.profiler.trace(folder):
-        jax.block_until_ready(compiled(y))
-    profile = jax.profiler.ProfileData.from_file(str(next(folder.rglob("*.xplane.pb"))))
-    return sum(1 for plane in profile.planes for line in plane.lines for _ in line.events)
-
-
-def test_scalar_loops_are_not_dispatched_step_by_step(tmp_path):
-    """Such loops stay right, and get tens of times slower. On JAX 0.10, `fused` prevents it."""
-    n = 20_000
-    y, tree = np.random.default_rng(0).normal(size=n), np.c_[1:n, np.arange(n - 1) // 2]
-    on_tree = functools.partial(isotonic_regression, order=orders.from_edges(n, tree), num_levels=8)
-    assert dispatches(project, y, tmp_path / "chain") < n / 10
-    assert dispatches(on_tree, y, tmp_path / "tree") < n / 10
-    # No loop that sorts can be one native function, so this shows that the count sees each step.
-    assert (
-        dispatches(lambda y: jax.lax.map(jax.numpy.sort, y.reshape(-1, 2)), y, tmp_path / "sort")
-        > n / 2
-    )

@@ -105,13 +105,18 @@ def test_tiny_constant_problems_compile(n):
         ("forest", {"loss": losses.cauchy(0.1), **VARIATION}),
     ],
 )
-def test_no_scalar_loop_copies_an_array(kind, options):
-    """Such a copy makes a solver quadratic, and shows in the compiled program at any size."""
-    order = random_case(kind, 1000, np.random.default_rng(3)).order
+@pytest.mark.parametrize("size", [1000, 10_000])
+def test_no_scalar_loop_copies_an_array(kind, options, size):
+    """Such a copy makes a solver quadratic. At the greater size each step is a call of its own."""
+    if kind == "tied":
+        order = orders.from_points(np.arange(size) // 2)
+    else:
+        order = random_case(kind, size, np.random.default_rng(3)).order
     fit = jax.jit(lambda y: isojax.isotonic_regression(y, order, **options))
     program = fit.lower(np.zeros(order.shape)).compile().as_text()
     bodies = dict(re.findall(r"^%(\S+) \([^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
     loops = re.findall(r" while\(.*body=%([\w.\-]+).*jit\(inside\)", program)
+    loops += [step for name in loops for step in re.findall(r"to_apply=%([\w.\-]+)", bodies[name])]
     long_array = r"\[[\d,]*\d{3}[\d,]*\]\S*"
     assert loops
     assert not [name for name in loops if re.search(rf"{long_array} copy\(", bodies[name])]

@@ -70,12 +70,18 @@ def _lanes(count: int) -> int:
     return lanes if lanes < 16 else -(-lanes // 8) * 8
 
 
+@fused
+def _minima_before(ends: Array) -> tuple[Array, Array]:
+    """The least of all these values, and for each one the least of those before it."""
+    infinity = jnp.array(jnp.inf, ends.dtype)
+    return scan(lambda least, end: (lesser(end, least), least), infinity, ends)
+
+
 def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tuple[Array, Array]:
     """A row's message, less its least, and the bits of the levels at which it improves."""
     # First comes each lane's minimum, and then the minimum of all the lanes before it.
     ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
-    infinity = jnp.array(jnp.inf, totals.dtype)
-    least, before = scan(lambda least, end: (lesser(end, least), least), infinity, ends)
+    least, before = _minima_before(ends)
 
     def descend(state: _Descent, total: Array) -> tuple[_Descent, Array]:
         improves = total < state.lowest

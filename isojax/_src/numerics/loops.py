@@ -4,10 +4,12 @@ Under `shard_map`, JAX demands that a loop's first carry already varies across t
 later one does. The loops here mark it so, which lets a solver start from constants.
 """
 
+import contextlib
 import contextvars
+import enum
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -22,7 +24,50 @@ _T = TypeVar("_T")
 # From this many entries on, an array repays the compilation of a method that is faster but takes
 # more code.
 LONG = 2**12
-_IS_FUSED = contextvars.ContextVar("is_fused", default=False)
+# XLA thinks of threads for a kernel whose arrays take 256 KiB. A function's kernels cannot come to
+# that size if its arguments take less than a quarter of it.
+_LARGE_BYTES = 2**16
+
+
+class _Place(enum.Enum):
+    """Where the code that is being traced stands, in relation to a `fused` function."""
+
+    OUTSIDE = enum.auto()
+    IN_SMALL_FUNCTION = enum.auto()
+    IN_LARGE_FUNCTION = enum.auto()
+    IN_LOOP_OF_LARGE_FUNCTION = enum.auto()
+
+
+_PLACE = contextvars.ContextVar("place", default=_Place.OUTSIDE)
+
+
+@contextlib.contextmanager
+def _at(place: _Place) -> Iterator[None]:
+    token = _PLACE.set(place)
+    try:
+        yield
+    finally:
+        _PLACE.reset(token)
+
+
+def _is_in_large_function() -> bool:
+    return _PLACE.get() in (_Place.IN_LARGE_FUNCTION, _Place.IN_LOOP_OF_LARGE_FUNCTION)
+
+
+def _native(function: Callable[..., _T]) -> Callable[..., _T]:
+    """The function as a call that XLA keeps, and is asked to compile into one native function."""
+
+    @jax.jit
+    def inside(*args: Any) -> _T:
+        # Without these marks, the calls within the function would inherit the marks of its call.
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            return function(*args)
+
+    def call(*args: Any) -> _T:
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return inside(*args)
+
+    return call
 
 
 def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callable[..., _T]:
@@ -30,8 +75,11 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
 
     Without the hint the CPU runtime dispatches each operation of a large loop body apart, at tens
     of times the cost. Results do not depend on it. The function may hold only loops, indexing and
-    arithmetic: no sort, scatter, callback or code of the user's. A fused function that it calls
-    becomes part of it.
+    arithmetic: no sort, scatter, callback or code of the user's.
+
+    XLA may decline a function on large arrays, in order to use threads. So the loops of such a
+    function are marked one by one as well: see `_native_loop`. A fused function that another one
+    calls becomes part of its caller, and has its loops marked as outermost ones.
 
     Args:
       function: The loops.
@@ -39,31 +87,39 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
         The function must read or return every leaf of it.
     """
 
-    @jax.jit
-    def inside(*args: Any) -> tuple[_T, Array]:
-        # Without these marks, the calls within a scan of one step would inherit the marks of the
-        # enclosing function.
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            # XLA aborts if a fused function has an unused parameter. So the first entry of every
-            # argument goes into an extra result, which is then thrown away.
-            read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
-            witness = functools.reduce(jnp.logical_xor, [a.ravel()[0].astype(bool) for a in read])
-            token = _IS_FUSED.set(True)
-            try:
-                return function(*args), witness
-            finally:
-                _IS_FUSED.reset(token)
+    def with_witness(place: _Place, *args: Any) -> tuple[_T, Array]:
+        # XLA aborts if a fused function has an unused parameter. So the first entry of every
+        # argument goes into an extra result, which is then thrown away.
+        read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
+        witness = functools.reduce(jnp.logical_xor, [a.ravel()[0].astype(bool) for a in read])
+        with _at(place):
+            return function(*args), witness
+
+    def compiled_for(place: _Place) -> Callable[..., _T]:
+        native = _native(functools.partial(with_witness, place))
+
+        def run(*args: Any) -> _T:
+            # The barrier stops XLA from folding a constant argument into the function, which would
+            # leave its parameter unused.
+            hidden = lax.optimization_barrier(unsharded(args))
+            return unsharded(lax.optimization_barrier(native(*hidden))[0])
+
+        return run
+
+    on_small = compiled_for(_Place.IN_SMALL_FUNCTION)
+    on_large = jax.custom_jvp(compiled_for(_Place.IN_LARGE_FUNCTION))
+    # A `_native_scan` has no reverse mode, so derivatives go through the loops of `lax`.
+    on_large.defjvp(functools.partial(jax.jvp, on_small))
 
     @functools.wraps(function)
     def call(*args: Any) -> _T:
-        if _IS_FUSED.get() or any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(args)):
+        if _is_in_large_function():
+            with _at(_Place.IN_LARGE_FUNCTION):
+                return function(*args)
+        sizes = [jnp.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(args)]
+        if _PLACE.get() is _Place.IN_SMALL_FUNCTION or 0 in sizes:
             return function(*args)
-        # The barrier stops XLA from folding a constant argument into the function, which would
-        # leave its parameter unused.
-        hidden = lax.optimization_barrier(unsharded(args))
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            results = inside(*hidden)
-        return unsharded(lax.optimization_barrier(results)[0])
+        return on_small(*args) if sum(sizes) < _LARGE_BYTES else on_large(*args)
 
     return call
 
@@ -142,8 +198,44 @@ def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T])
         carry = widened
 
 
+def _nested(step: Callable[..., _T]) -> Callable[..., _T]:
+    """The step of a loop in a large function, within which no loop is an outermost one."""
+    return _at(_Place.IN_LOOP_OF_LARGE_FUNCTION)(step)
+
+
+def _native_step(step: Callable[[_T], _T]) -> Callable[[_T], _T]:
+    """A loop's step as one native function."""
+
+    # The call returns the leaves in reverse. If a body is just a call that maps each leaf to its
+    # own place, XLA mistakes the whole carry for a constant, and moves the call out of the loop.
+    @_native
+    def reversed_leaves(carry: _T) -> list[Array]:
+        return jax.tree.leaves(step(carry))[::-1]
+
+    return lambda carry: jax.tree.structure(carry).unflatten(reversed_leaves(carry)[::-1])
+
+
+def _native_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T) -> _T:
+    """A loop that stays one native function however large its arrays are.
+
+    XLA declines a function if a loop's body in it has two independent operations on large arrays,
+    even ones that touch a single entry. It does not look into a call that it has already accepted,
+    so each step is such a call.
+
+    XLA also declines a function that fills or copies a large array. So an outermost loop is a call
+    of its own. As XLA copies a first carry right beside the loop that takes it, the call stands in
+    a second loop, which receives those copies and ends after one step.
+    """
+    loop = functools.partial(lax.while_loop, proceed, _native_step(step))
+    if _PLACE.get() is _Place.IN_LOOP_OF_LARGE_FUNCTION:
+        return loop(carry)
+    return lax.while_loop(proceed, _native_step(loop), carry)
+
+
 def while_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T) -> _T:
     """`lax.while_loop`, whose first carry may be a constant under `shard_map`."""
+    if _is_in_large_function():
+        return _native_loop(proceed, *_settled(_nested(step), carry, operator.call))
     return lax.while_loop(proceed, *_settled(step, carry, operator.call))
 
 
@@ -158,20 +250,58 @@ def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
     return lax.cond(condition, step, lambda same: same, carry)
 
 
+class _Counted(NamedTuple):
+    counter: Array
+    carry: Any
+
+
+def _native_scan(
+    step: Callable[[_T, Any], Any], carry: _T, rows: Any, length: int, reverse: bool, unroll: int
+) -> tuple[_T, Any]:
+    """A scan as a `_native_loop`. `lax.scan` would read rows and write results outside the step."""
+    # The cache of `jit` lets the step be traced just once.
+    step = jax.jit(_nested(step), inline=True)
+    row = jax.tree.map(lambda array: get(array, 0), rows)
+    result = jax.eval_shape(step, carry, row)[1]
+    results = jax.tree.map(lambda one: jnp.zeros((length, *one.shape), one.dtype), result)
+
+    def advance(count: int, state: _Counted) -> _Counted:
+        carry, results = state.carry
+        start = length - count - state.counter if reverse else state.counter
+        tile = jax.tree.map(lambda array: get_tile(array, start, count), rows)
+        found = [None] * count
+        for offset in sorted(range(count), reverse=reverse):
+            carry, found[offset] = step(carry, jax.tree.map(operator.itemgetter(offset), tile))
+        stacked = jax.tree.map(lambda *values: jnp.stack(values), *found)
+        results = jax.tree.map(lambda array, new: put_tile(array, start, new), results, stacked)
+        return _Counted(state.counter + count, (carry, results))
+
+    state, rest = _Counted(as_int(0), (carry, results)), length % unroll
+    if length >= unroll:
+        whole_tile = functools.partial(advance, unroll)
+        state = while_loop(lambda state: state.counter < length - rest, whole_tile, state)
+    return advance(rest, state).carry if rest else state.carry
+
+
 def scan(
-    step: Callable[[_T, Any], Any], carry: _T, rows: Any = None, **options: Any
+    step: Callable[[_T, Any], Any],
+    carry: _T,
+    rows: Any = None,
+    *,
+    length: int | None = None,
+    reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[_T, Any]:
     """`lax.scan`, whose first carry may be a constant under `shard_map`."""
 
     def first_step(step: Any, carry: _T) -> _T:
         return step(carry, jax.tree.map(lambda row: row[0], rows))[0]
 
-    return lax.scan(*_settled(step, carry, first_step), rows, **options)
-
-
-class _Counted(NamedTuple):
-    counter: Array
-    carry: Any
+    if _is_in_large_function():
+        length = len(jax.tree.leaves(rows)[0]) if length is None else length
+        return _native_scan(step, carry, rows, length, reverse, unroll)
+    step, carry = _settled(step, carry, first_step)
+    return lax.scan(step, carry, rows, length=length, reverse=reverse, unroll=unroll)
 
 
 def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T], carry: _T) -> _T:

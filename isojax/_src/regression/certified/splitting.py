@@ -341,7 +341,8 @@ def _split(
 
     no, zero = jnp.array(False), jnp.int32(0)
     untried = Refined(copied, no, zero, no, zero, memory._replace(needs=None))
-    refined = while_loop(goes_on, attempt, _Attempt(untried, zero)).refined
+    # An attempt has vector stages, for which XLA may use threads, so its loops are outermost ones.
+    refined = while_loop(goes_on, fused(attempt), _Attempt(untried, zero)).refined
     size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
     following = refined.windows._replace(table=table)

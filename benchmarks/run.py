@@ -20,7 +20,8 @@ def _measure(name: str, commit: str | None) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    epilog = "With --newest before all other arguments, the script uses the newest Python and JAX."
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__, epilog=epilog)
     parser.add_argument("rows", nargs="*", help="By default, all of them.")
     parser.add_argument("--against", metavar="COMMIT", help="Time an earlier commit in turn.")
     flags = parser.parse_args()

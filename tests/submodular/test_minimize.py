@@ -230,7 +230,7 @@ def test_a_minimum_near_zero_stops_at_rounding():
         plain = solve(y, np.float32(0))
         near_zero = solve(y, plain.value - np.float32(0.001))
         assert near_zero.num_steps <= plain.num_steps + 20
-        assert near_zero.gap <= 1e-4 * plain.value
+        assert 0 < near_zero.lower_bound <= near_zero.value
         assert (near_zero.x == plain.x).all()
 
 

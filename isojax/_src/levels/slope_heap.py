@@ -40,8 +40,7 @@ class Pieces(NamedTuple):
         first, last = self.knots[0], self.knots[-1]
         if len(self.knots) == 1:
             below, above = jnp.maximum(beyond, 0), jnp.minimum(beyond, 0)
-            heights = -self.rates[0] * below, -self.rates[1] * above
-            return self._replace(heights=heights)
+            return self._replace(heights=(-self.rates[0] * below, -self.rates[1] * above))
         below, above = jnp.clip(beyond, 0, -first), jnp.clip(beyond, -last, 0)
         (lowest, _, highest), (_, rate, _) = self.heights, self.rates
         heights = lowest, -rate * below, -rate * above, highest

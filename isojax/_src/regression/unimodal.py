@@ -140,6 +140,7 @@ def _tried(problem: Problem, passes: _Pass, splits: _Splits, split: Array) -> _S
 
     def from_one_end(row: tuple[Array, Array, _Pass]) -> tuple[Array, Array, Array]:
         is_flipped, count, (steps, _, root) = row
+        assert root is not None
         own, is_inside = _turned(problem, is_flipped), place < count
         own = own._replace(weights=jnp.where(is_inside, own.weights, 0))
         x = own.clip(running(jnp.minimum, jnp.where(is_inside, root, jnp.inf), reverse=True))
@@ -193,7 +194,8 @@ def _best_split(
         whole, within = problem.entry_losses(nearest), _costs(problem, nearest)
         constant = jnp.where(whole > within, whole - within, 0).sum()
         bound += constant - rounding(constant)
-    return splits.best, *(units.restore(part, problem.loss) for part in (bound, splits.excess))
+    bound, excess = (units.restore(part, problem.loss) for part in (bound, splits.excess))
+    return splits.best, bound, excess
 
 
 @functools.partial(jax.jit, static_argnames=("num_levels", "has_bounds"))

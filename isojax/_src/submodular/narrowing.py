@@ -84,13 +84,19 @@ class _Attempts(NamedTuple):
     is_noisy: Array
 
 
-class _Watched(NamedTuple):
-    """A solver's state; its windows and gap at the last look; and whether to cut it short."""
+class _Look(NamedTuple):
+    """The windows that a solver's minorant allows, its gap, and whether to cut it short."""
 
-    state: Any
     windows: _Windows
     gap: Array
     is_held_up: Array
+
+
+class _Watched(NamedTuple):
+    """A solver's state, and the last look at it."""
+
+    state: Any
+    look: _Look
 
     @property
     def certificate(self) -> Certificate:
@@ -112,7 +118,7 @@ def _merged(old: Certificate, new: Certificate, is_whole: Array) -> Certificate:
     )
 
 
-def _allowed_by(state: Any, oracle: Oracle, attempts: _Attempts, old_gap: Array) -> _Watched:
+def _look_at(state: Any, oracle: Oracle, attempts: _Attempts, before: _Look) -> _Look:
     """The windows that a solver's minorant leaves, within those of its attempt."""
     order, graph, proof = oracle.order, graph_of(oracle.order), state.certificate
     mean = collect(order, state.mean_subgradient).astype(proof.value.dtype)
@@ -129,9 +135,9 @@ def _allowed_by(state: Any, oracle: Oracle, attempts: _Attempts, old_gap: Array)
     cell, steepness = indices(mean.shape[1])[None], jnp.abs(mean)
     is_left = (first[:, None] <= cell) & (cell < last[:, None])
     gap = proof.value - proof.lower_bound
-    factor = jnp.where(_PROGRESS * gap > old_gap, _DWARFING_IF_SLOW, _DWARFING)
+    factor = jnp.where(_PROGRESS * gap > before.gap, _DWARFING_IF_SLOW, _DWARFING)
     is_dwarfed = factor * jnp.where(is_left, steepness, 0).max() < steepness.max()
-    return _Watched(state, (first, last), gap, is_dwarfed & jnp.isfinite(gap) & attempts.may_cut)
+    return _Look((first, last), gap, is_dwarfed & jnp.isfinite(gap) & attempts.may_cut)
 
 
 def _watched(solver: solvers.Solver, oracle: Oracle, attempts: _Attempts) -> solvers.Solver:
@@ -139,21 +145,18 @@ def _watched(solver: solvers.Solver, oracle: Oracle, attempts: _Attempts) -> sol
 
     def init() -> _Watched:
         no_gap = jnp.full_like(attempts.certificate.value, jnp.inf)
-        return _Watched(solvers.first_state(solver), attempts.windows, no_gap, jnp.array(False))
+        no_look = _Look(attempts.windows, no_gap, jnp.array(False))
+        return _Watched(solvers.first_state(solver), no_look)
 
     def step(old: _Watched) -> _Watched:
-        new = old._replace(state=solver.step(old.state))
-        if not hasattr(new.state, "mean_subgradient"):
-            return new
-        count = new.certificate.num_steps
+        state = solver.step(old.state)
+        if not hasattr(state, "mean_subgradient"):
+            return _Watched(state, old.look)
+        count = state.certificate.num_steps
         is_due = (count >= _FIRST_LOOK) & (count & (count - 1) == 0)
-        is_due |= solvers.is_only_rounding(new.certificate)
-
-        def look(_: object) -> tuple[object, ...]:
-            return _allowed_by(new.state, oracle, attempts, old.gap)[1:]
-
-        # The solver's state stays outside the branch, which would copy it.
-        return _Watched._make((new.state, *only_if(is_due, look, old[1:])))
+        is_due |= solvers.is_only_rounding(state.certificate)
+        look_again = functools.partial(_look_at, state, oracle, attempts)
+        return _Watched(state, only_if(is_due, look_again, old.look))
 
     return solvers.Solver(init, step)
 
@@ -181,7 +184,7 @@ def solve(
             return jnp.clip(levels, spread(order, first), spread(order, last))
 
         def gives_up(watched: _Watched) -> Array:
-            return watched.is_held_up | (watched.certificate.refuted & ~state.is_whole)
+            return watched.look.is_held_up | (watched.certificate.refuted & ~state.is_whole)
 
         within = oracle._replace(
             value=lambda levels: oracle.value(confined(levels)),
@@ -195,16 +198,17 @@ def solve(
         # At a value of zero any rounding passes for convergence, so it is made as small as can be.
         is_unsure = ~solvers.is_converged(merged, tol) | (merged.value == 0)
         is_gaining = state.is_whole | state.was_cut | (2 * new.rounding < old.rounding)
-        is_narrower = (end.windows[1] - end.windows[0] < last - first).any()
+        windows = end.look.windows
+        is_narrower = (windows[1] - windows[0] < last - first).any()
         is_stalled = solvers.is_only_rounding(new)
-        is_cut = end.is_held_up & ~is_stalled
+        is_cut = end.look.is_held_up & ~is_stalled
         narrows = is_narrower & ((is_stalled & is_gaining) | is_cut)
         # An attempt that was cut short has seen too little to tell noise from a true violation. So
         # if the next one is refuted, the search starts again and cuts nothing short.
         restarts = state.was_cut & new.refuted
         return _Attempts(
             certificate=merged,
-            windows=jax.tree.map(functools.partial(jnp.where, restarts), whole, end.windows),
+            windows=jax.tree.map(functools.partial(jnp.where, restarts), whole, windows),
             goes_on=((is_unsure & narrows) | restarts) & (merged.num_steps < max_steps),
             is_whole=restarts,
             may_cut=state.may_cut & ~restarts,

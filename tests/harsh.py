@@ -104,6 +104,27 @@ def require(holds, claim, setting, seed, problems, **found):
         )
 
 
+def _underflow(problems):
+    """A term that underflows is lost before its weight is applied."""
+    tiny = WIDE(np.finfo(problems.y.dtype).tiny)
+    return SIZE * tiny * np.maximum(problems.weights.max(axis=1), 1)
+
+
+def check_claims(setting, problems, fit, check, **found):
+    """Checks the bound and `converged`, given the `value`, the `optimum`, and that `rounded`."""
+    value, optimum, rounded = found["value"], found["optimum"], found["rounded"]
+    x, underflow = fit.x.reshape(-1, SIZE), _underflow(problems)
+    check(fit.lower_bound <= optimum + underflow, "The bound is above the optimum", **found)
+    # Rounding to the floats excuses a few times what it costs the optimum, and no more.
+    tol = 1e-6 if setting.dtype == "float64" else 1e-4
+    excused = tol * value + 64 * abs(rounded - optimum) + underflow
+    if setting.loss == "huber":
+        # The float nearest to the least optimum can lie just outside a flat stretch.
+        missed = np.where(x == problems.y, 0, np.spacing(x).astype(WIDE))
+        excused += (problems.weights * missed**2 / 8).sum(axis=1)
+    check(~fit.converged | (value <= optimum + excused), "It converged too soon", **found)
+
+
 def check_certificates(setting, seed, count):
     """Checks what a fit claims, against the real-valued optimum. Gives the share that converged."""
     rng = np.random.default_rng(seed)
@@ -118,8 +139,7 @@ def check_certificates(setting, seed, count):
     check(inside & np.array([case.holds(row) for row in x]), "The fit is infeasible")
 
     info, value = np.finfo(setting.dtype), oracle.value(x.astype(WIDE))
-    # A term that underflows is lost before its weight is applied.
-    underflow = SIZE * WIDE(info.tiny) * np.maximum(problems.weights.max(axis=1), 1)
+    underflow = _underflow(problems)
     is_close = abs(fit.value - value) <= 32 * info.eps * value + underflow
     overflows = (fit.value == np.inf) & (value > info.max * 1e-7)
     check(is_close | overflows, "The value is not the objective", reported=fit.value, value=value)
@@ -127,15 +147,7 @@ def check_certificates(setting, seed, count):
     best = oracle.minimizer(x.astype(WIDE))
     optimum, rounded = oracle.value(best), oracle.value(best.astype(setting.dtype).astype(WIDE))
     found = {"value": value, "best": best, "optimum": optimum, "rounded": rounded}
-    check(fit.lower_bound <= optimum + underflow, "The bound is above the optimum", **found)
-    # Rounding to the floats excuses a few times what it costs the optimum, and no more.
-    tol = 1e-6 if setting.dtype == "float64" else 1e-4
-    excused = tol * value + 64 * abs(rounded - optimum) + underflow
-    if setting.loss == "huber":
-        # The float nearest to the least optimum can lie just outside a flat stretch.
-        missed = np.where(x == problems.y, 0, np.spacing(x).astype(WIDE))
-        excused += (problems.weights * missed**2 / 8).sum(axis=1)
-    check(~fit.converged | (value <= optimum + excused), "It converged too soon", **found)
+    check_claims(setting, problems, fit, check, **found)
     return fit.converged.mean()
 
 

@@ -33,6 +33,13 @@ class Setting(NamedTuple):
         return "-".join(["unimodal", *self[:2], "bounded" if self.bounded else "free"])
 
 
+SETTINGS = [
+    Setting("quantile", "float32", bounded=False),
+    Setting("huber", "float32", bounded=True),
+    Setting("expectile", "float32", bounded=True),
+]
+
+
 def draw(setting, count, rng):
     """The problems of a chain in a random sequence, some with an extreme level or one bound."""
     plain = harsh_problems.Setting("chain", setting.loss, setting.dtype)
@@ -97,17 +104,12 @@ def check_certificates(setting, seed, count):
     inside = (problems.low <= fit.x.min(axis=1)) & (fit.x.max(axis=1) <= problems.high)
     check(inside & ~(has_fallen & (np.diff(fit.x) > 0)).any(axis=1), "The fit is infeasible")
 
-    wide, info = problems.astype(WIDE), np.finfo(setting.dtype)
+    wide = problems.astype(WIDE)
     best = minimizer(setting.loss, wide)
     value, optimum, rounded = (
         objective(setting.loss, wide, x.astype(WIDE))
-        for x in (fit.x, best, best.astype(info.dtype))
+        for x in (fit.x, best, best.astype(setting.dtype))
     )
     found = {"value": value, "best": best, "optimum": optimum, "rounded": rounded}
-    # A term that underflows is lost before its weight is applied.
-    underflow = SIZE * WIDE(info.tiny) * np.maximum(problems.weights.max(axis=1), 1)
-    check(fit.lower_bound <= optimum + underflow, "The bound is above the optimum", **found)
-    tol = 1e-6 if setting.dtype == "float64" else 1e-4
-    excused = tol * value + 64 * abs(rounded - optimum) + underflow
-    check(~fit.converged | (value <= optimum + excused), "It converged too soon", **found)
+    harsh.check_claims(setting, problems, fit, check, **found)
     return fit.converged.mean()

@@ -80,6 +80,17 @@ def test_derivatives_match_finite_differences(interpolation):
     check_grads(predict, (y, w + 0.5, QUERIES), order=1, eps=1e-6)
 
 
+@pytest.mark.slow
+def test_knots_that_nearly_tie_have_derivatives_in_float32():
+    def at(x, y):
+        return fit_curve(x, y)(np.float32(2e-20))
+
+    x = np.float32([1e-20, 3e-20, 1])
+    for derivative in (jax.grad(at), jax.jacfwd(at), jax.hessian(at)):
+        assert not jax.jit(derivative)(x, np.float32([0, 0, 1])).any()
+    assert_allclose(jax.jit(jax.grad(at))(x, np.float32([0, 1, 2])), [-2.5e19, -2.5e19, 0], 1e-6)
+
+
 def test_a_masked_entry_may_be_nan():
     x, y, w = np.array([[2, np.nan, 1, 3, 9], [4, np.nan, 0, 6, np.nan], [1, 0, 1, 1, 0]])
     assert_allclose(fit_curve(x, y, weights=w)([1.5, 99]), [2, 6])

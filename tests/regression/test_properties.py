@@ -4,6 +4,8 @@ import pytest
 
 import harsh
 import harsh_minimize
+import harsh_unimodal
+import harsh_units
 from reference import slow
 
 
@@ -38,6 +40,26 @@ def test_certificates_of_minimize(setting):
     share = harsh_minimize.check_certificates(setting, 0, setting.batch)
     # Without a grid, a stiff penalty or a flat loss can leave the windows too wide for the budget.
     assert share >= (0.97 if setting.on_grid else 0.65)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", harsh_unimodal.SETTINGS, ids=str)
+def test_certificates_of_unimodal_fits(setting):
+    assert harsh_unimodal.check_certificates(setting, 0, setting.batch) > 0.97
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("interpolation", ["linear", "centered"])
+def test_derivatives_of_curves_at_any_size(interpolation):
+    setting = harsh_units.CurveSetting(interpolation)
+    assert harsh_units.check_curve(setting, 0, setting.batch) > 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["poisson", "cauchy"])
+def test_derivatives_of_fits_at_any_size(loss):
+    setting = harsh_units.FitSetting("chain", loss)
+    assert harsh_units.check_fit(setting, 0, setting.batch) > 0.5
 
 
 @pytest.mark.slow

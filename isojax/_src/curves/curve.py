@@ -26,15 +26,48 @@ def _clip(x: Any, low: Any, high: Any, xp: Any) -> Any:
     return np.clip(x, low, high) if xp is np else floats.clip(x, low, high)
 
 
+def _per_width(half: Any, ends: tuple[Any, Any], xp: Any) -> Any:
+    """Twice `half`, over the distance between the ends; or zero if they coincide."""
+    # Halves cannot overflow.
+    width = ends[1] / 2 - ends[0] / 2
+    divide = operator.truediv if xp is np else floats.ratio
+    return xp.where(width > 0, divide(half, xp.where(width > 0, width, 1)), 0)
+
+
+def _line(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: Any) -> Any:
+    share, (a, b) = _per_width(x / 2 - ends[0] / 2, ends, xp), values
+    return xp.clip(2 * (a / 2 + share * (b / 2 - a / 2)), xp.minimum(a, b), xp.maximum(a, b))
+
+
+_Pair = tuple[Array, Array]
+
+
+@jax.custom_jvp
+def _traced_line(x: Array, ends: _Pair, values: _Pair) -> Array:
+    return _line(x, ends, values, jnp)
+
+
+@_traced_line.defjvp
+def _traced_line_jvp(
+    primals: tuple[Array, _Pair, _Pair], tangents: tuple[Array, _Pair, _Pair]
+) -> _Pair:
+    """The derivative by way of the slope, as that of the share can overflow on a flat line."""
+    (x, ends, (a, b)), (x_dot, ends_dot, values_dot) = primals, tangents
+    # The inverse may ask for a level that lies beyond its line by rounding.
+    share = _clip(_per_width(x / 2 - ends[0] / 2, ends, jnp), 0, 1, jnp)
+    # An infinite slope would give NaN even in a direction that moves neither `x` nor the ends.
+    largest = jnp.finfo(x.dtype).max
+    slope = _clip(_per_width(b / 2 - a / 2, ends, jnp), -largest, largest, jnp)
+
+    def blended(pair: _Pair) -> Array:
+        return (1 - share) * pair[0] + share * pair[1]
+
+    return _traced_line(*primals), blended(values_dot) + slope * (x_dot - blended(ends_dot))
+
+
 def between(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: Any) -> Any:
     """The line through two points, which stays between their values whatever the rounding."""
-    # Halves cannot overflow.
-    (left, right), (a, b) = ends, values
-    width = right / 2 - left / 2
-    share = xp.where(width > 0, (x / 2 - left / 2) / xp.where(width > 0, width, 1), 0)
-    line = 2 * (a / 2 + share * (b / 2 - a / 2))
-    inside = xp.clip(line, xp.minimum(a, b), xp.maximum(a, b))
-    return inside if xp is np else lax.stop_gradient(inside) + (line - lax.stop_gradient(line))
+    return _line(x, ends, values, np) if xp is np else _traced_line(x, ends, values)
 
 
 def on_line(knots: Any, values: Any, x: Any, step: bool, xp: Any) -> Any:

@@ -45,7 +45,7 @@ def _centred(x: Array, fit: Array, weights: Array, bounds: Any) -> Array:
     block = jnp.cumsum(as_int(jnp.pad(fit[1:] != fit[:-1], (1, 0))))
     counts = jnp.bincount(block, length=len(x))
     first, last = x[(jnp.cumsum(counts) - counts)[block]], x[(jnp.cumsum(counts) - 1)[block]]
-    share, _ = shares(weights / weights.max(), block, len(x))
+    share, _ = shares(weights * floats.inverse_unit(weights.max()), block, len(x))
     # An offset from the block's first point keeps a single point's place exact. Halves of
     # differences cannot overflow.
     half = jax.ops.segment_sum(share * (x / 2 - first / 2), block, len(x))[block]

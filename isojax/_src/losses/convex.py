@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +12,7 @@ from isojax._src.interface import checks
 from isojax._src.levels.slope_heap import Pieces
 from isojax._src.losses.base import Loss, LossFunction, named
 from isojax._src.losses.residual import Residual, Scaled
+from isojax._src.numerics import floats
 from isojax._src.numerics.transforms import pytree
 
 
@@ -171,24 +173,32 @@ def expectile(level: ArrayLike) -> LossFunction:
 _TERMS = 17
 
 
+@jax.custom_jvp
+def _log_ratio(p: Array, y: Array) -> Array:
+    """`log(p / y)`. The derivative of the ratio itself would overflow at a tiny `y`."""
+    return jnp.log(jnp.clip(p / y, jnp.finfo(p.dtype).tiny, jnp.finfo(p.dtype).max))
+
+
+_log_ratio.defjvps(lambda p_dot, _, p, y: p_dot / p, lambda y_dot, _, p, y: -y_dot / y)
+
+
 def _poisson(p: Array, y: Array, difference: Array) -> Array:
     """`p - y - y log(p / y)`, given `p - y` to all its digits."""
     is_near, is_plain = jnp.abs(difference) < y / 2, (p > 0) & (y > 0)
     # Near the target the terms cancel. There log(1 + u) = 2 artanh(t), with t = u / (2 + u).
-    u = jnp.where(is_near, difference, 0) / jnp.where(is_near, y, 1)
+    u = floats.ratio(jnp.where(is_near, difference, 0), jnp.where(is_near, y, 1))
     t = u / (2 + u)
     series = 0 * t
     for k in range(_TERMS, 0, -1):
         series = series * t * t + 2 / (2 * k + 1)
-    ratio = jnp.where(is_plain, p, 1) / jnp.where(is_plain, y, 1)
-    far = difference - y * jnp.log(jnp.clip(ratio, jnp.finfo(p.dtype).tiny, jnp.finfo(p.dtype).max))
+    far = difference - y * _log_ratio(jnp.where(is_plain, p, 1), jnp.where(is_plain, y, 1))
     value = jnp.where(is_near, y * t * (u - t * t * series), far)
     return jnp.where((p < 0) | ((p == 0) & (y > 0)), jnp.inf, value)
 
 
 def _poisson_slope(p: Array, y: Array, difference: Array) -> Array:
     at_zero = jnp.where(y > 0, -jnp.inf, jnp.ones_like(p))
-    return jnp.where(p > 0, difference / jnp.where(p > 0, p, 1), at_zero)
+    return jnp.where(p > 0, floats.ratio(difference, jnp.where(p > 0, p, 1)), at_zero)
 
 
 @pytree

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -67,6 +68,15 @@ def safe_length(scale: ArrayLike, y: Array, low: Array, high: Array) -> Array:
     return floats.inverse_unit(jnp.maximum(size, largest * (2.0**20 / jnp.finfo(y.dtype).max)))
 
 
+@jax.custom_jvp
+def _in_scales(residual: Array, scale: Array) -> Array:
+    # One division, where `residual / scale` would be one for each entry.
+    return residual * (1 / scale)
+
+
+_in_scales.defjvp(floats.quotient_rule(_in_scales))
+
+
 @pytree
 class Scaled(Residual):
     """A loss that is `r²/2` to second order at zero, curves no more elsewhere, and has a scale.
@@ -104,8 +114,7 @@ class Scaled(Residual):
         return dataclasses.replace(self, scale=scale), length, jnp.ones((), y.dtype)
 
     def relative(self, residual: Array) -> Array:
-        # One division, where `residual / scale` would be one for each entry.
-        return residual * (1 / self.scale)
+        return _in_scales(residual, self.scale)
 
     def clipped(self, residual: Array, radius: float = 1.0) -> Array:
         """The residual, but at most `radius` scales in size."""

@@ -1,6 +1,7 @@
 """Exact manipulations of floating-point numbers."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +72,31 @@ def clip(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+_Pair = tuple[Array, Array]
+
+
+def quotient_rule(divide: Callable[[Array, Array], Array]) -> Callable[[_Pair, _Pair], _Pair]:
+    """A rule for the derivative of a division, which does not square the denominator.
+
+    JAX's own rule does, and so leaves the range of float32 below 1e-19 and above 1e19.
+    """
+
+    def rule(primals: _Pair, tangents: _Pair) -> _Pair:
+        quotient = divide(*primals)
+        return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+    return rule
+
+
+@jax.custom_jvp
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient that has derivatives at any size of the denominator."""
+    return numerator / denominator
+
+
+ratio.defjvp(quotient_rule(ratio))
+
+
 def _quotient(numerator: Array, denominator: Array) -> Array:
     """The correctly rounded quotient, where XLA might multiply by a reciprocal."""
     return jnp.divide(*lax.optimization_barrier(jnp.broadcast_arrays(numerator, denominator)))
@@ -120,11 +146,11 @@ def _series_log1p(x: Array) -> Array:
     exponent = (lax.bitcast_convert_type((1 + x) * 2**0.5, jnp.int64) >> 52) - 1023
     shrink = lax.bitcast_convert_type((1023 - exponent) << 52, x.dtype)
     f = x * shrink + (shrink - 1)
-    ratio = f / (2 + f)
-    square, series = ratio * ratio, jnp.full_like(x, 2 / 21)
+    tanh = f / (2 + f)
+    square, series = tanh * tanh, jnp.full_like(x, 2 / 21)
     for odd in range(19, 0, -2):
         series = series * square + 2 / odd
-    return exponent.astype(x.dtype) * math.log(2) + ratio * series
+    return exponent.astype(x.dtype) * math.log(2) + tanh * series
 
 
 _series_log1p.defjvps(lambda x_dot, _, x: x_dot / (1 + x))

@@ -27,7 +27,7 @@ from isojax._src.projection.pav import pav
 def shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
     """Each entry's share of the weight of its label, and those totals."""
     total = jax.ops.segment_sum(weights, labels, count)
-    return weights / jnp.where(total > 0, total, 1)[labels], total
+    return floats.ratio(weights, jnp.where(total > 0, total, 1)[labels]), total
 
 
 class _Split(NamedTuple):
@@ -142,18 +142,21 @@ def _project_blocks_jvp(primals: Any, tangents: Any) -> Any:
     graph, owner, y, weights = primals
     _, _, y_dot, weights_dot = tangents
     x, labels = _project_blocks(*primals)
-    pull = jnp.zeros_like(y)
-    if not isinstance(y_dot, SymbolicZero):
-        pull = y_dot if weights is None else weights * y_dot
-    if weights is not None and not isinstance(weights_dot, SymbolicZero):
-        pull += weights_dot * (y - at_entries(x, owner))
     block = at_entries(labels, owner)
+    pull = jnp.zeros_like(y) if isinstance(y_dot, SymbolicZero) else y_dot
     # These ones and zeros are computed from the labels, so that XLA can put them in memory that the
     # solver has used already. Touching fresh memory is slow.
     mass = (block >= 0).astype(jnp.int32) if weights is None else weights
     total = (labels < 0).astype(mass.dtype).at[block].add(mass)
     total = jnp.where(total > 0, total, 1).astype(y.dtype)
-    x_dot = jax.ops.segment_sum(pull, block, graph.size) / total
+    if weights is None:
+        x_dot = jax.ops.segment_sum(pull, block, graph.size) / total
+    else:
+        # The shares come first, as a change over the weight of a very light block could overflow.
+        pull *= floats.ratio(weights, total[block])
+        if not isinstance(weights_dot, SymbolicZero):
+            pull += weights_dot * (y - at_entries(x, owner)) / total[block]
+        x_dot = jax.ops.segment_sum(pull, block, graph.size)
     return (x, labels), (x_dot[labels], zero_from_primal(labels))
 
 

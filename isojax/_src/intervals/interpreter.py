@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 from isojax._src.intervals import arithmetic
 from isojax._src.intervals.arithmetic import Enclosure, Interval, Rule, choose, outwards, point
 from isojax._src.intervals.rules import FUNCTIONS, PRIMITIVES
-from isojax._src.numerics.closures import description_of, equations
+from isojax._src.numerics.closures import equations
+from isojax._src.numerics.sameness import description_of
 
 # The operations that only call a jaxpr, and the parameter that holds it. A custom derivative rule
 # says nothing of the true slope, and is ignored.

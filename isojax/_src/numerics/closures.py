@@ -2,8 +2,8 @@
 
 `jax.jit` knows a function by its identity. It would run an old program for a function that reads a
 global variable which has since changed, and compile again for a new `lambda` with an old body. So
-a user's function is traced at each call. Its operations decide which compiled program is run, and
-the numbers and arrays that it read are passed to that program as arguments.
+a user's function is traced at each call. Its operations decide which compiled program is run, by
+the rules in `sameness.py`. The numbers and arrays that it read are passed to that program.
 """
 
 import dataclasses
@@ -16,11 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+from isojax._src.numerics.sameness import description_of
 from isojax._src.numerics.transforms import varying_like
-
-_WITH_DERIVATIVE_RULE = "custom_jvp_call", "custom_vjp_call"
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -35,74 +34,6 @@ def allows_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
     """False if the function has a `custom_vjp` rule, which serves only reverse mode."""
     program = jax.make_jaxpr(lambda at: jax.jvp(function, (at,), (at,)))(x).jaxpr
     return all(equation.primitive.name != "custom_lin" for equation in equations(program))
-
-
-def _pullback(jaxpr: Any, equation: JaxprEqn) -> Any:
-    """The program that an equation's custom derivative rule gives, or the error that it raises."""
-    closed_over = equation.invars[: equation.params["num_consts"]]
-    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
-
-    def call(*values: Array) -> list[Array]:
-        held = zip(inputs, values, lax.stop_gradient(values), strict=True)
-        return jax.core.eval_jaxpr(alone, [], *(c if v in closed_over else u for v, u, c in held))
-
-    def pull_back(*values: Array) -> Any:
-        results, transpose = jax.vjp(call, *values)
-        return transpose(jax.tree.map(jax.custom_derivatives.zero_from_primal, results))
-
-    try:
-        return jax.make_jaxpr(pull_back)(*(v.aval for v in inputs))
-    except (TypeError, ValueError, RuntimeError) as error:
-        return type(error)
-
-
-def description_of(part: Any, is_strict: bool = True) -> Hashable:
-    """A value that is equal for two programs only if they compute the same, and differentiate so.
-
-    Unless it `is_strict`, it leaves out derivative rules and weak types, which change no value. A
-    rule usually calls its own function, so the rules themselves are described in that way.
-    """
-    describe = functools.partial(description_of, is_strict=is_strict)
-    if isinstance(part, tuple | list):
-        return tuple(map(describe, part))
-    if isinstance(part, jax.core.Tracer):
-        return object()
-    if isinstance(part, Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
-        return part.dtype, describe(jax.random.key_data(part))
-    if hasattr(part, "__array__") or isinstance(part, float):
-        array = np.asarray(part)
-        return array.dtype, array.shape, array.tobytes()
-    if not isinstance(part, Jaxpr | ClosedJaxpr):
-        return part
-
-    jaxpr, names = getattr(part, "jaxpr", part), dict[Var, int]()
-
-    def named(variables: Any) -> Hashable:
-        return tuple(
-            (
-                describe(v.val) if isinstance(v, Literal) else names.setdefault(v, len(names)),
-                v.aval if is_strict else v.aval.strip_weak_type(),
-            )
-            for v in variables
-        )
-
-    def parameters(equation: JaxprEqn) -> Any:
-        # The rules among these parameters are Python objects, which are made anew in each trace.
-        name = equation.primitive.name
-        if name == "custom_vmap_call":
-            return equation.params["call"]
-        if name in _WITH_DERIVATIVE_RULE:
-            rule = description_of(_pullback(jaxpr, equation), False) if is_strict else None
-            return equation.params["call_jaxpr"], rule
-        return sorted(equation.params.items())
-
-    inputs = describe(getattr(part, "consts", ())), named(jaxpr.constvars), named(jaxpr.invars)
-    steps = tuple(
-        (each.primitive, named(each.invars), named(each.outvars), describe(parameters(each)))
-        for each in jaxpr.eqns
-    )
-    return inputs, steps, named(jaxpr.outvars)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -96,9 +96,11 @@ def _hoisted(
     if not is_tracing() and is_on_one_device(args):
         return function(*args)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # The rule holds the operations without the constants, so that two traces compare as equal.
+    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
 
     def closed(constants: list[Array], leaves: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
     outputs = wrap(closed)(list(traced.consts), jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -141,6 +143,24 @@ def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jnp.asarray(value)
     return jnp.where(True, value, other)
+
+
+def jvp_of_moving(
+    function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    """`jax.jvp` for a rule with symbolic zeros, whose leaves of that kind stay constants.
+
+    A tangent of zeros would not do, since zero times an undefined derivative is NaN. The derivative
+    of `r**4.0` in its exponent, for one, is undefined at a negative `r`.
+    """
+    leaves, structure = jax.tree.flatten(primals)
+    changes = enumerate(structure.flatten_up_to(tangents))
+    moving = {place: change for place, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_moving(given: dict[int, Array]) -> Any:
+        return function(*structure.unflatten(given.get(*pair) for pair in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
 
 
 def can_trace(function: Callable[[Array], Any], x: Array) -> bool:

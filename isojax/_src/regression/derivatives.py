@@ -17,7 +17,7 @@ from isojax._src.intervals.interpreter import switching_operand
 from isojax._src.losses.convex import Squared
 from isojax._src.losses.custom import Custom
 from isojax._src.numerics.closures import allows_forward_mode
-from isojax._src.numerics.transforms import varying_like
+from isojax._src.numerics.transforms import jvp_of_moving, varying_like
 from isojax._src.regression.problem import Problem, weighted
 
 Gradient = Callable[[Problem, Array], Array]
@@ -156,13 +156,13 @@ def differentiable(problem: Problem, x: Array) -> Array:
     return x
 
 
-@differentiable.defjvp
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (problem, x), (change, _) = primals, tangents
     x = differentiable(problem, x)
-    _, pinned, rests = jax.jvp(lambda p: p.resting(x)[::-1], (problem,), (change,), has_aux=True)
+    (rests, _), (_, pinned) = jvp_of_moving(lambda p: p.resting(x), (problem,), (change,))
     pinned = jnp.where(rests, pinned, 0)
     gradient = (_gradient_at_edge if problem.loss.is_smooth else _gradient_across_kinks)(problem, x)
     gradient = _held_at_jumps(problem, x, gradient)
-    _, force = jax.jvp(gradient, (problem, x), (change, pinned))
+    _, force = jvp_of_moving(gradient, (problem, x), (change, pinned))
     return x, pinned + newton_step(problem, x, force, gradient)

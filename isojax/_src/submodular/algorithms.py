@@ -17,7 +17,7 @@ from jax import Array
 from isojax._src.interface.bounds import by_node, split_bounds, tightened
 from isojax._src.interface.solution import Solution, checked_solution
 from isojax._src.numerics import closures
-from isojax._src.numerics.transforms import refusing, sequential, without_derivative
+from isojax._src.numerics.transforms import jvp_of_moving, refusing, sequential, without_derivative
 from isojax._src.orders.order import Order, collect, graph_of, spread
 from isojax._src.submodular import adaptive, narrowing, oracles, solvers, violations
 from isojax._src.submodular.oracles import Oracle
@@ -160,15 +160,15 @@ def _at_moving_minimizer(fun: Callable[[Array], Array], x: Array) -> Array:
     return fun(x).astype(x.dtype)
 
 
-@_at_moving_minimizer.defjvp
+@functools.partial(_at_moving_minimizer.defjvp, symbolic_zeros=True)
 def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     message = "Off a grid, the value of minimize has no second derivative."
     fun, x = without_derivative(lambda *same: same, message)(*primals)
-    return jax.jvp(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
+    return jvp_of_moving(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
 
 
-def _solve(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
-    solution, shortfall = sequential(lambda given: _minimize(algorithm, given, options))(arguments)
+def _with_derivative(algorithm: Algorithm, arguments: Arguments, outcome: _Outcome) -> _Outcome:
+    solution, shortfall = outcome
     # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
     if algorithm is on_grid:
         value = arguments.fun(solution.x).astype(solution.value.dtype)
@@ -182,12 +182,23 @@ def _solve(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Out
     return dataclasses.replace(solution, x=x, value=value, lower_bound=bound), shortfall
 
 
-_compiled_solve, _compiled_call = jax.jit(_solve, static_argnums=(0, 2)), jax.jit(operator.call)
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _solve(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+    outcome = sequential(lambda given: _minimize(algorithm, given, options))(arguments)
+    return _with_derivative(algorithm, arguments, outcome)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_as_traced(
+    algorithm: Algorithm, arguments: Arguments, solve: closures.Traced
+) -> _Outcome:
+    return _with_derivative(algorithm, arguments, sequential(operator.call)(solve))
 
 
 def run(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
     """The solution, and why it may not have converged."""
     if options.solver is None:
-        return _compiled_solve(algorithm, arguments, options)
+        return _solve(algorithm, arguments, options)
     # What a user's solver computes shows only once it has been given the oracle.
-    return _compiled_call(closures.trace(lambda: _solve(algorithm, arguments, options)))
+    solve = closures.trace(lambda: _minimize(algorithm, arguments, options))
+    return _solve_as_traced(algorithm, arguments, solve)

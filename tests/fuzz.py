@@ -9,12 +9,19 @@ import jax
 import numpy as np
 
 import harsh
+import harsh_floors
 import harsh_losses
 import harsh_minimize
+import harsh_unimodal
+import harsh_units
 from reference import FORMULAS, KINDS
 
+MODULES = harsh, harsh_losses, harsh_minimize, harsh_unimodal
+UNITS = {
+    harsh_units.CurveSetting: harsh_units.check_curve,
+    harsh_units.FitSetting: harsh_units.check_fit,
+}
 # A setting takes seconds to compile, so it is kept for a while.
-MODULES = harsh, harsh_losses, harsh_minimize
 SECONDS_PER_SETTING = 8
 DTYPES, BOTH = ("float32", "float64"), (False, True)
 # The penalty, and whether the order is dropped.
@@ -29,6 +36,15 @@ SETTINGS = [
     *itertools.starmap(
         harsh_minimize.Setting, itertools.product(KINDS, harsh_minimize.LOSSES, DTYPES, BOTH)
     ),
+    *itertools.starmap(
+        harsh_unimodal.Setting, itertools.product(harsh_unimodal.LOSSES, DTYPES, BOTH)
+    ),
+    *itertools.starmap(
+        harsh_units.FitSetting,
+        itertools.product(KINDS, harsh_units.LOSSES, ("", "quadratic", "absolute")),
+    ),
+    # Curves have few settings, so each is listed often enough to get its turn.
+    *[*map(harsh_units.CurveSetting, harsh_units.INTERPOLATIONS)] * 10,
     # Each of these stands for many losses, which are drawn when its turn comes.
     *[harsh_losses.Setting((), dtype, bounded) for dtype in DTYPES for bounded in BOTH] * 50,
 ]
@@ -38,20 +54,36 @@ def words_of(setting):
     return set(str(setting).split("-"))
 
 
-def check(setting, rng, deadline):
+def repeated(check_batch, setting, rng, deadline):
+    """The mean result of a check on fresh batches for a while, and the number of problems."""
+    shares, stop = [], None
+    while stop is None or time.monotonic() < stop:
+        shares.append(check_batch(setting, rng.integers(2**31), setting.batch))
+        stop = stop or min(time.monotonic() + SECONDS_PER_SETTING, deadline)
+    return np.mean(shares), len(shares) * setting.batch
+
+
+def check(setting, rng, deadline, composed_shares):
     """Checks one setting for a while. Gives the counts of what was checked."""
+    if type(setting) in UNITS:
+        share, count = repeated(UNITS[type(setting)], setting, rng, deadline)
+        print(f"{setting}: {share:.1%} of {count:,} compared", flush=True)
+        return {"derivatives at extreme sizes": round(share * count)}
     module = next(each for each in MODULES if isinstance(setting, each.Setting))
     if module is harsh_losses:
         setting = setting._replace(tree=harsh_losses.random_tree(rng))
         harsh_losses.check_enclosures(setting.tree, setting.dtype, rng.integers(2**31))
-    shares, stop = [], None
-    while stop is None or time.monotonic() < stop:
-        shares.append(module.check_certificates(setting, rng.integers(2**31), setting.batch))
-        stop = stop or min(time.monotonic() + SECONDS_PER_SETTING, deadline)
-    count = len(shares) * setting.batch
-    print(f"{setting}: {np.mean(shares):.1%} of {count:,} converged", flush=True)
+    share, count = repeated(module.check_certificates, setting, rng, deadline)
+    print(f"{setting}: {share:.1%} of {count:,} converged", flush=True)
     if module is harsh_losses:
+        # The fits with one loss mostly converge or fail together, so each loss counts once.
+        shares = composed_shares[setting.bounded]
+        shares.append(share)
+        harsh_floors.require_share(setting, np.mean(shares), len(shares))
         return {"composed losses": 1, f"certificates of those in {setting.dtype}": count}
+    harsh_floors.require_share(setting, share, count)
+    if module is harsh_unimodal:
+        return {"certificates of unimodal fits": count}
     if module is harsh_minimize:
         return {"certificates of minimize": count}
     if harsh.takes_one_pass(setting):
@@ -77,9 +109,10 @@ def main():
     if not chosen:
         parser.error(f"No setting has all the words of {flags.only}.")
     rng, totals = np.random.default_rng(flags.seed), collections.Counter()
+    composed_shares = collections.defaultdict(list)
     deadline = time.monotonic() + 60 * flags.minutes
     for index in itertools.cycle(rng.permutation(len(chosen))):
-        totals.update(check(chosen[index], rng, deadline))
+        totals.update(check(chosen[index], rng, deadline, composed_shares))
         jax.clear_caches()
         if time.monotonic() > deadline:
             break

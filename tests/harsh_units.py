@@ -210,29 +210,29 @@ def check_fit(setting, seed, count):
     weights, low = decades(-1, 1, SIZE), some(0.3, -0.5, -9)
     plain = Data(*map(np.float32, (y, weights, parameter, decades(-2, 0), low)))
     length, mass = (some(0.7, 2.0 ** rng.integers(-90, 90, (count, 1)), 1) for _ in range(2))
-    force = mass * length ** (setting.penalty != "quadratic") if setting.penalty else mass
-    is_float = (force > TINY) & (force < HUGE)
-    mass, force = np.where(is_float, mass, 1), np.where(is_float, force, force / mass)
-    units = Data(length, mass, length ** (setting.loss != "expectile"), force, length)
+    area = length if setting.loss == "poisson" else length**2
+    # The units of a penalty's weight are those of the objective over those of the penalty.
+    per_mass = area / {"": area, "absolute": length, "quadratic": length**2}[setting.penalty]
+    mass = np.where((mass * per_mass > TINY) & (mass * per_mass < HUGE), mass, 1)
+    units = Data(length, mass, length ** (setting.loss != "expectile"), mass * per_mass, length)
     scaled = Data(*(np.float32(field * unit) for field, unit in zip(plain, units, strict=True)))
     (x, expected), (moved, found) = (
         jax.tree.map(np.float64, _fit_jacobians(setting, order, data)) for data in (plain, scaled)
     )
-    area = length if setting.loss == "poisson" else length**2
     is_same = (abs(moved / length - x) <= 1e-6 * (1 + abs(x))).all(axis=1)
     is_same &= ((x[:, None] == x[..., None]) == (moved[:, None] == moved[..., None])).all((1, 2))
     reach = (1 + abs(y).max(axis=1, keepdims=True)) ** 2
 
-    compared = []
+    slope, compared = mass * area / length, []
 
     def are_floats(*sizes):
         return ((np.hstack(sizes) / reach > TINY) & (np.hstack(sizes) * reach < HUGE)).all(axis=1)
 
     for result, size in enumerate((length, mass * area)):
         for field, unit in enumerate(units):
-            # The chain rule passes through the weighted slopes and the derivative of the fit. For
+            # The chain rule passes through the slope, the curvature and the fit's derivative. For
             # the value it also passes through the losses, before and after their weights.
-            is_held = is_same & are_floats(length, mass, mass * area / length, length / unit)
+            is_held = is_same & are_floats(length, mass, slope, slope / length, length / unit)
             if result:
                 is_held &= are_floats(area, area / unit, size, size / unit)
             for ours, theirs in zip(found, expected, strict=True):

@@ -3,6 +3,7 @@
 import pytest
 
 import harsh
+import harsh_floors
 import harsh_minimize
 import harsh_unimodal
 import harsh_units
@@ -26,6 +27,14 @@ def cases(settings):
 def test_certificates(setting):
     shares = [harsh.check_certificates(setting, seed, setting.batch) for seed in range(3)]
     assert sum(shares) / 3 > least_share(setting)
+
+
+def test_a_floor_catches_a_drop_but_not_a_short_unlucky_run():
+    setting = harsh.Setting("chain", "cauchy", "float32")
+    harsh_floors.require_share(setting, 0.5, 4)
+    harsh_floors.require_share(setting, 1.0, 4000)
+    with pytest.raises(AssertionError, match="under the floor"):
+        harsh_floors.require_share(setting, 0.8, 4000)
 
 
 @pytest.mark.slow

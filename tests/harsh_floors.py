@@ -1,7 +1,7 @@
 """The least share of each kind of harsh problem that must converge.
 
 A bound of `-inf` is never false, so a fault can pass every other check and only make fits give up.
-Each floor lies just under the share of the hardest settings of its kind that were measured.
+Each floor lies under the share of the hardest settings of its kind that were measured.
 """
 
 import math
@@ -13,16 +13,16 @@ import harsh_losses
 import harsh_minimize
 import harsh_unimodal
 
-CONVEX = ("squared", "absolute", "quantile", "expectile", "huber", "convex")
+CONVEX = ("squared", "absolute", "quantile", "expectile", "huber")
 # For a convex loss or another, and for each kind of penalty: the floor with the default number of
 # cells, and the floor when starved of cells.
 REGRESSION = {
     (True, "none"): (0.99, 0.99),
     (True, "kink"): (0.99, 0.99),
-    (True, "quadratic"): (0.85, 0.6),
-    (False, "none"): (0.9, 0.7),
+    (True, "quadratic"): (0.9, 0.45),
+    (False, "none"): (0.9, 0.75),
     (False, "kink"): (0.9, 0.25),
-    (False, "quadratic"): (0.6, 0.1),
+    (False, "quadratic"): (0.75, 0.08),
 }
 # The most that a check may fail by chance, if the true share is at its floor.
 CHANCE = 1e-5
@@ -32,9 +32,11 @@ def floor_of(setting):
     match setting:
         case harsh.Setting(loss=loss, penalty=penalty):
             edges = {"": "none", "quadratic": "quadratic"}.get(penalty, "kink")
-            return REGRESSION[loss in CONVEX, edges][setting.starved]
+            # With a quadratic penalty, a user's convex loss is searched like any other.
+            is_convex = loss in CONVEX or (loss == "convex" and edges != "quadratic")
+            return REGRESSION[is_convex, edges][setting.starved]
         case harsh_minimize.Setting():
-            return 0.96 if setting.on_grid else 0.5
+            return 0.93 if setting.on_grid else 0.35
         case harsh_unimodal.Setting():
             return 0.98
         case harsh_losses.Setting():

@@ -212,7 +212,7 @@ def _native_step(step: Callable[[_T], _T]) -> Callable[[_T], _T]:
     def reversed_leaves(carry: _T) -> list[Array]:
         return jax.tree.leaves(step(carry))[::-1]
 
-    return lambda carry: jax.tree.structure(carry).unflatten(reversed_leaves(carry)[::-1])
+    return lambda carry: jax.tree.unflatten(jax.tree.structure(carry), reversed_leaves(carry)[::-1])
 
 
 def _native_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T) -> _T:

@@ -20,7 +20,7 @@ import functools
 import operator
 import types
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,10 @@ _MEMO = "cells", "sentinel"
 
 def _is_from_jax(part: object) -> bool:
     """Whether JAX defines this function, or the class of this object."""
-    is_function = isinstance(part, types.FunctionType)
-    module = part.__globals__.get("__name__", "") if is_function else type(part).__module__  # type: ignore[attr-defined]
+    module = type(part).__module__
+    if isinstance(part, types.FunctionType):
+        # A wrapper copies the `__module__` of the function within it, but has its own globals.
+        module = part.__globals__.get("__name__", "")
     return module.partition(".")[0] in ("jax", "jaxlib")
 
 
@@ -53,7 +55,7 @@ def _is_code(part: object) -> bool:
 
 
 def _captured(function: types.FunctionType) -> list[object]:
-    """The values of a function's closure. A variable that it assigns to stands for itself."""
+    """The values of a function's closure. An unset or assigned variable is known by identity."""
     steps = dis.get_instructions(function) if not _is_from_jax(function) else ()
     assigned = {step.argval for step in steps if step.opname == "STORE_DEREF"}
     values: list[object] = []
@@ -71,14 +73,8 @@ def _contents(part: object, is_held_by_jax: bool) -> Iterable[object] | None:
     A user's list, array or instance may be written to, so an equal one cannot stand in for it.
     """
     if isinstance(part, types.FunctionType):
-        keywords = tuple((part.__kwdefaults__ or {}).items())
-        return (
-            id(part.__code__),
-            id(part.__globals__),
-            part.__defaults__,
-            keywords,
-            *_captured(part),
-        )
+        defaults = part.__defaults__, tuple((part.__kwdefaults__ or {}).items())
+        return id(part.__code__), id(part.__globals__), defaults, *_captured(part)
     if isinstance(part, types.MethodType):
         return part.__func__, part.__self__
     if isinstance(part, functools.partial):
@@ -91,6 +87,7 @@ def _contents(part: object, is_held_by_jax: bool) -> Iterable[object] | None:
         return part
     if is_held_by_jax and isinstance(part, dict):
         return part.items()
+    # JAX puts the static arguments of a rule into its class `Unhashable`.
     is_wrapper = _is_code(part) or type(part).__name__ == "Unhashable"
     if is_wrapper and type(part).__module__.startswith("jax."):
         return (object.__getstate__(part),)
@@ -175,7 +172,7 @@ def _are_alike(
 def _alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., list[Array]]:
     """One operation of a program, as a function of its operands."""
     operands = [Var(operand.aval) for operand in equation.invars]
-    step = equation.replace(invars=operands)
+    step = equation.replace(invars=[*operands])
     alone = jaxpr.replace(constvars=[], invars=operands, outvars=equation.outvars, eqns=[step])
     return functools.partial(jax.core.eval_jaxpr, alone, [])
 
@@ -250,7 +247,7 @@ class _Describer:
 
     def __call__(self, part: Any) -> Hashable:
         if isinstance(part, Jaxpr | ClosedJaxpr):
-            return self.program(getattr(part, "jaxpr", part), getattr(part, "consts", ()))
+            return self.program(part)
         if isinstance(part, jax.core.Tracer):
             raise _NotUnderstood
         if isinstance(part, Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
@@ -267,7 +264,7 @@ class _Describer:
         if isinstance(part, slice):
             return slice, self((part.start, part.stop, part.step))
         if isinstance(part, (*_CONSTANTS, type)):
-            return type(part), part
+            return cast(Hashable, (type(part), part))
         if _is_code(part):
             # In an operation that is not understood, only code of JAX's own can be vouched for.
             programs = list(_foreign(part, False, {}))
@@ -278,7 +275,8 @@ class _Describer:
             return part
         raise _NotUnderstood
 
-    def program(self, jaxpr: Jaxpr, constants: Iterable[object]) -> Hashable:
+    def program(self, closed: Any) -> Hashable:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         names: dict[Var, int] = {}
 
         def named(variables: Iterable[Any]) -> Hashable:

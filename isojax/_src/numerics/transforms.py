@@ -154,11 +154,12 @@ def jvp_of_moving(
     of `r**4.0` in its exponent, for one, is undefined at a negative `r`.
     """
     leaves, structure = jax.tree.flatten(primals)
-    changes = enumerate(structure.flatten_up_to(tangents))
+    changes = enumerate(jax.tree.leaves(tangents))
     moving = {place: change for place, change in changes if not isinstance(change, SymbolicZero)}
 
     def of_moving(given: dict[int, Array]) -> Any:
-        return function(*structure.unflatten(given.get(*pair) for pair in enumerate(leaves)))
+        values = [given.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, values))
 
     return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
 

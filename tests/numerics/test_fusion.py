@@ -16,6 +16,7 @@ from scipy import optimize
 from isojax import (
     cone,
     isotonic_regression,
+    keep_ordered,
     losses,
     orders,
     penalties,
@@ -99,6 +100,14 @@ def test_a_fit(tmp_path, name):
     fit, count = dispatches(lambda: FITS[name](data()), tmp_path)
     assert count < MOST_DISPATCHES
     assert fit.converged
+
+
+def test_an_update_that_rounding_would_take_out_of_order(tmp_path):
+    params, rule = 1e3 * np.float32(data()[::-1]), keep_ordered(orders.chain(N))
+    update = jax.jit(lambda params: rule.update(0 * params, rule.init(params), params)[0])
+    found, count = dispatches(lambda: update(params), tmp_path)
+    assert count < MOST_DISPATCHES
+    assert (np.diff(params + np.asarray(found)) >= 0).all()
 
 
 def test_a_greedy_pass(tmp_path):

@@ -56,20 +56,7 @@ def test_code_runs_and_links_resolve(page, tmp_path, monkeypatch):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-LAST_RELEASE = "06018f9"
-# The blocks of that release that are meant to break: the page and some text of the block, and then
-# the upgrade step that the changelog gives, as the text that takes its place.
-UPGRADES = {
-    # This block shows that the old predictions were worse than those of an additive model.
-    ("docs/tables.md", "IsotonicRegressor().fit(X[train], y[train])"): (
-        'IsotonicRegressor(interpolation="midpoint").fit(X[train], y[train])'
-    ),
-    # This one shows that the old predictions of two quantiles covered few new rows.
-    (
-        "docs/tables.md",
-        "quantile=[0.05, 0.95])",
-    ): 'quantile=[0.05, 0.95], interpolation="midpoint")',
-}
+LAST_RELEASE = "12c742d"
 
 
 def git(*arguments):
@@ -85,9 +72,6 @@ def test_the_code_of_the_last_release_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = git("ls-tree", "-r", "--name-only", LAST_RELEASE, "README.md", "docs").split()
     pages = {name: git("show", f"{LAST_RELEASE}:{name}") for name in files if name.endswith(".md")}
-    for (name, broken), upgraded in UPGRADES.items():
-        assert broken in pages[name]
-        pages[name] = pages[name].replace(broken, upgraded)
     assert len(blocks_of("".join(pages.values()))) > 20
     for text in pages.values():
         run(blocks_of(text))

@@ -115,7 +115,7 @@ class Gaps(NamedTuple):
       group: The group of each pair.
       x: The middle of the pair.
       sizes: The distance in `y` between the two rows.
-      steps: The distance between the curve's values at the two rows.
+      steps: The distance between the curve's values at the two rows; less, if they have replicates.
       residuals: The first row's residual from the curve.
       copies: The number of equal rows for which the first row stands.
     """
@@ -149,9 +149,12 @@ def gaps_of(rows: Rows, curve: Floats) -> Gaps:
     curve = curve[sequence]
     sizes, steps = (np.abs(np.diff(v)).clip(max=_LARGEST) for v in (y, _without_ends(group, curve)))
     copies = np.ones(len(y))
-    if len(y) < len(rows.y):
-        left = _rows_at_points(group, X[:, 0])
-        copies = np.repeat(_rows_at_points(rows.group, rows.x) / left, left)
+    if not isinstance(sequence, slice):
+        given, left = _rows_at_points(rows.group, rows.x), _rows_at_points(group, X[:, 0])
+        copies = np.repeat(given / left, left)
+        # A curve can hide the noise of single rows in its steps, but less so that of replicates.
+        replicates = np.repeat(given / np.gcd.reduce(given), left)
+        steps /= np.sqrt((replicates[1:] + replicates[:-1]) / 2)
     middles = X[1:, 0] / 2 + X[:-1, 0] / 2
     gaps = Gaps(group[1:], middles, sizes, steps, (y - curve)[:-1], copies[:-1])
     return Gaps(*(part[group[1:] == group[:-1]] for part in gaps)) if group[-1] else gaps

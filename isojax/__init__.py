@@ -1,6 +1,7 @@
 """Isotonic regression with robust losses, solved globally and certified, in JAX."""
 
 import importlib
+import sys
 from types import ModuleType
 
 from isojax import (
@@ -13,24 +14,20 @@ from isojax import (
     penalties,
     separable,
     solvers,
+    stored,
     submodular,
 )
 from isojax._src import stored_formats
-from isojax._src.adapters.keep_ordered import keep_ordered
-from isojax._src.curves.curve import Curve
-from isojax._src.curves.fit_curve import fit_curve
-from isojax._src.curves.host_band import confidence_band
-from isojax._src.interface.solution import Solution
-from isojax._src.projection.project import project
-from isojax._src.regression.isotonic_regression import isotonic_regression
-from isojax._src.regression.unimodal import unimodal_regression
-from isojax._src.submodular.minimize import minimize
-from isojax._src.submodular.quadratic import minimize_quadratic
-
-stored_formats.register_old_modules()
-stored_formats.register_exports()
-# Pickles name these classes by their public paths.
-Curve.__module__ = Solution.__module__ = __name__
+from isojax._src.core.interface.solution import Solution
+from isojax._src.engine.curves.curve import Curve
+from isojax._src.engine.curves.fit_curve import fit_curve
+from isojax._src.engine.curves.host_band import confidence_band
+from isojax._src.engine.projection.keep_ordered import keep_ordered
+from isojax._src.engine.projection.project import project
+from isojax._src.engine.regression.isotonic_regression import isotonic_regression
+from isojax._src.engine.regression.unimodal import unimodal_regression
+from isojax._src.engine.submodular.minimize import minimize
+from isojax._src.paper.relaxation import minimize_quadratic
 
 __all__ = [
     "Curve",
@@ -54,6 +51,24 @@ __all__ = [
     "submodular",
     "unimodal_regression",
 ]
+
+for _module in (
+    cone,
+    local,
+    losses,
+    measures,
+    oracles,
+    orders,
+    penalties,
+    separable,
+    solvers,
+    stored,
+    submodular,
+):
+    stored_formats.name_publicly(_module)
+stored_formats.name_publicly(sys.modules[__name__])
+stored_formats.register_old_modules(cone, measures, orders, solvers, stored, submodular)
+stored_formats.register_exports()
 
 
 def __getattr__(name: str) -> ModuleType:

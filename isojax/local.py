@@ -1,5 +1,5 @@
 """The local method that the paper compares with. It finds a stationary point and proves nothing."""
 
-from isojax._src.regression.local import majorize_minimize
+from isojax._src.engine.regression.local import majorize_minimize
 
 __all__ = ["majorize_minimize"]

@@ -5,8 +5,8 @@ so a new scale needs no new compilation. A scale or level is a scalar, or has th
 targets. `Loss` is the type of any such callable.
 """
 
-from isojax._src.losses.base import LossFunction as Loss
-from isojax._src.losses.convex import (
+from isojax._src.engine.losses.base import LossFunction as Loss
+from isojax._src.engine.losses.convex import (
     absolute,
     bernoulli,
     expectile,
@@ -15,8 +15,8 @@ from isojax._src.losses.convex import (
     quantile,
     squared,
 )
-from isojax._src.losses.custom import custom
-from isojax._src.losses.robust import cauchy, truncated, tukey, welsch
+from isojax._src.engine.losses.custom import custom
+from isojax._src.engine.losses.robust import cauchy, truncated, tukey, welsch
 
 __all__ = [
     "Loss",

@@ -1,6 +1,6 @@
 """Probability measures on an interval, and their order. Use `vmap` for several at once."""
 
-from isojax._src.submodular.measures import (
+from isojax._src.paper.measures import (
     Measure,
     dirac,
     dominates,

@@ -1,6 +1,6 @@
 """Partial orders. Build one once, on the host, then pass it to or close over it in `jit`."""
 
-from isojax._src.orders.builders import (
+from isojax._src.core.orders.builders import (
     Order,
     chain,
     edges,

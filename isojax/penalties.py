@@ -4,8 +4,8 @@ Below, `d = x[i] - x[j]` along an edge `(i, j)`. A `weight` is a scalar, or has 
 row of `orders.edges(order)`. It is traced, so a new weight needs no new compilation.
 """
 
-from isojax._src.penalties.base import Penalty
-from isojax._src.penalties.convex import absolute, hinge, quadratic
-from isojax._src.penalties.custom import custom
+from isojax._src.engine.penalties.base import Penalty
+from isojax._src.engine.penalties.convex import absolute, hinge, quadratic
+from isojax._src.engine.penalties.custom import custom
 
 __all__ = ["Penalty", "absolute", "custom", "hinge", "quadratic"]

@@ -1,8 +1,8 @@
 """A scikit-learn estimator. It needs the `sklearn` extra."""
 
 try:
-    from isojax._src.adapters.display import IsotonicDisplay
-    from isojax._src.adapters.estimator import IsotonicRegressor
+    from isojax._src.estimator.display import IsotonicDisplay
+    from isojax._src.estimator.estimator import IsotonicRegressor
 except ImportError as error:
     raise ImportError(
         "isojax.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn, or install "
@@ -11,5 +11,5 @@ except ImportError as error:
 
 __all__ = ["IsotonicDisplay", "IsotonicRegressor"]
 
-# Pickles name the class by this path.
-IsotonicRegressor.__module__ = __name__
+# Pickles name the classes by this path.
+IsotonicDisplay.__module__ = IsotonicRegressor.__module__ = __name__

@@ -1,7 +1,7 @@
 """The two submodular solvers, the loop that drives them, and what you need to write your own."""
 
-from isojax._src.submodular.certificate import start_certificate, update_certificate
-from isojax._src.submodular.solvers import (
+from isojax._src.engine.submodular.certificate import start_certificate, update_certificate
+from isojax._src.engine.submodular.solvers import (
     Certificate,
     Guarantee,
     Solver,

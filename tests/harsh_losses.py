@@ -14,8 +14,8 @@ from jax import lax
 from jax.scipy import special, stats
 
 from isojax import isotonic_regression
-from isojax._src.intervals.arithmetic import Interval
-from isojax._src.intervals.interpreter import enclose
+from isojax._src.engine.intervals.arithmetic import Interval
+from isojax._src.engine.intervals.interpreter import enclose
 
 SIZE, NUMBERS = 8, 4
 

@@ -1,11 +1,15 @@
 """What a release offered goes on working. Each folder in `released/` was written by its commit."""
 
+import functools
 import inspect
 import json
 import pickle
 import pkgutil
+import subprocess
+import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -135,6 +139,38 @@ def test_released_curves_losses_and_orders_give_the_same_values(release):
     for name, expected in stored["outliers"].items():
         assert_array_equal(stored["fitted"][name][0].outliers_, expected)
     assert stored["tree"] == isojax.orders.from_edges(5, [(1, 0), (2, 0), (3, 1), (4, 1)])
+
+
+@pytest.mark.parametrize("release", PICKLES)
+def test_what_is_stored_again_names_only_public_modules(release):
+    assert b"isojax._" not in pickle.dumps(opened(release))
+
+
+def test_public_results_and_functions_name_only_public_modules():
+    order = isojax.orders.chain(2)
+    results = [
+        isojax.solvers.start_certificate(isojax.oracles.discretize(jnp.sum, order)),
+        isojax.solvers.guarantee(2, 0.1, 1.0),
+        isojax.submodular.greedy(jnp.sum, [[0.5], [1.0]]),
+        isojax.measures.dirac(0.5),
+        isojax.cone.dykstra([[1.0], [0.0]], num_steps=1),
+        isojax.losses.custom(functools.partial(np.hypot)),
+        isojax.losses.tukey,
+        isojax.project,
+    ]
+    stored = pickle.dumps(results)
+    assert b"isojax._" not in stored
+    assert [*map(type, pickle.loads(stored))] == [*map(type, results)]
+
+
+def test_an_old_pickle_opens_before_isojax_is_imported():
+    code = "import pickle, sys; print(type(pickle.loads(sys.stdin.buffer.read())).__name__)"
+    # This is `losses.absolute()`, as the first protocol writes it, which needs no other module.
+    stored = b"cisojax._src.losses.convex\nAbsolute\n)R."
+    result = subprocess.run(
+        [sys.executable, "-c", code], input=stored, capture_output=True, check=True
+    )
+    assert result.stdout.split() == [b"Absolute"]
 
 
 def test_released_results_open_and_draw():

@@ -3,7 +3,6 @@
 All the names here are part of a stored format, so they must never change.
 """
 
-import importlib
 import json
 import sys
 import types
@@ -11,37 +10,63 @@ from typing import Any
 
 import jax
 
-from isojax._src.curves.blend import Blend
-from isojax._src.curves.curve import Curve, Surface
-from isojax._src.interface.solution import Solution
-from isojax._src.losses.base import BUILDERS
-from isojax._src.orders.order import Graph, Order
-from isojax._src.penalties.convex import absolute, hinge, quadratic
-from isojax._src.projection.cone import DykstraResult, DykstraState
-from isojax._src.submodular.certificate import Certificate
-from isojax._src.submodular.extension import Greedy
-from isojax._src.submodular.measures import Measure
-from isojax._src.submodular.violations import Violation
+from isojax._src.core.interface.solution import Solution
+from isojax._src.core.orders.order import Graph, Order
+from isojax._src.engine.curves.blend import Blend
+from isojax._src.engine.curves.curve import Curve, Surface
+from isojax._src.engine.losses.base import BUILDERS
+from isojax._src.engine.penalties.convex import absolute, hinge, quadratic
+from isojax._src.engine.submodular.certificate import Certificate
+from isojax._src.engine.submodular.violations import Violation
+from isojax._src.paper.cone import DykstraResult, DykstraState
+from isojax._src.paper.extension import Greedy
+from isojax._src.paper.measures import Measure
 
-# Each module that a release's pickles may name, and the modules that now hold its classes.
-_MOVED = {
-    "_certificate": ["submodular.certificate"],
-    "_inputs": ["interface.callables"],
-    "_losses": ["losses.convex", "losses.custom", "losses.robust"],
-    "_solution": ["interface.solution"],
-    "_src.losses.deviances": ["losses.convex"],
-    "_src.projection.dykstra": ["projection.cone"],
-    "_src.submodular.guarantees": ["submodular.solvers"],
+# The private modules that the pickles of releases up to 12c742d name, each with the classes that
+# have been renamed since. Later pickles name only public modules, so this table does not grow.
+_OLD_MODULES: dict[str, dict[str, str]] = {
+    "_certificate": {},
+    "_inputs": {"_ByIdentity": "ByIdentity"},
+    "_losses": {"Custom": "CustomLoss"},
+    "_solution": {},
+    "_src.curves.blend": {},
+    "_src.curves.curve": {},
+    "_src.interface.callables": {"_ByIdentity": "ByIdentity"},
+    "_src.losses.convex": {},
+    "_src.losses.custom": {"Custom": "CustomLoss"},
+    "_src.losses.deviances": {},
+    "_src.losses.robust": {},
+    "_src.orders.order": {},
+    "_src.penalties.convex": {"Absolute": "AbsolutePenalty", "Quadratic": "QuadraticPenalty"},
+    "_src.penalties.custom": {"Custom": "CustomPenalty"},
+    "_src.projection.cone": {},
+    "_src.projection.dykstra": {},
+    "_src.submodular.certificate": {},
+    "_src.submodular.extension": {},
+    "_src.submodular.guarantees": {},
+    "_src.submodular.measures": {},
+    "_src.submodular.solvers": {},
+    "_src.submodular.violations": {},
 }
 
 
-def register_old_modules() -> None:
-    for name, sources in _MOVED.items():
-        module = sys.modules[f"isojax.{name}"] = types.ModuleType(f"isojax.{name}")
-        for source in sources:
-            found = vars(importlib.import_module(f"isojax._src.{source}"))
-            vars(module).update({k: v for k, v in found.items() if isinstance(v, type)})
-    vars(sys.modules[Greedy.__module__])["Violation"] = Violation
+def name_publicly(module: types.ModuleType) -> None:
+    """Makes pickles name the classes and functions that a public module offers by that module."""
+    for name in module.__all__:
+        offered = getattr(module, name)
+        if getattr(offered, "__qualname__", None) == name:
+            offered.__module__ = module.__name__
+
+
+def register_old_modules(*public: types.ModuleType) -> None:
+    """Puts a stand-in for each old module, which offers all that these public ones do."""
+    offered = {name: getattr(module, name) for module in public for name in module.__all__}
+    offered["Solution"] = Solution
+    for path, renamed in _OLD_MODULES.items():
+        # Python imports a module's package before the module.
+        for name in (f"isojax.{path}".rpartition(".")[0], f"isojax.{path}"):
+            module = sys.modules.setdefault(name, types.ModuleType(name))
+        vars(module).update(offered | {old: offered[new] for old, new in renamed.items()})
 
 
 def _as_tuples(value: Any) -> Any:

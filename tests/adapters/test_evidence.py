@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import isojax
-from isojax._src.adapters import host_index
+from isojax._src.estimator import host_index
 from isojax.sklearn import IsotonicRegressor
 from reference import slow
 

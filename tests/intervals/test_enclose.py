@@ -11,9 +11,9 @@ from jax.scipy import special
 
 import harsh_losses
 from harsh_losses import BINARY, UNARY
-from isojax._src.intervals.arithmetic import Interval
-from isojax._src.intervals.interpreter import NoRule, enclose
-from isojax._src.intervals.seams import total_jumps
+from isojax._src.engine.intervals.arithmetic import Interval
+from isojax._src.engine.intervals.interpreter import NoRule, enclose
+from isojax._src.engine.intervals.seams import total_jumps
 
 RESIDUAL, SHIFTED = ("residual", 0), ("shifted", 2)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from isojax._src.levels import crossing_dp
+from isojax._src.engine.kernels import crossing_dp
 
 ENTRIES, BANDS, CELLS = 5, 2, 8
 CHOICES = np.array(list(itertools.combinations_with_replacement(range(CELLS + 1), ENTRIES)))

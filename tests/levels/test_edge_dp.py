@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from isojax._src.levels import edge_dp
-from isojax._src.levels.edge_costs import Kink, Kinked, Squares
-from isojax._src.levels.ragged_table import packed
-from isojax._src.orders.order import Graph
+from isojax._src.core.kernels import edge_dp
+from isojax._src.core.kernels.edge_costs import Kink, Kinked, Squares
+from isojax._src.core.orders.order import Graph
+from isojax._src.engine.kernels.ragged_table import packed
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -16,8 +16,8 @@ from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 import isojax
-from isojax._src.levels import host_cuts, host_pseudoflow
-from isojax._src.levels.host_cuts import least_cut
+from isojax._src.core.kernels import host_cuts, host_pseudoflow
+from isojax._src.core.kernels.host_cuts import least_cut
 
 SETS = np.array(list(itertools.product([False, True], repeat=7)))
 
@@ -108,7 +108,7 @@ def test_numba_loads_at_the_first_cut_and_needs_nowhere_to_write(tmp_path):
         Path(isojax.__file__).parent, tmp_path / "isojax", ignore=shutil.ignore_patterns("__py*")
     )
     # A file in place of a folder stops every user from writing there, even one with all rights.
-    blocked = tmp_path / "isojax/_src/levels/__pycache__"
+    blocked = tmp_path / "isojax/_src/core/kernels/__pycache__"
     blocked.touch()
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     program = f"""

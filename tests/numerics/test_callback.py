@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from isojax._src.numerics import callbacks
+from isojax._src.core.numerics import callbacks
 
 PRELUDE = """
 import os, signal
@@ -72,7 +72,7 @@ def test_host_calls_end(name, cores):
 @pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
 def test_ctrl_c_during_a_cut_is_a_keyboard_interrupt():
     run("""
-from isojax._src.levels import host_pseudoflow
+from isojax._src.core.kernels import host_pseudoflow
 signal.signal(signal.SIGINT, signal.default_int_handler)
 X, y = plane(50)
 order, advance, countdown = isojax.orders.from_points(X), host_pseudoflow.advance, 0

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 from isojax import cone, isotonic_regression, losses, minimize, orders, penalties, project, solvers
-from isojax._src.numerics.closures import trace
+from isojax._src.core.numerics.closures import trace
 from reference import counting_compilations, slow
 
 SHIFT, Y, SCALAR = 0.0, [1.0, 2.0, 3.0], jax.ShapeDtypeStruct((), float)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, project
-from isojax._src.interface import size_classes
+from isojax._src.core.interface import size_classes
 from reference import KINDS, counting_compilations, random_case
 
 

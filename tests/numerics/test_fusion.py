@@ -24,7 +24,7 @@ from isojax import (
     submodular,
     unimodal_regression,
 )
-from isojax._src.numerics import loops
+from isojax._src.core.numerics import loops
 
 # XLA copies an array on several threads from 1 MiB on, which is this many 32-bit integers.
 N = 2**18

@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, penalties, project
-from isojax._src.levels.edge_costs import Kink
-from isojax._src.losses.residual import Scaled
-from isojax._src.numerics.transforms import pytree
-from isojax._src.penalties.base import Penalty, Weighted, WithKink
+from isojax._src.core.kernels.edge_costs import Kink
+from isojax._src.core.numerics.transforms import pytree
+from isojax._src.engine.losses.residual import Scaled
+from isojax._src.engine.penalties.base import Penalty, Weighted, WithKink
 from isojax.sklearn import IsotonicRegressor
 from reference import (
     FORMULAS,

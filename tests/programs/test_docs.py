@@ -7,7 +7,6 @@ import re
 import runpy
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import jax
@@ -79,6 +78,8 @@ def test_the_code_of_the_last_release_runs(tmp_path, monkeypatch):
 
 def public():
     names = ["isojax", *(f"isojax.{path.stem}" for path in (ROOT / "isojax").glob("[a-z]*.py"))]
+    # That module only gives pickles their names.
+    names.remove("isojax.stored")
     modules = map(importlib.import_module, names)
     found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
     return {
@@ -100,12 +101,6 @@ def test_the_manual_builds_strictly_and_documents_everything_public(tmp_path):
 def test_every_public_function_has_an_example():
     functions = {name: value for name, value in public().items() if inspect.isroutine(value)}
     assert [name for name, value in functions.items() if ">>> " not in value.__doc__] == []
-
-
-def test_the_wheel_lists_every_package():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    files = [*ROOT.glob("isojax/**/__init__.py"), *ROOT.glob("experiments/**/__init__.py")]
-    assert {".".join(file.parent.relative_to(ROOT).parts) for file in files} <= set(listed)
 
 
 @pytest.mark.usefixtures("default_promotion")

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, penalties
-from isojax._src.regression.certified import chain_search
+from isojax._src.engine.regression.certified import chain_search
 from reference import FORMULAS
 
 pytestmark = pytest.mark.slow

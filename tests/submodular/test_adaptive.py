@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from experiments._support import data
 from isojax import isotonic_regression, losses, minimize, minimize_quadratic, orders
-from isojax._src.submodular import adaptive
+from isojax._src.engine.submodular import adaptive
 from reference import corrupted_line, local_minimum, random_case
 
 pytestmark = pytest.mark.slow

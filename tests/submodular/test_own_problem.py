@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import isojax
 from isojax import losses, oracles, orders, penalties
-from isojax._src.submodular import violations
+from isojax._src.engine.submodular import violations
 
 EDGES = [(1, 0), (3, 2)]
 TWO_CHAINS = orders.from_edges(4, EDGES)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from isojax import isotonic_regression, losses, orders
-from isojax._src.regression.certified import chain_search
+from isojax._src.engine.regression.certified import chain_search
 from reference import FORMULAS, counting_compilations, make_loss
 
 pytestmark = pytest.mark.slow

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import harsh
 from isojax import isotonic_regression, losses, orders
-from isojax._src.regression.certified import chain_search
+from isojax._src.engine.regression.certified import chain_search
 from isojax.separable import choose_levels
 from reference import (
     FORMULAS,

@@ -1,1 +1,0 @@
-"""scikit-learn and optax. Read `estimator` first. Only this folder imports scikit-learn."""

@@ -1,0 +1,85 @@
+"""Chooses ordered levels of least total cost, by the method that suits the order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.core.kernels import edge_dp, grid_dp, host_cuts
+from isojax._src.core.kernels.edge_costs import EdgeCosts
+from isojax._src.core.kernels.ranges import Ranges
+from isojax._src.core.numerics.callbacks import on_host
+from isojax._src.core.numerics.loops import indices
+from isojax._src.core.numerics.transforms import sequential
+from isojax._src.core.orders.order import Graph, node_sum
+
+# A whole table of this many costs takes a gigabyte.
+MAX_TABLE_COSTS = 2**27
+
+
+def check_size(
+    graph: Graph, rows: int, count: int, has_penalty: bool = False, is_kink: bool = False
+) -> None:
+    """Refuses a problem with too many rows and levels for `least_levels`."""
+    if not graph.is_forest:
+        host_cuts.check_size(graph, count, has_penalty and not is_kink)
+    if count > MAX_TABLE_COSTS:
+        raise ValueError(
+            f"There are {count:,} levels, and the limit is {MAX_TABLE_COSTS:,}. Reduce num_levels."
+        )
+    is_streamed = graph.is_forest and not has_penalty
+    limit = grid_dp.MAX_STREAMED_COSTS if is_streamed else MAX_TABLE_COSTS
+    if rows * count > limit:
+        raise ValueError(
+            f"{rows:,} points at {count:,} levels make {rows * count:,} costs, and the limit is "
+            f"{limit:,}. Reduce num_levels or the number of points."
+        )
+
+
+def above_least(costs: Array) -> Array:
+    """The costs less each row's least, whose size would swamp the digits of the other rows."""
+    least = costs.min(axis=-1, keepdims=True)
+    return costs - jnp.where(jnp.isfinite(least), least, 0)
+
+
+def by_cut(graph: Graph, costs: Array, edge_costs: EdgeCosts | None, *, narrow: bool) -> Array:
+    """The least levels of least total cost, by a minimum cut on the host."""
+    arguments = costs, graph.listed(), edge_costs, narrow
+    return on_host(host_cuts.choose_by_costs, jnp.zeros(graph.size, jnp.int32), *arguments)
+
+
+def least_levels(
+    graph: Graph,
+    costs_of: Callable[[Any, Array], Array],
+    rows: Any,
+    owner: Array | None,
+    count: int,
+    edge_costs: EdgeCosts | None = None,
+) -> tuple[Array, Array]:
+    """The least ordered levels of least total cost, on any order, with or without a penalty.
+
+    The other arguments and the results are those of `grid_dp.least_levels`.
+    """
+    if graph.is_forest and edge_costs is None:
+        return grid_dp.least_levels(graph, costs_of, rows, owner, count)
+    costs = costs_of(rows, indices(count))
+    defined = (costs > -jnp.inf).all()
+    costs = node_sum(above_least(jnp.where(defined, costs, 0)), owner, graph.size)
+    if edge_costs is not None:
+        costs = edge_costs.restricted(graph, costs)
+    if not graph.is_forest:
+        return by_cut(graph, costs, edge_costs, narrow=True), defined
+    assert edge_costs is not None
+    nodes = indices(graph.size)
+    whole = Ranges(jnp.zeros_like(nodes), jnp.full_like(nodes, count - 1), nodes * count)
+    levels, _ = edge_dp.least_levels(graph, whole, above_least(costs).ravel(), count, edge_costs)
+    return levels, defined
+
+
+@sequential
+def in_table(graph: Graph, costs: Array) -> Array:
+    """The least ordered levels of least total cost, for costs of shape (nodes, levels)."""
+    chex.assert_shape(costs, (graph.size, None))
+    return least_levels(graph, lambda rows, levels: rows[:, levels], costs, None, costs.shape[1])[0]

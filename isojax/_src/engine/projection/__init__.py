@@ -1,0 +1,1 @@
+"""Least squares within bounds, and its optax transformation. Read `project` first."""

@@ -1,0 +1,210 @@
+"""The three algorithms of `minimize`: on a grid, in its cells, and with no grid.
+
+`run`, at the end, discretizes the function, calls one of them, and gives the value its derivative.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from isojax._src.core.interface.bounds import by_node, split_bounds, tightened
+from isojax._src.core.interface.solution import Solution, checked_solution
+from isojax._src.core.numerics import closures
+from isojax._src.core.numerics.transforms import (
+    jvp_of_moving,
+    refusing,
+    sequential,
+    without_derivative,
+)
+from isojax._src.core.orders.order import Order, collect, graph_of, spread
+from isojax._src.engine.submodular import adaptive, narrowing, solvers, violations
+from isojax._src.paper import discretize
+from isojax._src.paper.discretize import Oracle
+
+
+class Shortfall(NamedTuple):
+    """Why a gap may be left. The first true cause is reported; if none is, the cells ran out."""
+
+    is_not_submodular: Array
+    curves_too_much: Array | bool
+    is_only_rounding: Array
+    is_out_of_steps: Array | bool
+    # Two nodes whose mixed second difference is positive, or -1s.
+    pair: Array | tuple[int, int] = (-1, -1)
+
+
+class Arguments(NamedTuple):
+    """The checked arguments of `minimize` that may be traced."""
+
+    fun: Callable[[Array], Array]
+    order: Order
+    bounds: Any
+    levels: Any
+    tol: Any
+    curvature: Any
+    step_rule: optax.GradientTransformation | None
+
+
+class Options(NamedTuple):
+    """The checked arguments of `minimize` that are static."""
+
+    num_levels: int
+    taylor_degree: int | None
+    cell_solver: str
+    method: str
+    solver: Callable[[Oracle], solvers.Solver] | None
+    max_steps: int
+    max_cells: int | None
+    progress: bool
+    num_bounds: int
+
+
+_Outcome = tuple[Solution, Shortfall]
+Algorithm = Callable[[Oracle, Arguments, Options], _Outcome]
+
+
+def _audited(oracle: Oracle, found: Solution, shortfall: Shortfall, rounding: Array) -> _Outcome:
+    """The outcome, with no bound if further values show that the oracle is not submodular.
+
+    A solver that stops early has seen too little of the function to refute its own bound.
+    """
+    refuted, pair = violations.audit(oracle, found.x, rounding)
+    found = dataclasses.replace(found, lower_bound=jnp.where(refuted, -jnp.inf, found.lower_bound))
+    refuted |= shortfall.is_not_submodular
+    return found, shortfall._replace(is_not_submodular=refuted, pair=pair)
+
+
+def _solver_for(arguments: Arguments, options: Options) -> Callable[[Oracle], solvers.Solver]:
+    plain = options.method.startswith("plain_")
+    if options.method.endswith("frank_wolfe"):
+        return options.solver or functools.partial(solvers.frank_wolfe, plain=plain)
+    return functools.partial(solvers.subgradient, step_rule=arguments.step_rule, plain=plain)
+
+
+def on_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
+    """The paper's section 4: a solver of the discrete problem, run until its gap closes."""
+    solver, tol = _solver_for(arguments, options), arguments.tol
+    proof, is_noisy = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
+    x, converged = oracle.point(proof.levels), solvers.is_converged(proof, tol)
+    found = Solution(x, proof.value, proof.lower_bound, converged, proof.num_steps)
+    # Only rounding makes a solver with a bound stop early. Any other gap is put down to the steps.
+    is_stalled = (proof.num_steps < options.max_steps) | is_noisy
+    is_stalled &= jnp.isfinite(proof.lower_bound)
+    shortfall = Shortfall(proof.refuted, False, is_stalled, is_out_of_steps=~is_stalled)
+    return _audited(oracle, found, shortfall, proof.rounding)
+
+
+def in_cells(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
+    """The paper's section 5.1. A Taylor oracle is not exactly submodular, so nothing is proven."""
+    solver, no = _solver_for(arguments, options)(oracle), jnp.array(False)
+    state, _ = solvers.iterate(solver, options.max_steps, arguments.tol, options.progress)
+    proof = state.certificate
+    x, no_bound = oracle.point(proof.levels), jnp.full_like(proof.value, -jnp.inf)
+    return Solution(x, proof.value, no_bound, no, proof.num_steps), Shortfall(no, no, no, no)
+
+
+def without_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
+    """Past the paper: ever finer lattices, until the continuous problem's gap closes."""
+    (fun, order, bounds), graph = arguments[:3], graph_of(arguments.order)
+    # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
+    curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
+    bounds = tightened(graph, by_node(order, bounds)) if bounds[0].ndim else bounds
+    knots = adaptive.initial_knots(graph, bounds, options.num_levels, options.num_bounds)
+    problem = adaptive.Problem(
+        lambda x: fun(spread(order, x)).astype(x.dtype), graph, curvature, bounds, knots
+    )
+    limits = arguments.tol, options.max_steps, options.max_cells
+    search, converged, is_only_rounding = adaptive.solve(problem, *limits, options.progress)
+    bound = jnp.where(search.refuted, -jnp.inf, search.bound)
+    found = Solution(spread(order, search.x), search.value, bound, converged, search.steps)
+    refuted = search.refutes_submodularity, search.refutes_curvature
+    shortfall = Shortfall(*refuted, is_only_rounding, search.is_out_of_steps)
+    return _audited(oracle, found, shortfall, search.greatest_rounding)
+
+
+def _sanitized(arguments: Arguments) -> tuple[Array, Arguments]:
+    """Whether traced arguments are valid, and harmless ones in their place if they are not."""
+    _, order, bounds, levels, tol, curvature, _ = arguments
+    (low, high), _ = split_bounds(order, bounds)
+    valid = jnp.isfinite(jnp.stack(bounds)).all() & (low <= high) & (tol >= 0)
+    if levels is not None:
+        valid &= jnp.isfinite(levels).all() & (levels[1:] > levels[:-1]).all()
+    if curvature is not None:
+        valid &= jnp.isfinite(curvature).all()
+    bounds, curvature = jax.tree.map(lambda array: jnp.where(valid, array, 0), (bounds, curvature))
+    return valid, arguments._replace(bounds=bounds, curvature=curvature)
+
+
+def _minimize(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+    valid, arguments = _sanitized(arguments)
+    oracle = discretize.discretize(
+        arguments.fun,
+        arguments.order,
+        bounds=arguments.bounds,
+        num_levels=options.num_levels,
+        levels=arguments.levels,
+        taylor_degree=options.taylor_degree,
+        cell_solver=options.cell_solver,
+    )
+    found, shortfall = algorithm(oracle, arguments, options)
+    x, steps, valid = found.x, found.num_steps, valid & ~jnp.isnan(found.value)
+    value = arguments.fun(x).astype(x.dtype)
+    bound = jnp.minimum(found.lower_bound, value)
+    return checked_solution(x, value, bound, found.converged, steps, valid), shortfall
+
+
+@jax.custom_jvp
+def _at_moving_minimizer(fun: Callable[[Array], Array], x: Array) -> Array:
+    """`fun(x)` at a minimizer that moves with `fun`, which only a first derivative may ignore."""
+    return fun(x).astype(x.dtype)
+
+
+@functools.partial(_at_moving_minimizer.defjvp, symbolic_zeros=True)
+def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    message = "Off a grid, the value of minimize has no second derivative."
+    fun, x = without_derivative(lambda *same: same, message)(*primals)
+    return jvp_of_moving(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
+
+
+def _with_derivative(algorithm: Algorithm, arguments: Arguments, outcome: _Outcome) -> _Outcome:
+    solution, shortfall = outcome
+    # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
+    if algorithm is on_grid:
+        value = arguments.fun(solution.x).astype(solution.value.dtype)
+    else:
+        value = _at_moving_minimizer(arguments.fun, solution.x)
+    grid = jax.tree.leaves((arguments.bounds, arguments.levels))
+    value = refusing(value, grid, "minimize has no derivative in its bounds or its levels.")
+    change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
+    x = refusing(solution.x, [value], "Only the value of minimize has a derivative, and not x.")
+    value, bound = solution.value + change, solution.lower_bound + change
+    return dataclasses.replace(solution, x=x, value=value, lower_bound=bound), shortfall
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _solve(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+    outcome = sequential(lambda given: _minimize(algorithm, given, options))(arguments)
+    return _with_derivative(algorithm, arguments, outcome)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_as_traced(
+    algorithm: Algorithm, arguments: Arguments, solve: closures.Traced
+) -> _Outcome:
+    return _with_derivative(algorithm, arguments, sequential(operator.call)(solve))
+
+
+def run(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+    """The solution, and why it may not have converged."""
+    if options.solver is None:
+        return _solve(algorithm, arguments, options)
+    # What a user's solver computes shows only once it has been given the oracle.
+    solve = closures.trace(lambda: _minimize(algorithm, arguments, options))
+    return _solve_as_traced(algorithm, arguments, solve)

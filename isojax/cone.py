@@ -5,6 +5,7 @@ if its rows do not increase, and in T if each column respects the order. Within 
 rows are the reversed cumulative functions of measures that dominate one another.
 """
 
-from isojax._src.paper.cone import DykstraResult, DykstraState, dykstra, project
+from isojax._src.paper.cone import project
+from isojax._src.paper.dykstra import DykstraResult, DykstraState, dykstra
 
 __all__ = ["DykstraResult", "DykstraState", "dykstra", "project"]

@@ -3,14 +3,13 @@
 from isojax._src.engine.submodular.certificate import start_certificate, update_certificate
 from isojax._src.engine.submodular.solvers import (
     Certificate,
-    Guarantee,
     Solver,
     frank_wolfe,
-    guarantee,
     is_converged,
     run,
     subgradient,
 )
+from isojax._src.paper.guarantees import Guarantee, guarantee
 
 __all__ = [
     "Certificate",

@@ -6,7 +6,6 @@ All the names here are part of a stored format, so they must never change.
 import json
 import sys
 import types
-from typing import Any
 
 import jax
 
@@ -18,7 +17,7 @@ from isojax._src.engine.losses.base import BUILDERS
 from isojax._src.engine.penalties.convex import absolute, hinge, quadratic
 from isojax._src.engine.submodular.certificate import Certificate
 from isojax._src.engine.submodular.violations import Violation
-from isojax._src.paper.cone import DykstraResult, DykstraState
+from isojax._src.paper.dykstra import DykstraResult, DykstraState
 from isojax._src.paper.extension import Greedy
 from isojax._src.paper.measures import Measure
 
@@ -69,7 +68,7 @@ def register_old_modules(*public: types.ModuleType) -> None:
         vars(module).update(offered | {old: offered[new] for old, new in renamed.items()})
 
 
-def _as_tuples(value: Any) -> Any:
+def _as_tuples(value: object) -> object:
     """Undoes JSON's lists, as the static fields of a pytree are tuples."""
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 

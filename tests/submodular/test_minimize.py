@@ -145,7 +145,7 @@ def test_the_plain_methods_take_the_papers_steps():
     for t in range(4):
         dual += 2 / (t + 2) * (one_pass(cone.project(-dual, ORDER)).subgradient - dual)
         state = step(state)
-    assert_allclose(state.dual.average[::-1], dual, atol=1e-12)
+    assert_allclose(state.mean_subgradient, dual, atol=1e-12)
 
     solver = solvers.subgradient(oracle, plain=True)
     state, step = solver.init(), jax.jit(solver.step)

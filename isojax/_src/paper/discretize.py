@@ -1,19 +1,19 @@
-"""Discretizations: a function on a box becomes a function of integer levels.
+"""From the function H on a box to a function F of integer levels: the paper's section 4.2.
 
-The plain grids are those of the paper's section 4.2. The Taylor oracles of section 5.1 approximate
-the least value in each cell, which is equation (6), and is submodular by Proposition 2.
+The naive scheme evaluates H at the k points i / (k - 1) of each axis, or at the midpoints
+(2 i + 1) / 2k of k intervals. The scheme of section 5 instead takes the least value in each cell,
+which `taylor` approximates. The paper's box is [0, 1]ⁿ, and here it may be any other.
 """
 
-import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.bounds import (
@@ -27,19 +27,18 @@ from isojax._src.core.interface.callables import scalar_result
 from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import indices
-from isojax._src.core.numerics.transforms import differentiation_for, varying_like
-from isojax._src.core.orders.order import Graph, Order, collect, graph_of, spread, structure_of
-from isojax._src.paper import relaxation, unit_box
-from isojax._src.paper.host_sdp import Quadratic
+from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
+from isojax._src.paper import taylor
 
-# Spectral steps reach rounding in about twenty, on the paper's problems.
-_LOCAL_STEPS = 30
-# A greedy pass costs this many values of the function, each of which reads every variable.
+# A greedy pass costs n k values of the function, each of which reads every variable.
 MAX_PASS_VALUES = 2**21
-# The default bounds. They are known by identity, so that `levels` can take their place.
+# The default bounds. They are known by identity, so that `levels` can replace them.
 UNIT_BOX = (0.0, 1.0)
 DEFAULT_LEVELS = 32
-_Function = Callable[[Array], Array]
+
+Point = Float[Array, "*shape"]
+Levels = Int[Array, "*shape"]
+Objective = Callable[[Point], Float[Array, ""]]
 
 
 class Oracle(NamedTuple):
@@ -52,88 +51,111 @@ class Oracle(NamedTuple):
       num_levels: The number of levels.
     """
 
-    value: _Function
-    point: _Function
+    value: Callable[[Levels], Float[Array, ""]]
+    point: Callable[[Levels], Point]
     order: Order
     num_levels: int
 
 
-def _expansion(fun: _Function, centre: Array, degree: int) -> _Function:
-    """The Taylor polynomial about `centre`, less its constant term.
+def value_dtype(oracle: Oracle) -> np.dtype:
+    """The precision of the oracle's values, in which the solvers compute."""
+    return jax.eval_shape(oracle.value, jnp.zeros(oracle.order.shape, jnp.int32)).dtype
 
-    It differentiates along the line to each point, so it never forms a tensor of derivatives.
+
+class Box(NamedTuple):
+    """The range over which each variable's levels are spread, and the bounds that confine it.
+
+    Attributes:
+      low: The value of the lowest level: a scalar, or one for each node.
+      high: The value of the highest level.
+      limits: Bounds for each entry, with all that the order implies; or None. Variables that the
+        order connects must share their levels, so a level may lie outside such bounds.
     """
 
-    def polynomial(point: Array) -> Array:
-        def terms(t: Array, order: int) -> list[Array]:
-            """The function along the line, and its derivatives up to this order."""
-            if not order:
-                return [fun(centre + t * (point - centre))]
-            values, slopes = jax.jvp(lambda t: terms(t, order - 1), (t,), (jnp.ones_like(t),))
-            return [*values, slopes[-1]]
+    low: Float[Array, "*n"]
+    high: Float[Array, "*n"]
+    limits: tuple[Point, Point] | None
 
-        found = terms(jnp.zeros((), centre.dtype), degree)
-        return jnp.stack([found[r] / math.factorial(r) for r in range(1, degree + 1)]).sum()
-
-    return polynomial
+    def confine(self, x: Point) -> Point:
+        """The point for which some levels' values stand."""
+        return x if self.limits is None else floats.clip(x, *self.limits)
 
 
-def _cell_minimum(
-    fun: _Function, graph: Graph, group: Array, centre: Array, degree: int, cell_solver: str
-) -> tuple[Array, Array]:
-    """The minimum and minimizer on the unit box of the expansion of `fun` about its centre."""
-    # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
-    centre = varying_like(centre, fun(centre))
-    derivative = differentiation_for(fun, centre) or jax.grad
-    if degree == 1:
-        slopes = derivative(fun)(centre)
-        point = unit_box.best_corner(graph, jnp.nan_to_num(slopes), group)
-        return fun(centre) + slopes @ (point - centre), point
+def _box(order: Order, bounds: Bounds) -> Box:
+    low, high = map(jnp.asarray, bounds)
+    if not low.ndim:
+        return Box(low, high, None)
+    graph = graph_of(order)
+    own_low, own_high = tightened(graph, by_node(order, (low, high)))
+    low, high = by_part(graph, (own_low, own_high))
+    return Box(low, high, (spread(order, own_low), spread(order, own_high)))
 
-    if degree == 2:
-        slopes, bend = jax.linearize(derivative(fun), centre)
 
-        def model(point: Array) -> tuple[Array, Array]:
-            change = bend(point - centre)
-            return (slopes + change / 2) @ (point - centre), slopes + change
-    else:
-        polynomial = _expansion(fun, centre, degree)
+def _at_points(fun: Objective, order: Order, box: Box, values: Float[Array, "*n k"]) -> Oracle:
+    """The naive scheme of section 4.2, in which each level stands for one of these `values`."""
 
-        def model(point: Array) -> tuple[Array, Array]:
-            return polynomial(point), derivative(polynomial)(point)
+    def point(levels: Levels) -> Point:
+        if values.ndim == 1:
+            return box.confine(values[levels])
+        nodes = spread(order, indices(len(values)))
+        return box.confine(values[nodes, levels])
 
-    if cell_solver == "sdp":
-        hessian = jax.jacfwd(derivative(fun))(centre)
-        rows, columns = np.indices(hessian.shape, np.int32).reshape(2, -1)
-        terms = jnp.asarray(rows), jnp.asarray(columns), hessian.ravel(), slopes - hessian @ centre
-        problem = Quadratic(*terms, *graph.edges())
-        point, _, _ = relaxation.relax_and_round(problem, graph, group, full=False)
-    else:
-        project = functools.partial(unit_box.project, graph, group=group)
-        point = unit_box.descend(model, project, centre, _LOCAL_STEPS)
-    return fun(centre) + model(point)[0], point
+    return Oracle(lambda levels: fun(point(levels)), point, order, values.shape[-1])
+
+
+def _in_cells(
+    fun: Objective, order: Order, box: Box, count: int, degree: int, cell_solver: str
+) -> Oracle:
+    """The scheme of section 5, in which each level stands for one of `count` intervals."""
+    graph = graph_of(order)
+    walls = floats.linspace(box.low, box.high, count + 1)
+    walls = jnp.broadcast_to(walls, (graph.size, count + 1))
+
+    def as_point(by_nodes: Float[Array, " n"]) -> Point:
+        return box.confine(spread(order, by_nodes))
+
+    def minimum(levels: Levels) -> taylor.Minimum:
+        of_nodes = collect(order, levels) // collect(order, jnp.ones_like(levels))
+        return taylor.least_in_cell(
+            lambda x: fun(as_point(x)), graph, walls, of_nodes, degree, cell_solver
+        )
+
+    return Oracle(lambda z: minimum(z).value, lambda z: as_point(minimum(z).point), order, count)
 
 
 def checked_grid(
-    order: Order, bounds: Any, num_levels: Any, levels: Any, others: Any = ()
-) -> tuple[Bounds, int, Any]:
-    """Finite bounds, the number of levels, and the user's own levels or None."""
+    order: Order, bounds: object, num_levels: object, levels: object, others: object = ()
+) -> tuple[Bounds, int, Float[Array, " k"] | None]:
+    """Checks the arguments that describe a grid. The arrays in `others` may widen its precision.
+
+    It gives finite bounds, the number of levels, and the user's own levels or None.
+    """
     count = checks.integer("num_levels", num_levels, 2)
     if levels is None:
         return finite_bounds(bounds, order, others), count, None
-    levels, bounds = checked_levels(levels, None if bounds is UNIT_BOX else bounds, order, others)
-    if count not in (DEFAULT_LEVELS, len(levels)):
+    own, limits = checked_levels(levels, None if bounds is UNIT_BOX else bounds, order, others)
+    if count not in (DEFAULT_LEVELS, len(own)):
         raise ValueError("levels takes the place of num_levels, so give only one of them.")
-    return bounds, len(levels), levels
+    return limits, len(own), own
+
+
+def _checked_degree(taylor_degree: object, cell_solver: str, has_levels: bool) -> int | None:
+    checks.choice("cell_solver", cell_solver, ("local", "sdp"))
+    degree = None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0)
+    if cell_solver == "sdp" and degree != 2:
+        raise ValueError(f"cell_solver='sdp' needs taylor_degree=2, not {degree}.")
+    if degree is not None and has_levels:
+        raise ValueError("levels cannot be used with a taylor_degree, whose points lie in cells.")
+    return degree
 
 
 def discretize(
-    fun: Callable[[Array], Array],
+    fun: Objective,
     order: Order,
     *,
     bounds: tuple[ArrayLike, ArrayLike] = UNIT_BOX,
     num_levels: int = DEFAULT_LEVELS,
-    levels: ArrayLike | None = None,
+    levels: Float[ArrayLike, " k"] | None = None,
     taylor_degree: int | None = None,
     cell_solver: str = "local",
 ) -> Oracle:
@@ -162,60 +184,27 @@ def discretize(
     >>> print(oracle.point(jnp.array([1, 3])), oracle.value(jnp.array([1, 3])))
     [0.25 0.75] 1.0
     """
-    bounds, count, levels = checked_grid(checks.order_type(order), bounds, num_levels, levels)
+    limits, count, own_levels = checked_grid(checks.order_type(order), bounds, num_levels, levels)
     size = checks.integer("the size of order", structure_of(order).size, 1)
     if size * count > MAX_PASS_VALUES:
         raise ValueError(
             f"{size:,} variables times {count:,} levels is past the limit of {MAX_PASS_VALUES:,}. "
             "Reduce num_levels or the number of variables."
         )
-    graph, (low, high) = graph_of(order), map(jnp.asarray, bounds)
-    limits = low, high
-    if low.ndim:
-        own = tightened(graph, by_node(order, limits))
-        limits, (low, high) = (spread(order, own[0]), spread(order, own[1])), by_part(graph, own)
-    scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, low.dtype))
-    checks.choice("cell_solver", cell_solver, ("local", "sdp"))
-    degree = None if taylor_degree is None else checks.integer("taylor_degree", taylor_degree, 0)
-    if cell_solver == "sdp" and degree != 2:
-        raise ValueError(f"cell_solver='sdp' needs taylor_degree=2, not {degree}.")
+    box = _box(order, limits)
+    scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, box.low.dtype))
+    degree = _checked_degree(taylor_degree, cell_solver, own_levels is not None)
 
-    if degree is not None and levels is not None:
-        raise ValueError("levels cannot be used with a taylor_degree, whose points lie in cells.")
+    def objective(x: Point) -> Float[Array, ""]:
+        return jnp.asarray(fun(x)).astype(box.low.dtype)
 
-    def within(x: Array) -> Array:
-        return floats.clip(x, *limits) if low.ndim else x
-
-    def value_at(x: Array) -> Array:
-        return jnp.asarray(fun(within(x))).astype(low.dtype)
-
-    if not degree:
-        if levels is not None:
-            table = floats.clip(jnp.asarray(levels), low.min(), high.max())
-        elif degree is None:
-            table = floats.linspace(low, high, count)
-        else:
-            table = floats.linspace(low, high, 2 * count + 1)[..., 1::2]
-
-        def point(chosen: Array) -> Array:
-            return table[chosen] if table.ndim == 1 else table[spread(order, indices(size)), chosen]
-
-        return Oracle(lambda z: value_at(point(z)), lambda z: within(point(z)), order, count)
-
-    walls = jnp.broadcast_to(floats.linspace(low, high, count + 1), (size, count + 1))
-
-    def minimum(levels: Array) -> tuple[Array, Array]:
-        level = collect(order, levels) // collect(order, jnp.ones_like(levels))
-        left, right = walls[indices(size), level], walls[indices(size), level + 1]
-
-        def place(point: Array) -> Array:
-            return left + point * (right - left)
-
-        def in_cell(point: Array) -> Array:
-            return value_at(spread(order, place(point)))
-
-        group, centre = unit_box.groups_of(level), jnp.full_like(left, 0.5)
-        value, point = _cell_minimum(in_cell, graph, group, centre, degree, cell_solver)
-        return value, within(spread(order, jnp.clip(place(point), left, right)))
-
-    return Oracle(lambda z: minimum(z)[0], lambda z: minimum(z)[1], order, count)
+    if degree:
+        return _in_cells(objective, order, box, count, degree, cell_solver)
+    if own_levels is not None:
+        values = floats.clip(jnp.asarray(own_levels), box.low.min(), box.high.max())
+    elif degree is None:
+        values = floats.linspace(box.low, box.high, count)
+    else:
+        # An expansion of degree 0 is the value at the midpoint of each interval.
+        values = floats.linspace(box.low, box.high, 2 * count + 1)[..., 1::2]
+    return _at_points(objective, order, box, values)

@@ -1,7 +1,10 @@
-"""The convex extension of the paper's section 4.1, and the greedy algorithm that evaluates it.
+"""The convex extension f↓ of the paper's section 4.1, and the greedy algorithm that evaluates it.
 
-The algorithm sorts the entries of the matrix ρ, raises the variables in that sequence, and
-evaluates the function along the way. The differences of the values are a subgradient at ρ.
+The algorithm sorts the entries of ρ from the largest to the smallest. Starting from z = 0, each
+entry ρᵢⱼ in turn raises zᵢ to level j, and wᵢⱼ is the change that this makes in F. Then
+f↓(ρ) = F(0) + ⟨w, ρ⟩. If F is submodular, f↓ is convex, and w is a subgradient at ρ.
+
+`greedy` checks its arguments and calls `greedy_path`, which is the algorithm.
 """
 
 from collections.abc import Callable
@@ -11,117 +14,92 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.callables import scalar_result
-from isojax._src.core.numerics.loops import as_int, fused, indices, running, scan
+from isojax._src.core.kernels.paths import values_along
+from isojax._src.core.numerics.loops import as_int, indices
 from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.builders import unordered
-from isojax._src.core.orders.order import (
-    Order,
-    arrange,
-    collect,
-    constraints_of,
-    graph_of,
-    owner_of,
-    spread,
-)
-from isojax._src.core.orders.traversal import envelope
-from isojax._src.paper.cone import falling
+from isojax._src.core.orders.order import Order, collect, graph_of, spread
+from isojax._src.paper.cone import lowered_into_cone
 
-# The most entries of the points that are evaluated at once.
-_CHUNK_ENTRIES = 2**15
+OfLevels = Callable[[Int[Array, "*shape"]], Float[Array, ""]]
 
 
-class Pass(NamedTuple):
-    """A path from the lowest point to the highest, raising one node by one level at each step.
+class Path(NamedTuple):
+    """The points that a greedy pass visits, from the lowest to the highest.
 
     Attributes:
-      values: The function along the path, from the lowest point on.
-      position: For each node and level above the lowest, the step that raises the node to it.
+      values: F at the lowest point, and then after each step.
+      position: For each entry ρᵢⱼ, the number of the step that raises variable i to level j.
     """
 
-    values: Array
-    position: Array
+    values: Float[Array, " n*(k-1)+1"]
+    position: Int[Array, "n k-1"]
 
     @property
-    def subgradient(self) -> Array:
+    def subgradient(self) -> Float[Array, "n k-1"]:
+        """The matrix w, which gives each entry of ρ the change in F at its step."""
         return jnp.diff(self.values)[self.position]
 
     @property
-    def finite_subgradient(self) -> Array:
-        """The subgradient, made harmless for the projections if a value was not finite."""
-        return jnp.where(jnp.isfinite(self.subgradient).all(), self.subgradient, 0)
-
-    def along(self, matrix: Array) -> Array:
-        """The sum of a matrix over the entries that the path has raised, after each step."""
-        return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[self.position].set(matrix))
-
-    @property
-    def best_value(self) -> Array:
-        """The least value, or NaN if one was not finite."""
-        return jnp.where(jnp.isfinite(self.values).all(), self.values.min(), jnp.nan)
-
-    @property
-    def best_levels(self) -> Array:
-        return (self.position < as_int(jnp.argmin(self.values))).sum(axis=1, dtype=jnp.int32)
+    def best_levels(self) -> Int[Array, " n"]:
+        """The point of the path at which F is least. It is the paper's approximate minimizer."""
+        steps_taken = as_int(jnp.argmin(self.values))
+        return (self.position < steps_taken).sum(axis=1, dtype=jnp.int32)
 
 
-def sorted_cells(survival: Array) -> tuple[Array, Array]:
-    """The node raised at each step, and `Pass.position`, for a matrix that is in the cone.
+def sorted_entries(
+    survival: Float[Array, "n k-1"],
+) -> tuple[Int[Array, " n*(k-1)"], Int[Array, "n k-1"]]:
+    """Sorts the entries of ρ, and gives the variable that each step raises, and `Path.position`.
 
-    Ties go to the lower level, then to the node that is higher in the order, so that every point
-    on the path respects the order.
+    The paper leaves ties open, but they matter. A tie goes to the lower level, and then to the
+    variable that is higher in the order. If ρ is in S ∩ T, every point then respects the order.
     """
     size, width = survival.shape
-    sorter = jnp.argsort(-survival[::-1].T.ravel(), stable=True).astype(jnp.int32)
-    position = jnp.zeros_like(sorter).at[sorter].set(indices(len(sorter)))
-    return size - 1 - sorter % size, position.reshape(width, size).T[::-1]
+    # A stable sort keeps ties in this sequence: column by column, each from the last row up.
+    in_tie_order = survival[::-1].T.ravel()
+    entry_at_step = jnp.argsort(-in_tie_order, stable=True).astype(jnp.int32)
+    step_of_entry = jnp.zeros_like(entry_at_step).at[entry_at_step].set(indices(size * width))
+    raised = size - 1 - entry_at_step % size
+    position = step_of_entry.reshape(width, size).T[::-1]
+    return raised, position
 
 
-@fused
-def _walk(levels: Array, raised: Array) -> tuple[Array, Array]:
-    nodes = indices(len(levels))
-    return scan(lambda levels, node: (levels + as_int(nodes == node),) * 2, levels, raised)
-
-
-def chunk_shape(count: int, size: int) -> tuple[int, int]:
-    """The number and the length of equal chunks that hold `count` points of `size` entries."""
-    chunks = -(-count // max(_CHUNK_ENTRIES // size, 1))
-    return chunks, -(-count // chunks)
-
-
-def values_along(oracle: Callable[[Array], Array], raised: Array, size: int) -> Array:
-    """The oracle's values along the path, through `vmap` in chunks of bounded memory."""
-    count = len(raised) + 1
-    chunks, chunk = chunk_shape(count, size)
-    # A step that raises no node gives the lowest point, and pads the last chunk.
-    steps = jnp.pad(raised, (1, chunks * chunk - count), constant_values=-1).reshape(chunks, chunk)
-
-    def advance(levels: Array, raised: Array) -> tuple[Array, Array]:
-        levels, points = _walk(levels, raised)
-        return levels, jax.vmap(oracle)(points)
-
-    return scan(advance, jnp.zeros(size, jnp.int32), steps)[1].ravel()[:count]
-
-
-def greedy_pass_at(oracle: Callable[[Array], Array], survival: Array) -> Pass:
-    """The pass at `survival`, the paper's ρ, which must be in the cone S ∩ T."""
-    raised, position = sorted_cells(jax.lax.stop_gradient(survival))
-    return Pass(values_along(oracle, raised, len(survival)), position)
+def greedy_path(fun: OfLevels, survival: Float[Array, "n k-1"]) -> Path:
+    """The greedy algorithm, at a ρ that is in S ∩ T and has one row for each node."""
+    raised, position = sorted_entries(jax.lax.stop_gradient(survival))
+    values = values_along(fun, raised, len(survival))
+    return Path(values, position)
 
 
 class Greedy(NamedTuple):
     """The extension's value and a subgradient; the best levels visited, and the function there."""
 
-    value: Array
-    subgradient: Array
-    best_levels: Array
-    best_value: Array
+    value: Float[Array, ""]
+    subgradient: Float[Array, "*shape k-1"]
+    best_levels: Int[Array, "*shape"]
+    best_value: Float[Array, ""]
+
+
+def _checked(
+    fun: OfLevels, survival: Float[ArrayLike, "*shape k-1"], order: Order | None
+) -> tuple[Float[Array, "*shape k-1"], Order]:
+    matrix = jnp.asarray(checks.finite_array("survival", survival))
+    if order is None and matrix.ndim == 2:
+        order = unordered(len(matrix))
+    matrix, order = checks.rows_for("survival", matrix, order)
+    if not matrix.size:
+        raise ValueError(f"survival must not be empty, but has shape {matrix.shape}.")
+    scalar_result("fun", fun, jax.ShapeDtypeStruct(order.shape, jnp.int32))
+    return matrix, order
 
 
 def greedy(
-    fun: Callable[[Array], Array], survival: ArrayLike, order: Order | None = None
+    fun: OfLevels, survival: Float[ArrayLike, "*shape k-1"], order: Order | None = None
 ) -> Greedy:
     """One greedy pass, as in the paper's section 4.1: a sort, and `n (k - 1) + 1` values of `fun`.
 
@@ -139,31 +117,27 @@ def greedy(
     >>> print(result.value, result.best_levels)
     -0.5 [1 1]
     """
-    matrix = jnp.asarray(checks.finite_array("survival", survival))
-    if order is None and matrix.ndim == 2:
-        order = unordered(len(matrix))
-    matrix, checked = checks.rows_for("survival", matrix, order)
-    if not matrix.size:
-        raise ValueError(f"survival must not be empty, but has shape {matrix.shape}.")
-    scalar_result("fun", fun, jax.ShapeDtypeStruct(checked.shape, jnp.int32))
+    matrix, checked = _checked(fun, survival, order)
+    # Entries that are tied are one variable, which gets the mean of their rows.
     counts = collect(checked, jnp.ones((*checked.shape, 1), matrix.dtype))
     rows = collect(checked, matrix) / counts
-    keys = sequential(lambda m: envelope(graph_of(checked), falling(m)))(jnp.nan_to_num(rows))
-    path = greedy_pass_at(lambda levels: fun(spread(checked, levels)), keys)
+    feasible = sequential(lowered_into_cone)(graph_of(checked), jnp.nan_to_num(rows))
+
+    path = greedy_path(lambda levels: fun(spread(checked, levels)), feasible)
+
     dtype = jnp.float64 if jnp.float64 in (rows.dtype, path.values.dtype) else jnp.float32
     path = path._replace(values=path.values.astype(dtype))
-    rows, counts = rows.astype(dtype), counts.astype(dtype)
     return Greedy(
-        value=path.values[0] + (path.subgradient * rows).sum(),
-        subgradient=spread(checked, path.subgradient / counts),
+        value=path.values[0] + (path.subgradient * rows.astype(dtype)).sum(),
+        subgradient=spread(checked, path.subgradient / counts.astype(dtype)),
         best_levels=spread(checked, path.best_levels),
         best_value=path.values.min(),
     )
 
 
 def extension(
-    fun: Callable[[Array], Array], survival: ArrayLike, order: Order | None = None
-) -> Array:
+    fun: OfLevels, survival: Float[ArrayLike, "*shape k-1"], order: Order | None = None
+) -> Float[Array, ""]:
     """The mean of `fun` over one uniform threshold on all the rows of `survival`.
 
     It equals `fun` on Dirac measures, and if `fun` is submodular it is convex and has the same
@@ -173,24 +147,3 @@ def extension(
     0.5
     """
     return greedy(fun, survival, order).value
-
-
-def order_penalty(x: ArrayLike, order: Order) -> Array:
-    """`sum (x[j] - x[i])₊` over the constraints `x[i] >= x[j]`; a tie is a constraint each way.
-
-    It is the submodular penalty of the paper's section 3. Added to H with a weight above n times
-    H's largest partial derivative, it makes the unconstrained minimum the constrained one.
-
-    >>> from isojax import orders
-    >>> print(order_penalty([1.0, 4.0, 2.0], orders.chain(3)))
-    2.0
-    """
-    values = jnp.asarray(checks.finite_array("x", x))
-    order = checks.order_for("x", values.shape, order)
-    upper, lower = constraints_of(order).edges()
-    entries, ties = arrange(order, values), jnp.zeros((), values.dtype)
-    if owner_of(order) is not None:
-        # The first entry of each node stands for it.
-        first = jnp.cumsum(counts := collect(order, jnp.ones(order.shape, jnp.int32))) - counts
-        ties, entries = jnp.abs(values - spread(order, entries[first])).sum(), entries[first]
-    return jnp.maximum(entries[lower] - entries[upper], 0).sum() + ties

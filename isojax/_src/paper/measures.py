@@ -1,4 +1,4 @@
-"""Probability measures on an interval, and the extension of a function to them.
+"""Probability measures, and the extension of a function to them: the paper's sections 2 and 3.
 
 The cumulative functions and the extension are those of the paper's section 2 and equation (3). The
 order among measures is the stochastic dominance of section 3. By Proposition 1, minimizing the
@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.callables import scalar_result
 from isojax._src.core.numerics.loops import indices
-from isojax._src.paper.extension import greedy_pass_at
+from isojax._src.paper.extension import greedy_path
 
 
 class Measure(NamedTuple):
@@ -26,8 +27,8 @@ class Measure(NamedTuple):
     For several variables, both have one row for each.
     """
 
-    atoms: Array
-    masses: Array
+    atoms: Float[Array, "*n m"]
+    masses: Float[Array, "*n m"]
 
 
 def _checked(measure: Measure, shape: str) -> Measure:
@@ -41,12 +42,13 @@ def _checked(measure: Measure, shape: str) -> Measure:
     return Measure(jnp.asarray(atoms), jnp.asarray(masses))
 
 
-def _tails(measure: Measure) -> tuple[Array, Array]:
+def _tails(measure: Measure) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
     """The sorted atoms, and the mass at or above each; NaN masses if traced values are bad."""
     atoms, masses = _checked(measure, "(m,)")
     sorter = jnp.argsort(atoms)
     tails = jnp.cumsum(masses[sorter][::-1])[::-1]
     scaled = tails / tails[0]
+    # A division can miss 1 by rounding. The whole mass is made exact, and keeps its derivative.
     scaled = jnp.where(tails == tails[0], 1 + (scaled - lax.stop_gradient(scaled)), scaled)
     valid = (masses >= 0).all() & jnp.isfinite(atoms).all()
     return atoms[sorter], jnp.where(valid, scaled, jnp.nan)
@@ -62,7 +64,7 @@ def _rows(measure: Measure) -> Measure:
     return Measure(atoms, masses.astype(atoms.dtype))
 
 
-def dirac(x: ArrayLike) -> Measure:
+def dirac(x: Float[ArrayLike, ""]) -> Measure:
     """All the mass at the scalar `x`.
 
     >>> print(dirac(0.5).atoms)
@@ -72,7 +74,7 @@ def dirac(x: ArrayLike) -> Measure:
     return Measure(atoms, jnp.ones_like(atoms))
 
 
-def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
+def reversed_cdf(measure: Measure, x: Float[ArrayLike, "*points"]) -> Float[Array, "*points"]:
     """`F(x)`, the mass at or above each `x`. It is non-increasing and left-continuous.
 
     At the levels of a grid above the lowest, it gives a row of the matrices in `isojax.cone`.
@@ -87,7 +89,9 @@ def reversed_cdf(measure: Measure, x: ArrayLike) -> Array:
     return jnp.where(jnp.isnan(x), jnp.nan, mass)
 
 
-def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.0) -> Array:
+def inverse_reversed_cdf(
+    measure: Measure, t: Float[ArrayLike, "*points"], *, high: Float[ArrayLike, ""] = 1.0
+) -> Float[Array, "*points"]:
     """`sup {x : F(x) >= t}` for each `t` in [0, 1]. At 0 it is `high`, the interval's upper end.
 
     >>> coin = Measure(atoms=jnp.array([0.25, 0.75]), masses=jnp.array([0.5, 0.5]))
@@ -101,7 +105,7 @@ def inverse_reversed_cdf(measure: Measure, t: ArrayLike, *, high: ArrayLike = 1.
     return jnp.where((t >= 0) & (t <= 1) & ~jnp.isnan(tails[0]), x, jnp.nan)
 
 
-def dominates(first: Measure, second: Measure) -> Array:
+def dominates(first: Measure, second: Measure) -> Bool[Array, ""]:
     """First-order stochastic dominance: whether `F_first >= F_second` everywhere, to rounding.
 
     >>> coin = Measure(atoms=jnp.array([0.25, 0.75]), masses=jnp.array([0.5, 0.5]))
@@ -112,7 +116,9 @@ def dominates(first: Measure, second: Measure) -> Array:
     return (reversed_cdf(first, atoms) >= tails * (1 - 16 * jnp.finfo(tails.dtype).eps)).all()
 
 
-def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
+def extension(
+    fun: Callable[[Float[Array, " n"]], Float[Array, ""]], measure: Measure
+) -> Float[Array, ""]:
     """The h(μ) of the paper's equation (3): the mean of `fun` over one uniform threshold.
 
     It is exact, from a sort and `n (m - 1) + 1` values of `fun`. It works under `jit` and `vmap`.
@@ -133,15 +139,18 @@ def extension(fun: Callable[[Array], Array], measure: Measure) -> Array:
     atoms = jnp.pad(atoms, ((0, 0), (0, 1)), "edge")
     survival = jnp.pad(tails[:, 1:], ((0, 0), (0, 1)))
     nodes = indices(len(atoms))
-    path = greedy_pass_at(lambda z: jnp.asarray(fun(atoms[nodes, z]), atoms.dtype), survival)
+    path = greedy_path(lambda z: jnp.asarray(fun(atoms[nodes, z]), atoms.dtype), survival)
+    # As t falls from 1 to 0, the point (F⁻¹(t), …) follows the greedy path. It stays at each point
+    # from one threshold to the next, so the integral is a weighted sum.
     thresholds = jnp.zeros(survival.size, atoms.dtype).at[path.position].set(survival)
-    shares = -jnp.diff(thresholds, prepend=1.0, append=0.0)
+    lengths = -jnp.diff(thresholds, prepend=1.0, append=0.0)
     # A point that no threshold reaches counts for nothing, even if `fun` is undefined there.
-    values = jnp.where((shares > 0) | jnp.isfinite(path.values), path.values, 0)
-    return shares @ values * tails[:, 0].prod()
+    values = jnp.where((lengths > 0) | jnp.isfinite(path.values), path.values, 0)
+    # The last factor is 1, or NaN if a traced measure is not valid.
+    return lengths @ values * tails[:, 0].prod()
 
 
-def to_survival(measure: Measure, levels: ArrayLike) -> Array:
+def to_survival(measure: Measure, levels: Float[ArrayLike, " k"]) -> Float[Array, "n k-1"]:
     """The solvers' matrix for measures of shape (n, m): the mass at or above each of `levels[1:]`.
 
     >>> print(to_survival(Measure([[0.0, 1.0]], [[3.0, 1.0]]), [0.0, 0.5, 1.0]))
@@ -150,7 +159,7 @@ def to_survival(measure: Measure, levels: ArrayLike) -> Array:
     return jax.vmap(reversed_cdf, (0, None))(_rows(measure), _levels(levels)[1:])
 
 
-def from_survival(survival: ArrayLike, levels: ArrayLike) -> Measure:
+def from_survival(survival: Float[ArrayLike, "n k-1"], levels: Float[ArrayLike, " k"]) -> Measure:
     """The measures on these k levels, from a matrix of shape (n, k - 1) as a solver has it.
 
     >>> print(from_survival([[0.25, 0.25]], [0.0, 0.5, 1.0]).masses)
@@ -166,7 +175,7 @@ def from_survival(survival: ArrayLike, levels: ArrayLike) -> Measure:
     return Measure(jnp.broadcast_to(atoms, masses.shape), masses)
 
 
-def _levels(levels: ArrayLike) -> Array:
+def _levels(levels: Float[ArrayLike, " k"]) -> Float[Array, " k"]:
     values = checks.finite_array("levels", levels)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"levels must have shape (k,), not {values.shape}.")

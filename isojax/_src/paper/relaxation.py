@@ -1,17 +1,20 @@
 """Submodular quadratics on the ordered unit box, as in the paper's section 5.2 and appendix C.
 
-The relaxation is solved on the host. It is rounded in the three ways of appendix C.1.
+H(x) = xᵀAx / 2 + cᵀx is linear in y = x and Y = xxᵀ. `host_relaxation` minimizes it over a
+convex set that holds all such pairs, which gives a lower bound. This file rounds that solution to a
+point, in the three ways of appendix C.1.
 """
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from isojax._src.core.interface import checks
@@ -23,42 +26,69 @@ from isojax._src.core.interface.solution import (
     is_within,
     rounding,
 )
+from isojax._src.core.kernels.descent import descend
 from isojax._src.core.numerics.callbacks import interruptible, on_host
 from isojax._src.core.numerics.loops import indices
 from isojax._src.core.numerics.transforms import sequential, varying_like, without_derivative
 from isojax._src.core.orders import builders
 from isojax._src.core.orders.order import Graph, Order, constraints_of, graph_of, spread
-from isojax._src.paper import host_sdp, unit_box
-from isojax._src.paper.host_sdp import Quadratic
+from isojax._src.paper import host_relaxation, unit_box
+from isojax._src.paper.divide_and_conquer import Labels, Vector
+from isojax._src.paper.host_relaxation import Quadratic
+
+# The rows, the columns and the values of the listed entries of A.
+_Terms = tuple[Int[Array, " terms"], Int[Array, " terms"], Float[Array, " terms"]]
+_LOCAL_STEPS = 200
 
 
-def value_at(problem: Quadratic, x: Array) -> Array:
-    return (problem.entries * x[problem.rows] * x[problem.columns]).sum() / 2 + problem.linear @ x
+class Relaxed(NamedTuple):
+    """A feasible point, the relaxation's lower bound, and the number of its solver's steps."""
+
+    point: Vector
+    lower_bound: Float[Array, ""]
+    num_steps: Float[Array, ""]
 
 
-def relax_and_round(
-    problem: Quadratic, graph: Graph, group: Array, full: bool
-) -> tuple[Array, Array, Array]:
-    """A feasible point, a lower bound and the solver's steps. The order binds within groups."""
+def value_at(problem: Quadratic[Array], x: Vector) -> Float[Array, ""]:
+    """H(x) = xᵀAx / 2 + cᵀx."""
+    products = problem.entries * x[problem.rows] * x[problem.columns]
+    return products.sum() / 2 + problem.linear @ x
 
-    def relax(*arrays: Array) -> host_sdp.Floats:
-        *terms, upper, lower, joined = arrays
-        return host_sdp.relax(Quadratic(*terms, upper[joined], lower[joined]), full)  # type: ignore[call-arg]
 
-    like = jnp.zeros(2 * graph.size + 2, problem.linear.dtype)
-    result = on_host(relax, like, *problem, group[problem.upper] == group[problem.lower])
+def _roundings(mean: Vector, square: Vector) -> Float[Array, "3 n"]:
+    """Three points from y and the diagonal of Y. Each is optimal in one case of appendix C.1."""
+    if_convex = mean
+    if_linear_term_is_negative = jnp.sqrt(jnp.maximum(square, 0))
+    if_diagonal_is_negative = (mean > 0.4999).astype(mean.dtype)
+    return jnp.stack([if_convex, if_linear_term_is_negative, if_diagonal_is_negative])
+
+
+def relax_and_round(problem: Quadratic[Array], graph: Graph, group: Labels, full: bool) -> Relaxed:
+    """Solves the relaxation, and gives the best of its roundings after a local descent from each.
+
+    The order binds only within each group, as in `unit_box`. The `full` relaxation has one
+    semidefinite block for all the variables, where the paper has one for each pair.
+    """
+
+    def relax(terms: Quadratic[np.ndarray], binds: np.ndarray) -> np.ndarray:
+        binding = terms._replace(upper=terms.upper[binds], lower=terms.lower[binds])
+        return host_relaxation.relax(binding, full)
+
+    binds = group[problem.upper] == group[problem.lower]
+    result = on_host(relax, jnp.zeros(2 * graph.size + 2, problem.linear.dtype), problem, binds)
+    lower_bound, num_steps = result[:2]
     mean, square = result[2:].reshape(2, -1)
-    # Each is optimal in one of the paper's tight cases: convex, c <= 0, and diagonal <= 0.
-    starts = jnp.stack([mean, jnp.sqrt(jnp.maximum(square, 0)), (mean > 0.4999).astype(mean.dtype)])
+
     # Under `shard_map`, the gradient at a point that all devices share would be summed over them.
-    starts = varying_like(starts, value_at(problem, mean))
-    model = jax.value_and_grad(lambda x: value_at(problem, x))
+    starts = varying_like(_roundings(mean, square), value_at(problem, mean))
+    model = jax.value_and_grad(functools.partial(value_at, problem))
     project = functools.partial(unit_box.project, graph, group=group)
-    points = jax.vmap(lambda x: unit_box.descend(model, project, project(x), 200))(starts)
-    return points[jnp.argmin(jax.vmap(model)(points)[0])], result[0], result[1]
+    points = jax.vmap(lambda start: descend(model, project, project(start), _LOCAL_STEPS))(starts)
+    values, _gradients = jax.vmap(model)(points)
+    return Relaxed(points[jnp.argmin(values)], lower_bound, num_steps)
 
 
-def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
+def _terms(A: Any, size: int, dtype: np.dtype) -> _Terms:
     """The rows, columns and values of the symmetric part of A.
 
     If A is concrete, only its non-zero entries are given.
@@ -68,7 +98,7 @@ def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
         raise ValueError(f"A must have shape {(size, size)}, to match c, not {matrix.shape}.")
     if checks.is_traced(matrix):
         rows, columns = np.indices((size, size), np.int32).reshape(2, -1)
-        return rows, columns, (matrix / 2 + matrix.T / 2).ravel()
+        return jnp.asarray(rows), jnp.asarray(columns), (matrix / 2 + matrix.T / 2).ravel()
     matrix = sparse.coo_array(matrix if sparse.issparse(A) else np.asarray(matrix))
     matrix.data = checks.finite_array("the entries of A", matrix.data, dtype)
     matrix = sparse.coo_array(matrix / 2 + matrix.T / 2)
@@ -82,34 +112,43 @@ def _terms(A: Any, size: int, dtype: Any) -> tuple[Any, Any, Any]:
     return matrix.row.astype(np.int32), matrix.col.astype(np.int32), matrix.data.astype(dtype)
 
 
-def _by_node(order: Order, rows: Any, columns: Any, entries: Any, c: Any) -> Quadratic:
+def _by_node(order: Order, terms: _Terms, c: Float[Array, "*shape"]) -> Quadratic[Array]:
     """The quadratic in one variable for each node, so that tied entries become one."""
-    graph = constraints_of(order)
+    (rows, columns, entries), graph = terms, constraints_of(order)
     node = spread(order, indices(graph.size)).ravel()
     linear = jax.ops.segment_sum(c.ravel(), node, graph.size)
     return Quadratic(node[rows], node[columns], entries, linear, *graph.edges())
 
 
 @functools.partial(jax.jit, static_argnames="full")
-def _solve(terms: tuple[Array, Array, Array], c: Array, order: Order, full: bool) -> Solution:
+def _solve(terms: _Terms, c: Float[Array, "*shape"], order: Order, full: bool) -> Solution:
     rows, columns, entries = terms
     is_submodular = (entries <= 0) | (rows == columns)
-    valid = jnp.isfinite(c).all() & (jnp.isfinite(entries) & is_submodular).all()
-    problem = _by_node(order, rows, columns, jnp.where(valid, entries, 0), jnp.where(valid, c, 0))
+    is_valid = jnp.isfinite(c).all() & (jnp.isfinite(entries) & is_submodular).all()
+    harmless = rows, columns, jnp.where(is_valid, entries, 0)
+    problem = _by_node(order, harmless, jnp.where(is_valid, c, 0))
+
     graph = graph_of(order)
-    relax = sequential(lambda p: relax_and_round(p, graph, jnp.zeros(graph.size, jnp.int32), full))
-    x, bound, steps = without_derivative(relax, "minimize_quadratic has no derivative.")(problem)
-    value = value_at(problem, x)
+    one_group = jnp.zeros(graph.size, jnp.int32)
+    relax = sequential(lambda problem: relax_and_round(problem, graph, one_group, full))
+    found = without_derivative(relax, "minimize_quadratic has no derivative.")(problem)
+
+    value = value_at(problem, found.point)
     size = jnp.maximum(jnp.abs(entries).max(initial=0), jnp.abs(c).max())
-    bound = jnp.minimum(bound, value) - rounding(jnp.abs(value) + size)
+    bound = jnp.minimum(found.lower_bound, value) - rounding(jnp.abs(value) + size)
     tol = default_tolerance(c.dtype)
-    x, converged = spread(order, x).reshape(c.shape), is_within(value, bound, tol, tol * size)
-    return checked_solution(x, value, bound, converged, steps, valid)
+    converged = is_within(value, bound, tol, tol * size)
+    x = spread(order, found.point).reshape(c.shape)
+    return checked_solution(x, value, bound, converged, found.num_steps, is_valid)
 
 
 @interruptible
 def minimize_quadratic(
-    A: Any, c: ArrayLike, order: Order | None = None, *, relaxation: str = "pairwise"
+    A: Float[ArrayLike, "n n"] | sparse.sparray,
+    c: Float[ArrayLike, "*shape"],
+    order: Order | None = None,
+    *,
+    relaxation: str = "pairwise",
 ) -> Solution:
     """Bounds `xᵀAx / 2 + cᵀx` over ordered `x` in [0, 1]ⁿ, and rounds to a feasible point.
 
@@ -144,11 +183,11 @@ def minimize_quadratic(
         return empty_solution(linear.shape, dtype)
     if not checks.is_traced(terms, order):
         with jax.ensure_compile_time_eval():
-            pattern = jax.tree.map(np.asarray, _by_node(order, *terms, np.zeros(linear.shape)))
-        if host_sdp.blocks_of(pattern, relaxation == "full") is None:
+            pattern = jax.tree.map(np.asarray, _by_node(order, terms, jnp.zeros(linear.shape)))
+        if host_relaxation.blocks_of(pattern, relaxation == "full") is None:
             raise ValueError(
                 f"The {relaxation} relaxation of A is past the size limit: the variables plus four "
-                f"times the coupled pairs may number {host_sdp.MAX_SIZE:,}, and a dense block may "
-                "have 86 variables for 'full'. Use a sparser A, or isojax.minimize."
+                f"times the coupled pairs may number {host_relaxation.MAX_SIZE:,}, and a dense "
+                "block may have 86 variables for 'full'. Use a sparser A, or isojax.minimize."
             )
     return _solve(terms, linear, order, relaxation == "full")

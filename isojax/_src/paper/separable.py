@@ -1,4 +1,9 @@
-"""The separable problems of the paper's section 4.4: each variable has a cost at each level."""
+"""Separable problems: the paper's section 4.4, "Separable problems".
+
+If F(z) is a sum of one cost for each variable, then f↓(ρ) = F(0) + ⟨w, ρ⟩ is linear, where w holds
+the increments of the costs. Minimizing f↓ is then a single minimum cut. Minimizing the strongly
+convex f↓(ρ) + ‖ρ‖² / 2 is a single projection of -w onto S ∩ T.
+"""
 
 import functools
 
@@ -6,31 +11,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from isojax._src.core.interface import checks
 from isojax._src.core.kernels import choose, host_cuts
 from isojax._src.core.numerics.callbacks import interruptible
-from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
+from isojax._src.core.orders.order import Graph, Order, collect, graph_of, spread, structure_of
 from isojax._src.paper.cone import onto_cone
 
 
+def _by_projection(graph: Graph, costs: Float[Array, "n k"]) -> Int[Array, " n"]:
+    """Solves the strongly convex problem, and reads the levels from the signs of its solution."""
+    increments = jnp.diff(costs)
+    survival, _labels = onto_cone(graph, -increments)
+    return (survival > 0).sum(axis=1, dtype=jnp.int32)
+
+
 @functools.partial(jax.jit, static_argnames="method")
-def _choose(costs: Array, order: Order, method: str) -> Array:
+def _choose(costs: Float[Array, "*shape k"], order: Order, method: str) -> Int[Array, "*shape"]:
     graph = graph_of(order)
     costs = jax.lax.stop_gradient(costs.astype(checks.working_dtype(costs)))
-    valid = (jnp.isfinite(costs) if method == "projection" else costs > -jnp.inf).all()
-    costs = collect(order, choose.above_least(jnp.where(valid, costs, 0)))
-    if method == "auto" or costs.shape[1] == 1:
-        levels = choose.in_table(graph, costs)
+    is_allowed = jnp.isfinite(costs) if method == "projection" else costs > -jnp.inf
+    is_valid = is_allowed.all()
+    harmless = jnp.where(is_valid, costs, 0)
+    by_node = collect(order, choose.above_least(harmless))
+    if method == "auto" or by_node.shape[1] == 1:
+        levels = choose.in_table(graph, by_node)
     elif method == "cut":
-        levels = choose.by_cut(graph, costs, None, narrow=False)
+        levels = choose.by_cut(graph, by_node, None, narrow=False)
     else:
-        levels = (onto_cone(graph, -jnp.diff(costs))[0] > 0).sum(axis=1, dtype=jnp.int32)
-    return spread(order, jnp.where(valid, levels, -1))
+        levels = _by_projection(graph, by_node)
+    return spread(order, jnp.where(is_valid, levels, -1))
 
 
 @interruptible
-def choose_levels(costs: ArrayLike, order: Order | None = None, *, method: str = "auto") -> Array:
+def choose_levels(
+    costs: Float[ArrayLike, "*shape k"], order: Order | None = None, *, method: str = "auto"
+) -> Int[Array, "*shape"]:
     """The ordered levels `z` that minimize `sum_i costs[i, z[i]]`; the least, if several do.
 
     Args:

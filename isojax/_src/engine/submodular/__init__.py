@@ -1,6 +1,7 @@
-"""Any submodular function: the paper's sections 2 to 5.
+"""`minimize`, and all that it adds to the paper's solvers.
 
-Read `oracles`, `extension`, `certificate` and `solvers`, and then `algorithms`, which joins them
-for `minimize`. The default solver is in `frank_wolfe_steps`, and `narrowing` runs it again if
-rounding stalls it. `adaptive` needs no grid, and `violations` tests submodularity.
+Read `minimize` and then `algorithms`. `solvers` has the loop, and `certificate` the lower bound.
+`plain` wraps the paper's solvers with it, and `corrective` is our Frank-Wolfe. `narrowing` starts a
+solver again if steep cells hold it up. `adaptive` needs no grid, and `violations` tests
+submodularity.
 """

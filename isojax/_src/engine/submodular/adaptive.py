@@ -10,7 +10,7 @@ Then the cells are halved. At the end a local descent moves the best point off t
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from isojax._src.core.interface.bounds import by_part
+from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.interface.solution import default_tolerance, is_within, rounding
+from isojax._src.core.kernels.descent import descend
+from isojax._src.core.kernels.paths import values_along
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.callbacks import show_progress
 from isojax._src.core.numerics.loops import as_int, indices, while_loop
@@ -27,10 +30,17 @@ from isojax._src.core.orders.order import Graph
 from isojax._src.core.orders.traversal import components
 from isojax._src.engine.projection.project import nearest
 from isojax._src.engine.submodular import corrective, narrowing
-from isojax._src.engine.submodular.certificate import excess_along, rounding_along
-from isojax._src.paper import extension, unit_box
-from isojax._src.paper.cone import check_cone_size, onto_shifted_cone, widest_cone
+from isojax._src.engine.submodular.certificate import (
+    excess_along,
+    if_finite,
+    least_value,
+    rounding_along,
+    sums_along,
+)
+from isojax._src.engine.submodular.shifted_cone import onto_shifted_cone
+from isojax._src.paper.cone import check_cone_size, widest_cone
 from isojax._src.paper.discretize import MAX_PASS_VALUES
+from isojax._src.paper.extension import Path, greedy_path
 
 # Arrays have a fixed size, so a round is compiled for a few numbers of cells in a window, and runs
 # at the least of them that holds every window. By default the last is 512.
@@ -39,16 +49,19 @@ _DEFAULT_WIDTH = 512
 MAX_CELLS = 2**23
 # The first lattice may be larger, as it must hold the bounds. This many levels take gigabytes.
 _MAX_KNOTS = 2**25
-# A cell's tilt is at least this share of the greatest, so that the projection stays well scaled.
+# The projection weighs each cell by its tilt, which is explained below. A weight is at least this
+# fraction of the greatest, so that the projection stays well scaled.
 _LEAST_TILT = 1e-4
-# A round ends once its gaps are down to one tilt for every so many variables. The windows are then
-# only a few cells wider than exact solutions would leave them.
+# A round solves its problems only roughly. A cell's tilt, Mᵢh²/2, is the most by which the
+# curvature can change the function's rise over it. The round ends once its gaps are down to one
+# tilt for every so many variables. The windows are then only a few cells wider than exact solutions
+# would leave them.
 _VARIABLES_PER_TILT = 16
 # A step of the local descent takes one gradient, and so costs far less than a greedy pass.
 _LOCAL_STEPS = 1000
 
 
-class Problem(NamedTuple):
+class CurvedProblem(NamedTuple):
     """The function of one value for each node, its curvatures, and the lattice to start from.
 
     The bounds are scalars, or ordered ones for each node. `knots` has a row for each node, with the
@@ -62,7 +75,7 @@ class Problem(NamedTuple):
     knots: Array
 
 
-class Search(NamedTuple):
+class AdaptiveState(NamedTuple):
     """The best point and bound so far, and windows that hold an optimum.
 
     Attributes:
@@ -113,10 +126,10 @@ class _Inner(NamedTuple):
     dual: corrective.Dual
     values: Array
     gaps: Array
-    search: Search
+    search: AdaptiveState
 
 
-def _window_values(problem: Problem, search: Search, width: int) -> Array:
+def _window_values(problem: CurvedProblem, search: AdaptiveState, width: int) -> Array:
     """Each node's values, from its first level on. Those past its last are copies of that."""
     offsets = jnp.arange(width + 1, dtype=search.first.dtype)
     level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
@@ -125,7 +138,7 @@ def _window_values(problem: Problem, search: Search, width: int) -> Array:
     return jnp.minimum(a + (b - a) * ((level % parts).astype(a.dtype) / parts.astype(a.dtype)), b)
 
 
-def _judged(search: Search, excess: Array, noise: Array) -> tuple[Search, Array]:
+def _judged(search: AdaptiveState, excess: Array, noise: Array) -> tuple[AdaptiveState, Array]:
     """Weighs the `excess` by which some values break a promise, and says whether they refute it.
 
     Terms may cancel inside the user's function, so that its small values round as its large ones
@@ -138,11 +151,11 @@ def _judged(search: Search, excess: Array, noise: Array) -> tuple[Search, Array]
 
 
 def _check_curvature(
-    problem: Problem, oracle: Callable[[Array], Array], table: Array, search: Search
-) -> Search:
+    problem: CurvedProblem, oracle: Callable[[Array], Array], table: Array, search: AdaptiveState
+) -> AdaptiveState:
     """Compares second differences with the curvatures, as each node crosses its window in turn."""
     size, width = len(table), table.shape[1] - 1
-    values = extension.values_along(oracle, jnp.repeat(indices(size)[::-1], width), size)
+    values = values_along(oracle, jnp.repeat(indices(size)[::-1], width), size)
     rises = jnp.diff(values).reshape(size, width)[::-1]
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
@@ -154,7 +167,9 @@ def _check_curvature(
     return search._replace(largest_value=largest, is_settled=is_settled, refutes_curvature=refutes)
 
 
-def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Search) -> Search:
+def _round(
+    problem: CurvedProblem, tol: Array, max_steps: int, width: int, search: AdaptiveState
+) -> AdaptiveState:
     """Runs Frank-Wolfe on windows of up to `width` cells, narrows them, and halves their cells.
 
     In the symbols of `docs/certificate.md`, τ is `tilt * metric`, where `tilt` is the greatest τ.
@@ -177,14 +192,18 @@ def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Sea
         """What each tilted minorant gains by climbing each cell: τ (ρ - s)."""
         return metric[None] * (dual.primal[None] - tilt * signs[:, None, None])
 
-    def least_tilted(path: extension.Pass, sign: Array) -> Array:
-        """The least tilted value on the path. A running sum drifts, so it only finds the place."""
-        best = as_int(jnp.argmin(path.values + sign * tilt * jnp.pad(path.along(metric), (1, 0))))
+    def least_tilted(path: Path, sign: Array) -> Array:
+        """The least tilted value on the path. A running sum drifts, so it only finds the step."""
+        best = as_int(
+            jnp.argmin(
+                path.values + sign * tilt * jnp.pad(sums_along(path.position, metric), (1, 0))
+            )
+        )
         return path.values[best] + sign * tilt * jnp.where(path.position < best, metric, 0).sum()
 
     def step(inner: _Inner) -> _Inner:
-        path, old = extension.greedy_pass_at(oracle, inner.dual.primal), inner.search
-        dual = corrective.corrected(inner.dual, path.finite_subgradient, project, metric)
+        path, old = greedy_path(oracle, inner.dual.primal), inner.search
+        dual = corrective.corrected(inner.dual, if_finite(path.subgradient), project, metric)
         values = jnp.minimum(inner.values, jax.vmap(functools.partial(least_tilted, path))(signs))
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
         # The average holds the subgradients of this round's earlier passes, with their rounding.
@@ -192,8 +211,8 @@ def _round(problem: Problem, tol: Array, max_steps: int, width: int, search: Sea
         old, refutes = _judged(old, excess_along(path, dual.average), noise)
 
         new = old._replace(
-            x=jnp.where(path.best_value < old.value, point(path.best_levels), old.x),
-            value=jnp.minimum(path.best_value, old.value),
+            x=jnp.where(least_value(path) < old.value, point(path.best_levels), old.x),
+            value=jnp.minimum(least_value(path), old.value),
             bound=jnp.maximum(bounds[1] - dip - noise, old.bound),
             rounding=noise,
             refutes_submodularity=refutes,
@@ -229,7 +248,7 @@ def _most_halvings(knots: Array) -> int:
     return jnp.finfo(knots.dtype).nmant - knots.shape[1].bit_length()
 
 
-def _is_closed(problem: Problem, search: Search, tol: Array) -> Array:
+def _is_closed(problem: CurvedProblem, search: AdaptiveState, tol: Array) -> Array:
     """Whether the gap is within `tol` of the value, or is all that floats allow."""
     info, magnitude = jnp.finfo(search.value.dtype), jnp.abs(search.value)
     # Rounding follows the largest value in the windows, so it excuses only a gap that is small.
@@ -244,7 +263,7 @@ def _is_closed(problem: Problem, search: Search, tol: Array) -> Array:
     return is_within(search.value, search.bound, tol, excused)
 
 
-def _is_open(problem: Problem, search: Search, tol: Array) -> Array:
+def _is_open(problem: CurvedProblem, search: AdaptiveState, tol: Array) -> Array:
     has_failed = search.refuted | search.is_noisy | jnp.isnan(search.value)
     return ~_is_closed(problem, search, tol) & ~has_failed
 
@@ -260,7 +279,7 @@ def _widths(graph: Graph, first_cells: int, max_cells: int | None) -> list[int]:
     return [width for width in _WIDTHS if 2 * width <= widest] + [widest]
 
 
-def count_bounds(graph: Graph, bounds: tuple[Any, Any]) -> int:
+def count_bounds(graph: Graph, bounds: Bounds) -> int:
     """At least the number of distinct bounds for each entry in any connected part of the order."""
     if not bounds[0].ndim:
         return 0
@@ -285,14 +304,14 @@ def initial_knots(graph: Graph, bounds: tuple[Array, Array], count: int, num_bou
     (low, high), label = by_part(graph, bounds), components(graph).astype(bounds[0].dtype)
     pairs = jnp.stack([jnp.tile(label, 2), jnp.concatenate(bounds)], axis=1)
     part, end = jnp.unique(pairs, axis=0, size=len(pairs), fill_value=jnp.inf).T
-    place = jnp.searchsorted(part, label)[:, None] + indices(num_bounds)[None]
-    part, end = (jnp.take(each, place, mode="clip") for each in (part, end))
+    index = jnp.searchsorted(part, label)[:, None] + indices(num_bounds)[None]
+    part, end = (jnp.take(each, index, mode="clip") for each in (part, end))
     ends = jnp.where(part == label[:, None], end, high[:, None])
     knots = jnp.concatenate([floats.linspace(low, high, count), ends], axis=1)
     return jax.vmap(lambda row: jnp.unique(row, size=len(row), fill_value=row.max()))(knots)
 
 
-def _descended(problem: Problem, search: Search) -> Search:
+def _descended(problem: CurvedProblem, search: AdaptiveState) -> AdaptiveState:
     """Moves the best point to a local minimum, if JAX can differentiate the function."""
     if (derivative := differentiation_for(problem.fun, search.x)) is None:
         return search
@@ -308,7 +327,7 @@ def _descended(problem: Problem, search: Search) -> Search:
         return nearest(problem.graph, None, target, jnp.ones_like(target), (low, high))
 
     spacing = jnp.finfo(unit.dtype).eps * jnp.maximum(-low, high).max()
-    x = unit_box.descend(model, project, search.x * unit, _LOCAL_STEPS, spacing) / unit
+    x = descend(model, project, search.x * unit, _LOCAL_STEPS, spacing) / unit
     value = problem.fun(x)
     is_better = jnp.isfinite(value) & (value < search.value)
     x, value = jnp.where(is_better, x, search.x), jnp.where(is_better, value, search.value)
@@ -318,13 +337,13 @@ def _descended(problem: Problem, search: Search) -> Search:
 class Result(NamedTuple):
     """The end of the search, whether it converged, and whether rounding is what stopped it."""
 
-    search: Search
+    search: AdaptiveState
     converged: Array
     is_only_rounding: Array
 
 
 def solve(
-    problem: Problem, tol: Array, max_steps: int, max_cells: int | None, shows_progress: bool
+    problem: CurvedProblem, tol: Array, max_steps: int, max_cells: int | None, shows_progress: bool
 ) -> Result:
     """Refines until the gap is within `tol`."""
     fun, graph, _, bounds, knots = problem
@@ -335,21 +354,21 @@ def solve(
     widths = _widths(graph, knots.shape[1] - 1, max_cells)
     rounds = [functools.partial(_round, problem, tol, max_steps, width) for width in widths]
 
-    def widest(search: Search) -> Array:
+    def widest(search: AdaptiveState) -> Array:
         return (search.last - search.first).max()
 
-    def goes_on(search: Search) -> Array:
+    def goes_on(search: AdaptiveState) -> Array:
         can_halve = search.halvings <= _most_halvings(knots)
         return _is_open(problem, search, tol) & (widest(search) <= widths[-1]) & can_halve
 
-    def step(search: Search) -> Search:
+    def step(search: AdaptiveState) -> AdaptiveState:
         search = lax.switch((jnp.array(widths, integer) < widest(search)).sum(), rounds, search)
         if shows_progress:
             show_progress("step", search.steps, search.value, search.bound, ~goes_on(search))
         return search
 
     zero, no = jnp.zeros((), knots.dtype), jnp.array(False)
-    start = Search(
+    start = AdaptiveState(
         x=knots[indices(graph.size), first],
         value=zero + jnp.inf,
         bound=zero - jnp.inf,

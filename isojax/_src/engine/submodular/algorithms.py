@@ -7,14 +7,16 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from isojax._src.core.interface.bounds import by_node, split_bounds, tightened
+from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.interface.solution import Solution, checked_solution
 from isojax._src.core.numerics import closures
 from isojax._src.core.numerics.transforms import (
@@ -40,15 +42,15 @@ class Shortfall(NamedTuple):
     pair: Array | tuple[int, int] = (-1, -1)
 
 
-class Arguments(NamedTuple):
+class MinimizeArguments(NamedTuple):
     """The checked arguments of `minimize` that may be traced."""
 
     fun: Callable[[Array], Array]
     order: Order
-    bounds: Any
-    levels: Any
-    tol: Any
-    curvature: Any
+    bounds: Bounds
+    levels: Array | None
+    tol: Array
+    curvature: Array | None
     step_rule: optax.GradientTransformation | None
 
 
@@ -67,7 +69,7 @@ class Options(NamedTuple):
 
 
 _Outcome = tuple[Solution, Shortfall]
-Algorithm = Callable[[Oracle, Arguments, Options], _Outcome]
+Algorithm = Callable[[Oracle, MinimizeArguments, Options], _Outcome]
 
 
 def _audited(oracle: Oracle, found: Solution, shortfall: Shortfall, rounding: Array) -> _Outcome:
@@ -81,15 +83,20 @@ def _audited(oracle: Oracle, found: Solution, shortfall: Shortfall, rounding: Ar
     return found, shortfall._replace(is_not_submodular=refuted, pair=pair)
 
 
-def _solver_for(arguments: Arguments, options: Options) -> Callable[[Oracle], solvers.Solver]:
+def _solver_for(
+    arguments: MinimizeArguments, options: Options
+) -> Callable[[Oracle], solvers.Solver]:
     plain = options.method.startswith("plain_")
     if options.method.endswith("frank_wolfe"):
         return options.solver or functools.partial(solvers.frank_wolfe, plain=plain)
     return functools.partial(solvers.subgradient, step_rule=arguments.step_rule, plain=plain)
 
 
-def on_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
-    """The paper's section 4: a solver of the discrete problem, run until its gap closes."""
+def on_grid(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> _Outcome:
+    """Runs a solver of the discrete problem until its gap closes.
+
+    If steep cells hold the solver up, `narrowing` starts it again without them.
+    """
     solver, tol = _solver_for(arguments, options), arguments.tol
     proof, is_noisy = narrowing.solve(oracle, solver, tol, options.max_steps, options.progress)
     x, converged = oracle.point(proof.levels), solvers.is_converged(proof, tol)
@@ -101,7 +108,7 @@ def on_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
     return _audited(oracle, found, shortfall, proof.rounding)
 
 
-def in_cells(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
+def in_cells(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> _Outcome:
     """The paper's section 5.1. A Taylor oracle is not exactly submodular, so nothing is proven."""
     solver, no = _solver_for(arguments, options)(oracle), jnp.array(False)
     state, _ = solvers.iterate(solver, options.max_steps, arguments.tol, options.progress)
@@ -110,14 +117,15 @@ def in_cells(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome
     return Solution(x, proof.value, no_bound, no, proof.num_steps), Shortfall(no, no, no, no)
 
 
-def without_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Outcome:
+def without_grid(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> _Outcome:
     """Past the paper: ever finer lattices, until the continuous problem's gap closes."""
     (fun, order, bounds), graph = arguments[:3], graph_of(arguments.order)
+    assert arguments.curvature is not None
     # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
     curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
     bounds = tightened(graph, by_node(order, bounds)) if bounds[0].ndim else bounds
     knots = adaptive.initial_knots(graph, bounds, options.num_levels, options.num_bounds)
-    problem = adaptive.Problem(
+    problem = adaptive.CurvedProblem(
         lambda x: fun(spread(order, x)).astype(x.dtype), graph, curvature, bounds, knots
     )
     limits = arguments.tol, options.max_steps, options.max_cells
@@ -129,7 +137,7 @@ def without_grid(oracle: Oracle, arguments: Arguments, options: Options) -> _Out
     return _audited(oracle, found, shortfall, search.greatest_rounding)
 
 
-def _sanitized(arguments: Arguments) -> tuple[Array, Arguments]:
+def _sanitized(arguments: MinimizeArguments) -> tuple[Array, MinimizeArguments]:
     """Whether traced arguments are valid, and harmless ones in their place if they are not."""
     _, order, bounds, levels, tol, curvature, _ = arguments
     (low, high), _ = split_bounds(order, bounds)
@@ -142,7 +150,7 @@ def _sanitized(arguments: Arguments) -> tuple[Array, Arguments]:
     return valid, arguments._replace(bounds=bounds, curvature=curvature)
 
 
-def _minimize(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+def _minimize(algorithm: Algorithm, arguments: MinimizeArguments, options: Options) -> _Outcome:
     valid, arguments = _sanitized(arguments)
     oracle = discretize.discretize(
         arguments.fun,
@@ -167,13 +175,15 @@ def _at_moving_minimizer(fun: Callable[[Array], Array], x: Array) -> Array:
 
 
 @functools.partial(_at_moving_minimizer.defjvp, symbolic_zeros=True)
-def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _envelope_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     message = "Off a grid, the value of minimize has no second derivative."
     fun, x = without_derivative(lambda *same: same, message)(*primals)
     return jvp_of_moving(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
 
 
-def _with_derivative(algorithm: Algorithm, arguments: Arguments, outcome: _Outcome) -> _Outcome:
+def _with_derivative(
+    algorithm: Algorithm, arguments: MinimizeArguments, outcome: _Outcome
+) -> _Outcome:
     solution, shortfall = outcome
     # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
     if algorithm is on_grid:
@@ -189,19 +199,19 @@ def _with_derivative(algorithm: Algorithm, arguments: Arguments, outcome: _Outco
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _solve(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+def _solve(algorithm: Algorithm, arguments: MinimizeArguments, options: Options) -> _Outcome:
     outcome = sequential(lambda given: _minimize(algorithm, given, options))(arguments)
     return _with_derivative(algorithm, arguments, outcome)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve_as_traced(
-    algorithm: Algorithm, arguments: Arguments, solve: closures.Traced
+    algorithm: Algorithm, arguments: MinimizeArguments, solve: closures.Traced
 ) -> _Outcome:
     return _with_derivative(algorithm, arguments, sequential(operator.call)(solve))
 
 
-def run(algorithm: Algorithm, arguments: Arguments, options: Options) -> _Outcome:
+def run(algorithm: Algorithm, arguments: MinimizeArguments, options: Options) -> _Outcome:
     """The solution, and why it may not have converged."""
     if options.solver is None:
         return _solve(algorithm, arguments, options)

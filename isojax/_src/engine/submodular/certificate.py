@@ -16,10 +16,9 @@ from jax.typing import ArrayLike
 from isojax._src.core.interface import checks
 from isojax._src.core.kernels import choose
 from isojax._src.core.numerics.loops import indices, running
-from isojax._src.core.orders.order import Order, collect, graph_of, spread
-from isojax._src.paper import extension
-from isojax._src.paper.discretize import Oracle
-from isojax._src.paper.extension import Greedy, Pass
+from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
+from isojax._src.paper.discretize import Oracle, value_dtype
+from isojax._src.paper.extension import Greedy, Path, sorted_entries
 
 
 class Certificate(NamedTuple):
@@ -43,8 +42,30 @@ class Certificate(NamedTuple):
     num_steps: Array
 
 
-def oracle_pass(oracle: Oracle, survival: Array) -> Pass:
-    return extension.greedy_pass_at(lambda z: oracle.value(spread(oracle.order, z)), survival)
+def on_nodes(oracle: Oracle) -> Oracle:
+    """The oracle with one variable for each node, in the sequence of the order's graph."""
+    order, graph = oracle.order, structure_of(oracle.order)
+    return Oracle(
+        value=lambda levels: oracle.value(spread(order, levels)),
+        point=lambda levels: oracle.point(spread(order, levels)),
+        order=Order((graph.size,), graph),
+        num_levels=oracle.num_levels,
+    )
+
+
+def if_finite(subgradient: Array) -> Array:
+    """The subgradient, made harmless for the projections if a value was not finite."""
+    return jnp.where(jnp.isfinite(subgradient).all(), subgradient, 0)
+
+
+def least_value(path: Path) -> Array:
+    """The least value on a path, or NaN if one was not finite."""
+    return jnp.where(jnp.isfinite(path.values).all(), path.values.min(), jnp.nan)
+
+
+def sums_along(position: Array, matrix: Array) -> Array:
+    """The sum of a matrix over the entries that a path has raised, after each of its steps."""
+    return running(jnp.add, jnp.zeros(matrix.size, matrix.dtype).at[position].set(matrix))
 
 
 def start_certificate(oracle: Oracle) -> Certificate:
@@ -55,7 +76,7 @@ def start_certificate(oracle: Oracle) -> Certificate:
     -inf
     """
     levels = jnp.zeros(oracle.order.shape, jnp.int32)
-    zero = jnp.zeros((), jax.eval_shape(oracle.value, levels).dtype)
+    zero = jnp.zeros((), value_dtype(oracle))
     return Certificate(levels, zero + jnp.inf, zero - jnp.inf, zero, jnp.array(False), jnp.int32(0))
 
 
@@ -75,9 +96,9 @@ def rounding_along(values: Array) -> Array:
     return _rounding(jnp.abs(values).max(), len(values) - 1)
 
 
-def excess_along(path: Pass, average: Array) -> Array:
+def excess_along(path: Path, average: Array) -> Array:
     """The most by which the path passes under the minorant, as no submodular function can."""
-    return (path.values[0] + path.along(average) - path.values[1:]).max()
+    return (path.values[0] + sums_along(path.position, average) - path.values[1:]).max()
 
 
 class _Seen(NamedTuple):
@@ -128,18 +149,46 @@ def _updated(
     )
 
 
-def certify(
-    oracle: Oracle, old: Certificate, path: Pass, average: Array, candidate: Array | None = None
-) -> Certificate:
-    """`update_certificate` for the library's own solvers, which have one row for each node.
+def certify(oracle: Oracle, old: Certificate, path: Path, average: Array) -> Certificate:
+    """`update_certificate` for a solver that has the whole path, and one row for each node.
 
-    They have every value on the path, and compare each with the minorant. If a `candidate` is
-    given, it is tried in place of the levels that minimize the minorant.
+    It compares every value on the path with the minorant.
     """
     best = spread(oracle.order, path.best_levels)
     rounding, excess = rounding_along(path.values), excess_along(path, average)
-    seen = _Seen(path.values[0], best, path.best_value, rounding, excess)
-    return _updated(oracle, old, seen, average, candidate)
+    seen = _Seen(path.values[0], best, least_value(path), rounding, excess)
+    return _updated(oracle, old, seen, average, None)
+
+
+class PaperStep(NamedTuple):
+    """What one step of a solver in `paper` has shown. Its arrays have one row for each node.
+
+    Attributes:
+      survival: The matrix at which the step made its greedy pass.
+      found: What that pass found.
+      average: A mean of the subgradients so far.
+      candidate: The levels to try as a point, or None for those that minimize the minorant.
+    """
+
+    survival: Array
+    found: Greedy
+    average: Array
+    candidate: Array | None
+
+
+def certify_step(oracle: Oracle, old: Certificate, at_zero: Array, step: PaperStep) -> Certificate:
+    """`certify` for the paper's solvers, whose path is retraced from its subgradient.
+
+    `at_zero` is the oracle's value at the lowest levels.
+    """
+    _, position = sorted_entries(step.survival)
+    slopes = step.found.subgradient
+    values = at_zero + jnp.pad(sums_along(position, slopes), (1, 0))
+    best_value = jnp.where(jnp.isfinite(values).all(), step.found.best_value, jnp.nan)
+    excess = sums_along(position, step.average - slopes).max()
+    best = spread(oracle.order, step.found.best_levels)
+    seen = _Seen(at_zero, best, best_value, rounding_along(values), excess)
+    return _updated(oracle, old, seen, if_finite(step.average), step.candidate)
 
 
 def _respects(order: Order, levels: Array) -> Array:

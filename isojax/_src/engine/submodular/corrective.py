@@ -1,11 +1,8 @@
-"""Frank-Wolfe steps on the dual of the strongly convex problem of the paper's sections 4.1 and 4.2.
+"""Our Frank-Wolfe, on the same dual problem as `paper/frank_wolfe.py`.
 
-The primal minimizes `f(ρ) + |ρ|² / 2` over the cone S ∩ T, where f is the extension. The dual
-minimizes `|P(-w)|² / 2` over averages `w` of greedy subgradients, where `P` projects onto the cone.
-The primal point is then `P(-w)`.
-
-The paper's method moves `w` towards each new subgradient by a set step. Ours keeps some of the
-subgradients, which are called atoms, and finds their best weights again in each step.
+That problem is to minimize ‖P(-w)‖² / 2 over averages w of greedy subgradients, where P projects
+onto the cone S ∩ T. The paper moves w towards each new subgradient by a set step. Ours keeps some
+of the subgradients, which are called atoms, and finds their best weights again in each step.
 
 Only the signs of the primal point decide the minimizer. So the corrective steps clip it to a small
 radius, which keeps its signs. The dual's squares then become Huber's function, and the few atoms
@@ -14,7 +11,7 @@ that are kept need fit only the entries whose sign is in doubt.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +24,13 @@ from isojax._src.engine.submodular.certificate import (
     Certificate,
     by_entry,
     certify,
-    oracle_pass,
+    if_finite,
+    on_nodes,
     start_certificate,
 )
 from isojax._src.paper.cone import onto_cone
 from isojax._src.paper.discretize import Oracle
+from isojax._src.paper.extension import greedy_path
 
 # More atoms than this save few steps, and the corrective step grows with their square.
 _MAX_ATOMS = 64
@@ -40,8 +39,8 @@ _ATOM_ENTRIES = 2**23
 # The most trials in a line search. Each costs a projection, and cuts the move to no less than a
 # twentieth.
 _MAX_TRIALS = 6
-# The radius is this many times the gap over the number of variables. From 1 to 16, the number of
-# steps changes little.
+# The radius is this many times the gap over the number of variables. It shrinks with the gap, so
+# that the atoms are always spent on the signs that are still in doubt.
 _RADIUS = 4
 _Projection = Callable[[Array], tuple[Array, Array]]
 
@@ -62,7 +61,7 @@ class Dual(NamedTuple):
         return jnp.tensordot(self.weights, self.atoms, 1)
 
 
-class State(NamedTuple):
+class CorrectiveState(NamedTuple):
     certificate: Certificate
     dual: Dual
     mean_subgradient: Array
@@ -74,34 +73,34 @@ class _Cycle(NamedTuple):
     is_blocked: Array
 
 
-class _Trial(NamedTuple):
+class _LineSearch(NamedTuple):
     state: Dual
     length: Array
     number: Array
 
 
-def start(like: Array, count: int | None = None) -> Dual:
-    """The dual before any subgradient, with room for `count` atoms of the shape of `like`."""
+def start(like: Array) -> Dual:
+    """The dual before any subgradient, with a buffer for atoms of the shape of `like`."""
     zeros = jnp.zeros_like(like)
-    count = count or min(_MAX_ATOMS, max(_ATOM_ENTRIES // like.size, 4))
+    count = min(_MAX_ATOMS, max(_ATOM_ENTRIES // like.size, 4))
     atoms, weights = jnp.zeros((count, *zeros.shape), zeros.dtype), jnp.zeros(count, zeros.dtype)
     return Dual(atoms, weights, zeros, zeros.astype(jnp.int32))
 
 
-def init(oracle: Oracle, plain: bool) -> State:
+def init(oracle: Oracle) -> CorrectiveState:
     certificate = start_certificate(oracle)
     shape = structure_of(oracle.order).size, oracle.num_levels - 1
     like = jnp.zeros(shape, certificate.value.dtype)
-    return State(certificate, start(like, 1 if plain else None), by_entry(oracle, like))
+    return CorrectiveState(certificate, start(like), by_entry(oracle, like))
 
 
 def _admit(atoms: Array, weights: Array, atom: Array) -> tuple[Array, Array, Array]:
-    """Makes room for a new atom by merging the two lightest, which leaves the average as it is."""
-    slot, keeper = jnp.argsort(weights)[:2]
-    total = weights[slot] + weights[keeper]
-    share = weights[slot] / jnp.where(total > 0, total, 1)
-    atoms = atoms.at[keeper].add(share * (atoms[slot] - atoms[keeper])).at[slot].set(atom)
-    return atoms, weights.at[keeper].set(total).at[slot].set(0), slot
+    """Frees an index for a new atom by merging the two lightest, which keeps the average."""
+    index, keeper = jnp.argsort(weights)[:2]
+    total = weights[index] + weights[keeper]
+    share = weights[index] / jnp.where(total > 0, total, 1)
+    atoms = atoms.at[keeper].add(share * (atoms[index] - atoms[keeper])).at[index].set(atom)
+    return atoms, weights.at[keeper].set(total).at[index].set(0), index
 
 
 def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Array:
@@ -126,10 +125,10 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
         factor = jax.scipy.linalg.cho_factor(system)
         newton, normal = jax.scipy.linalg.cho_solve(factor, right * mask[:, None]).T
         move = jnp.nan_to_num(normal * (newton.sum() / normal.sum()) - newton, posinf=0, neginf=0)
-        room = jnp.where(active & (move < 0), current / -move, jnp.inf)
-        blocked = room.min() < 1
-        active &= ~blocked | (room > room.min())
-        moved = jnp.maximum(current + jnp.minimum(room.min(), 1) * move, 0)
+        limits = jnp.where(active & (move < 0), current / -move, jnp.inf)
+        blocked = limits.min() < 1
+        active &= ~blocked | (limits > limits.min())
+        moved = jnp.maximum(current + jnp.minimum(limits.min(), 1) * move, 0)
         return _Cycle(jnp.where(active, moved, 0), active, blocked)
 
     start = _Cycle(weights, active, jnp.array(True))
@@ -137,13 +136,13 @@ def _least_norm(gram: Array, slopes: Array, weights: Array, active: Array) -> Ar
     return best / best.sum()
 
 
-def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> Array:
+def _correct(state: Dual, index: Array, metric: Array, radius: Array | float) -> Array:
     """The best weights of the atoms, if the blocks of the projection stay as they are.
 
     The projection is then an average over each block, so the dual is a quadratic in the weights.
     """
     atoms, labels = state.atoms.reshape(len(state.atoms), -1), state.labels.ravel()
-    unit = floats.inverse_unit(jnp.abs(atoms[slot]).max())
+    unit = floats.inverse_unit(jnp.abs(atoms[index]).max())
     centred = (atoms - (state.weights @ atoms)[None]) * unit
     block_weights = jax.ops.segment_sum(metric.ravel(), labels, len(labels))
     # Beyond the radius the dual is straight. A little curvature there keeps the move short.
@@ -152,7 +151,7 @@ def _correct(state: Dual, slot: Array, metric: Array, radius: Array | float) -> 
     softness = jnp.where(magnitude > radius, radius / magnitude, 1)
     pooled = jax.ops.segment_sum(centred.T * softness[:, None], labels, len(labels))
     pooled *= jax.lax.rsqrt(jnp.where(block_weights > 0, block_weights, 1))[:, None]
-    slopes, active = -centred @ (clipped * unit), (state.weights > 0).at[slot].set(True)
+    slopes, active = -centred @ (clipped * unit), (state.weights > 0).at[index].set(True)
     return _least_norm(pooled.T @ pooled, slopes, state.weights, active)
 
 
@@ -172,50 +171,48 @@ def _search(
         a, b = jnp.minimum(new, radius * unit), jnp.minimum(old, radius * unit)
         return jnp.vdot(metric, (a - b) * (a + b) + 2 * (a * (new - a) - b * (old - b)))
 
-    def attempt(trial: _Trial) -> _Trial:
+    def attempt(trial: _LineSearch) -> _LineSearch:
         _, length, count = trial
         primal, labels = project(-(start + length * (end - start)) / metric)
         weights = (1 - length) * state.weights + length * goal
         # The next length is where the slope, taken as linear, would vanish.
         shrink = slope(state.primal) / (slope(state.primal) - slope(primal))
         moved = state._replace(weights=weights, primal=primal, labels=labels)
-        return _Trial(moved, length * jnp.clip(jnp.nan_to_num(shrink), 0.05, 0.9), count + 1)
+        return _LineSearch(moved, length * jnp.clip(jnp.nan_to_num(shrink), 0.05, 0.9), count + 1)
 
-    def overshoots(trial: _Trial) -> Array:
+    def overshoots(trial: _LineSearch) -> Array:
         is_worse = (rise(trial.state.primal) > 0) & (slope(state.primal) < 0)
         return (trial.number == 0) | (is_worse & (trial.number < _MAX_TRIALS))
 
-    untried = _Trial(state, jnp.ones((), start.dtype), jnp.int32(0))
+    untried = _LineSearch(state, jnp.ones((), start.dtype), jnp.int32(0))
     return while_loop(overshoots, attempt, untried).state
 
 
 def corrected(
-    dual: Dual, subgradient: Array, project: _Projection, metric: Array, radius: Any = jnp.inf
+    dual: Dual,
+    subgradient: Array,
+    project: _Projection,
+    metric: Array,
+    radius: Array | float = jnp.inf,
 ) -> Dual:
     """The dual after it has taken in a new subgradient.
 
     `project` is the projection in the norm that weighs each entry by `metric`. The primal point is
     sought only within `radius` of zero.
     """
-    atoms, weights, slot = _admit(dual.atoms, dual.weights, subgradient)
-    weights = weights.at[slot].set(jnp.where(weights.any(), 0, 1).astype(weights.dtype))
+    atoms, weights, index = _admit(dual.atoms, dual.weights, subgradient)
+    weights = weights.at[index].set(jnp.where(weights.any(), 0, 1).astype(weights.dtype))
     dual = dual._replace(atoms=atoms, weights=weights)
-    return _search(dual, _correct(dual, slot, metric, radius), project, metric, radius)
+    return _search(dual, _correct(dual, index, metric, radius), project, metric, radius)
 
 
-def step(oracle: Oracle, plain: bool, state: State) -> State:
-    path = oracle_pass(oracle, state.dual.primal)
+def step(oracle: Oracle, state: CorrectiveState) -> CorrectiveState:
+    proof, primal = state.certificate, state.dual.primal
+    path = greedy_path(on_nodes(oracle).value, primal)
     project = functools.partial(onto_cone, graph_of(oracle.order))
-    if not plain:
-        proof, ones = state.certificate, jnp.ones_like(state.dual.primal)
-        radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(ones)
-        dual = corrected(state.dual, path.finite_subgradient, project, ones, radius)
-        proof = certify(oracle, proof, path, dual.average)
-        return State(proof, dual, by_entry(oracle, dual.average))
-    # The paper's method: the step 2 / (t + 2), and the levels at which the primal is not negative.
-    length = 2 / (state.certificate.num_steps + 2).astype(path.values.dtype)
-    average = (1 - length) * state.dual.average + length * path.finite_subgradient
-    dual = Dual(average[None], jnp.ones_like(state.dual.weights), *project(-average))
-    levels = (dual.primal >= 0).sum(axis=1, dtype=jnp.int32)
-    proof = certify(oracle, state.certificate, path, average, levels)
-    return State(proof, dual, by_entry(oracle, average))
+    radius = _RADIUS * jnp.fmin(proof.value - proof.lower_bound, jnp.inf) / len(primal)
+    dual = corrected(
+        state.dual, if_finite(path.subgradient), project, jnp.ones_like(primal), radius
+    )
+    proof = certify(oracle, proof, path, dual.average)
+    return CorrectiveState(proof, dual, by_entry(oracle, dual.average))

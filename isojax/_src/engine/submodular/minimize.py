@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -69,7 +68,9 @@ def _warn_of(shortfall: Shortfall, solution: Solution, order: Order, has_own_sol
     warn(f"The result of minimize is not certified optimal: {reason}.", RuntimeWarning)
 
 
-def _traced_rule(rule: Any, survival: jax.ShapeDtypeStruct) -> optax.GradientTransformation:
+def _traced_rule(
+    rule: optax.GradientTransformation, survival: jax.ShapeDtypeStruct
+) -> optax.GradientTransformation:
     checks.instance("step_rule", rule, solvers.StepRule, "be an optax transformation")
     init = closures.trace(rule.init, survival)
     state = jax.eval_shape(operator.call, init, survival)
@@ -80,7 +81,7 @@ def _traced_rule(rule: Any, survival: jax.ShapeDtypeStruct) -> optax.GradientTra
 _METHODS = "frank_wolfe", "subgradient", "plain_frank_wolfe", "plain_subgradient"
 
 
-def _check_method(method: str, step_rule: Any, solver: Any) -> None:
+def _check_method(method: str, step_rule: object, solver: object) -> None:
     checks.choice("method", method, _METHODS)
     if step_rule is not None and not method.endswith("subgradient"):
         raise ValueError("step_rule applies only to method='subgradient'.")
@@ -90,7 +91,9 @@ def _check_method(method: str, step_rule: Any, solver: Any) -> None:
         raise ValueError("solver takes the place of method, so give only one of them.")
 
 
-def _choose(curvature: Any, order: Order, options: algorithms.Options, has_levels: bool) -> Any:
+def _choose(
+    curvature: Array | None, order: Order, options: algorithms.Options, has_levels: bool
+) -> algorithms.Algorithm:
     """The algorithm for a problem. It refuses the options that do not go with that algorithm."""
     cells = options.max_cells
     if curvature is None:
@@ -113,7 +116,7 @@ def minimize(
     fun: Callable[..., Array],
     order: Order,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     bounds: tuple[ArrayLike, ArrayLike] = discretize.UNIT_BOX,
     num_levels: int = discretize.DEFAULT_LEVELS,
     levels: ArrayLike | None = None,
@@ -203,13 +206,15 @@ def minimize(
     algorithm = _choose(max_curvature, order, options, levels is not None)
     fun = callables.with_jax_arrays(callables.checked("fun", fun))
 
-    def objective(x: Array) -> Any:
+    def objective(x: Array) -> Array:
         return fun(x, *callables.with_jax_arrays(args, np.ndarray | np.number | float))
 
     traced = closures.trace(objective, jax.ShapeDtypeStruct(order.shape, dtype))
     if step_rule is not None:
         step_rule = _traced_rule(step_rule, jax.ShapeDtypeStruct((size, num_levels - 1), dtype))
-    arguments = algorithms.Arguments(traced, order, limits, levels, tol, max_curvature, step_rule)
+    arguments = algorithms.MinimizeArguments(
+        traced, order, limits, levels, tol, max_curvature, step_rule
+    )
     solution, shortfall = algorithms.run(algorithm, arguments, options)
     if checks.is_traced(solution.x):
         return solution

@@ -125,7 +125,7 @@ def _look_at(state: Any, oracle: Oracle, attempts: _Attempts, before: _Look) -> 
     # Ordered levels z, written as zeros and ones, lie in the cone. So if P projects onto
     # it, <w, z> >= -<P(-w), z>: a minorant whose minimum needs no order among the rows.
     # Frank-Wolfe has made that projection already.
-    is_projected = isinstance(state, corrective.State)
+    is_projected = isinstance(state, corrective.CorrectiveState)
     gains = state.dual.primal if is_projected else onto_cone(graph, -mean)[0]
     least = oracle.value(spread(order, attempts.windows[0])) - jnp.maximum(gains, 0).sum()
     slack = jnp.minimum(proof.value, attempts.certificate.value) - least + 2 * proof.rounding

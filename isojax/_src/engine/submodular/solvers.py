@@ -1,77 +1,40 @@
-"""The two solvers of the paper's section 4.1, their loop, and the paper's guarantees for them.
+"""The public solvers of a discrete problem, and the loop that drives them.
 
-Each is a pure `init` and `step`. The projected subgradient method minimizes the extension over the
-matrices in the cone S ∩ T whose entries lie in [0, 1]. Frank-Wolfe is in `frank_wolfe_steps`.
+Each is a pure `init` and `step`. The paper's two are wrapped in `plain`, and our Frank-Wolfe is in
+`corrective`.
 """
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.solution import default_tolerance, is_within
-from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.callbacks import interruptible, show_progress
 from isojax._src.core.numerics.loops import indices, while_loop
-from isojax._src.core.orders.order import collect, graph_of, structure_of
+from isojax._src.core.orders.order import structure_of
 from isojax._src.engine.submodular import corrective
-from isojax._src.engine.submodular.certificate import (
-    Certificate,
-    by_entry,
-    certify,
-    oracle_pass,
-    start_certificate,
-)
-from isojax._src.paper.cone import check_cone_size, onto_cone
+from isojax._src.engine.submodular import plain as papers
+from isojax._src.engine.submodular.certificate import Certificate
+from isojax._src.paper.cone import check_cone_size
 from isojax._src.paper.discretize import Oracle
+from isojax._src.paper.subgradient import diminishing_moves
 
 StepRule: TypeAlias = optax.GradientTransformation
 
 
-class _SubgradientState(NamedTuple):
-    """The certificate, the iterate ρ, the mean subgradient, and the state of the step rule."""
+class SolverState(Protocol):
+    """The state of any solver, which is a pytree."""
 
-    certificate: Certificate
-    survival: Array
-    mean_subgradient: Array
-    rule: optax.OptState
-
-
-def _subgradient_init(oracle: Oracle, rule: StepRule | None) -> _SubgradientState:
-    certificate, count = start_certificate(oracle), oracle.num_levels
-    uniform = jnp.arange(count - 1, 0, -1, dtype=certificate.value.dtype) / count
-    survival = jnp.tile(uniform, (structure_of(oracle.order).size, 1))
-    rule_state = () if rule is None else rule.init(survival)
-    return _SubgradientState(certificate, survival, by_entry(oracle, 0 * survival), rule_state)
-
-
-def _subgradient_step(
-    oracle: Oracle, rule: StepRule | None, plain: bool, state: _SubgradientState
-) -> _SubgradientState:
-    path = oracle_pass(oracle, state.survival)
-    slopes = path.finite_subgradient
-    steps = (state.certificate.num_steps + 1).astype(state.survival.dtype)
-    if rule is None:
-        # A move of set length needs no knowledge of the function's scale.
-        direction = slopes * floats.inverse_unit(jnp.abs(slopes).max())
-        direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-9)
-        move, rule_state = -direction * jnp.sqrt(slopes.size / steps), state.rule
-    else:
-        move, rule_state = rule.update(slopes, state.rule, state.survival)
-    target = jnp.nan_to_num(state.survival + move).astype(slopes.dtype)
-    survival = jnp.clip(onto_cone(graph_of(oracle.order), target)[0], 0, 1)
-    # Later subgradients count for more, as they come from nearer the optimum.
-    average = collect(oracle.order, state.mean_subgradient)
-    average += 3 / (steps + 2) * (slopes - average)
-    proof = certify(oracle, state.certificate, path, average, path.best_levels if plain else None)
-    return _SubgradientState(proof, survival, by_entry(oracle, average), rule_state)
+    @property
+    def certificate(self) -> Certificate: ...
 
 
 class Solver(NamedTuple):
@@ -90,8 +53,8 @@ class Solver(NamedTuple):
 
 
 class _Run(NamedTuple):
-    state: Any
-    rows: Any
+    state: SolverState
+    rows: PyTree
     steps: Array
 
 
@@ -118,8 +81,12 @@ def frank_wolfe(oracle: Oracle, *, plain: bool = False) -> Solver:
     -2.0
     """
     _check(oracle)
-    init, step = corrective.init, corrective.step
-    return Solver(functools.partial(init, oracle, plain), functools.partial(step, oracle, plain))
+    if plain:
+        init, step = papers.frank_wolfe_init, papers.frank_wolfe_step
+        return Solver(functools.partial(init, oracle), functools.partial(step, oracle))
+    return Solver(
+        functools.partial(corrective.init, oracle), functools.partial(corrective.step, oracle)
+    )
 
 
 def subgradient(
@@ -140,10 +107,10 @@ def subgradient(
     [4 4]
     """
     _check(oracle)
-    if step_rule is not None:
-        checks.instance("step_rule", step_rule, StepRule, "be an optax transformation")
-    init = functools.partial(_subgradient_init, oracle, step_rule)
-    return Solver(init, functools.partial(_subgradient_step, oracle, step_rule, plain))
+    rule = diminishing_moves() if step_rule is None else step_rule
+    checks.instance("step_rule", rule, StepRule, "be an optax transformation")
+    init = functools.partial(papers.subgradient_init, oracle, rule)
+    return Solver(init, functools.partial(papers.subgradient_step, oracle, rule, plain))
 
 
 def is_converged(certificate: Certificate, tol: ArrayLike | None = None) -> Array:
@@ -169,7 +136,7 @@ def is_only_rounding(certificate: Certificate) -> Array:
     return is_within(certificate.value, certificate.lower_bound, 0, 2 * certificate.rounding)
 
 
-def first_state(solver: Solver) -> Any:
+def first_state(solver: Solver) -> SolverState:
     """`solver.init()`, checked, as the solver may be a user's."""
     state = checks.instance("The solver", solver, Solver, "be a solvers.Solver").init()
     if not isinstance(getattr(state, "certificate", None), Certificate):
@@ -182,7 +149,7 @@ def iterate(
     max_steps: ArrayLike,
     tol: ArrayLike | None,
     shows_progress: bool,
-    trace: Callable[[Any], Any] | None = None,
+    trace: Callable[[SolverState], PyTree] | None = None,
     gives_up: Callable[[Any], Array] | None = None,
 ) -> tuple[Any, Any]:
     """`run` on checked arguments, which also stops at a state for which `gives_up` is true.
@@ -198,7 +165,7 @@ def iterate(
         # The steps are counted here too, so that the loop ends whatever a user's solver does.
         return (jnp.maximum(proof.num_steps, carry.steps) < max_steps) & ~is_done
 
-    def observe(state: Any) -> Any:
+    def observe(state: SolverState) -> PyTree:
         return None if trace is None else trace(state)
 
     def advance(carry: _Run) -> _Run:
@@ -251,51 +218,3 @@ def run(
     limit = checks.integer("max_steps", max_steps, 1)
     tol = None if tol is None else checks.non_negative("tol", tol)
     return iterate(solver, limit, tol, progress, trace)
-
-
-class Guarantee(NamedTuple):
-    """A number of levels, and of steps of the subgradient method."""
-
-    num_levels: int
-    num_steps: int
-
-
-def guarantee(
-    n: int,
-    accuracy: float,
-    lipschitz: float,
-    *,
-    higher_bound: float | None = None,
-    taylor_degree: int | None = None,
-) -> Guarantee:
-    """The k and t with which the paper promises an error of at most `accuracy` on [0, 1]ⁿ.
-
-    They are for the worst case, and far more than most problems need. From degree 1 on they rest
-    on the paper's appendix B, whose proof has a gap.
-
-    Args:
-      n: The number of variables.
-      accuracy: The paper's ε.
-      lipschitz: L₁, a bound on the first partial derivatives. Alone, it gives section 4.2.
-      higher_bound: A bound on the second partial derivatives, L₂², which gives section 4.3. With a
-        Taylor degree q - 1 it bounds those of order q, and gives section 5.1.
-      taylor_degree: The degree of the oracle's expansion, if it has one.
-
-    >>> guarantee(10, 0.01, 0.1), guarantee(10, 0.01, 0.1, higher_bound=0.25)
-    (Guarantee(num_levels=200, num_steps=40000), Guarantee(num_levels=50, num_steps=40000))
-    """
-    n = checks.integer("n", n, 1)
-    accuracy = checks.parameter("accuracy", accuracy)
-    ratio = n * checks.parameter("lipschitz", lipschitz) / accuracy
-    levels, steps = 2 * ratio, 4 * ratio**2
-    if higher_bound is not None:
-        higher_bound = checks.parameter("higher_bound", higher_bound)
-        levels = n * math.sqrt(higher_bound / accuracy)
-    if taylor_degree is not None:
-        order = checks.integer("taylor_degree", taylor_degree, 0) + 1
-        if higher_bound is None:
-            raise ValueError(f"higher_bound must bound the derivatives of order {order}.")
-        levels = n / 2 * (2 * higher_bound / math.factorial(order) / accuracy) ** (1 / order)
-        steps = 16 * max(ratio, n * math.ceil(levels)) ** 2
-    # Rounding must not push a whole number up to the next.
-    return Guarantee(max(math.ceil(levels * (1 - 1e-12)), 2), math.ceil(steps * (1 - 1e-12)))

@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.bounds import finite_bounds
 from isojax._src.core.interface.callables import scalar_result
+from isojax._src.core.kernels.paths import chunk_shape
 from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.numerics.loops import as_int, indices
 from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.core.orders.traversal import envelope
 from isojax._src.paper.discretize import Oracle
-from isojax._src.paper.extension import chunk_shape
 
 # The random pairs of points in an audit take as many values as a small greedy pass.
 _AUDIT_SAMPLES = 64
@@ -125,8 +125,8 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     # The triangle of the pairs with `i < later` is folded into a rectangle, and cut into chunks.
     count = (size + 1) // 2 * (size + 1)
     chunks, chunk = chunk_shape(count, size)
-    place = jnp.minimum(indices(chunks * chunk), count - 1).reshape(chunks, -1)
-    row, column = place // (size + 1), place % (size + 1)
+    index = jnp.minimum(indices(chunks * chunk), count - 1).reshape(chunks, -1)
+    row, column = index // (size + 1), index % (size + 1)
     is_kept = column > row
     pairs = jnp.where(is_kept, row, size - 1 - row), jnp.where(is_kept, column, size - column)
     found = jax.lax.map(lambda some: jax.vmap(rise)(*some), pairs)

@@ -2,11 +2,12 @@
 
 The paper's unknowns are y, which stands for `x`, and Y, which stands for the products `x[i] x[j]`.
 Only the products that some term or constraint mentions are kept here. The paper's constraint (a) is
-one semidefinite block for each pair, and `_inequalities` has (b) to (d).
+one semidefinite block for each pair, and `_inequalities` has (b) to (d). `relax`, at the end, is
+the way in. It runs in NumPy, as do all files whose names begin with `host`.
 """
 
 import heapq
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import clarabel
 import numpy as np
@@ -20,15 +21,27 @@ MAX_WORK = 15_000_000
 MAX_SIZE = MAX_WORK // 9
 
 
-class Quadratic(NamedTuple):
-    """`sum(entries * x[rows] * x[columns]) / 2 + linear @ x`, with `x[upper] >= x[lower]`."""
+_Array = TypeVar("_Array")
 
-    rows: Any
-    columns: Any
-    entries: Any
-    linear: Any
-    upper: Any
-    lower: Any
+
+class Quadratic(NamedTuple, Generic[_Array]):
+    """The problem of section 5.2: minimize xᵀAx / 2 + cᵀx over the ordered points of [0, 1]ⁿ.
+
+    Attributes:
+      rows: The row of each listed entry of A.
+      columns: The column of each listed entry.
+      entries: The value of each listed entry. The others are zero.
+      linear: The vector c.
+      upper: The i of each edge (i, j), which demands xᵢ ≥ xⱼ.
+      lower: The j of each edge.
+    """
+
+    rows: _Array
+    columns: _Array
+    entries: _Array
+    linear: _Array
+    upper: _Array
+    lower: _Array
 
 
 def _work(size: int) -> int:
@@ -36,7 +49,7 @@ def _work(size: int) -> int:
     return ((size + 1) * (size + 2) // 2) ** 2
 
 
-def _pairs(problem: Quadratic) -> Indices:
+def _pairs(problem: Quadratic[np.ndarray]) -> Indices:
     """The distinct pairs of variables that a term or a constraint joins."""
     used = problem.entries != 0
     ends = np.r_[problem.rows[used], problem.upper], np.r_[problem.columns[used], problem.lower]
@@ -72,7 +85,7 @@ def _cliques(size: int, pairs: Indices) -> list[Indices] | None:
     return [np.array(cliques) for cliques in found.values()]
 
 
-def blocks_of(problem: Quadratic, full: bool) -> list[Indices] | None:
+def blocks_of(problem: Quadratic[np.ndarray], full: bool) -> list[Indices] | None:
     """The variables of each semidefinite block, in arrays by size; None past the size limit."""
     size, pairs = len(problem.linear), _pairs(problem)
     if 4 * len(pairs) + size > MAX_SIZE:
@@ -84,7 +97,7 @@ def blocks_of(problem: Quadratic, full: bool) -> list[Indices] | None:
 
 
 class _Unknowns:
-    """Numbers the products. Index `size` stands for the constant 1, and its square comes last."""
+    """Numbers the unknowns y and Y. Index `size` is the constant 1, whose square comes last."""
 
     def __init__(self, size: int, blocks: list[Indices]):
         self.size = size
@@ -97,24 +110,32 @@ class _Unknowns:
         rows, columns = np.tril_indices(bordered.shape[1])
         return bordered[:, rows], bordered[:, columns]
 
-    def _key(self, i: Any, j: Any) -> Indices:
+    def _key(self, i: Indices, j: Indices | int) -> Indices:
         return np.maximum(i, j).astype(np.int64) * (self.size + 1) + np.minimum(i, j)
 
-    def product(self, i: Any, j: Any = None) -> sparse.csr_array:
+    def product(self, i: Indices, j: Indices | None = None) -> sparse.csr_array:
         """One row for each pair, which picks `x[i] x[j]`, or `x[i]` alone."""
         where = np.searchsorted(self.keys, self._key(i, self.size if j is None else j).ravel())
         layout = np.ones(len(where)), where, np.arange(len(where) + 1)
         return sparse.csr_array(layout, shape=(len(where), len(self.keys)))
 
 
-def _inequalities(problem: Quadratic, unknowns: _Unknowns) -> sparse.csr_array:
+def _inequalities(problem: Quadratic[np.ndarray], unknowns: _Unknowns) -> sparse.csr_array:
     """The paper's constraints (b) to (d), as rows that must be non-negative."""
-    x, nodes = unknowns.product, np.arange(unknowns.size)
-    (a, b), i, j = _pairs(problem).T, problem.upper, problem.lower
-    box = [x(a) - x(a, b), x(b) - x(a, b), x(nodes) - x(nodes, nodes)]
-    # x[i] - x[j] times x[i], x[j], 1 - x[i] and 1 - x[j]. The paper's other two are sums of these.
-    by_upper, by_lower = x(i, i) - x(i, j), x(i, j) - x(j, j)
-    return sparse.vstack([*box, by_upper, by_lower, x(i) - x(j) - by_upper, x(i) - x(j) - by_lower])
+    product, nodes = unknowns.product, np.arange(unknowns.size)
+    # (b) Yᵢⱼ ≤ yᵢ and Yᵢⱼ ≤ yⱼ, for each pair.
+    i, j = _pairs(problem).T
+    below_factors = [product(i) - product(i, j), product(j) - product(i, j)]
+    # (c) Yᵢᵢ ≤ yᵢ.
+    squares = product(nodes) - product(nodes, nodes)
+    # (d) For each edge, xᵢ - xⱼ ≥ 0 is multiplied by xᵢ, xⱼ, 1 - xᵢ and 1 - xⱼ. The paper's other
+    # two constraints are sums of these.
+    i, j = problem.upper, problem.lower
+    difference = product(i) - product(j)
+    times_upper = product(i, i) - product(i, j)
+    times_lower = product(i, j) - product(j, j)
+    of_edges = [times_upper, times_lower, difference - times_upper, difference - times_lower]
+    return sparse.vstack([*below_factors, squares, *of_edges])
 
 
 def _into_cones(dual: Floats, count: int, blocks: list[Indices]) -> Floats:
@@ -161,7 +182,7 @@ def _solve(
     return bound, result.iterations, primal
 
 
-def relax(problem: Quadratic, full: bool) -> Floats:
+def relax(problem: Quadratic[np.ndarray], full: bool) -> Floats:
     """A proven lower bound, the solver's steps, then the relaxed `x` and its squares.
 
     Past the size limit or if the solver fails, the bound is `-inf` and the point is the centre.

@@ -1,12 +1,14 @@
 """Concrete calls share a few compilations, and their padding shows in no result."""
 
+import logging
+import re
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from isojax import isotonic_regression, losses, orders, project
-from isojax._src.core.interface import size_classes
 from reference import KINDS, counting_compilations, random_case
 
 
@@ -28,12 +30,36 @@ def test_sizes_share_a_compilation_and_give_the_unpadded_answer(kind):
         assert_allclose(ours, traced, rtol=1e-11, atol=1e-13)
 
 
+class _AboutToCompile(Exception):
+    """Carries the length of a program's longest argument."""
+
+
+class _StopAtLongProgram(logging.Handler):
+    def emit(self, record):
+        message = record.getMessage()
+        longest = max(map(int, re.findall(r"float\d+\[(\d+)\]", message)), default=0)
+        if message.startswith("Compiling") and longest > 4096:
+            raise _AboutToCompile(longest)
+
+
+def _compiled_length(order):
+    """The length that `project` compiles for, from JAX's log. The compilation itself is spared."""
+    logger, handler = logging.getLogger("jax"), _StopAtLongProgram()
+    logger.addHandler(handler)
+    # JAX compiles anew for each precision, so no program of another test can answer this call.
+    unusual = jax.default_matmul_precision("tensorfloat32")
+    try:
+        with unusual, jax.log_compiles(), pytest.raises(_AboutToCompile) as stopped:
+            project(np.zeros(order.shape), order)
+    finally:
+        logger.removeHandler(handler)
+    return stopped.value.args[0]
+
+
 @pytest.mark.parametrize(("build", "step"), [(orders.chain, 4096), (orders.unordered, 1024)])
 def test_padding_adds_less_than_a_step_to_a_long_order(build, step):
     sizes = np.r_[np.arange(4097, 2**15, 512), 2**15]
-    classes = np.array(
-        [size_classes.padded_order(build(int(n)), False, 2**15).order.shape[0] for n in sizes]
-    )
+    classes = np.array([_compiled_length(build(int(n))) for n in sizes])
     assert ((sizes <= classes) & (classes < sizes + step)).all()
     assert len(set(classes)) == (2**15 - 4096) // step
 

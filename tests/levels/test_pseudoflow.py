@@ -133,8 +133,21 @@ def test_a_damaged_cache_of_numba_does_not_stop_a_cut(tmp_path, monkeypatch):
     compiled = host_pseudoflow._compiled(numba.int64)
     assert compiled(double)(1) == 2
     (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(b"")
-    assert compiled(double)(2) == 4
+    whole = index.read_bytes()
+    for damaged in (b"", whole[:-9], bytes(len(whole)), b"\x80\xff", b"cmoved_module\nname\n."):
+        index.write_bytes(damaged)
+        assert compiled(double)(2) == 4
     index.unlink()
     index.mkdir()
     assert compiled(double)(3) == 6
+
+
+def test_an_error_that_is_not_of_the_cache_is_raised(monkeypatch):
+    def njit(types, *, nogil, cache=False):
+        if cache:
+            raise ZeroDivisionError
+        return lambda function: function
+
+    monkeypatch.setattr(numba, "njit", njit)
+    with pytest.raises(ZeroDivisionError):
+        host_pseudoflow._compiled(numba.int64)(abs)

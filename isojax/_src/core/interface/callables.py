@@ -91,6 +91,10 @@ class Elementwise:
         return lax.map(lambda block: on_blocks(*block), blocks).ravel()[:count].reshape(shape)
 
 
+class _NeedsArrays(Exception):
+    """A user's function has refused scalars."""
+
+
 def elementwise(function: Any, dtypes: list[Any], demand: str) -> Elementwise:
     """Traces the result of `as_pytree`. `demand` says what is wrong if it is not elementwise."""
     function = with_jax_arrays(unwrapped(function))
@@ -105,14 +109,25 @@ def elementwise(function: Any, dtypes: list[Any], demand: str) -> Elementwise:
             raise TypeError(f"for shape {arrays[0].shape} it gave {shown}.")
         return jnp.asarray(result)
 
-    try:
-        jax.eval_shape(of_shape, *examples((2, 3)))
+    # The handlers enclose only the user's function, so that they hide no fault of the tracing.
+    def of_arrays(*arrays: Array) -> Array:
         try:
-            on_scalars = closures.trace(of_shape, *examples(()))
-        except (TypeError, ValueError, IndexError):
-            return Elementwise(None, closures.trace(of_shape, *examples(_BLOCK)))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{demand}, in JAX, with no sum or mean: {error}") from error
+            return of_shape(*arrays)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{demand}, in JAX, with no sum or mean: {error}") from error
+
+    def of_scalars(*scalars: Array) -> Array:
+        try:
+            return of_shape(*scalars)
+        except (TypeError, ValueError, IndexError) as error:
+            # A scalar gives these errors when it is asked for its length, an axis or an entry.
+            raise _NeedsArrays from error
+
+    jax.eval_shape(of_arrays, *examples((2, 3)))
+    try:
+        on_scalars = closures.trace(of_scalars, *examples(()))
+    except _NeedsArrays:
+        return Elementwise(None, closures.trace(of_arrays, *examples(_BLOCK)))
     operations = closures.equations(on_scalars.programs[0].jaxpr)
     has_callback = any(each.primitive.name.endswith("callback") for each in operations)
     on_blocks = closures.trace(of_shape, *examples(_BLOCK)) if has_callback else None

@@ -28,6 +28,7 @@ beside a huge one, and costs that cancel exactly leave exactly zero.
 """
 
 import math
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -66,6 +67,10 @@ _RETIRED = 2**31 - 1
 _NODES, _ARCS, _LABELS, _INDICES, _FLOATS = (
     numba.typeof(np.empty(0, each)) for each in (NODE, ARC, LABEL, _INDEX, np.float64)
 )
+# Numba lets the failures of its cache through: an `OSError` from the disk, a `RuntimeError` if no
+# folder can be written to, and whatever `pickle` raises for a damaged or outdated file.
+_UNPICKLING_ERRORS = pickle.UnpicklingError, EOFError, ValueError, ImportError, AttributeError
+_CACHE_ERRORS = OSError, RuntimeError, *_UNPICKLING_ERRORS
 
 
 def _compiled(*types: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -74,8 +79,7 @@ def _compiled(*types: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     def compile_now(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return numba.njit(types, nogil=True, cache=True)(function)
-        except Exception:
-            # Numba lets every failure of its cache through, from a full disk to a damaged file.
+        except _CACHE_ERRORS:
             return numba.njit(types, nogil=True)(function)
 
     return compile_now

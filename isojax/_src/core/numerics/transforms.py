@@ -1,6 +1,5 @@
 """How a solver and its pytrees behave under `jit`, `vmap`, `grad` and sharding."""
 
-import contextlib
 import contextvars
 import dataclasses
 import functools
@@ -165,11 +164,17 @@ def jvp_of_moving(
 
 
 def can_trace(function: Callable[[Array], Any], x: Array) -> bool:
-    """Whether JAX can take some derivative of a user's function. It says so only by raising."""
-    with contextlib.suppress(Exception):
+    """Whether JAX can trace `function`, which takes some derivative of a user's function.
+
+    JAX has no test for this but to try. It refuses forward mode through a `custom_vjp` with a
+    `TypeError`, a callback or reverse mode through a `while_loop` with a `ValueError`, and an
+    operation that has no rule with a `NotImplementedError`. Other errors reach the caller.
+    """
+    try:
         jax.eval_shape(function, x)
-        return True
-    return False
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def differentiation_for(fun: Callable[[Array], Array], x: Array) -> Callable[..., Any] | None:

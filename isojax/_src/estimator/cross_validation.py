@@ -86,8 +86,8 @@ def best_multiple(solve: Optimizer, loss: Loss, weights: Floats, noise: Floats) 
     if not is_held.any():
         return 1.0
     scores = np.minimum(errors[:, is_held] ** 2, _REACH**2)
-    share = weights[is_held] / weights[is_held].sum()
-    excess = scores - scores[np.argmin(scores @ share)]
-    means = excess @ share
-    doubts = np.sqrt((excess - means[:, None]) ** 2 @ share**2)
+    fraction = weights[is_held] / weights[is_held].sum()
+    excess = scores - scores[np.argmin(scores @ fraction)]
+    means = excess @ fraction
+    doubts = np.sqrt((excess - means[:, None]) ** 2 @ fraction**2)
     return float(MULTIPLES[means <= doubts].max())

@@ -54,7 +54,7 @@ class Data(NamedTuple):
         return {"alpha": max(self.crowding**-0.3, 0.1), "rasterized": self.crowding > 10}
 
 
-def _placed(coding: Coding, numbers: Floats) -> Any:
+def _on_axis(coding: Coding, numbers: Floats) -> Any:
     """The numbers as Matplotlib takes them. It has an axis for dates, but none for durations."""
     if coding.kind != "dates":
         return numbers + coding.offset
@@ -77,19 +77,19 @@ def _outliers(ax: Any, across: Any, up: Any, data: Data) -> None:
         ax.plot(*marked, "x", label="outliers", **style)
 
 
-def along(model: Any, places: Floats) -> Floats:
-    """Points across the training range, with some just beside the places where a curve may jump."""
+def along(model: Any, knots: Floats) -> Floats:
+    """Points across the training range, with some just beside the knots, where a curve may jump."""
     fitted = model._fitted
     low, high = fitted.layout.features(np.stack([fitted.low, fitted.high]))[:, 0]
-    places = np.unique(places)
-    places = places[:: len(places) // (10 * _CURVE_POINTS) + 1]
-    beside = np.nextafter(places, np.array([[-np.inf], [np.inf]])).ravel()
-    return np.union1d(np.linspace(low, high, _CURVE_POINTS), np.r_[places, beside].clip(low, high))
+    knots = np.unique(knots)
+    knots = knots[:: len(knots) // (10 * _CURVE_POINTS) + 1]
+    beside = np.nextafter(knots, np.array([[-np.inf], [np.inf]])).ravel()
+    return np.union1d(np.linspace(low, high, _CURVE_POINTS), np.r_[knots, beside].clip(low, high))
 
 
 def curves(ax: Any, model: Any, data: Data) -> None:
     fitted, coding, is_kept = model._fitted, _first_coding(model), ~data.is_outlier
-    is_grouped, x = bool(fitted.keys.size), _placed(coding, fitted.layout.features(data.X)[:, 0])
+    is_grouped, x = bool(fitted.keys.size), _on_axis(coding, fitted.layout.features(data.X)[:, 0])
     colours: Any = "0.6"
     if is_grouped:
         colours = np.array(_COLOURS)[fitted.group_of(data.X)[is_kept] % len(_COLOURS)]
@@ -103,15 +103,15 @@ def curves(ax: Any, model: Any, data: Data) -> None:
         at = along(model, np.concatenate([knots.ravel() for knots, _ in pairs]))
         rows = np.repeat(at[:, None], len(fitted.low), axis=1)
         rows[:, fitted.layout.is_group] = key
-        fit, at = fitted.values(rows, model.interpolation), _placed(coding, at)
-        for place in np.argsort(fit.mean(axis=0))[::-1]:
+        fit, at = fitted.values(rows, model.interpolation), _on_axis(coding, at)
+        for column in np.argsort(fit.mean(axis=0))[::-1]:
             # Matplotlib leaves a label that starts with an underscore out of the legend.
             parts = [re.sub("^_", "\N{ZERO WIDTH SPACE}_", str(name))] * is_grouped
-            parts += [f"{model.loss} {levels[place] or 0:g}"] * (len(levels) > 1)
+            parts += [f"{model.loss} {levels[column] or 0:g}"] * (len(levels) > 1)
             label = (", ".join(parts) or "fit") if index < _MOST_LABELS else None
-            dashes = _DASHES[place % len(_DASHES)] if is_grouped else "-"
-            colour = _colour(index if is_grouped else place)
-            ax.plot(at, fit[:, place], linestyle=dashes, color=colour, label=label, zorder=3)
+            dashes = _DASHES[column % len(_DASHES)] if is_grouped else "-"
+            colour = _colour(index if is_grouped else column)
+            ax.plot(at, fit[:, column], linestyle=dashes, color=colour, label=label, zorder=3)
         if len(levels) > 1:
             ax.fill_between(at, fit.min(axis=1), fit.max(axis=1), color=_colour(index), alpha=0.1)
 
@@ -122,7 +122,7 @@ def band(ax: Any, model: Any, ends: tuple[Floats, ...], group: int, label: str |
     low, high = ax.get_ylim()
     limits = lower.clip(low, high), upper.clip(low, high)
     style = {"color": _colour(group), "alpha": 0.2, "linewidth": 0, "label": label}
-    ax.fill_between(_placed(_first_coding(model), at), *limits, **style)
+    ax.fill_between(_on_axis(_first_coding(model), at), *limits, **style)
     ax.set_ylim(low, high)
 
 
@@ -135,8 +135,8 @@ def surface(ax: Any, model: Any, data: Data, label: str) -> None:
     ]
     fit = fitted.values(np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, 2), model.interpolation)
     tiles = fit.reshape(len(sides[1]), -1)
-    image = ax.pcolormesh(*map(_placed, model._codings, sides), tiles, rasterized=True)
-    across, up = map(_placed, model._codings, data.X.T)
+    image = ax.pcolormesh(*map(_on_axis, model._codings, sides), tiles, rasterized=True)
+    across, up = map(_on_axis, model._codings, data.X.T)
     # Many marks would hide the surface, so only some are drawn.
     some = np.flatnonzero(is_kept)[:: int(data.crowding) // 3 + 1]
     areas = data._replace(y=data.y[some], weights=data.weights[some]).areas if len(some) else None
@@ -172,7 +172,7 @@ def mark_axis(axis: Any, coding: Coding) -> None:
 
 
 def legend(ax: Any, *, is_above: bool, on_left: bool) -> None:
-    """Puts it in an upper corner, and raises the top of the picture until no curve lies under it.
+    """Puts the legend in an upper corner, and raises the top of the axes until it hides no curve.
 
     A surface fills the whole picture, so its legend `is_above` all of it.
     """
@@ -256,8 +256,8 @@ class IsotonicDisplay:
             _, ax = pyplot.subplots(layout="constrained")
 
         rows = points[shown], target[shown], weights[shown]
-        group, places = model._fitted.group_of(rows[0]), model._fitted.places(rows[0])
-        line = Rows(group, places[:, None], *rows[1:])
+        group, positions = model._fitted.group_of(rows[0]), model._fitted.positions(rows[0])
+        line = Rows(group, positions[:, None], *rows[1:])
         fit = model._fitted.values(rows[0], model.interpolation)
         data = Data(*rows, model._judge.marks(line, fit))
         names = [host_tables.name_of(model, X, index) for index in axes]
@@ -283,7 +283,7 @@ def _trials(model: IsotonicRegressor, data: Data) -> Any:
     is_bernoulli = model.loss == "bernoulli" or isinstance(model.loss, Bernoulli)
     if is_bernoulli and is_whole(data.weights):
         successes = data.y * data.weights
-        # A share may have been rounded to two digits.
+        # A proportion may have been rounded to two digits.
         if (np.abs(successes - np.rint(successes)) <= 0.0051 * data.weights).all():
             return data.weights
     if is_bernoulli and not is_binary(data.y):

@@ -23,7 +23,7 @@ from isojax._src.estimator.fitted import Fitted, Layout
 from isojax._src.estimator.host_rows import Rows, sorter
 
 
-def _expectile_share(y: Floats, fit: Floats, weights: Floats, level: float) -> float:
+def _expectile_score(y: Floats, fit: Floats, weights: Floats, level: float) -> float:
     def loss(prediction: Floats) -> float:
         tilts = np.where(y > prediction, level, 1 - level)
         return float(weights @ (tilts * (y - prediction) ** 2))
@@ -34,10 +34,10 @@ def _expectile_share(y: Floats, fit: Floats, weights: Floats, level: float) -> f
     return 1 - loss(fit) / loss(stats.expectile(y, level, weights=weights))
 
 
-def share_explained(loss: object, y: Floats, fit: Floats, weights: Floats, level: float) -> float:
+def d2_score(loss: object, y: Floats, fit: Floats, weights: Floats, level: float) -> float:
     """One less the loss of the fit over that of the best constant: R² for any level."""
     if loss == "expectile":
-        return _expectile_share(y, fit, weights, level)
+        return _expectile_score(y, fit, weights, level)
     return d2_pinball_score(y, fit, sample_weight=weights, alpha=level)
 
 
@@ -107,7 +107,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
       scale_: The scale of a named loss, or None. With `noise="local"`, one for each training row.
       increasing_: The direction; with several features, an array.
       X_min_: The least training value of each feature; a scalar if there is one.
-      X_max_: The greatest.
+      X_max_: The greatest training value of each feature; a scalar if there is one.
       X_thresholds_: The points between which `predict` interpolates.
       y_thresholds_: The fit at those points.
       outliers_: Whether each training row is set aside, or has a residual beyond four standard
@@ -270,7 +270,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         return values[:, 0] if self._fitted.levels is None else values
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R². With several levels, the mean share of each level's own loss that is explained."""
+        """R². With several levels, the mean fraction of each level's own loss that is explained."""
         check_is_fitted(self)
         points, target, weights = host_tables.weighted_rows(self, X, y, sample_weight, reset=False)
         # A row of no weight may hold anything, so it is moved into the training range.
@@ -278,11 +278,11 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         fit = self._predict(X, np.where(kept[:, None], points, self._fitted.low))[kept]
         if self._fitted.levels is None:
             return float(r2_score(target[kept], fit, sample_weight=weights[kept]))
-        shares = [
-            share_explained(self.loss, target[kept], column, weights[kept], level)
+        scores = [
+            d2_score(self.loss, target[kept], column, weights[kept], level)
             for column, level in zip(fit.T, self._fitted.levels, strict=True)
         ]
-        return float(np.mean(shares))
+        return float(np.mean(scores))
 
     def transform(self, X: ArrayLike) -> Floats:
         """`predict`, as a table if `X` is one, so that another estimator can follow."""

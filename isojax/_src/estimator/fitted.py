@@ -118,7 +118,7 @@ class Fitted(NamedTuple):
     Attributes:
       directions: The direction of each column.
       low: The least training value of each column.
-      high: The greatest.
+      high: The greatest training value of each column.
       keys: For each group, its codes in the columns that have no direction.
       levels: The quantiles or expectiles, if a sequence of them was asked for.
       functions: The functions of each level.
@@ -147,7 +147,7 @@ class Fitted(NamedTuple):
         return np.where(group < len(self.keys), group, -1)
 
     def _ranks(self) -> Any:
-        """Each level's place among them. Sorting the columns keeps each of them monotone."""
+        """Each level's rank among the levels. Sorting the columns keeps each of them monotone."""
         return np.argsort(np.argsort(self.levels))  # type: ignore[arg-type]
 
     def values(self, X: Floats, interpolation: str) -> Floats:
@@ -159,8 +159,8 @@ class Fitted(NamedTuple):
             found = np.sort(columns, axis=0)[self._ranks()].T
         return np.where(group[:, None] < 0, np.nan, found) if self.keys.size else found
 
-    def places(self, X: Floats) -> Floats:
-        """The one feature of each row, or else its index."""
+    def positions(self, X: Floats) -> Floats:
+        """Where each row lies along the curve: its one feature, or else its additive index."""
         points = self.layout.features(X)
         if self.layout.is_line:
             return points[:, 0]

@@ -18,7 +18,7 @@ from isojax._src.engine.losses.convex import Absolute
 from isojax._src.engine.losses.residual import Scaled
 from isojax._src.engine.losses.robust import Tukey
 from isojax._src.estimator import cross_validation, host_evidence, host_index, host_noise
-from isojax._src.estimator.host_evidence import typo_share
+from isojax._src.estimator.host_evidence import typo_rate
 from isojax._src.estimator.host_rows import Certified, Mask, Rows
 from isojax._src.estimator.optimum import Optimizer, Settings, Signs
 
@@ -54,7 +54,7 @@ class Scaling(NamedTuple):
         noise = host_noise.at_rows(line, median, host_noise.CORE)
         relative = noise / np.exp(np.log(noise).mean())
         # A local estimate rests on few rows, and is not inflated by outliers. So a non-convex loss
-        # needs twice its scale, or it would reject good rows.
+        # needs twice its scale, or the loss would reject good rows.
         chosen = (1 if loss.convex else 2) * loss.automatic_scale * noise
         return noise, chosen if self.choice else loss.scale * relative, line.weights / relative**2
 
@@ -125,10 +125,10 @@ def _without_spikes(
     def typos(fit: Floats) -> Mask:
         return host_evidence.surprises(line, fit, noise) > host_evidence.GROSS
 
-    share, is_kept = typo_share(typos(solution.x)), np.ones(len(weights), bool)
+    rate, is_kept = typo_rate(typos(solution.x)), np.ones(len(weights), bool)
     for _ in range(_MOST_FITS - 1):
         rest = line.take(is_kept), solution.x[is_kept], noise[is_kept]
-        if not (is_spike := host_evidence.spikes(*rest, share)).any():
+        if not (is_spike := host_evidence.spikes(*rest, rate)).any():
             break
         is_kept[is_kept] = ~is_spike
         solution = solve(loss, weights * is_kept)
@@ -160,8 +160,8 @@ def _screened(solve: Optimizer, least_reach: float) -> tuple[_Screening, Floats]
         is_gross = surprise > host_evidence.GROSS
         is_typo = is_gross & host_evidence.contradicted(rows, baseline, around)
         # In many features the order compares few rows, so the blatant typos must show the others.
-        share, before = typo_share(is_typo | is_set_aside), is_set_aside
-        is_set_aside = host_evidence.strays(rows, baseline, surprise, around, share)
+        rate, before = typo_rate(is_typo | is_set_aside), is_set_aside
+        is_set_aside = host_evidence.strays(rows, baseline, surprise, around, rate)
         if (is_set_aside == before).all():
             break
     return _Screening(is_set_aside, is_typo), index

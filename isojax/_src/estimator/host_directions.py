@@ -74,8 +74,9 @@ def _partial_correlations(X: Floats, y: Floats, weights: Floats, keys: Floats) -
         group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     robust, tiny = weights, np.finfo(float).tiny
     for _ in range(_STEPS if X.shape[1] > 1 else 1):
-        shares = robust / np.bincount(group, robust)[group]
-        centred = ranks - np.column_stack([np.bincount(group, shares * r)[group] for r in ranks.T])
+        fractions = robust / np.bincount(group, robust)[group]
+        means = np.column_stack([np.bincount(group, fractions * r)[group] for r in ranks.T])
+        centred = ranks - means
         gram = centred.T @ (robust[:, None] * centred) / robust.sum()
         # The ridge shares an effect evenly among columns that have the same ranks.
         inverse = np.linalg.inv(gram + 1e-10 * np.eye(len(gram)))

@@ -13,19 +13,19 @@ from isojax._src.core.kernels.host_cut_graph import ranges
 from isojax._src.core.tables.host_codings import Floats
 from isojax._src.engine.curves.host_lines import Indices, paired, starts_of
 from isojax._src.estimator.host_noise import REACH
-from isojax._src.estimator.host_rows import Mask, Rows, medians, shares, sorter
+from isojax._src.estimator.host_rows import Mask, Rows, medians, mid_quantiles, sorter
 
-# A table that shows no typo may still have this share of them.
-_LEAST_SHARE = 0.005
+# A table that shows no typo may still have this fraction of them.
+_LEAST_RATE = 0.005
 # The chance that a true departure is s times what is allowed is taken as 1 / (10 s²). It stops
 # falling at s = 10, as a switch, or a dose that takes effect, can make a jump of any size.
 _RARITY = 10
 # A row that the order contradicts shows a typo if it is this surprising.
 GROSS = 1.5
-# A curve may be off by this share of the distance that it has come from its middle.
+# A curve may be off by this fraction of the distance that it has come from its middle.
 _LEEWAY = 0.25
-# The course of a curve starts where this share of its rows is passed, as the first rows may hold a
-# spike of their own. Its recent course is that over so many rows.
+# The course of a curve starts where this fraction of its rows is passed, as the first rows may hold
+# a spike of their own. The recent course is measured over the given number of rows.
 _START, _RECENT = 0.1, 10
 # A jump is tested only within so many rows of an end. The loss itself can judge one farther in.
 _LONGEST_RUN = 64
@@ -33,27 +33,27 @@ _LONGEST_RUN = 64
 _NEIGHBOURS = 4
 
 
-def typo_share(is_typo: Mask) -> float:
+def typo_rate(is_typo: Mask) -> float:
     """How common typos are, given the rows that the order shows to be such."""
-    return float(np.clip(is_typo.mean(), _LEAST_SHARE, 0.5))
+    return float(np.clip(is_typo.mean(), _LEAST_RATE, 0.5))
 
 
 @np.errstate(all="ignore")
-def are_typos(share: float, agreeing: np.ndarray, opposing: np.ndarray, surprise: Floats) -> Mask:
+def are_typos(rate: float, agreeing: np.ndarray, opposing: np.ndarray, surprise: Floats) -> Mask:
     """Whether it is likelier that some rows are all typos than that the curve goes their way.
 
     If the curve does go their way, then the opposing rows are typos, which by chance have fallen
     just where the curve would else have been.
 
     Args:
-      share: The chance that a row is a typo.
+      rate: The chance that a row is a typo.
       agreeing: The number of rows that agree on a departure from the curve's course.
       opposing: The number of rows that keep to the course instead.
       surprise: The size of the departure, over what the course and the noise allow.
     """
     surprise = np.minimum(surprise, _RARITY)
-    if_typos = agreeing * np.log(share)
-    if_true = opposing * np.log(share / surprise) - np.log(_RARITY * surprise**2)
+    if_typos = agreeing * np.log(rate)
+    if_true = opposing * np.log(rate / surprise) - np.log(_RARITY * surprise**2)
     return if_typos > if_true
 
 
@@ -87,7 +87,7 @@ def _course(line: Rows, fit: Floats, jump: Indices, reach: Floats) -> Floats:
     if the step in the feature is wider than those rows, or if that rise has been multiplying.
     """
     group, x, foot = line.group, line.x, jump - 1
-    passed = group + shares(group, line.weights)
+    passed = group + mid_quantiles(group, line.weights)
     base = np.searchsorted(passed, group[jump] + _START).clip(max=foot)
     steps = np.diff(fit, prepend=0) * (np.r_[0, passed[:-1]] >= group + _START)
     greatest = np.maximum.accumulate(paired(group, np.nan_to_num(steps))).imag[foot]
@@ -99,13 +99,13 @@ def _course(line: Rows, fit: Floats, jump: Indices, reach: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def _at_top(line: Rows, fit: Floats, noise: Floats, share: float) -> Mask:
+def _at_top(line: Rows, fit: Floats, noise: Floats, rate: float) -> Mask:
     group, y = line.group, line.y
     # Each jump is named by the first row above it.
     jump = starts_of(group, fit)
     height, reach = fit[jump] - fit[jump - 1], REACH * noise[jump - 1]
     voters = np.searchsorted(group, group[jump], side="right") - jump
-    is_upper = (shares(group, line.weights)[jump] > 0.5) & (group[jump - 1] == group[jump])
+    is_upper = (mid_quantiles(group, line.weights)[jump] > 0.5) & (group[jump - 1] == group[jump])
     is_tested = is_upper & (height > reach) & (voters <= _LONGEST_RUN) & (jump > 0)
     jump, height, reach, voters = (each[is_tested] for each in (jump, height, reach, voters))
     surprise = height / _course(line, fit, jump, reach)
@@ -116,14 +116,14 @@ def _at_top(line: Rows, fit: Floats, noise: Floats, share: float) -> Mask:
     is_high, votes = climbed > 0.5, _votes(line.weights)[voter]
     agreeing = np.bincount(own, votes * is_high, len(jump))
     opposing = np.bincount(own, votes * (np.abs(climbed) <= 0.5), len(jump))
-    is_spike = are_typos(share, agreeing, opposing, surprise)
+    is_spike = are_typos(rate, agreeing, opposing, surprise)
     return np.bincount(voter, is_spike[own] & is_high, len(y)) > 0
 
 
-def spikes(line: Rows, fit: Floats, noise: Floats, share: float) -> Mask:
+def spikes(line: Rows, fit: Floats, noise: Floats, rate: float) -> Mask:
     """Marks the typos that hold up a jump near either end of a rising fit."""
-    below = _at_top(line._replace(y=-line.y).turned(), -fit[::-1], noise[::-1], share)
-    return _sparing_groups(line.group, _at_top(line, fit, noise, share) | below[::-1])
+    below = _at_top(line._replace(y=-line.y).turned(), -fit[::-1], noise[::-1], rate)
+    return _sparing_groups(line.group, _at_top(line, fit, noise, rate) | below[::-1])
 
 
 class Surroundings(NamedTuple):
@@ -170,7 +170,7 @@ def _nearest_rows(rows: Rows) -> Indices:
 
 
 def strays(
-    rows: Rows, baseline: Floats, surprise: Floats, around: Surroundings, share: float
+    rows: Rows, baseline: Floats, surprise: Floats, around: Surroundings, rate: float
 ) -> Mask:
     """Marks the typos among the rows that lie far from a baseline in several features.
 
@@ -182,11 +182,11 @@ def strays(
     with np.errstate(all="ignore"):
         climbed = (rows.y[near] - baseline[:, None]) / (rows.y - baseline)[:, None]
     agrees = (near >= 0) & (climbed > 0.5)
-    # Any of the nearest rows could be the typos among them, so a few that agree count for less.
-    discount = np.log(special.comb(_NEIGHBOURS, agrees.sum(axis=1))) / -np.log(share)
+    # The typos could be any subset of the nearest rows, so a few that agree count for less.
+    discount = np.log(special.comb(_NEIGHBOURS, agrees.sum(axis=1))) / -np.log(rate)
     vouching = np.maximum(np.sum(votes[near], axis=1, where=agrees) - discount, 0)
     agreeing = votes + vouching + (np.isfinite(bound) & ~is_contradicted)
-    is_stray = (surprise > 1) & are_typos(share, agreeing, np.zeros(len(votes)), surprise)
+    is_stray = (surprise > 1) & are_typos(rate, agreeing, np.zeros(len(votes)), surprise)
     return _sparing_groups(rows.group, is_stray)
 
 

@@ -23,7 +23,7 @@ _LEAST_WEIGHT = 1e-100
 # Generalized cross-validation chooses among these weights for the penalty on bends.
 _STIFFNESSES = 1 / 32, 1 / 4, 2
 # A step is added if it lowers the sum of squares by this many variances, times the logarithm of the
-# number of places at which it could have stood.
+# number of positions at which the step could have stood.
 _PRICE_OF_STEP = 3
 # The scores and the index are fitted to each other in turn, so many times.
 _ALTERNATIONS = 4
@@ -41,10 +41,10 @@ class Index(NamedTuple):
 
 
 def centred_ranks(values: Floats, weights: Floats) -> Floats:
-    """Mid-ranks, as if each value were repeated by its weight, as shares from -1/2 to 1/2."""
-    _, place = np.unique(values, return_inverse=True)
-    mass = np.bincount(place, weights / weights.max())
-    return ((np.cumsum(mass) - mass / 2) / mass.sum() - 0.5)[place]
+    """Mid-ranks, as if each value were repeated by its weight, as quantiles from -1/2 to 1/2."""
+    _, distinct = np.unique(values, return_inverse=True)
+    mass = np.bincount(distinct, weights / weights.max())
+    return ((np.cumsum(mass) - mass / 2) / mass.sum() - 0.5)[distinct]
 
 
 class _Ramps(NamedTuple):
@@ -56,8 +56,8 @@ class _Ramps(NamedTuple):
 
     @np.errstate(all="ignore")
     def at(self, X: Floats) -> Floats:
-        shares = (X[:, self.feature] / 2 - self.start / 2) / (self.stop / 2 - self.start / 2)
-        return np.nan_to_num(shares).clip(0, 1)
+        fractions = (X[:, self.feature] / 2 - self.start / 2) / (self.stop / 2 - self.start / 2)
+        return np.nan_to_num(fractions).clip(0, 1)
 
     def joined(self, other: "_Ramps") -> "_Ramps":
         return _Ramps(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
@@ -139,8 +139,8 @@ def fitted(rows: Rows, signs: Signs) -> Index:
     rows = Rows(np.zeros(count, int), X, scores, weights)
 
     pieces = int(np.clip((count / features) ** 0.5, 1, _MOST_PIECES))
-    shares = np.linspace(0, 1, pieces + 1)
-    knots = np.column_stack([np.quantile(np.unique(x) / 2, shares) * 2 for x in X.T])
+    quantiles = np.linspace(0, 1, pieces + 1)
+    knots = np.column_stack([np.quantile(np.unique(x) / 2, quantiles) * 2 for x in X.T])
     ramps = _Ramps(np.tile(np.arange(features), pieces), knots[:-1].ravel(), knots[1:].ravel())
     # Neighbouring pieces are drawn towards equal rises. The steps that are added later are not.
     differences = np.kron(np.diff(np.eye(pieces), axis=0), np.eye(features))

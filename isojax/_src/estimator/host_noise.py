@@ -29,12 +29,13 @@ _OVERLAP, _MOST_NEIGHBOURHOODS = 4, 256
 # are judged by the whole noise. A loss's scale follows its core, which outliers inflate less.
 WHOLE, CORE = 3.0, 1.6
 _PASSES = 5
-# From n gaps, the logarithm of the noise has a standard error of 1.2 / √n. This is 2.5 times that.
+# From n gaps, the logarithm of the noise has a standard error of 1.2 / √n. Chance is taken to
+# explain 2.5 such errors, which is this number over √n.
 _CHANCE = 3
-# The core of the noise is at most twice the residual that this share of the rows stay within, or
-# else the curve's usual step. On normal noise that limit is seldom reached.
-_SHARE_WITHIN = 0.6
-# Rows that lie exactly on a flat curve have no noise. This share of a typo's size stands in for it.
+# The core of the noise is at most twice the residual that this fraction of the rows stay within,
+# or else the curve's usual step. On normal noise that limit is seldom reached.
+_CORE_QUANTILE = 0.6
+# Rows that lie exactly on a flat curve have no noise, so they get this fraction of a typo's size.
 _NEGLIGIBLE = 1e-6
 _LARGEST = float(np.finfo(float).max)
 
@@ -49,8 +50,8 @@ class Neighbourhoods(NamedTuple):
     def gather(self, values: np.ndarray) -> Floats:
         """The values of each run, as a row that is filled up with NaN."""
         offsets = np.arange(self.size.max(initial=1))
-        places = np.where(offsets < self.size[:, None], self.start[:, None] + offsets, -1)
-        return np.where(places < 0, np.nan, values[places] if len(values) else np.nan)
+        indices = np.where(offsets < self.size[:, None], self.start[:, None] + offsets, -1)
+        return np.where(indices < 0, np.nan, values[indices] if len(values) else np.nan)
 
     def spread(self, values: Floats) -> Floats:
         """For each row, the value of a run that is near it in its group."""
@@ -80,8 +81,8 @@ def neighbourhoods(group: Indices, groups: int) -> Neighbourhoods:
     counts = np.where(rows > size, _OVERLAP * rows // size.clip(1) + 1, 1)
     counts = counts.clip(max=_MOST_NEIGHBOURHOODS)
     own = np.repeat(np.arange(groups), counts)
-    share = (np.arange(len(own)) - (counts.cumsum() - counts)[own]) / (counts - 1).clip(1)[own]
-    middle = np.where(counts[own] > 1, share, 0.5) * rows[own]
+    fraction = (np.arange(len(own)) - (counts.cumsum() - counts)[own]) / (counts - 1).clip(1)[own]
+    middle = np.where(counts[own] > 1, fraction, 0.5) * rows[own]
     ends = (np.rint(middle + side * size[own] / 2) for side in (-1, 1))
     start, stop = (end.clip(0, rows[own]).astype(int) for end in ends)
     return Neighbourhoods(own, first[own] + start, stop - start)
@@ -168,9 +169,10 @@ def _from_quartile(sizes: Floats) -> Floats:
     of zero shrink the estimate in proportion.
     """
     zeros, positive = (sizes == 0).sum(axis=1), (sizes > 0).sum(axis=1)
-    place, rows = np.where(positive > 0, zeros + (positive - 1) / 4, 0), np.arange(len(sizes))
-    low, high = sizes[rows, np.floor(place).astype(int)], sizes[rows, np.ceil(place).astype(int)]
-    quartile = np.nan_to_num(low + place % 1 * (high - low))
+    position, rows = np.where(positive > 0, zeros + (positive - 1) / 4, 0), np.arange(len(sizes))
+    low = sizes[rows, np.floor(position).astype(int)]
+    high = sizes[rows, np.ceil(position).astype(int)]
+    quartile = np.nan_to_num(low + position % 1 * (high - low))
     return (quartile * (positive / (zeros + positive).clip(1)) / _QUARTILE).clip(max=_LARGEST)
 
 
@@ -182,7 +184,7 @@ def _refined(sizes: Floats, trim: float) -> Floats:
     """
     unit = _from_quartile(sizes)
     squares, variance = (sizes / unit[:, None]) ** 2 / 2, np.ones(len(sizes))
-    # This is the variance that the trimming leaves of a standard normal.
+    # Trimming lowers the variance of a standard normal to the value that is computed here.
     of_normal = special.gammainc(1.5, trim**2 / 2) / special.gammainc(0.5, trim**2 / 2)
     for _ in range(_PASSES):
         is_kept = squares < trim**2 * variance[:, None]
@@ -192,11 +194,11 @@ def _refined(sizes: Floats, trim: float) -> Floats:
     return (unit * variance**0.5).clip(max=_LARGEST)
 
 
-def _quantiles(values: Floats, counts: np.ndarray, share: float) -> Floats:
+def _quantiles(values: Floats, counts: np.ndarray, quantile: float) -> Floats:
     """A quantile of each row of values, which occur so many times each; or zero, if none does."""
     sequence = np.argsort(values, axis=1)
     passed = np.take_along_axis(np.nan_to_num(counts), sequence, axis=1).cumsum(axis=1)
-    rows, rank = np.arange(len(values)), np.argmax(passed >= share * passed[:, -1:], axis=1)
+    rows, rank = np.arange(len(values)), np.argmax(passed >= quantile * passed[:, -1:], axis=1)
     return np.where(passed[:, -1] > 0, values[rows, sequence[rows, rank]], 0)
 
 
@@ -204,7 +206,7 @@ def _quantiles(values: Floats, counts: np.ndarray, share: float) -> Floats:
 def _ceiling(gaps: Gaps, near: Neighbourhoods, trim: float) -> Floats:
     """In each neighbourhood, the most noise that the curve bears out. It may be zero."""
     steps, residuals = near.gather(gaps.steps), np.abs(near.gather(gaps.residuals))
-    residual = _quantiles(residuals, near.gather(gaps.copies), _SHARE_WITHIN)
+    residual = _quantiles(residuals, near.gather(gaps.copies), _CORE_QUANTILE)
     return trim / CORE * np.maximum(2 * residual, _quantiles(steps, steps > 0, 0.5))
 
 

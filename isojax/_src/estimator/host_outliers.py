@@ -42,16 +42,16 @@ class Judge(NamedTuple):
             # Most rows are within the least reach, and need no closer look.
             farthest = 0 if self.shift is None else np.abs(self.shift.values).max()
             some = np.flatnonzero(np.abs(residuals) > np.exp(self.reach.values.min()) - farthest)
-            places = rows.group[some], rows.x[some]
-            shift = 0 if self.shift is None else self.shift.at(*places)
-            is_outlier[some] = np.abs(residuals[some] - shift) > np.exp(self.reach.at(*places))
+            points = rows.group[some], rows.x[some]
+            shift = 0 if self.shift is None else self.shift.at(*points)
+            is_outlier[some] = np.abs(residuals[some] - shift) > np.exp(self.reach.at(*points))
             return is_outlier
         shift = 0 if self.shift is None else self.shift.at(rows.group, rows.x)
         means = np.stack([fit[:, 0], fit[:, 0] + shift])
         deviance = special.kl_div(rows.y, means)
         if self.kind == "bernoulli":
             deviance += special.kl_div(1 - rows.y, 1 - means)
-        # The weight of a rate or a share is its number of trials. That of a count is not.
+        # The weight of a rate or a proportion is its number of trials. A count's weight is not.
         trials = 1 if self.kind == "poisson" and is_whole(rows.y) else rows.weights
         return 2 * trials * deviance.min(axis=0) > _KNOWN_DEVIATIONS**2
 

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
         return Rows(*(part[index] for part in self))
 
     def along(self, x: Floats) -> tuple["Rows", Indices]:
-        """The rows with `x` as their one feature, sorted by it; and the place that each had."""
+        """The rows with `x` as their one feature, sorted by it; and each row's former index."""
         sequence = sorter(self.group, x)
         return self._replace(X=x[:, None]).take(sequence), sequence
 
@@ -64,8 +64,8 @@ def sorter(group: Indices, x: Floats) -> Indices:
     return np.argsort(paired(group, x) if group.any() else x)
 
 
-def shares(group: Indices, weights: Floats) -> Floats:
-    """For each of these sorted rows, the share of its group's weight up to the row's own middle."""
+def mid_quantiles(group: Indices, weights: Floats) -> Floats:
+    """For each of these sorted rows, the fraction of its group's weight up to the row's middle."""
     weights = weights / np.maximum.reduceat(weights, starts_of(group))[group]
     weights = weights / np.bincount(group, weights)[group]
     return np.cumsum(weights) - weights / 2 - group
@@ -76,7 +76,8 @@ def medians(group: Indices, values: Floats, weights: Floats) -> Floats:
     sequence = sorter(group, values)
     group, values, weights = group[sequence], values[sequence], weights[sequence]
     weights = weights / weights.max()
-    passed = group + shares(group, weights) + weights / np.bincount(group, weights)[group] / 2
+    fractions = weights / np.bincount(group, weights)[group]
+    passed = group + mid_quantiles(group, weights) + fractions / 2
     halves = np.arange(group[-1] + 1) + 0.5
     low, high = (values[np.searchsorted(passed, halves + slack)] for slack in (-1e-9, 1e-9))
     return low / 2 + high / 2

@@ -93,7 +93,7 @@ def _joined(knots: list[Any]) -> Lines | None:
     """The lines from each group's knots and values, if they were stored."""
     if knots[0] is None:
         return None
-    group = np.repeat(np.arange(len(knots)), [len(places) for places, _ in knots])
+    group = np.repeat(np.arange(len(knots)), [len(x) for x, _ in knots])
     return Lines(group, *map(np.concatenate, zip(*knots, strict=True)))
 
 

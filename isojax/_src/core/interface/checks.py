@@ -59,9 +59,9 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> 
     good = holds(value)
     if not good.all():
         index = np.unravel_index(np.argmin(good), value.shape)
-        place = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+        entry = f"{name}[{', '.join(map(str, index))}]" if index else "it"
         raise ValueError(
-            f"{name} must be {demand}, but {place} is {value[index]} in {value.dtype}."
+            f"{name} must be {demand}, but {entry} is {value[index]} in {value.dtype}."
         )
 
 

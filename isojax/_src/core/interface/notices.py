@@ -1,4 +1,4 @@
-"""Warnings."""
+"""Warnings that point at the user's own line, and the tests for digits that rounding loses."""
 
 import inspect
 import itertools
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from isojax._src.core.numerics.transforms import is_traced
 
-# A change below this share of the spread is about a pixel in a plot of the data.
-_VISIBLE_SHARE = 1e-3
+# A change below this fraction of the spread is about a pixel in a plot of the data.
+_VISIBLE_FRACTION = 1e-3
 # Enough values for their quartiles, at a cost that does not grow with the input.
 _SAMPLE_SIZE = 1024
 
@@ -38,7 +38,7 @@ def check_digits(name: str, value: Any, dtype: Any) -> None:
     errors = np.sort(np.abs(sample.astype(dtype) - sample))
     error = errors[3 * len(sample) // 4]
     is_noise = value.dtype.kind == "f" and spread < 1e-14 * np.abs(sample[len(sample) // 2])
-    if error > _VISIBLE_SHARE * spread and not is_noise:
+    if error > _VISIBLE_FRACTION * spread and not is_noise:
         mend = "Subtract an offset first"
         if dtype != np.float64:
             mend += ', or use float64 with jax.config.update("jax_enable_x64", True)'

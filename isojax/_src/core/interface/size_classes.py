@@ -13,17 +13,18 @@ from isojax._src.core.orders import builders
 from isojax._src.core.orders.host_structure import Indices, shared_height
 from isojax._src.core.orders.order import Graph, Order
 
-# On a chain, and on other orders: the extra entries that cost a certified fit under 30 ms.
+# The distance between size classes, on a chain and on other orders. Solving so many extra entries
+# takes far less time than compiling for another size.
 _CHAIN_STEP, _OTHER_STEP = 2**12, 2**10
 # A two-dimensional grid is padded along both axes, which can make it four times as large.
 _MAX_GRID = 2**12
 
 
 class Padded(NamedTuple):
-    """A flat order of a shared size, and the place in it of each entry of the original order."""
+    """A flat order of a shared size, and where each entry of the original order goes."""
 
     order: Order
-    place: Indices
+    position: Indices
 
 
 def _power_of_two(size: int, least: int) -> int:
@@ -34,7 +35,7 @@ def _size_class(size: int, graph: Graph) -> int:
     """The size to pad to: a power of two, and beyond that a multiple of an even step."""
     step = _CHAIN_STEP if graph.kind == "chain" else _OTHER_STEP
     if size <= step:
-        # Padding costs little on a forest, so there it skips the class of 512.
+        # Padding costs little on a forest, so a forest skips the class of 512.
         return _power_of_two(size, 1024 if graph.is_forest and size > 256 else 256)
     if size > 2**15:
         # Only the estimator pads data this large, by at most an eighth.
@@ -71,21 +72,22 @@ def padded_order(order: Order, needs_cuts: bool, max_size: float) -> Padded | No
     size = _size_class(entries, graph)
     if size > max_size:
         return None
-    place = np.arange(entries) if order._sorter is None else np.argsort(order._sorter)
-    place = np.flip(place.reshape(order.shape), order._flip)
+    position = np.arange(entries) if order._sorter is None else np.argsort(order._sorter)
+    position = np.flip(position.reshape(order.shape), order._flip)
     if graph.kind == "lattice" and not needs_cuts:
         shape = _power_of_two(entries // graph.columns, 16), _power_of_two(graph.columns, 16)
         if math.prod(shape) > _MAX_GRID:
             return None
         wide = Order((math.prod(shape),), builders.grid(shape)._graph)
-        return Padded(wide, place // graph.columns * shape[1] + place % graph.columns)
+        return Padded(wide, position // graph.columns * shape[1] + position % graph.columns)
     if not order._tied:
-        return Padded(Order((size,), _widened(graph, size)), place)
+        return Padded(Order((size,), _widened(graph, size)), position)
     # Ties leave some of the `size` nodes without an entry, which a forest's walk does not allow.
     nodes = size if graph.kind != "forest" else graph.size + size - entries
     owner = np.r_[order._node[order._sorter], graph.size + np.arange(size - entries)]
     ties = owner.astype(np.int32), np.arange(size, dtype=np.int32)
-    return Padded(Order((size,), _widened(graph, nodes), None, (), *ties, _tied=True), place)
+    tied = Order((size,), _widened(graph, nodes), None, (), *ties, _tied=True)
+    return Padded(tied, position)
 
 
 _T = TypeVar("_T")
@@ -121,14 +123,15 @@ def in_size_class(
     found = None if must_stay else padded_order(order, needs_cuts, max_size)
     if found is None:
         return function(y, order, weights)
-    (size,), place = found.order.shape, found.place
+    (size,), position = found.order.shape, found.position
 
     def pad(values: np.ndarray, fill: Any) -> np.ndarray:
-        longer = np.full((*values.shape[: values.ndim - place.ndim], size), fill, values.dtype)
-        longer[..., place] = values
+        longer = np.full((*values.shape[: values.ndim - position.ndim], size), fill, values.dtype)
+        longer[..., position] = values
         return longer
 
-    weights = np.ones(place.shape, checks.working_dtype(arrays[0])) if weights is None else weights
+    if weights is None:
+        weights = np.ones(position.shape, checks.working_dtype(arrays[0]))
     y = jax.tree.map(lambda values: pad(values, values.flat[0]), jax.tree.map(np.asarray, y))
     x, rest = function(y, found.order, pad(np.asarray(weights), 0))
-    return jax.device_put(np.asarray(x)[..., place]), rest
+    return jax.device_put(np.asarray(x)[..., position]), rest

@@ -169,7 +169,8 @@ class Tabled(EdgeCosts):
         a band that meets every row and every column.
       upper_allows: Of shape (1 or edges, levels): whether an edge's upper end may take each level.
         A table's row for any other level is a copy of a neighbouring row.
-      lower_allows: The same for the lower end, and the columns.
+      lower_allows: Whether an edge's lower end may take each level. A table's column for any other
+        level is a copy of a neighbouring column.
     """
 
     tables: Array

@@ -114,15 +114,15 @@ def _compose(work: _Work, edge: _DirectedEdge) -> _Work:
     least = jnp.where(least < jnp.inf, least, 0)
 
     def search(stride: Array, step: Array, found: _Found) -> _Found:
-        (message, lows, highs), place = found, (2 * step + 1) * stride - 1
-        level = edge.receiver.first + place
+        (message, lows, highs), index = found, (2 * step + 1) * stride - 1
+        level = edge.receiver.first + index
         low, high = edge.allowed(level)
-        low = jnp.where(step > 0, jnp.maximum(low, get(lows, place - stride)), low)
-        has_next = place + stride < count
-        high = jnp.where(has_next, jnp.minimum(high, get(highs, place + stride)), high)
+        low = jnp.where(step > 0, jnp.maximum(low, get(lows, index - stride)), low)
+        has_next = index + stride < count
+        high = jnp.where(has_next, jnp.minimum(high, get(highs, index + stride)), high)
         best = _least(costs, edge.sender, (low, high), lambda own: edge.between(own, level))
-        message = put(message, place, best.cost - least)
-        return message, put(lows, place, best.low), put(highs, place, best.high)
+        message = put(message, index, best.cost - least)
+        return message, put(lows, index, best.low), put(highs, index, best.high)
 
     def sweep(halvings: Array, found: _Found) -> _Found:
         stride = 1 << (bits - 1 - halvings)
@@ -149,19 +149,19 @@ def _pass_kink(work: _Work, edge: _DirectedEdge, kinked: Kinked, number: Array) 
     above, below = jnp.where(edge.is_upward, rise, fall), jnp.where(edge.is_upward, fall, rise)
     count, infinity = own.last - own.first + 1, jnp.full_like(rise, jnp.inf)
 
-    def upwards(place: Array, state: _Found) -> _Found:
-        (message, running, least), cost = state, get(work.costs, own.offset + own.first + place)
-        running = lesser(cost, running + _across(table, own.first + place - 1, above))
-        return put(message, place, running), running, lesser(cost, least)
+    def upwards(index: Array, state: _Found) -> _Found:
+        (message, running, least), cost = state, get(work.costs, own.offset + own.first + index)
+        running = lesser(cost, running + _across(table, own.first + index - 1, above))
+        return put(message, index, running), running, lesser(cost, least)
 
     message, _, least = for_loop(0, count, upwards, (work.message, infinity, infinity))
     least = jnp.where(least < jnp.inf, least, 0)
 
     def downwards(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (message, running), place = state, count - 1 - back
-        reached = running + _across(table, own.first + place, below)
-        message = put(message, place, lesser(get(message, place) - least, reached))
-        return message, get(message, place)
+        (message, running), index = state, count - 1 - back
+        reached = running + _across(table, own.first + index, below)
+        message = put(message, index, lesser(get(message, index) - least, reached))
+        return message, get(message, index)
 
     message, _ = for_loop(0, count, downwards, (message, infinity))
     # Ranges that do not overlap may lie in different runs of the table, and are compared by value.
@@ -169,11 +169,11 @@ def _pass_kink(work: _Work, edge: _DirectedEdge, kinked: Kinked, number: Array) 
     first, last = (jnp.where(edge.overlaps, end, side) for end in (own.first, own.last))
 
     def add(level: Array, costs: Array) -> Array:
-        nearest, place = jnp.clip(level, first, last), other.offset + level
+        nearest, index = jnp.clip(level, first, last), other.offset + level
         distance = get(table, level) - get(table, nearest)
         straight = jnp.where(distance > 0, above, -below) * distance
         cost = get(message, nearest - own.first) + jnp.where(distance == 0, 0, straight)
-        return put(costs, place, get(costs, place) + cost)
+        return put(costs, index, get(costs, index) + cost)
 
     costs = for_loop(other.first, other.last + 1, add, work.costs)
     return work._replace(costs=costs, message=message)
@@ -181,8 +181,8 @@ def _pass_kink(work: _Work, edge: _DirectedEdge, kinked: Kinked, number: Array) 
 
 def _add(costs: Array, row: Ranges, message: Array) -> Array:
     def add(level: Array, costs: Array) -> Array:
-        place = row.offset + level
-        return put(costs, place, get(costs, place) + get(message, level - row.first))
+        index = row.offset + level
+        return put(costs, index, get(costs, index) + get(message, level - row.first))
 
     return for_loop(row.first, row.last + 1, add, costs)
 
@@ -288,13 +288,13 @@ def marginals(
 ) -> Array:
     """The least cost of the whole tree at each level of each node, up to a constant for the node.
 
-    `subtrees` is the second result of `least_levels`. Its last `width` places must be spare.
+    `subtrees` is the second result of `least_levels`. Its last `width` entries must be spare.
     """
     return _spread(_work_for(subtrees, width), _tree(graph, rows, edge_costs)).costs
 
 
-class _Climb(NamedTuple):
-    """The place of the least cost so far, and how far the present cost is above that."""
+class _LeastCostSearch(NamedTuple):
+    """The index of a row's least cost so far, and how far the present cost lies above the least."""
 
     least: Array
     height: Array
@@ -307,16 +307,18 @@ class _Sum(NamedTuple):
 
 @functools.partial(fused, in_place=0)
 def integrate(buffer: Array, slopes: Array, rows: Ranges, shift: Array) -> Array:
-    """Sums the slopes that lie `shift` places further on into costs, written over `buffer`.
+    """Sums the slopes that lie `shift` entries further on into costs, written over `buffer`.
 
     Each row is summed outwards from its least cost, so that a huge cost cannot swamp the small
     ones.
     """
     zero = jnp.zeros((), buffer.dtype)
 
-    def climb(cell: Array, state: _Climb) -> _Climb:
+    def climb(cell: Array, state: _LeastCostSearch) -> _LeastCostSearch:
         height = state.height + get(slopes, shift + cell)
-        return _Climb(jnp.where(height < 0, cell + 1, state.least), jnp.maximum(height, 0))
+        return _LeastCostSearch(
+            jnp.where(height < 0, cell + 1, state.least), jnp.maximum(height, 0)
+        )
 
     def up(cell: Array, state: _Sum) -> _Sum:
         return _Sum(put(state.costs, cell, state.cost), state.cost + get(slopes, shift + cell))
@@ -328,7 +330,7 @@ def integrate(buffer: Array, slopes: Array, rows: Ranges, shift: Array) -> Array
     def fill(node: Array, costs: Array) -> Array:
         row = rows.of(node)
         start, stop = row.offset + row.first, row.offset + row.last
-        least = for_loop(start, stop, climb, _Climb(start, zero)).least
+        least = for_loop(start, stop, climb, _LeastCostSearch(start, zero)).least
         costs = for_loop(least, stop + 1, up, _Sum(costs, zero)).costs
         return for_loop(1 - least, 1 - start, down, _Sum(costs, zero)).costs
 

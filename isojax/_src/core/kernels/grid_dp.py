@@ -49,8 +49,8 @@ class _Role(NamedTuple):
     Attributes:
       closes: Whether this is the last row of its node. If not, the next row takes the same level.
       is_below: Whether the node lies below its parent.
-      source: The place on the stack of messages that the row reads.
-      target: The place on that stack to which the row adds its message.
+      source: The index, in the stack of messages, of the message that the row reads.
+      target: The index in the stack at which the row adds its own message.
     """
 
     closes: Array | None
@@ -59,7 +59,9 @@ class _Role(NamedTuple):
     target: Any = None
 
 
-class _Descent(NamedTuple):
+class _LaneMinima(NamedTuple):
+    """Each lane's running minimum, and one bit for each level at which the minimum improved."""
+
     lowest: Array
     bits: Array
 
@@ -83,7 +85,7 @@ def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tupl
     ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
     least, before = _minima_before(ends)
 
-    def descend(state: _Descent, total: Array) -> tuple[_Descent, Array]:
+    def descend(state: _LaneMinima, total: Array) -> tuple[_LaneMinima, Array]:
         improves = total < state.lowest
         if is_below is not None:
             # The levels are then reversed, and the least of equal ones comes last.
@@ -92,9 +94,9 @@ def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tupl
         lowest = lax.select(improves, total, state.lowest)
         bits = (state.bits >> 1) | jnp.where(improves, _TOP_BIT, 0)
         # Taking off the least cost keeps the sums small, so that they keep the digits that decide.
-        return _Descent(lowest, bits), lowest - least
+        return _LaneMinima(lowest, bits), lowest - least
 
-    last, message = scan(descend, _Descent(before, jnp.zeros(len(before), jnp.int32)), totals)
+    last, message = scan(descend, _LaneMinima(before, jnp.zeros(len(before), jnp.int32)), totals)
     return message, last.bits.astype(jnp.uint16)
 
 
@@ -114,8 +116,8 @@ def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[A
         stack = put(stack, role.source, get(stack, role.source) + (own - floor))
         totals = facing(get(stack, role.source))
         message, bits = _running_minimum(totals, role.closes, role.is_below)
-        # No message is negative, so this clears the source. It is written in terms of the message,
-        # so that XLA does it after the read above and need not copy the stack.
+        # No message is negative, so this clears the source. The zeros depend on the message so that
+        # XLA writes them after the source is read, and need not copy the stack.
         stack = put(stack, role.source, jnp.where(message < 0, message, 0))
         return put(stack, role.target, get(stack, role.target) + facing(message)), bits
 
@@ -153,7 +155,7 @@ def _roles(graph: Graph, step: Array | None) -> _Role:
         return _Role(closes)
     node = graph.visit if step is None else graph.visit[step]
     parent = graph.parent[node]
-    # A root's message goes to a spare place, which nothing reads.
+    # A root's message goes to a spare entry of the stack, which nothing reads.
     target = jnp.where(parent == node, graph.height, graph.light_depth[parent])
     target = target if closes is None else jnp.where(closes, target, graph.light_depth[node])
     return _Role(closes, parent >= node, graph.light_depth[node], target)

@@ -99,7 +99,7 @@ def _kink_terms(cells: CellNodes, graph: Graph, costs: Kinked) -> tuple[Floats, 
     arcs = Arcs(tails, heads, np.full(len(tails), np.inf) if graph.binds else forward, backward)
 
     def pull_on(own: Indices, other: Indices, above: Floats, below: Floats) -> Any:
-        # Unless bounds clip them, the cells that both ends share have no such part.
+        # Unless bounds clip it, a cell of both ends has no part beyond the other end's values.
         start, stop = first[own], first[own]
         if costs.table.ndim == 1:
             start[edge], stop[edge] = begin, end

@@ -18,11 +18,11 @@ from isojax._src.core.kernels.edge_costs import (
 from isojax._src.core.kernels.host_cut_graph import CellNodes, Floats, Indices, edge_terms, ranges
 from isojax._src.core.orders.order import Graph
 
-# Python sees Ctrl-C only between calls of compiled code. This many steps take about 0.1 s.
+# Python sees Ctrl-C only between calls of compiled code. This many steps are a short wait.
 _STEPS_PER_CALL = 2**23
 # A cut holds about 70 bytes for each arc, and 60 for each node, which counts as two arcs.
 MAX_ARCS = 30_000_000
-# A search counts its work in cells. This many steps of a cut take about as long as building one.
+# A search counts its work in cells. Building a cell costs about as much as so many steps of a cut.
 _STEPS_PER_CELL = 64
 # Below these numbers of slopes, in all and for each node, coarser cuts cost more than they save.
 _LEAST_NARROWED = 2**13
@@ -57,8 +57,9 @@ def least_cut(
     nodes["excess"][:-1] = -cost
     # The compiled functions take no other type or layout, and no array that is read-only.
     tails, heads = (np.require(ends, np.int32, ["C", "W"]) for ends in (tails, heads))
-    rooms = capacity, np.zeros(len(tails)) if reverse is None else reverse
-    flow.build(nodes, arcs, tails, heads, *(np.require(r, np.float64, ["C", "W"]) for r in rooms))
+    reverse = np.zeros(len(tails)) if reverse is None else reverse
+    capacity, reverse = (np.require(each, np.float64, ["C", "W"]) for each in (capacity, reverse))
+    flow.build(nodes, arcs, tails, heads, capacity, reverse)
     highest, steps = flow.start(nodes, arcs, labels), len(nodes) + len(arcs)
     while highest > 0:
         if steps >= max_steps:

@@ -7,17 +7,17 @@ There is no source and no sink. Each node starts with an excess, which is minus 
 moves excess to the nodes that have a deficit. The nodes are kept in trees, in which only a root may
 have an excess or a deficit. A tree whose root has an excess is strong.
 
-Each node has a label, which is at most its distance to a deficit along arcs that have room. Labels
-never fall on the way from a root to a leaf. The algorithm is:
+An arc is residual if it has capacity left. Each node has a label, which is at most its distance to
+a deficit along residual arcs. Labels never fall on the way from a root to a leaf. The algorithm is:
 
     while there is a strong tree:
         take one whose root has the highest label
         if no node has the label just below:
             no deficit can be reached from the tree, so retire it
-        elif a node of the tree with that label has an arc with room to a node one label lower:
+        elif a node of the tree with that label has a residual arc to a node one label lower:
             hang the tree from that arc
             push the root's excess along the path to the new root
-            wherever an arc has too little room, split off the part below it as a strong tree
+            wherever an arc has too little capacity, split off the part below it as a strong tree
         else:
             raise the labels of those nodes by one
 
@@ -59,7 +59,8 @@ NODE = np.dtype(
     ],
     align=True,
 )
-ARC = np.dtype([("room", _AMOUNT), ("head", _INDEX), ("reverse", _INDEX)], align=True)
+# The capacity of an arc is the residual one, which falls as flow is sent.
+ARC = np.dtype([("capacity", _AMOUNT), ("head", _INDEX), ("reverse", _INDEX)], align=True)
 # For each label: the number of nodes that have it, and the two ends of its queue of strong roots.
 LABEL = np.dtype([("size", _INDEX), ("first_root", _INDEX), ("last_root", _INDEX)], align=True)
 # The label of a node from which no deficit can be reached.
@@ -179,7 +180,7 @@ def _find_merger(nodes: Any, arcs: Any, labels: Any, root: int) -> tuple[int, in
         node, stop = nodes[index], nodes[index + 1].first_arc
         for arc in range(node.next_arc, stop):
             work += 1
-            if arcs[arc].room.real > 0 and nodes[arcs[arc].head].label == label - 1:
+            if arcs[arc].capacity.real > 0 and nodes[arcs[arc].head].label == label - 1:
                 node.next_arc = arc
                 return index, work
         node.next_arc, child = stop, node.next_child
@@ -217,15 +218,15 @@ def _push(nodes: Any, arcs: Any, labels: Any, index: int) -> int:
         node, above = nodes[index], nodes[index].parent
         arc, work = arcs[node.arc_to_parent], work + 1
         was_strong = nodes[above].excess.real > 0
-        if _is_less(arc.room, node.excess):
-            sent = arc.room
-            node.excess, arc.room = _plus(node.excess, -sent), 0
+        if _is_less(arc.capacity, node.excess):
+            sent = arc.capacity
+            node.excess, arc.capacity = _plus(node.excess, -sent), 0
             _detach(nodes, index)
             _enqueue(nodes, labels, index)
         else:
             sent = node.excess
-            node.excess, arc.room = 0, _plus(arc.room, -sent)
-        arcs[arc.reverse].room = _plus(arcs[arc.reverse].room, sent)
+            node.excess, arc.capacity = 0, _plus(arc.capacity, -sent)
+        arcs[arc.reverse].capacity = _plus(arcs[arc.reverse].capacity, sent)
         nodes[above].excess = _plus(nodes[above].excess, sent)
         index = above
     if nodes[index].excess.real > 0 and not was_strong:
@@ -249,7 +250,7 @@ def build(nodes: Any, arcs: Any, tails: Any, heads: Any, capacity: Any, reverse:
         forward = tail.first_arc
         head.first_arc -= 1
         backward = head.first_arc
-        arcs[forward].room, arcs[backward].room = capacity[given], reverse[given]
+        arcs[forward].capacity, arcs[backward].capacity = capacity[given], reverse[given]
         arcs[forward].head, arcs[backward].head = heads[given], tails[given]
         arcs[forward].reverse, arcs[backward].reverse = backward, forward
     for node in nodes:
@@ -278,7 +279,7 @@ def start(nodes: Any, arcs: Any, labels: Any) -> int:
             _enqueue(nodes, labels, index)
         for arc in range(nodes[index].first_arc, nodes[index + 1].first_arc):
             other = arcs[arc].head
-            if nodes[other].label == _RETIRED and arcs[arcs[arc].reverse].room.real > 0:
+            if nodes[other].label == _RETIRED and arcs[arcs[arc].reverse].capacity.real > 0:
                 nodes[other].label, found[count], count = highest + 1, other, count + 1
     return highest
 
@@ -313,7 +314,7 @@ def advance(nodes: Any, arcs: Any, labels: Any, highest: int, max_work: int) -> 
 
 @_compiled(_NODES, _ARCS)
 def reached(nodes: Any, arcs: Any) -> Any:
-    """Marks the nodes that an excess can reach along arcs that have room."""
+    """Marks the nodes that an excess can reach along residual arcs."""
     is_reached, stack, size = np.zeros(len(nodes) - 1, np.bool_), np.empty(len(nodes), np.int32), 0
     for index in range(len(nodes) - 1):
         if nodes[index].excess.real > 0:
@@ -322,6 +323,6 @@ def reached(nodes: Any, arcs: Any) -> Any:
         index, size = stack[size - 1], size - 1
         for arc in range(nodes[index].first_arc, nodes[index + 1].first_arc):
             other = arcs[arc].head
-            if arcs[arc].room.real > 0 and not is_reached[other]:
+            if arcs[arc].capacity.real > 0 and not is_reached[other]:
                 is_reached[other], stack[size], size = True, other, size + 1
     return is_reached

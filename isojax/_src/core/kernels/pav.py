@@ -7,13 +7,13 @@ The paper uses it for the projection onto S, in section 4.1.
         while the top of the stack has a greater mean: block = pool(stack.pop(), block)
         stack.push(block)
 
-Here a block first takes in the entries that follow it and lie below its mean. That spares most of
-the pushes.
+Here a block first takes in the entries that follow it and lie below its mean. Doing so spares most
+of the pushes.
 
 With no weights, runs that surely take one value are pooled in advance. Where a block ends, no
 stretch of entries before the end has a greater mean than a stretch after it. That can be tested at
-all places at once, in vector code, and on noisy data it joins nine entries in ten to the one
-before. A long projection is then 1.6 times as fast.
+all positions at once, in vector code. On noisy data the test joins most entries to the one before,
+which leaves few items for the scalar loop.
 """
 
 import functools
@@ -36,7 +36,7 @@ from isojax._src.core.numerics.loops import (
     while_loop,
 )
 
-# A shorter chain gains nothing.
+# A chain shorter than this gains nothing from pooling runs in advance.
 _LEAST_PREPOOLED = 256
 # The longest stretch that is compared. Longer ones cost more than the few joins that they add.
 _REACH = 8
@@ -182,8 +182,8 @@ class _Expansion(NamedTuple):
 
 def _pool(left: _Block, right: _Block) -> _Block:
     weight = left.weight + right.weight
-    # A convex combination stays finite where a weighted sum would overflow. Each share has its
-    # own division, so that a block of no weight leaves the other's mean as it is.
+    # A convex combination stays finite where a weighted sum would overflow. Each fraction has
+    # its own division, so that a block of no weight leaves the other's mean as it is.
     total = jnp.where(weight > 0, weight, 1)
     return _Block(left.weight / total * left.mean + right.weight / total * right.mean, weight)
 

@@ -23,5 +23,5 @@ class Ranges(NamedTuple):
 
     @property
     def stop(self) -> Array:
-        """The number of places that packed rows fill."""
+        """The number of entries that packed rows fill."""
         return self.offset[-1] + self.last[-1] + 1

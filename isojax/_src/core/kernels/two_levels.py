@@ -48,7 +48,8 @@ def _limits(graph: Graph, group: Array, kink: Kink | None, dtype: DTypeLike) -> 
 def _on_chain(cost: Array, limits: _Limits) -> Array:
     """The dynamic program of `_on_forest` for a chain, which needs no indexing.
 
-    Its steps can be unrolled, which saves a seventh of a certified fit on a million points.
+    A step is so short that the loop's own overhead matters, so the steps of a long chain are
+    unrolled. A short chain would not repay the longer compilation.
     """
 
     def gather(message: Array, node: tuple[Array, _Limits]) -> tuple[Array, Array]:
@@ -101,7 +102,7 @@ def _on_lattice(graph: Graph, cost: Array, group: Array) -> Array:
         return (other >= 0) & (other < size) & (get(group, node) == get(group, other))
 
     def beside(node: Array, row: Array, side: int) -> Array:
-        """The node that it meets in the next row or the one before, or -1 if there is none."""
+        """The neighbour of `node` in the next row or the one before, or -1 if there is none."""
         if graph.slant is None:
             return node + side * width
         column = node - row * width + side * get(graph.slant, row + max(side, 0))

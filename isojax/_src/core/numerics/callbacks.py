@@ -94,8 +94,8 @@ def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
 def uninitialized(size: int, like: Array) -> Array:
     """A vector of the type of `like`, whose entries must be written before they are read.
 
-    XLA can only allocate memory by filling it, which makes a small fit 2.5 times as slow if the
-    vector is sized for the worst case. A callback that writes nothing leaves its result untouched.
+    XLA can only allocate memory by filling it, and filling a buffer that is sized for the worst
+    case would dominate a small fit. A callback that writes nothing leaves its result untouched.
     """
     shape = jax.ShapeDtypeStruct((size,), like.dtype)
     untouched = buffer_callback(lambda *_: None, shape, vmap_method="sequential")

@@ -43,14 +43,14 @@ class _Program:
     Attributes:
       description: What they compute, for comparisons.
       results: The structure of the results.
-      places: For each number that was taken out of the operations, its type and its position
+      positions: For each number that was taken out of the operations, its type and its position
         among those of that type.
       jaxpr: The operations. Their constants are the captured arrays, and then the numbers.
     """
 
     description: Hashable
     results: Any
-    places: tuple[tuple[str, int], ...]
+    positions: tuple[tuple[str, int], ...]
     jaxpr: Jaxpr = dataclasses.field(compare=False)
 
 
@@ -67,22 +67,22 @@ def _is_parameter(equation: JaxprEqn, position: int) -> bool:
 
 def _split(function: Callable[..., Any], examples: Any) -> tuple[_Program, Any]:
     """The function's operations, and the arrays and numbers that they read."""
-    # JAX remembers the trace of any function that it has seen, so it is given a new one.
+    # JAX remembers the trace of any function that it has seen, so the function gets a new wrapper.
     closed, results = jax.make_jaxpr(lambda given: function(*given), return_shape=True)(examples)
-    numbers, places, variables, steps = dict[str, list[Any]](), [], [], []
+    numbers, positions, variables, steps = dict[str, list[Any]](), [], [], []
     for equation in closed.jaxpr.eqns:
         operands = list(equation.invars)
         for position, operand in enumerate(operands):
             if _is_parameter(equation, position):
                 literal: Any = operand
                 alike = numbers.setdefault(literal.aval.dtype.name, [])
-                places.append((literal.aval.dtype.name, len(alike)))
+                positions.append((literal.aval.dtype.name, len(alike)))
                 alike.append(literal.val)
                 operands[position] = Var(operand.aval)
                 variables.append(operands[position])
         steps.append(equation.replace(invars=operands))
     jaxpr = closed.jaxpr.replace(constvars=[*closed.jaxpr.constvars, *variables], eqns=steps)
-    program = _Program(description_of(jaxpr), jax.tree.structure(results), tuple(places), jaxpr)
+    program = _Program(description_of(jaxpr), jax.tree.structure(results), tuple(positions), jaxpr)
     return program, (list(closed.consts), {k: np.array(v, k) for k, v in numbers.items()})
 
 
@@ -113,7 +113,7 @@ class Traced:
             leaves, types = _varying(leaves, marks), [*map(jax.typeof, _marks())]
             choice = types.index(jax.typeof(_joined(marks)))
         program, (arrays, numbers) = self.programs[choice], self.captured[choice]
-        constants = [*arrays, *(numbers[dtype][place] for dtype, place in program.places)]
+        constants = [*arrays, *(numbers[dtype][index] for dtype, index in program.positions)]
         results = jax.core.eval_jaxpr(program.jaxpr, constants, *leaves)
         return jax.tree.unflatten(program.results, map(jnp.asarray, results))
 

@@ -116,11 +116,13 @@ def linspace(low: Array, high: Array, count: int, chosen: Array | None = None) -
     plain = 2 * (low / 2 + steps * ((high / 2 - low / 2) / cells))
 
     # The scale is the greatest power of ten at which every product below is an exact integer.
-    scale, room = jnp.ones_like(size), 2**info.nmant / cells / jnp.maximum(size, 1)
+    scale, headroom = jnp.ones_like(size), 2**info.nmant / cells / jnp.maximum(size, 1)
     for digits in range(1, info.precision + 1):
-        scale = jnp.where(10.0**digits <= room, 10.0**digits, scale)
+        scale = jnp.where(10.0**digits <= headroom, 10.0**digits, scale)
     first, last = jnp.round(low * scale), jnp.round(high * scale)
-    is_decimal = (_quotient(first, scale) == low) & (_quotient(last, scale) == high) & (room >= 1)
+    is_decimal = (
+        (_quotient(first, scale) == low) & (_quotient(last, scale) == high) & (headroom >= 1)
+    )
     exact = _quotient(first * (cells - steps) + last * steps, scale * cells)
 
     is_zero = jnp.abs(plain) <= 4 * info.eps * size

@@ -29,7 +29,7 @@ LONG = 2**12
 _LARGE_BYTES = 2**16
 
 
-class _Place(enum.Enum):
+class _Scope(enum.Enum):
     """Where the code that is being traced stands, in relation to a `fused` function."""
 
     OUTSIDE = enum.auto()
@@ -38,20 +38,20 @@ class _Place(enum.Enum):
     IN_LOOP_OF_LARGE_FUNCTION = enum.auto()
 
 
-_PLACE = contextvars.ContextVar("place", default=_Place.OUTSIDE)
+_SCOPE = contextvars.ContextVar("scope", default=_Scope.OUTSIDE)
 
 
 @contextlib.contextmanager
-def _at(place: _Place) -> Iterator[None]:
-    token = _PLACE.set(place)
+def _at(scope: _Scope) -> Iterator[None]:
+    token = _SCOPE.set(scope)
     try:
         yield
     finally:
-        _PLACE.reset(token)
+        _SCOPE.reset(token)
 
 
 def _is_in_large_function() -> bool:
-    return _PLACE.get() in (_Place.IN_LARGE_FUNCTION, _Place.IN_LOOP_OF_LARGE_FUNCTION)
+    return _SCOPE.get() in (_Scope.IN_LARGE_FUNCTION, _Scope.IN_LOOP_OF_LARGE_FUNCTION)
 
 
 def _native(function: Callable[..., _T]) -> Callable[..., _T]:
@@ -87,16 +87,16 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
         The function must read or return every leaf of it.
     """
 
-    def with_witness(place: _Place, *args: Any) -> tuple[_T, Array]:
+    def with_witness(scope: _Scope, *args: Any) -> tuple[_T, Array]:
         # XLA aborts if a fused function has an unused parameter. So the first entry of every
         # argument goes into an extra result, which is then thrown away.
         read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
         witness = functools.reduce(jnp.logical_xor, [a.ravel()[0].astype(bool) for a in read])
-        with _at(place):
+        with _at(scope):
             return function(*args), witness
 
-    def compiled_for(place: _Place) -> Callable[..., _T]:
-        native = _native(functools.partial(with_witness, place))
+    def compiled_for(scope: _Scope) -> Callable[..., _T]:
+        native = _native(functools.partial(with_witness, scope))
 
         def run(*args: Any) -> _T:
             # The barrier stops XLA from folding a constant argument into the function, which would
@@ -106,18 +106,18 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
 
         return run
 
-    on_small = compiled_for(_Place.IN_SMALL_FUNCTION)
-    on_large = jax.custom_jvp(compiled_for(_Place.IN_LARGE_FUNCTION))
+    on_small = compiled_for(_Scope.IN_SMALL_FUNCTION)
+    on_large = jax.custom_jvp(compiled_for(_Scope.IN_LARGE_FUNCTION))
     # A `_native_scan` has no reverse mode, so derivatives go through the loops of `lax`.
     on_large.defjvp(functools.partial(jax.jvp, on_small))
 
     @functools.wraps(function)
     def call(*args: Any) -> _T:
         if _is_in_large_function():
-            with _at(_Place.IN_LARGE_FUNCTION):
+            with _at(_Scope.IN_LARGE_FUNCTION):
                 return function(*args)
         sizes = [jnp.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(args)]
-        if _PLACE.get() is _Place.IN_SMALL_FUNCTION or 0 in sizes:
+        if _SCOPE.get() is _Scope.IN_SMALL_FUNCTION or 0 in sizes:
             return function(*args)
         return on_small(*args) if sum(sizes) < _LARGE_BYTES else on_large(*args)
 
@@ -200,14 +200,14 @@ def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T])
 
 def _nested(step: Callable[..., _T]) -> Callable[..., _T]:
     """The step of a loop in a large function, within which no loop is an outermost one."""
-    return _at(_Place.IN_LOOP_OF_LARGE_FUNCTION)(step)
+    return _at(_Scope.IN_LOOP_OF_LARGE_FUNCTION)(step)
 
 
 def _native_step(step: Callable[[_T], _T]) -> Callable[[_T], _T]:
     """A loop's step as one native function."""
 
     # The call returns the leaves in reverse. If a body is just a call that maps each leaf to its
-    # own place, XLA mistakes the whole carry for a constant, and moves the call out of the loop.
+    # own position, XLA takes the whole carry for a constant, and moves the call out of the loop.
     @_native
     def reversed_leaves(carry: _T) -> list[Array]:
         return jax.tree.leaves(step(carry))[::-1]
@@ -227,7 +227,7 @@ def _native_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: 
     a second loop, which receives those copies and ends after one step.
     """
     loop = functools.partial(lax.while_loop, proceed, _native_step(step))
-    if _PLACE.get() is _Place.IN_LOOP_OF_LARGE_FUNCTION:
+    if _SCOPE.get() is _Scope.IN_LOOP_OF_LARGE_FUNCTION:
         return loop(carry)
     return lax.while_loop(proceed, _native_step(loop), carry)
 

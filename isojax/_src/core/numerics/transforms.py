@@ -47,7 +47,7 @@ def is_on_one_device(tree: Any) -> bool:
 def unsharded(tree: _T) -> _T:
     """Keeps XLA from splitting these arrays across devices, which a fused loop cannot follow.
 
-    It pads each array, and slices it again at a place that XLA cannot know. A sharding does not
+    It pads each array, and slices it again at an offset that XLA cannot know. A sharding does not
     propagate through such a slice, in either direction.
     """
     mesh = jax.sharding.get_abstract_mesh()
@@ -154,13 +154,13 @@ def jvp_of_moving(
     """
     leaves, structure = jax.tree.flatten(primals)
     changes = enumerate(jax.tree.leaves(tangents))
-    moving = {place: change for place, change in changes if not isinstance(change, SymbolicZero)}
+    moving = {index: change for index, change in changes if not isinstance(change, SymbolicZero)}
 
     def of_moving(given: dict[int, Array]) -> Any:
-        values = [given.get(place, leaf) for place, leaf in enumerate(leaves)]
+        values = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, values))
 
-    return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
 
 
 def can_trace(function: Callable[[Array], Any], x: Array) -> bool:
@@ -205,7 +205,8 @@ batching.defvectorized(_unknown)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _zero(message: str, sources: list[Array]) -> Array:
-    # It reads the sources, so that under `vmap` and `shard_map` it varies as its tangent does.
+    # The zero depends on the sources, so that it varies under `vmap` and `shard_map` as its
+    # tangent does.
     never = jnp.stack([jnp.isnan(source).any() & False for source in sources])
     return never.any().astype(sources[0].dtype)
 

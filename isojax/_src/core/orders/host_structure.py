@@ -67,8 +67,8 @@ def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indi
     `found` and `parent` come from a breadth-first search that began at an extra node above the
     roots.
     """
-    count, place = len(found), np.argsort(found)
-    children, above = np.arange(1, count), place[parent[found[1:]]]
+    count, position = len(found), np.argsort(found)
+    children, above = np.arange(1, count), position[parent[found[1:]]]
     # Sums over subtrees, and along paths from the top, each solve a triangular system.
     descent = sparse.eye_array(count, format="csr") - _adjacency(count, children, above)
     sizes = spsolve_triangular(descent.T.tocsr(), np.ones(count), lower=False)
@@ -79,8 +79,8 @@ def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indi
     steps = np.zeros((count, 2))
     steps[children, 0] = before - np.maximum.accumulate(before * is_largest)
     steps[children, 1] = ~is_largest & (above > 0)
-    start, light_depth = spsolve_triangular(descent, steps)[place[:-1]].T
-    return np.argsort(start + sizes[place[:-1]]).astype(np.int32), light_depth.astype(np.int32)
+    start, light_depth = spsolve_triangular(descent, steps)[position[:-1]].T
+    return np.argsort(start + sizes[position[:-1]]).astype(np.int32), light_depth.astype(np.int32)
 
 
 def shared_height(size: int, height: int) -> int:
@@ -153,7 +153,7 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, NDArray[np.intp]]:
 
 # The sets of points above each point take a few times n²/8 bytes: a gigabyte at this size.
 MAX_POINTS = 50_000
-# A cut with this many edges still has room for a few levels.
+# A cut with this many edges can still have a few levels within the limit on arcs.
 MAX_EDGES = 5_000_000
 
 _Bits = NDArray[np.uint64]

@@ -17,9 +17,8 @@ _STATIC = {"static": True}
 class Graph:
     """The constraints `x[upper] >= x[lower]`, among nodes numbered so that `upper > lower`.
 
-    Only a graph that does not bind, and is no forest, may number its nodes in any way.
-
-    They are the edge set E of the paper's equation (4).
+    The constraints are the edge set E of the paper's equation (4). Only a graph that does not bind,
+    and is no forest, may number its nodes in any way.
 
     Attributes:
       kind: Decides the algorithm. A forest has no cycle even when directions are ignored. A

@@ -148,16 +148,16 @@ def encode(coding: Coding, column: Column) -> Floats:
         return np.fromiter(found, float, len(column.values))
     if column.values.dtype == object and all(value is None for value in column.values):
         return np.full(len(column.values), np.nan)
-    kind, place = _kind(column), f"in column {column.name!r}"
+    kind, where = _kind(column), f"in column {column.name!r}"
     if kind != coding.kind:
-        raise ValueError(f"X must hold {coding.kind} {place}, as it did in the fit.")
+        raise ValueError(f"X must hold {coding.kind} {where}, as it did in the fit.")
     if (column.zone is None) != (coding.zone is None):
         has = "no" if coding.zone is None else "a"
-        raise ValueError(f"The dates {place} must have {has} time zone, as they did in the fit.")
+        raise ValueError(f"The dates {where} must have {has} time zone, as they did in the fit.")
     if kind != "numbers":
         return _seconds(column.values, coding.origin)
     if (numbers := _as_numbers(column.values)) is None:
-        raise ValueError(f"X must hold numbers {place}, as it did in the fit.")
+        raise ValueError(f"X must hold numbers {where}, as it did in the fit.")
     return numbers if coding.origin is None else _from_origin(column.values, coding.origin)
 
 

@@ -27,8 +27,8 @@ def refuse_masked(name: str, values: Any, may_lack: Any = False) -> None:
         mask = (mask.T & ~np.transpose(may_lack)).T
     if mask.any():
         index = np.argwhere(mask)[0].tolist()
-        place = f", such as {name}{index}" if index else ""
-        raise ValueError(f"{name} has masked entries{place}. Drop or fill them.")
+        example = f", such as {name}{index}" if index else ""
+        raise ValueError(f"{name} has masked entries{example}. Drop or fill them.")
 
 
 def is_missing(objects: np.ndarray) -> NDArray[np.bool_]:

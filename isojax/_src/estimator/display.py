@@ -4,10 +4,10 @@ import dataclasses
 import datetime
 import itertools
 import re
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from isojax._src.core.interface import checks
@@ -20,6 +20,11 @@ from isojax._src.estimator.estimator import IsotonicRegressor
 from isojax._src.estimator.host_outliers import is_binary, is_whole
 from isojax._src.estimator.host_rows import Rows
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure, SubFigure
+
 # Points along a curve, and along each side of a surface.
 _CURVE_POINTS, _SURFACE_POINTS = 1000, 200
 # Beyond this many rows, the marks shrink and fade so that their density shows.
@@ -30,6 +35,8 @@ _DASHES = "-", "--", ":", "-."
 _MOST_LABELS = 12
 # The most rows of a legend, and the pixels that are kept clear around it.
 _LEGEND_ROWS, _LEGEND_MARGIN = 6, 8
+# Keyword arguments of a drawing method of Matplotlib.
+_Style = dict[str, Any]
 
 
 class Data(NamedTuple):
@@ -50,11 +57,11 @@ class Data(NamedTuple):
         return (16 * self.weights / self.weights.mean()).clip(2, 400) / self.crowding**0.5
 
     @property
-    def style(self) -> dict[str, Any]:
+    def style(self) -> _Style:
         return {"alpha": max(self.crowding**-0.3, 0.1), "rasterized": self.crowding > 10}
 
 
-def _on_axis(coding: Coding, numbers: Floats) -> Any:
+def _on_axis(coding: Coding, numbers: Floats) -> np.ndarray:
     """The numbers as Matplotlib takes them. It has an axis for dates, but none for durations."""
     if coding.kind != "dates":
         return numbers + coding.offset
@@ -62,7 +69,7 @@ def _on_axis(coding: Coding, numbers: Floats) -> Any:
     return host_codings.moments(coding, numbers, "us")
 
 
-def _first_coding(model: Any) -> Coding:
+def _first_coding(model: IsotonicRegressor) -> Coding:
     return model._codings[int(model._fitted.layout.is_group.argmin())]
 
 
@@ -70,14 +77,14 @@ def _colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def _outliers(ax: Any, across: Any, up: Any, data: Data) -> None:
+def _outliers(ax: "Axes", across: np.ndarray, up: np.ndarray, data: Data) -> None:
     if data.is_outlier.any():
         marked, size = (across[data.is_outlier], up[data.is_outlier]), 6 / data.crowding**0.2
         style = {"color": _ORANGE, "markersize": size, "markeredgewidth": size / 6}
         ax.plot(*marked, "x", label="outliers", **style)
 
 
-def along(model: Any, knots: Floats) -> Floats:
+def along(model: IsotonicRegressor, knots: Floats) -> Floats:
     """Points across the training range, with some just beside the knots, where a curve may jump."""
     fitted = model._fitted
     low, high = fitted.layout.features(np.stack([fitted.low, fitted.high]))[:, 0]
@@ -87,10 +94,10 @@ def along(model: Any, knots: Floats) -> Floats:
     return np.union1d(np.linspace(low, high, _CURVE_POINTS), np.r_[knots, beside].clip(low, high))
 
 
-def curves(ax: Any, model: Any, data: Data) -> None:
+def curves(ax: "Axes", model: IsotonicRegressor, data: Data) -> None:
     fitted, coding, is_kept = model._fitted, _first_coding(model), ~data.is_outlier
     is_grouped, x = bool(fitted.keys.size), _on_axis(coding, fitted.layout.features(data.X)[:, 0])
-    colours: Any = "0.6"
+    colours: str | np.ndarray = "0.6"
     if is_grouped:
         colours = np.array(_COLOURS)[fitted.group_of(data.X)[is_kept] % len(_COLOURS)]
     marks = {"s": data.areas[is_kept], "c": colours, "linewidths": 0, **data.style}
@@ -116,17 +123,19 @@ def curves(ax: Any, model: Any, data: Data) -> None:
             ax.fill_between(at, fit.min(axis=1), fit.max(axis=1), color=_colour(index), alpha=0.1)
 
 
-def band(ax: Any, model: Any, ends: tuple[Floats, ...], group: int, label: str | None) -> None:
+def band(
+    ax: "Axes", model: IsotonicRegressor, ends: tuple[Floats, ...], group: int, label: str | None
+) -> None:
     """Shades a band, as far as the picture reaches."""
     at, lower, upper = ends
     low, high = ax.get_ylim()
     limits = lower.clip(low, high), upper.clip(low, high)
-    style = {"color": _colour(group), "alpha": 0.2, "linewidth": 0, "label": label}
-    ax.fill_between(_on_axis(_first_coding(model), at), *limits, **style)
+    across = _on_axis(_first_coding(model), at)
+    ax.fill_between(across, *limits, color=_colour(group), alpha=0.2, linewidth=0, label=label)
     ax.set_ylim(low, high)
 
 
-def surface(ax: Any, model: Any, data: Data, label: str) -> None:
+def surface(ax: "Axes", model: IsotonicRegressor, data: Data, label: str) -> None:
     fitted, is_kept = model._fitted, ~data.is_outlier
     # Each tile is centred on its point, so a category gets one tile for each label.
     sides = [
@@ -140,19 +149,24 @@ def surface(ax: Any, model: Any, data: Data, label: str) -> None:
     # Many marks would hide the surface, so only some are drawn.
     some = np.flatnonzero(is_kept)[:: int(data.crowding) // 3 + 1]
     areas = data._replace(y=data.y[some], weights=data.weights[some]).areas if len(some) else None
-    marks = {"c": data.y[some], "norm": image.norm, "edgecolors": "white", "linewidths": 0.5}
+    marks: _Style = {
+        "c": data.y[some],
+        "norm": image.norm,
+        "edgecolors": "white",
+        "linewidths": 0.5,
+    }
     shown = "data" if len(some) == is_kept.sum() else f"{len(some):,} of {len(data.y):,} rows"
     ax.scatter(across[some], up[some], s=areas, label=shown, **marks)
     _outliers(ax, across, up, data)
     ax.figure.colorbar(image, ax=ax).set_label(label, parse_math=False)
 
 
-def _duration(seconds: float, _: Any = None) -> str:
+def _duration(seconds: float, _: object = None) -> str:
     shown = str(datetime.timedelta(seconds=abs(seconds))).removesuffix(", 0:00:00")
     return "-" * int(seconds < 0) + shown
 
 
-def mark_axis(axis: Any, coding: Coding) -> None:
+def mark_axis(axis: "Axis", coding: Coding) -> None:
     """Puts the feature's own labels or times at the ticks."""
     from matplotlib import dates, ticker
 
@@ -166,22 +180,22 @@ def mark_axis(axis: Any, coding: Coding) -> None:
         span = float(np.ptp(axis.get_view_interval()))
         unit = next((unit for unit in (86400, 3600, 60) if span >= 3 * unit), 1)
         in_units = ticker.MaxNLocator(5, integer=unit > 1)
-        ticks = in_units.tick_values(*axis.get_view_interval() / unit)
+        ticks = in_units.tick_values(*np.divide(axis.get_view_interval(), unit))
         axis.set_major_locator(ticker.FixedLocator([unit * tick for tick in ticks]))
         axis.set_major_formatter(_duration)
 
 
-def legend(ax: Any, *, is_above: bool, on_left: bool) -> None:
+def legend(ax: "Axes", *, is_above: bool, on_left: bool) -> None:
     """Puts the legend in an upper corner, and raises the top of the axes until it hides no curve.
 
     A surface fills the whole picture, so its legend `is_above` all of it.
     """
     columns = -(-len(ax.get_legend_handles_labels()[1]) // _LEGEND_ROWS)
-    corner = "upper left" if on_left else "upper right"
+    corner: Literal["upper left", "upper right"] = "upper left" if on_left else "upper right"
     shown = ax.legend(loc=corner, ncols=2 if is_above else columns)
     for handle, text in zip(shown.legend_handles, shown.get_texts(), strict=True):
         text.set_parse_math(False)
-        if hasattr(handle, "set_sizes"):
+        if handle is not None and hasattr(handle, "set_sizes"):
             handle.set(sizes=[20], alpha=1)
 
     (low, high), box = ax.get_ylim(), shown.get_window_extent().padded(_LEGEND_MARGIN)
@@ -201,18 +215,18 @@ class IsotonicDisplay:
       figure_: Their figure.
     """
 
-    ax_: Any
-    figure_: Any
+    ax_: "Axes"
+    figure_: "Figure | SubFigure"
 
     @classmethod
     def from_estimator(
         cls,
         model: IsotonicRegressor,
-        X: Any,
-        y: Any,
-        ax: Any = None,
+        X: ArrayLike,
+        y: ArrayLike,
+        ax: "Axes | None" = None,
         *,
-        sample_weight: Any = None,
+        sample_weight: ArrayLike | None = None,
         confidence: float | None = None,
     ) -> Self:
         """Draws a curve for each level and group if there is one feature, or a surface for two.
@@ -278,7 +292,7 @@ class IsotonicDisplay:
         return cls(ax, ax.figure)
 
 
-def _trials(model: IsotonicRegressor, data: Data) -> Any:
+def _trials(model: IsotonicRegressor, data: Data) -> Floats | None:
     """The number of trials in each row, or None if the rows are no outcomes."""
     is_bernoulli = model.loss == "bernoulli" or isinstance(model.loss, Bernoulli)
     if is_bernoulli and is_whole(data.weights):
@@ -291,7 +305,7 @@ def _trials(model: IsotonicRegressor, data: Data) -> Any:
     return np.ones(len(data.y)) if is_binary(data.y) else None
 
 
-def _draw_bands(ax: Any, model: IsotonicRegressor, data: Data, confidence: float) -> None:
+def _draw_bands(ax: "Axes", model: IsotonicRegressor, data: Data, confidence: float) -> None:
     fitted, trials, levels = model._fitted, _trials(model, data), [0.5]
     if not fitted.layout.is_line:
         raise ValueError("A confidence band needs a feature that has a direction.")

@@ -1,7 +1,7 @@
 """The scikit-learn estimator."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
@@ -135,7 +135,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         loss: str | LossFunction = "squared",
         scale: float | str = "auto",
         quantile: Any = 0.5,
-        increasing: Any = True,
+        increasing: object = True,
         y_min: float | None = None,
         y_max: float | None = None,
         out_of_bounds: str = "clip",
@@ -194,7 +194,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         with jax.enable_x64(True):
             found = fitting.fit(self, rows.take(sequence), layout, is_used)
 
-        def as_given(values: Any, absent: Any) -> np.ndarray:
+        def as_given(values: np.ndarray, absent: float) -> np.ndarray:
             present, every = np.empty_like(values), np.full(len(is_present), absent)
             present[sequence] = values
             every[is_present] = present
@@ -205,7 +205,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self._judge = found.judge
         self.outliers_ = as_given(found.is_outlier, False)
         self.set_aside_ = as_given(found.is_set_aside, False)
-        self.scale_ = as_given(found.scale, np.nan) if np.ndim(found.scale) else found.scale
+        scale = found.scale
+        self.scale_ = scale if isinstance(scale, float | None) else as_given(scale, np.nan)
         self._publish()
         if found.is_doubtful.any():
             warn(_doubt(np.flatnonzero(as_given(found.is_doubtful, False)).tolist()))
@@ -227,7 +228,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.gap_ = self.value_ - self.lower_bound_
         by_level = [each.thresholds(self.interpolation) for each in fitted.functions]
 
-        def thresholds(part: int, shift: Any) -> Any:
+        def thresholds(part: int, shift: Floats | int) -> Any:
             found = [[pair[part] + shift for pair in each] for each in zip(*by_level, strict=True)]
             found = [each[0] if is_single else each for each in found]
             if not fitted.keys.size:
@@ -237,7 +238,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self.X_thresholds_ = thresholds(0, fitted.layout.features(offsets[None])[0])
         self.y_thresholds_ = thresholds(1, 0)
 
-    def _group_labels(self) -> list[Any]:
+    def _group_labels(self) -> list[Hashable]:
         """Each group's label, or with several grouping columns a tuple of them."""
         codings = itertools.compress(self._codings, self._fitted.layout.is_group)
         labels = [*map(host_codings.decode, codings, self._fitted.keys.T)]
@@ -251,7 +252,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             host_tables.check_predictable(self, X, points)
         return self._predict(X, points)
 
-    def _predict(self, X: Any, points: Floats) -> Floats:
+    def _predict(self, X: ArrayLike, points: Floats) -> Floats:
         self._check_options(self._fitted.layout)
         if self.out_of_bounds == "clip":
             values = self._fitted.values(points, self.interpolation)
@@ -309,7 +310,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         found = inverse_on_line(knots, values, fitted.low[0], levels, step, np)
         return host_codings.decode(self._codings[0], found)
 
-    def to_jax(self) -> Callable[[ArrayLike], Any]:
+    def to_jax(self) -> Callable[[ArrayLike], jax.Array]:
         """`predict` as a pytree, in JAX's precision, which clips to the training range.
 
         For one feature and one level it is an `isojax.Curve`, which takes values of any shape. With
@@ -322,7 +323,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         self._check_options(self._fitted.layout)
         return self._fitted.to_jax(self.interpolation, [each.offset for each in self._codings])
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """The names of the columns of `transform`."""
         check_is_fitted(self)
         # This checks the names against those seen in `fit`, with scikit-learn's own messages.
@@ -338,8 +339,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             raise AttributeError("This estimator was stored without outliers_. Call fit again.")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> storage.State:
         return storage.stored(dict(vars(self)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: storage.State) -> None:
         self.__dict__.update(storage.restored(state))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from isojax._src.core.interface import checks, notices
 from isojax._src.core.interface.solution import Solution
@@ -146,7 +146,7 @@ class Fitted(NamedTuple):
         group = first[kind.ravel()[len(self.keys) :]]
         return np.where(group < len(self.keys), group, -1)
 
-    def _ranks(self) -> Any:
+    def _ranks(self) -> Indices:
         """Each level's rank among the levels. Sorting the columns keeps each of them monotone."""
         return np.argsort(np.argsort(self.levels))  # type: ignore[arg-type]
 
@@ -166,7 +166,7 @@ class Fitted(NamedTuple):
             return points[:, 0]
         return self.functions[0].index_at(self.group_of(X), points)
 
-    def to_jax(self, interpolation: str, offsets: Any) -> Callable[[ArrayLike], Any]:
+    def to_jax(self, interpolation: str, offsets: list[float]) -> Callable[..., jax.Array]:
         """The function of the columns plus their `offsets`."""
         if self.keys.size:
             raise ValueError("to_jax takes no column that groups the rows. Fit each group apart.")
@@ -175,12 +175,12 @@ class Fitted(NamedTuple):
             return functions[0]
         return jax.tree_util.Partial(uncrossed, functions, self._ranks())
 
-    def _function(self, level: int, how: str, offsets: Any) -> Any:
+    def _function(self, level: int, how: str, offsets: list[float]) -> Callable[..., jax.Array]:
         ((exact, fit),) = self.functions[level].thresholds(how)
         knots = jnp.asarray(checks.real_array("X", exact + offsets))
         values = jnp.asarray(checks.real_array("y", fit))
         low, high = (jnp.asarray(end + offsets, knots.dtype) for end in (self.low, self.high))
-        function: Any
+        function: Callable[..., jax.Array]
         if self.layout.is_line:
             value, lower_bound, converged = self.proofs[level]
             bound = np.asarray(jnp.asarray(lower_bound))

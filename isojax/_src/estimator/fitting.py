@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -17,26 +17,29 @@ from isojax._src.engine.losses.custom import as_loss
 from isojax._src.engine.losses.residual import Scaled
 from isojax._src.engine.regression.isotonic_regression import shortfall
 from isojax._src.estimator import guards, host_outliers, surfaces
-from isojax._src.estimator.fitted import Curves, Layout
+from isojax._src.estimator.fitted import Curves, Layout, Surfaces
 from isojax._src.estimator.host_outliers import Judge
 from isojax._src.estimator.host_rows import Mask, Rows
 from isojax._src.estimator.optimum import Optimizer, Settings
+
+if TYPE_CHECKING:
+    from isojax._src.estimator.estimator import IsotonicRegressor
 
 
 class Estimate(NamedTuple):
     """A fit. The first three are fields of `Fitted`, and `scale` is that of a named loss."""
 
     levels: Floats | None
-    functions: list[Any]
+    functions: list[Curves | Surfaces]
     proofs: list[tuple[float, float, bool]]
-    scale: Any
+    scale: Floats | float | None
     judge: Judge
     is_set_aside: Mask
     is_doubtful: Mask
     is_outlier: Mask
 
 
-def _options_of(model: Any) -> Collection[str]:
+def _options_of(model: "IsotonicRegressor") -> Collection[str]:
     """Whether the loss takes a `scale` or a `level`. It warns of an option that has no effect.
 
     That is no error, as a grid search passes every option with every loss.
@@ -54,7 +57,7 @@ def _options_of(model: Any) -> Collection[str]:
     return takes
 
 
-def _losses(model: Any, takes: Collection[str]) -> list[Loss]:
+def _losses(model: "IsotonicRegressor", takes: Collection[str]) -> list[Loss]:
     """The loss at each level. A scale that the data must choose is left at 1."""
     if callable(model.loss):
         if (loss := as_loss(model.loss)).per_entry:
@@ -83,7 +86,7 @@ def _warn_of_outcomes(loss: Loss, y: Floats) -> None:
         warn("y is all 0 or 1, so this loss rejects the rarer outcome. Use loss='bernoulli'.")
 
 
-def _settings(model: Any) -> Settings:
+def _settings(model: "IsotonicRegressor") -> Settings:
     bounds = checks.bounds_pair((model.y_min, model.y_max), float, ("y_min", "y_max"))
     smoothness = float(checks.non_negative("smoothness", model.smoothness))
     checks.non_negative("tol", 0.0 if model.tol is None else model.tol)
@@ -91,7 +94,7 @@ def _settings(model: Any) -> Settings:
     return Settings((low, high), smoothness, model.tol, model.max_cells, model.verbose)
 
 
-def fit(model: Any, table: Rows, layout: Layout, is_used: Mask) -> Estimate:
+def fit(model: "IsotonicRegressor", table: Rows, layout: Layout, is_used: Mask) -> Estimate:
     """Fits the rows with the estimator's options, in those features that are used."""
     takes, settings = _options_of(model), _settings(model)
     rows = table if is_used.all() else table._replace(X=table.X[:, is_used])
@@ -137,7 +140,7 @@ def fit(model: Any, table: Rows, layout: Layout, is_used: Mask) -> Estimate:
 
     if not isinstance(kept, slice) and not kept.all():
         fits[~kept, 0] = functions[0].at(table.group[~kept], table.X[~kept], "linear")
-    sequence: Any = np.s_[:]
+    sequence: slice | np.ndarray = np.s_[:]
     line = rows
     if signs.tolist() not in ([1], [-1]):
         line, sequence = table.along(functions[0].index_at(table.group, table.X))

@@ -223,7 +223,7 @@ def fit(
     solve = Optimizer(rows, np.abs(signs), settings if side > 0 else settings.mirrored())
     found = _fit_rising(solve, scaling, may_set_aside)
     solution = found.solution._replace(x=side * found.solution.x[::step])
-    by_row: Any = (each[::step] for each in found[1:])
+    by_row: list[np.ndarray] = [each[::step] for each in found[1:]]
     return Guarded(solution, *by_row)
 
 

@@ -1,6 +1,6 @@
 """Host code that reads the estimator's `increasing`, or chooses it from the data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ _SURE, _CLEAR = 1.96, 3.3
 _STEPS = 20
 
 
-def _in_sequence(increasing: Any, names: list[Any] | None) -> Any:
+def _in_sequence(increasing: Any, names: Sequence[Hashable] | None) -> Any:
     """The directions in the sequence of the columns, if they were given by name."""
     is_named = names is not None and any(isinstance(name, str) for name in names)
     # A pandas series is read by position, unless both it and the columns have names.
@@ -39,7 +39,7 @@ def _in_sequence(increasing: Any, names: list[Any] | None) -> Any:
     return [increasing[name] for name in names]
 
 
-def _read(direction: Any) -> Any:
+def _read(direction: object) -> int | str | None:
     """One direction as 1, -1, 0, "auto" or None. False is -1, although Python takes it for 0."""
     if direction is None or (isinstance(direction, str) and direction == "auto"):
         return direction
@@ -54,7 +54,7 @@ def _read(direction: Any) -> Any:
     )
 
 
-def given(increasing: Any, names: list[Any] | None) -> list[Any] | None:
+def given(increasing: object, names: Sequence[Hashable] | None) -> list[int | str | None] | None:
     """The directions as a list, if there is one for each column."""
     host_columns.refuse_masked("increasing", increasing)
     listed = _in_sequence(increasing, names)
@@ -89,7 +89,7 @@ def _partial_correlations(X: Floats, y: Floats, weights: Floats, keys: Floats) -
 
 
 def directions(
-    increasing: Any, names: list[Any] | None, X: Floats, y: Floats, weights: Floats
+    increasing: object, names: Sequence[Hashable] | None, X: Floats, y: Floats, weights: Floats
 ) -> Directions:
     """The direction of each column of these rows. It warns of one that the data do not bear out."""
     if (listed := given(increasing, names)) is None:
@@ -105,9 +105,9 @@ def directions(
     is_automatic = np.array([each == "auto" for each in listed])[~is_group]
     signs = np.array([0 if each == "auto" else each for each in listed if each is not None], int)
     if is_group.all():
-        return tuple(listed)
+        return (None,) * len(listed)
 
-    rows: Any = np.s_[:]
+    rows: slice | np.ndarray = np.s_[:]
     if not is_automatic.any() and len(y) > _MOST_ROWS and not is_group.any():
         rows = np.random.default_rng(0).choice(len(y), _MOST_ROWS, replace=False)
     X, keys = X[rows][:, ~is_group], X[rows][:, is_group]

@@ -1,6 +1,6 @@
 """Host code: the rows that an estimator fits, and sums and medians within their groups."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,8 +31,8 @@ class Rows(NamedTuple):
     def x(self) -> Floats:
         return self.X[:, 0]
 
-    def take(self, index: Any) -> "Rows":
-        return Rows(*(part[index] for part in self))
+    def take(self, index: Indices | Mask | slice) -> "Rows":
+        return Rows(self.group[index], self.X[index], self.y[index], self.weights[index])
 
     def along(self, x: Floats) -> tuple["Rows", Indices]:
         """The rows with `x` as their one feature, sorted by it; and each row's former index."""

@@ -4,7 +4,8 @@ Every table is read by `host_columns`, and turned into numbers by `host_codings`
 """
 
 import itertools
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,14 +17,17 @@ from isojax._src.core.tables import host_codings, host_columns
 from isojax._src.core.tables.host_codings import Coding, Floats
 from isojax._src.estimator import host_directions
 
-_AS_FLOATS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": False}
+if TYPE_CHECKING:
+    from isojax._src.estimator.estimator import IsotonicRegressor
+
+_AS_FLOATS: dict[str, object] = {"dtype": np.float64, "ensure_all_finite": False}
 
 
-def is_vector(X: Any) -> bool:
+def is_vector(X: object) -> bool:
     return len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) == 1
 
 
-def _check_numeric(name: str, values: Any) -> None:
+def _check_numeric(name: str, values: object) -> None:
     """Refuses what scikit-learn would silently turn into wrong numbers."""
     for each in [] if host_columns.holds_only_numbers(values) else host_columns.read(values):
         if each.values.dtype.kind in "mM":
@@ -33,7 +37,9 @@ def _check_numeric(name: str, values: Any) -> None:
             )
 
 
-def column(name: str, values: Any, length: int, may_lack: Any = False) -> Floats:
+def column(
+    name: str, values: Any, length: int, may_lack: NDArray[np.bool_] | bool = False
+) -> Floats:
     """One value for each row, which is finite unless the row `may_lack` it."""
     host_columns.refuse_masked(name, values, may_lack)
     _check_numeric(name, values)
@@ -72,18 +78,20 @@ def _check_grouping(column: host_columns.Column) -> None:
         )
 
 
-def _validate(model: Any, X: Any, reset: bool) -> None:
+def _validate(model: "IsotonicRegressor", X: object, reset: bool) -> None:
     """scikit-learn's own checks, with its own messages: of the columns' number, names and types."""
     is_one_feature = is_vector(X) and (reset or model.n_features_in_ == 1)
     if host_columns.holds_only_numbers(X):
         check_array(host_columns.as_nan(X), ensure_2d=not is_one_feature, **_AS_FLOATS)
     if is_vector(X):
-        is_named = not reset and hasattr(model, "feature_names_in_") and hasattr(X, "to_frame")
-        X = X.to_frame() if is_named else np.zeros((1, 1))
+        is_named = not reset and hasattr(model, "feature_names_in_")
+        X = X.to_frame() if is_named and hasattr(X, "to_frame") else np.zeros((1, 1))
     validate_data(model, X, reset=reset, skip_check_array=True)
 
 
-def _codings(model: Any, X: Any, columns: list[host_columns.Column]) -> list[Coding]:
+def _codings(
+    model: "IsotonicRegressor", X: object, columns: list[host_columns.Column]
+) -> list[Coding]:
     listed = host_directions.given(model.increasing, host_columns.names(X)) or []
     is_group = [index < len(listed) and listed[index] is None for index in range(len(columns))]
     for each in itertools.compress(columns, is_group):
@@ -94,7 +102,7 @@ def _codings(model: Any, X: Any, columns: list[host_columns.Column]) -> list[Cod
     ]
 
 
-def table(model: Any, X: Any, reset: bool) -> Floats:
+def table(model: "IsotonicRegressor", X: object, reset: bool) -> Floats:
     """`X` as numbers, which may be missing. `reset` is True if the model is being fitted to it."""
     _validate(model, X, reset)
     columns = host_columns.read(X)
@@ -112,7 +120,7 @@ def table(model: Any, X: Any, reset: bool) -> Floats:
     return np.column_stack(numbers)
 
 
-def name_of(model: Any, X: Any, index: int) -> Any:
+def name_of(model: "IsotonicRegressor", X: object, index: int) -> Hashable:
     """The name of a column, or else its position."""
     name = (host_columns.names(X) or [None] * (index + 1))[index]
     if isinstance(name, str) and name:
@@ -120,7 +128,12 @@ def name_of(model: Any, X: Any, index: int) -> Any:
     return getattr(model, "feature_names_in_", range(index + 1))[index]
 
 
-def check_known(model: Any, X: Any, numbers: Floats, may_lack: Any = False) -> None:
+def check_known(
+    model: "IsotonicRegressor",
+    X: object,
+    numbers: Floats,
+    may_lack: NDArray[np.bool_] | bool = False,
+) -> None:
     host_columns.refuse_masked("X", X, np.ravel(may_lack) if np.ndim(may_lack) else may_lack)
     is_known = np.isfinite(numbers) | may_lack
     if not is_known.all():
@@ -131,7 +144,7 @@ def check_known(model: Any, X: Any, numbers: Floats, may_lack: Any = False) -> N
         )
 
 
-def _is_unseen(model: Any, numbers: Floats) -> NDArray[np.bool_]:
+def _is_unseen(model: "IsotonicRegressor", numbers: Floats) -> NDArray[np.bool_]:
     """Marks each label that the fit does not know, and else all the labels of an unknown group."""
     has_labels = np.array([coding.kind == "labels" for coding in model._codings])
     if not has_labels.any():
@@ -141,7 +154,12 @@ def _is_unseen(model: Any, numbers: Floats) -> NDArray[np.bool_]:
     return is_unseen | (is_stray[:, None] & model._fitted.layout.is_group)
 
 
-def check_predictable(model: Any, X: Any, numbers: Floats, may_lack: Any = False) -> None:
+def check_predictable(
+    model: "IsotonicRegressor",
+    X: object,
+    numbers: Floats,
+    may_lack: NDArray[np.bool_] | bool = False,
+) -> None:
     """Raises if a row has a missing feature, or a label that the fit does not know."""
     check_known(model, X, numbers, may_lack)
     if (is_unseen := _is_unseen(model, numbers) & ~np.asarray(may_lack)).any():
@@ -157,12 +175,12 @@ def check_predictable(model: Any, X: Any, numbers: Floats, may_lack: Any = False
         )
 
 
-def is_outside(model: Any, numbers: Floats) -> NDArray[np.bool_]:
+def is_outside(model: "IsotonicRegressor", numbers: Floats) -> NDArray[np.bool_]:
     """Marks each value that is missing, or beyond the training range."""
     return ~((model._fitted.low <= numbers) & (numbers <= model._fitted.high))
 
 
-def checked_weights(sample_weight: Any, length: int) -> Floats:
+def checked_weights(sample_weight: object, length: int) -> Floats:
     if sample_weight is None:
         return np.ones(length)
     values = column("sample_weight", sample_weight, length)
@@ -173,7 +191,7 @@ def checked_weights(sample_weight: Any, length: int) -> Floats:
 
 
 def weighted_rows(
-    model: Any, X: Any, y: Any, sample_weight: Any, reset: bool
+    model: "IsotonicRegressor", X: object, y: object, sample_weight: object, reset: bool
 ) -> tuple[Floats, Floats, Floats]:
     """The features, targets and weights. A row of zero weight need not be finite."""
     numbers = table(model, X, reset)

@@ -1,7 +1,7 @@
 """The exact optimum for the estimator's rows, with all their groups in one problem."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,9 +22,10 @@ from isojax._src.estimator.host_rows import Certified, Rows, medians
 
 # SciPy forms weighted sums, which are safe for values within this factor of 1.
 _SAFE = 1e100
+Bounds = tuple[float | None, float | None]
 
 
-def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | None:
+def _least_squares(rows: Rows, increasing: bool, bounds: Bounds) -> Certified | None:
     """The certified fit for rows with one feature; or None if SciPy's sums are unsafe."""
     group, _, y, weights = rows
     sizes = np.abs(y).max(), weights.min(), weights.max()
@@ -36,7 +37,7 @@ def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | Non
         means = np.add.reduceat(weights * y, starts) / mass
     cuts = np.searchsorted(starts, np.searchsorted(group, np.arange(group[-1] + 2)))
 
-    def blocks_of(start: int, stop: int) -> Any:
+    def blocks_of(start: int, stop: int) -> tuple[np.ndarray, Floats, Floats]:
         own = slice(start, stop)
         found = isotonic_regression(means[own], weights=mass[own], increasing=increasing)
         return starts[start + found.blocks[:-1]], found.weights, found.x[found.blocks[:-1]]
@@ -61,7 +62,6 @@ def _least_squares(rows: Rows, increasing: bool, bounds: Any) -> Certified | Non
 
 
 Signs = NDArray[np.integer]
-Bounds = tuple[float | None, float | None]
 
 
 class Settings(NamedTuple):

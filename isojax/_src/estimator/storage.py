@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from isojax._src.core.tables.host_codings import Coding
+from isojax._src.core.tables.host_codings import Coding, Floats
 from isojax._src.engine.curves import host_lines
 from isojax._src.engine.curves.blend import Blend
 from isojax._src.engine.curves.host_lines import Lines
@@ -21,7 +21,7 @@ _RECORDS = {kind.__name__: kind for kind in (Blend, Coding, Curves, Fitted, Judg
 _PRIVATE = "_fitted", "_judge", "_codings"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
     """Our own records as dictionaries, so that a pickle names no private class."""
     if type(value) in _RECORDS.values():
         fields = vars(value) if isinstance(value, Blend) else value._asdict()
@@ -29,7 +29,7 @@ def _plain(value: Any) -> Any:
     return [*map(_plain, value)] if isinstance(value, list) else value
 
 
-def _record(value: Any) -> Any:
+def _record(value: object) -> Any:
     """The inverse of `_plain`."""
     if isinstance(value, dict):
         fields = {name: _record(each) for name, each in value.items() if name != "record"}
@@ -89,7 +89,7 @@ def _piece(state: State, function: Curves | Surfaces | None = None) -> State:
     return piece | ({"plain": function.thresholds("step")[0]} if function else {})
 
 
-def _joined(knots: list[Any]) -> Lines | None:
+def _joined(knots: list[tuple[Floats, Floats]]) -> Lines | None:
     """The lines from each group's knots and values, if they were stored."""
     if knots[0] is None:
         return None
@@ -100,7 +100,7 @@ def _joined(knots: list[Any]) -> Lines | None:
 def _judge(judges: list[State], is_line: bool) -> Judge:
     """One judge from those of the groups. In several features, a group keeps its median reach."""
 
-    def knots(judge: State, part: str) -> Any:
+    def knots(judge: State, part: str) -> tuple[Floats, Floats]:
         if judge["reach"] is None or (part == "shift" and judge["shift"] is None):
             return np.zeros(1), np.full(1, 0.0 if part == "shift" else 700.0)
         x = judge["reach"]["anchors"][:, 0]
@@ -122,7 +122,7 @@ def _from_format_3(state: State) -> None:
     if (old := state.pop("_fitted", None)) is None:
         return
     layout = Layout(tuple(None if d is None else 1 if d else -1 for d in old["directions"]))
-    functions, proofs = list[Any](), []
+    functions, proofs = list[Curves | Surfaces](), []
     for pieces in zip(*old["pieces"], strict=True):
         if layout.is_line:
             lines = (_joined([piece[kind] for piece in pieces]) for kind in ("plain", "centred"))

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.checks import Bounds
+from isojax._src.core.numerics.aliases import NumpyOrJax, PyTree
 from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.order import (
     Graph,
@@ -53,7 +54,7 @@ def _greatest_below(order: Order, ranks: Array) -> Array:
     return spread(order, envelope(graph, by_node(order, (ranks, ranks))[0], above=True))
 
 
-def _check_consistent(low: Any, high: Any, order: Order) -> None:
+def _check_consistent(low: NumpyOrJax, high: NumpyOrJax, order: Order) -> None:
     """Raises if some entry's lower bound is above the upper bound of an entry above it."""
     sorter = np.argsort(low.ravel()).astype(np.int32)
     with jax.core.eval_context():
@@ -108,7 +109,7 @@ def split_bounds(order: Order, bounds: Bounds) -> tuple[Bounds, Bounds | None]:
     return outer, (jnp.where(valid, own[0], 0), jnp.where(valid, own[1], 0))
 
 
-def _widest_float(tree: Any) -> DTypeLike:
+def _widest_float(tree: PyTree) -> DTypeLike:
     """The widest precision of any array in the tree, or else JAX's default."""
     typed = [
         leaf.dtype
@@ -120,13 +121,15 @@ def _widest_float(tree: Any) -> DTypeLike:
     return np.float32 if typed and np.float64 not in typed else float
 
 
-def finite_bounds(bounds: Any, order: Order, others: Any = ()) -> Bounds:
+def finite_bounds(bounds: object, order: Order, others: PyTree = ()) -> Bounds:
     """Finite bounds, in the widest precision of any array among them and `others`."""
     low, high = checked_bounds(bounds, _widest_float((bounds, others)), order)
     return checks.finite_array("bounds[0]", low), checks.finite_array("bounds[1]", high)
 
 
-def checked_levels(levels: Any, bounds: Any, order: Order, others: Any = ()) -> tuple[Any, Bounds]:
+def checked_levels(
+    levels: object, bounds: object, order: Order, others: PyTree = ()
+) -> tuple[Any, Bounds]:
     """A user's rising levels, and the least and the greatest of them within the bounds.
 
     The precision is chosen as in `finite_bounds`.

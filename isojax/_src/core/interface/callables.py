@@ -3,15 +3,18 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from types import UnionType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from isojax._src.core.numerics import closures
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.closures import Traced
 from isojax._src.core.numerics.transforms import pytree
 
@@ -25,31 +28,34 @@ class ByIdentity:
 
     function: Callable[..., Array]
 
-    def __call__(self, *args: Any) -> Array:
+    def __call__(self, *args: PyTree) -> Array:
         return self.function(*args)
 
 
-def checked(name: str, function: Any) -> Callable[..., Any]:
+def checked(name: str, function: object) -> Callable[..., PyTree]:
     if not callable(function):
         raise ValueError(f"{name} must be a callable, not {function!r}.")
     return function
 
 
-def as_pytree(name: str, function: Any) -> Callable[..., Array]:
+def as_pytree(name: str, function: object) -> Callable[..., Array]:
     """Any callable, in a form that users can pass to jitted functions of their own."""
-    if isinstance(checked(name, function), jax.tree_util.Partial):
+    function = checked(name, function)
+    if isinstance(function, jax.tree_util.Partial):
         return function
     return jax.tree_util.Partial(function if inspect.isroutine(function) else ByIdentity(function))
 
 
-def unwrapped(function: Any) -> Callable[..., Array]:
+def unwrapped(function: PyTree) -> Callable[..., Array]:
     """The inverse of `as_pytree`."""
     if function.args or function.keywords:
         return function
     return function.func.function if isinstance(function.func, ByIdentity) else function.func
 
 
-def with_jax_arrays(tree: Any, kinds: Any = np.ndarray) -> Any:
+def with_jax_arrays(
+    tree: PyTree, kinds: type | UnionType | tuple[type, ...] = np.ndarray
+) -> PyTree:
     """The pytree with its leaves of these kinds as JAX's arrays, which a tracer can index."""
     leaves = jax.tree.leaves(tree)
     if not any(isinstance(leaf, kinds) for leaf in leaves):
@@ -57,7 +63,7 @@ def with_jax_arrays(tree: Any, kinds: Any = np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, kinds) else leaf, tree)
 
 
-def scalar_result(name: str, function: Any, argument: jax.ShapeDtypeStruct) -> None:
+def scalar_result(name: str, function: object, argument: jax.ShapeDtypeStruct) -> None:
     result = jax.eval_shape(lambda x: checked(name, function)(x), argument)
     if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
         raise ValueError(f"{name} must return a real scalar, not {result}.")
@@ -95,7 +101,7 @@ class _NeedsArrays(Exception):
     """A user's function has refused scalars."""
 
 
-def elementwise(function: Any, dtypes: list[Any], demand: str) -> Elementwise:
+def elementwise(function: PyTree, dtypes: Sequence[DTypeLike], demand: str) -> Elementwise:
     """Traces the result of `as_pytree`. `demand` says what is wrong if it is not elementwise."""
     function = with_jax_arrays(unwrapped(function))
 

@@ -6,23 +6,28 @@ trace the solvers fill their answer with NaN instead.
 
 import operator
 from collections.abc import Callable, Collection
-from typing import Any
+from types import UnionType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from isojax._src.core.interface.notices import check_digits
+from isojax._src.core.numerics.aliases import NumpyOrJax, PyTree
 from isojax._src.core.numerics.floats import all_finite
 from isojax._src.core.numerics.transforms import is_traced, library_for
 from isojax._src.core.orders.order import Graph, Order
 from isojax._src.core.tables import host_columns
 
+_Array = TypeVar("_Array", bound=NumpyOrJax)
+# The two ends, as arrays of NumPy or of JAX. Which library they come from shows only at run time.
 Bounds = tuple[Any, Any]
 
 
-def real_array(name: str, value: Any, dtype: Any = None) -> Any:
+def real_array(name: str, value: Any, dtype: DTypeLike | None = None) -> Any:
     """`value` as floats of `dtype`, or else of its own precision. Concrete values stay concrete."""
     if not isinstance(value, jax.Array):
         host_columns.refuse_masked(name, value)
@@ -46,12 +51,14 @@ def real_array(name: str, value: Any, dtype: Any = None) -> Any:
         return (value if is_traced(value) else np.asarray(value)).astype(dtype)
 
 
-def working_dtype(array: Any) -> np.dtype:
+def working_dtype(array: NumpyOrJax) -> np.dtype:
     """The precision in which to compute: half precision is widened."""
     return np.dtype(np.float64 if array.dtype == np.float64 else np.float32)
 
 
-def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> None:
+def require(
+    name: str, value: object, holds: Callable[[np.ndarray], np.ndarray | np.bool_], demand: str
+) -> None:
     """Raises if `value` is concrete and an entry of it fails `holds`."""
     if is_traced(value):
         return
@@ -65,26 +72,28 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) -> 
         )
 
 
-def finite_array(name: str, value: Any, dtype: Any = None) -> Any:
-    value = real_array(name, value, dtype)
-    require(name, value, np.isfinite, "finite")
-    return value
+def finite_array(name: str, value: object, dtype: DTypeLike | None = None) -> Any:
+    """`real_array`, which also refuses a concrete NaN or infinity."""
+    array = real_array(name, value, dtype)
+    require(name, array, np.isfinite, "finite")
+    return array
 
 
-def scalar(name: str, value: Any, dtype: Any = None) -> Any:
-    value = real_array(name, value, dtype)
-    if value.shape:
-        raise ValueError(f"{name} must be a scalar, not an array of shape {value.shape}.")
-    return value
+def scalar(name: str, value: object, dtype: DTypeLike | None = None) -> Any:
+    """`real_array` for an argument that must be one number."""
+    array = real_array(name, value, dtype)
+    if array.shape:
+        raise ValueError(f"{name} must be a scalar, not an array of shape {array.shape}.")
+    return array
 
 
-def non_negative(name: str, value: Any, dtype: Any = None) -> Any:
+def non_negative(name: str, value: object, dtype: DTypeLike | None = None) -> Any:
     value = scalar(name, value, dtype)
     require(name, value, lambda v: np.isfinite(v) & (v >= 0), "finite and non-negative")
     return value
 
 
-def parameters(name: str, value: Any, limit: float = np.inf) -> Any:
+def parameters(name: str, value: object, limit: float = np.inf) -> Any:
     """Positive numbers below `limit`: a scalar, or an array.
 
     Concrete ones become float64, so that they keep their digits whatever JAX's precision.
@@ -98,7 +107,7 @@ def parameters(name: str, value: Any, limit: float = np.inf) -> Any:
     return numbers if numbers.ndim else float(numbers)
 
 
-def parameter(name: str, value: Any, limit: float = np.inf) -> Any:
+def parameter(name: str, value: object, limit: float = np.inf) -> Any:
     scalar(name, value)
     return parameters(name, value, limit)
 
@@ -114,29 +123,31 @@ def integer(name: str, value: Any, least: int) -> int:
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be a bool, static under jit, not {value!r}.")
     return bool(value)
 
 
-def arguments(name: str, value: Any, example: str) -> tuple[Any, ...]:
+def arguments(name: str, value: object, example: str) -> tuple[PyTree, ...]:
     """The further arguments of a user's function."""
     return tuple(instance(name, value, tuple | list, f"be a tuple, such as ({example},)"))
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> None:
+def choice(name: str, value: object, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
 
 
-def instance(name: str, value: Any, kind: Any, demand: str) -> Any:
+def instance(
+    name: str, value: object, kind: type | UnionType | tuple[type, ...], demand: str
+) -> Any:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must {demand}, not a {type(value).__name__}.")
     return value
 
 
-def order_type(order: Any) -> Order:
+def order_type(order: object) -> Order:
     return instance("order", order, Order, "be one from isojax.orders")
 
 
@@ -154,7 +165,7 @@ def order_for(name: str, shape: tuple[int, ...], order: Order | None) -> Order:
     return order
 
 
-def weights_for(y: Any, weights: Any) -> Any:
+def weights_for(y: NumpyOrJax, weights: Any) -> Any:
     """One weight for each entry of `y`, from an array or a scalar; None stays None."""
     if weights is None:
         return None
@@ -169,7 +180,7 @@ def weights_for(y: Any, weights: Any) -> Any:
     return weights if weights.shape else library_for(weights).broadcast_to(weights, y.shape)
 
 
-def masked(y: Any, weights: Any, fill: float = 0) -> Any:
+def masked(y: NumpyOrJax, weights: NumpyOrJax | None, fill: float = 0) -> Any:
     """`y` with `fill` for the entries that are not finite and have no weight."""
     if weights is None:
         return y
@@ -224,7 +235,7 @@ def per_entry(name: str, value: Any, y: Any, weights: Any) -> Any:
 
 
 def bounds_pair(
-    bounds: Any, dtype: Any, names: tuple[str, str] = ("bounds[0]", "bounds[1]")
+    bounds: Any, dtype: DTypeLike, names: tuple[str, str] = ("bounds[0]", "bounds[1]")
 ) -> Bounds:
     """`(low, high)` as scalars, with an infinity for each missing bound."""
     try:
@@ -260,14 +271,14 @@ def spoiled(valid: Array, y: Array) -> Array:
     return jnp.where(valid, 0, jnp.nan).astype(y.dtype) * y
 
 
-def rows_for(name: str, matrix: Any, order: Order | None) -> tuple[Any, Order]:
+def rows_for(name: str, matrix: _Array, order: Order | None) -> tuple[_Array, Order]:
     """Checks an array with one row for each entry of the order."""
     if matrix.ndim < 2:
         raise ValueError(f"{name} must have one row for each variable, not shape {matrix.shape}.")
     return matrix, order_for(f"{name}, without its last axis,", matrix.shape[:-1], order)
 
 
-def same_vectors(x: Any, y: Any) -> None:
+def same_vectors(x: NumpyOrJax, y: NumpyOrJax) -> None:
     """Checks that a feature and its observations are vectors of one length."""
     if x.ndim != 1 or not x.size or x.shape != y.shape:
         raise ValueError(f"x and y must share a shape (n,), n >= 1, not {x.shape} and {y.shape}.")

@@ -4,11 +4,11 @@ import inspect
 import itertools
 import traceback
 import warnings
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jax.typing import DTypeLike
 
+from isojax._src.core.numerics.aliases import NumpyOrJax
 from isojax._src.core.numerics.transforms import is_traced
 
 # A change below this fraction of the spread is about a pixel in a plot of the data.
@@ -25,7 +25,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=len(list(inside)) + 1)
 
 
-def check_digits(name: str, value: Any, dtype: Any) -> None:
+def check_digits(name: str, value: NumpyOrJax, dtype: DTypeLike) -> None:
     """Warns if rounding a concrete array to `dtype` loses a visible part of its spread."""
     if is_traced(value) or value.size < 2 or value.dtype == dtype:
         return
@@ -52,13 +52,13 @@ def check_digits(name: str, value: Any, dtype: Any) -> None:
 _VISIBLE_STEP = 0.01
 
 
-def merges(points: NDArray[Any], rounded: NDArray[Any]) -> bool:
+def merges(points: np.ndarray, rounded: np.ndarray) -> bool:
     """Whether rounding has made two values of some feature equal. Each row is a point."""
     before, after = np.sort(points, axis=0), np.sort(rounded, axis=0)
     return bool(((before[1:] > before[:-1]) & (after[1:] == after[:-1])).any())
 
 
-def warn_if_changed(name: str, exact: NDArray[Any], merged: NDArray[Any], dtype: Any) -> None:
+def warn_if_changed(name: str, exact: np.ndarray, merged: np.ndarray, dtype: DTypeLike) -> None:
     """Compares the fitted values at the points with what is left of them after the merging.
 
     The scores of an overconfident classifier are an example: in float32, all those within 3e-8 of 1

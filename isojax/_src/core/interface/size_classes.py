@@ -6,8 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from isojax._src.core.interface import checks
+from isojax._src.core.numerics.aliases import NumpyOrJax, PyTree
 from isojax._src.core.numerics.transforms import is_tracing
 from isojax._src.core.orders import builders
 from isojax._src.core.orders.host_structure import Indices, shared_height
@@ -96,14 +99,14 @@ MAX_PADDED = 2**15
 
 
 def in_size_class(
-    function: Callable[[Any, Order, Any], tuple[Any, _T]],
-    y: Any,
+    function: Callable[[PyTree, Order, Any], tuple[Array, _T]],
+    y: PyTree,
     order: Order,
-    weights: Any,
+    weights: NumpyOrJax | None,
     *,
     needs_cuts: bool = False,
     max_size: float = MAX_PADDED,
-) -> tuple[Any, _T]:
+) -> tuple[Array, _T]:
     """`function(y, order, weights)`, computed on data that are padded to one of a few sizes.
 
     The extra entries have no weight and bind nothing, so they do not change the answer. Padding is
@@ -125,7 +128,7 @@ def in_size_class(
         return function(y, order, weights)
     (size,), position = found.order.shape, found.position
 
-    def pad(values: np.ndarray, fill: Any) -> np.ndarray:
+    def pad(values: np.ndarray, fill: ArrayLike) -> np.ndarray:
         longer = np.full((*values.shape[: values.ndim - position.ndim], size), fill, values.dtype)
         longer[..., position] = values
         return longer

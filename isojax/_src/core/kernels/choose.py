@@ -1,7 +1,6 @@
 """Chooses ordered levels of least total cost, by the method that suits the order."""
 
 from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from isojax._src.core.kernels import edge_dp, grid_dp, host_cuts
 from isojax._src.core.kernels.edge_costs import EdgeCosts
 from isojax._src.core.kernels.ranges import Ranges
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.callbacks import on_host
 from isojax._src.core.numerics.loops import indices
 from isojax._src.core.numerics.transforms import sequential
@@ -52,8 +52,8 @@ def by_cut(graph: Graph, costs: Array, edge_costs: EdgeCosts | None, *, narrow: 
 
 def least_levels(
     graph: Graph,
-    costs_of: Callable[[Any, Array], Array],
-    rows: Any,
+    costs_of: Callable[[PyTree, Array], Array],
+    rows: PyTree,
     owner: Array | None,
     count: int,
     edge_costs: EdgeCosts | None = None,

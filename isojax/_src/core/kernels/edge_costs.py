@@ -7,17 +7,19 @@ Every such cost is submodular. It is evaluated both by `edge_dp`, on scalars in 
 import abc
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isojax._src.core.numerics.aliases import NumpyOrJax
 from isojax._src.core.numerics.transforms import pytree
 from isojax._src.core.orders.order import Graph
 
 # The cost of an edge, given the level of its upper end and that of its lower end.
-PairCost = Callable[[Any, Any], Any]
+PairCost = Callable[[NumpyOrJax, NumpyOrJax], Any]
 
 
 class Kink(NamedTuple):
@@ -51,19 +53,19 @@ class Kink(NamedTuple):
 class Edge(NamedTuple):
     """The number of an edge, and the nodes at its ends."""
 
-    number: Any
-    upper: Any
-    lower: Any
+    number: NumpyOrJax
+    upper: NumpyOrJax
+    lower: NumpyOrJax
 
 
 class Library(NamedTuple):
     """NumPy or `jax.numpy`, and a function that indexes a vector with the index clamped."""
 
-    xp: Any
+    xp: ModuleType
     take: Callable[[Any, Any], Any]
 
 
-def _take_wide(array: Any, index: Any) -> Any:
+def _take_wide(array: np.ndarray, index: np.ndarray) -> np.ndarray:
     values = np.take(array, index, mode="clip")
     return values.astype(float) if values.dtype == np.float32 else values
 
@@ -84,12 +86,12 @@ class EdgeCosts(abc.ABC):
         return costs
 
 
-def value_of(table: Any, node: Any, level: Any, library: Library) -> Any:
+def value_of(table: NumpyOrJax, node: NumpyOrJax, level: NumpyOrJax, library: Library) -> Any:
     """The value of a node's level, in a table that is shared or has a row for each node."""
     return library.take(table.ravel(), level if table.ndim == 1 else node * table.shape[1] + level)
 
 
-def _difference(table: Any, edge: Edge, library: Library) -> PairCost:
+def _difference(table: NumpyOrJax, edge: Edge, library: Library) -> PairCost:
     """The upper end's value less the lower end's."""
     return lambda p, q: (
         value_of(table, edge.upper, p, library) - value_of(table, edge.lower, q, library)
@@ -142,10 +144,10 @@ class LoweredSquares(EdgeCosts):
         gap_start = xp.minimum(*(take(self.last, node) for node in ends))
         gap_stop = xp.maximum(*(take(self.first, node) for node in ends))
 
-        def span(is_there: Any, start: Any, stop: Any) -> Any:
+        def span(is_there: NumpyOrJax, start: NumpyOrJax, stop: NumpyOrJax) -> NumpyOrJax:
             return xp.where(is_there, take(self.table, stop) - take(self.table, start), 0)
 
-        def cost(p: Any, q: Any) -> Any:
+        def cost(p: NumpyOrJax, q: NumpyOrJax) -> NumpyOrJax:
             low, high = xp.minimum(p, q), xp.maximum(p, q)
             bottom = span(high > low, low, low + 1)
             middle = span(high > low + 1, low + 1, high - 1)

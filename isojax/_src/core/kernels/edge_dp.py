@@ -10,7 +10,7 @@ levels is limited by the range of all p that may be best, and not by one of them
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
@@ -83,7 +83,9 @@ class _Work(NamedTuple):
     high: Array
 
 
-def _least(costs: Array, row: Ranges, span: tuple[Array, Array], extra: Any) -> _Least:
+def _least(
+    costs: Array, row: Ranges, span: tuple[Array, Array], extra: Callable[[Array], Array | int]
+) -> _Least:
     """The least level in `span` that minimizes its cost plus `extra(level)`."""
     first, last = span
 

@@ -11,7 +11,7 @@ On a chain, the parent of node i is node i + 1.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.floats import lesser
 from isojax._src.core.numerics.loops import (
     for_loop,
@@ -54,9 +55,9 @@ class _Role(NamedTuple):
     """
 
     closes: Array | None
-    is_below: Any = None
-    source: Any = None
-    target: Any = None
+    is_below: Array | None = None
+    source: Array | None = None
+    target: Array | None = None
 
 
 class _LaneMinima(NamedTuple):
@@ -79,7 +80,9 @@ def _minima_before(ends: Array) -> tuple[Array, Array]:
     return scan(lambda least, end: (lesser(end, least), least), infinity, ends)
 
 
-def _running_minimum(totals: Array, closes: Array | None, is_below: Any) -> tuple[Array, Array]:
+def _running_minimum(
+    totals: Array, closes: Array | None, is_below: Array | None
+) -> tuple[Array, Array]:
     """A row's message, less its least, and the bits of the levels at which it improves."""
     # First comes each lane's minimum, and then the minimum of all the lanes before it.
     ends = for_loop(1, _DEPTH, lambda step, least: lesser(get(totals, step), least), totals[0])
@@ -106,20 +109,21 @@ def _advance(stack: Array, costs: Array, floors: Array, roles: _Role) -> tuple[A
 
     def row(stack: Array, part: tuple[Array, Array, _Role]) -> tuple[Array, Array]:
         own, floor, role = part
-        if role.source is None:
+        source, target, is_below = role.source, role.target, role.is_below
+        if source is None or target is None or is_below is None:
             message, bits = _running_minimum(stack[0] + (own - floor), role.closes, None)
             return message[None], bits
 
         def facing(values: Array) -> Array:
-            return jnp.where(role.is_below, values, values[::-1, ::-1])
+            return jnp.where(is_below, values, values[::-1, ::-1])
 
-        stack = put(stack, role.source, get(stack, role.source) + (own - floor))
-        totals = facing(get(stack, role.source))
-        message, bits = _running_minimum(totals, role.closes, role.is_below)
+        stack = put(stack, source, get(stack, source) + (own - floor))
+        totals = facing(get(stack, source))
+        message, bits = _running_minimum(totals, role.closes, is_below)
         # No message is negative, so this clears the source. The zeros depend on the message so that
         # XLA writes them after the source is read, and need not copy the stack.
-        stack = put(stack, role.source, jnp.where(message < 0, message, 0))
-        return put(stack, role.target, get(stack, role.target) + facing(message)), bits
+        stack = put(stack, source, jnp.where(message < 0, message, 0))
+        return put(stack, target, get(stack, target) + facing(message)), bits
 
     return scan(row, stack, (costs, floors, roles))
 
@@ -163,8 +167,8 @@ def _roles(graph: Graph, step: Array | None) -> _Role:
 
 def least_levels(
     graph: Graph,
-    costs_of: Callable[[Any, Array], Array],
-    rows: Any,
+    costs_of: Callable[[PyTree, Array], Array],
+    rows: PyTree,
     owner: Array | None,
     count: int,
 ) -> tuple[Array, Array]:
@@ -192,7 +196,7 @@ def least_levels(
         padding = [(0, batches * batch - size)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, mode="edge").reshape(batches, batch, *array.shape[1:])
 
-    def advance(stack: Array, part: tuple[Any, _Role]) -> tuple[Array, Any]:
+    def advance(stack: Array, part: tuple[PyTree, _Role]) -> tuple[Array, tuple[Array, Array]]:
         some_rows, roles = part
         costs = costs_of(some_rows, levels)
         chex.assert_shape(costs, (batch, len(levels)))

@@ -4,7 +4,8 @@ The graph has a node for each cell of each variable, which is in the cut's set i
 climbed that cell. An arc costs its capacity if its tail is in the set and its head is not.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from isojax._src.core.kernels.edge_costs import (
     Edge,
     EdgeCosts,
     Kinked,
+    PairCost,
     Tabled,
     value_of,
 )
@@ -21,6 +23,7 @@ from isojax._src.core.orders.order import Graph
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.integer]
+_Crossing = Callable[[Indices, Indices], Indices]
 
 
 class CellNodes(NamedTuple):
@@ -53,7 +56,9 @@ def _uncuttable(tails: Indices, heads: Indices) -> Arcs:
     return Arcs(tails, heads, np.full(len(tails), np.inf), np.zeros(len(tails)))
 
 
-def _shared_levels(cells: CellNodes, graph: Graph, is_used: Any = True) -> tuple[Indices, ...]:
+def _shared_levels(
+    cells: CellNodes, graph: Graph, is_used: NDArray[np.bool_] | bool = True
+) -> tuple[Indices, ...]:
     """The edges whose ends have cells in common, and the levels at which those begin and end."""
     (upper, lower), first, last = graph.edges(), cells.first, cells.first + cells.length
     begin = np.maximum(first.take(upper), first.take(lower))
@@ -98,7 +103,7 @@ def _kink_terms(cells: CellNodes, graph: Graph, costs: Kinked) -> tuple[Floats, 
     forward, backward = (np.repeat(w[edge], end - begin) * width.clip(0) for w in (fall, rise))
     arcs = Arcs(tails, heads, np.full(len(tails), np.inf) if graph.binds else forward, backward)
 
-    def pull_on(own: Indices, other: Indices, above: Floats, below: Floats) -> Any:
+    def pull_on(own: Indices, other: Indices, above: Floats, below: Floats) -> np.ndarray:
         # Unless bounds clip it, a cell of both ends has no part beyond the other end's values.
         start, stop = first[own], first[own]
         if costs.table.ndim == 1:
@@ -115,7 +120,7 @@ def _kink_terms(cells: CellNodes, graph: Graph, costs: Kinked) -> tuple[Floats, 
     return pull_on(upper, lower, rise, fall) + pull_on(lower, upper, fall, rise), arcs
 
 
-def _path(costs: EdgeCosts) -> tuple[Any, Any]:
+def _path(costs: EdgeCosts) -> tuple[_Crossing, _Crossing]:
     """A monotone path through the pairs of levels, on the diagonal wherever that has a finite cost.
 
     The results map an edge and a cell of one end to the level of the other end at which the path
@@ -149,7 +154,7 @@ def _pair_terms(cells: CellNodes, graph: Graph, costs: EdgeCosts) -> tuple[Float
         count = length[ends] * (upper != lower)
         return ranges(start[ends], count), np.repeat(np.arange(len(ends)), count)
 
-    def cost_of(edge: Indices) -> Any:
+    def cost_of(edge: Indices) -> PairCost:
         return costs.of(Edge(edge, upper[edge], lower[edge]), IN_FLOAT64)
 
     def step(after: Floats, before: Floats) -> Floats:
@@ -158,7 +163,7 @@ def _pair_terms(cells: CellNodes, graph: Graph, costs: EdgeCosts) -> tuple[Float
 
     (top, at), (bottom, under) = cells_of(upper), cells_of(lower)
     p, q = level[top], np.clip(path_of_upper(at, level[top]), first[lower[at]], last[lower[at]])
-    pull: Any = np.bincount(top, step(cost_of(at)(p + 1, q), cost_of(at)(p, q)), len(level))
+    pull: np.ndarray = np.bincount(top, step(cost_of(at)(p + 1, q), cost_of(at)(p, q)), len(level))
     crossing, q = q, level[bottom]
     p = np.clip(path_of_lower(under, q), first[upper[under]], last[upper[under]])
     rise = step(cost_of(under)(p, q + 1), cost_of(under)(p, q))
@@ -195,7 +200,9 @@ def edge_terms(
     if graph.binds and not isinstance(costs, Kinked):
         arcs.append(_uncuttable(*_upwards(cells, graph, _shared_levels(cells, graph))))
     if costs is not None:
-        terms_of: Any = _kink_terms if isinstance(costs, Kinked) else _pair_terms
-        pull, more = terms_of(cells, graph, costs)
+        if isinstance(costs, Kinked):
+            pull, more = _kink_terms(cells, graph, costs)
+        else:
+            pull, more = _pair_terms(cells, graph, costs)
         arcs.append(more)
     return pull, Arcs(*map(np.concatenate, zip(*arcs, strict=True)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +86,7 @@ def check_size(graph: Graph, levels: int, joins_all_levels: bool = False) -> Non
 
 def _minimizer(
     slopes: Floats,
-    rows: tuple[Any, ...],
+    rows: tuple[Indices, ...],
     graph: Graph,
     edge_costs: EdgeCosts | None,
     max_steps: float = math.inf,
@@ -135,7 +135,11 @@ def _windows(slopes: Floats, graph: Graph, kinked: Kinked | None) -> tuple[Indic
 
 
 def choose_by_slopes(
-    slopes: Floats, rows: Any, graph: Graph, edge_costs: EdgeCosts | None, max_work: Floats
+    slopes: Floats,
+    rows: tuple[Indices, ...],
+    graph: Graph,
+    edge_costs: EdgeCosts | None,
+    max_work: Floats,
 ) -> Indices:
     """The least minimizer within each node's range of levels, followed by the work done, in cells.
 

@@ -30,7 +30,7 @@ beside a huge one, and costs that cancel exactly leave exactly zero.
 import math
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import numba
 import numpy as np
@@ -74,10 +74,14 @@ _UNPICKLING_ERRORS = pickle.UnpicklingError, EOFError, ValueError, ImportError, 
 _CACHE_ERRORS = OSError, RuntimeError, *_UNPICKLING_ERRORS
 
 
-def _compiled(*types: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def _compiled(*types: numba.types.Type) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
     """Compiles a function for arguments of these types, to run without the GIL."""
 
-    def compile_now(function: Callable[..., Any]) -> Callable[..., Any]:
+    def compile_now(function: Callable[_P, _T]) -> Callable[_P, _T]:
         try:
             return numba.njit(types, nogil=True, cache=True)(function)
         except _CACHE_ERRORS:
@@ -109,7 +113,7 @@ def _is_less(a: complex, b: complex) -> bool:
 
 
 @_step
-def _attach(nodes: Any, child: int, parent: int, arc: int) -> None:
+def _attach(nodes: np.ndarray, child: int, parent: int, arc: int) -> None:
     node, sibling = nodes[child], nodes[parent].first_child
     node.parent, node.arc_to_parent = parent, arc
     node.previous_sibling, node.next_sibling = -1, sibling
@@ -119,7 +123,7 @@ def _attach(nodes: Any, child: int, parent: int, arc: int) -> None:
 
 
 @_step
-def _detach(nodes: Any, child: int) -> None:
+def _detach(nodes: np.ndarray, child: int) -> None:
     node = nodes[child]
     if node.previous_sibling >= 0:
         nodes[node.previous_sibling].next_sibling = node.next_sibling
@@ -131,7 +135,7 @@ def _detach(nodes: Any, child: int) -> None:
 
 
 @_step
-def _raise_label(nodes: Any, labels: Any, index: int) -> None:
+def _raise_label(nodes: np.ndarray, labels: np.ndarray, index: int) -> None:
     node = nodes[index]
     labels[node.label].size -= 1
     node.label, node.next_arc = node.label + 1, node.first_arc
@@ -139,7 +143,7 @@ def _raise_label(nodes: Any, labels: Any, index: int) -> None:
 
 
 @_step
-def _enqueue(nodes: Any, labels: Any, root: int) -> None:
+def _enqueue(nodes: np.ndarray, labels: np.ndarray, root: int) -> None:
     """Puts a strong root last in the queue of its label. The label 0 is only for weak roots."""
     if nodes[root].label == 0:
         _raise_label(nodes, labels, root)
@@ -152,7 +156,7 @@ def _enqueue(nodes: Any, labels: Any, root: int) -> None:
 
 
 @_step
-def _retire(nodes: Any, labels: Any, root: int) -> int:
+def _retire(nodes: np.ndarray, labels: np.ndarray, root: int) -> int:
     """Takes a whole tree out of the search. Gives the work done."""
     index, work = root, 0
     while index >= 0:
@@ -168,7 +172,9 @@ def _retire(nodes: Any, labels: Any, root: int) -> int:
 
 
 @_step
-def _find_merger(nodes: Any, arcs: Any, labels: Any, root: int) -> tuple[int, int]:
+def _find_merger(
+    nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, root: int
+) -> tuple[int, int]:
     """A node of the root's label with an arc to one label lower, or -1; and the work done.
 
     The arc is that node's `next_arc`. The search is depth first, and raises the label of each node
@@ -196,7 +202,7 @@ def _find_merger(nodes: Any, arcs: Any, labels: Any, root: int) -> tuple[int, in
 
 
 @_step
-def _merge(nodes: Any, arcs: Any, index: int) -> None:
+def _merge(nodes: np.ndarray, arcs: np.ndarray, index: int) -> None:
     """Makes a node the top of its tree, and hangs the tree from that node's `next_arc`."""
     arc = nodes[index].next_arc
     parent = arcs[arc].head
@@ -211,7 +217,7 @@ def _merge(nodes: Any, arcs: Any, index: int) -> None:
 
 
 @_step
-def _push(nodes: Any, arcs: Any, labels: Any, index: int) -> int:
+def _push(nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, index: int) -> int:
     """Pushes a node's excess towards its root, and splits where it must. Gives the work done."""
     was_strong, work = True, 0
     while nodes[index].excess.real > 0 and nodes[index].parent >= 0:
@@ -235,7 +241,14 @@ def _push(nodes: Any, arcs: Any, labels: Any, index: int) -> int:
 
 
 @_compiled(_NODES, _ARCS, _INDICES, _INDICES, _FLOATS, _FLOATS)
-def build(nodes: Any, arcs: Any, tails: Any, heads: Any, capacity: Any, reverse: Any) -> None:
+def build(
+    nodes: np.ndarray,
+    arcs: np.ndarray,
+    tails: np.ndarray,
+    heads: np.ndarray,
+    capacity: np.ndarray,
+    reverse: np.ndarray,
+) -> None:
     """Sorts the arcs and their reverses by tail. `nodes` has one to spare, and starts as zeros."""
     for given in range(len(tails)):
         nodes[tails[given]].next_arc += 1
@@ -258,7 +271,7 @@ def build(nodes: Any, arcs: Any, tails: Any, heads: Any, capacity: Any, reverse:
 
 
 @_compiled(_NODES, _ARCS, _LABELS)
-def start(nodes: Any, arcs: Any, labels: Any) -> int:
+def start(nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray) -> int:
     """Labels each node by its distance to a deficit, and queues the strong ones.
 
     Gives the highest label.
@@ -285,7 +298,9 @@ def start(nodes: Any, arcs: Any, labels: Any) -> int:
 
 
 @_compiled(_NODES, _ARCS, _LABELS, numba.int64, numba.int64)
-def advance(nodes: Any, arcs: Any, labels: Any, highest: int, max_work: int) -> tuple[int, int]:
+def advance(
+    nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, highest: int, max_work: int
+) -> tuple[int, int]:
     """Runs the algorithm for about `max_work` steps, from strong roots of at most this label.
 
     Gives the label to go on from, which is 0 once no strong tree is left, and the work done.
@@ -313,7 +328,7 @@ def advance(nodes: Any, arcs: Any, labels: Any, highest: int, max_work: int) -> 
 
 
 @_compiled(_NODES, _ARCS)
-def reached(nodes: Any, arcs: Any) -> Any:
+def reached(nodes: np.ndarray, arcs: np.ndarray) -> np.ndarray:
     """Marks the nodes that an excess can reach along residual arcs."""
     is_reached, stack, size = np.zeros(len(nodes) - 1, np.bool_), np.empty(len(nodes), np.int32), 0
     for index in range(len(nodes) - 1):

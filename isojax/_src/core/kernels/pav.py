@@ -151,7 +151,7 @@ class _Items(NamedTuple):
     runs: Array | None = None
 
     @property
-    def number(self) -> Any:
+    def number(self) -> Array | int:
         return len(self.y) if self.runs is None else self.runs
 
     def position(self, stack: _Stack, i: Array) -> Array:

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from isojax._src.core.numerics.aliases import NumpyOrJax, PyTree
 from isojax._src.core.numerics.transforms import varying_like
 
 _P = ParamSpec("_P")
@@ -32,20 +34,20 @@ def interruptible(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return call
 
 
-def _in_place(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
+def _in_place(function: Callable[..., object], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
     """The callback for a CPU, in which NumPy reads and writes XLA's own buffers.
 
     `jax.pure_callback` would copy a large argument on XLA's threads, and wait for ever if none of
     them were free.
     """
 
-    def call(context: Any, result: Any, *buffers: Any) -> None:
+    def call(context: object, result: ArrayLike, *buffers: ArrayLike) -> None:
         np.asarray(result)[...] = function(*map(np.asarray, buffers))
 
     return buffer_callback(call, like, vmap_method="sequential")(*args)
 
 
-def _by_copy(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
+def _by_copy(function: Callable[..., object], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
     """The callback for an accelerator, whose buffers NumPy cannot read.
 
     Floats travel as 32-bit words, because the callback's thread does not see a local
@@ -57,7 +59,7 @@ def _by_copy(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Ar
 
     wide, result = [array.dtype == np.float64 for array in args], jax.eval_shape(words, like)
 
-    def call(*received: Any) -> np.ndarray:
+    def call(*received: ArrayLike) -> np.ndarray:
         arrays = [np.asarray(array, order="C") for array in received]
         arrays = [a.view(np.float64)[..., 0] if w else a for a, w in zip(arrays, wide, strict=True)]
         answer = np.array(function(*arrays), like.dtype, order="C", ndmin=1)
@@ -70,7 +72,7 @@ def _by_copy(function: Callable[..., Any], like: jax.ShapeDtypeStruct, *args: Ar
 
 # Under `jit`, two traces of one function share their callback, and so compare as equal.
 @functools.partial(jax.jit, static_argnums=0, inline=True)
-def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
+def on_host(function: Callable[..., object], like: Array, *trees: PyTree) -> Array:
     """Calls a NumPy function on pytrees of arrays. Its result has the shape and type of `like`.
 
     The function must call no JAX, and neither change nor keep its arguments.
@@ -78,7 +80,7 @@ def on_host(function: Callable[..., Any], like: Array, *trees: Any) -> Array:
     args, structure = jax.tree.flatten(trees)
 
     @np.errstate(all="ignore")
-    def quiet(*arrays: np.ndarray) -> Any:
+    def quiet(*arrays: np.ndarray) -> object:
         return function(*jax.tree.unflatten(structure, arrays))
 
     shape = jax.ShapeDtypeStruct(like.shape, like.dtype)
@@ -108,7 +110,7 @@ def uninitialized(size: int, like: Array) -> Array:
 _BARS: dict[str, tqdm] = {}
 
 
-def _update(unit: str, steps: Any, gap: Any, is_last: Any) -> None:
+def _update(unit: str, steps: NumpyOrJax, gap: NumpyOrJax, is_last: NumpyOrJax) -> None:
     if unit not in _BARS or int(steps) <= _BARS[unit].n:
         _BARS[unit] = tqdm(desc="isojax", unit=f" {unit}s")
     bar = _BARS[unit]

@@ -9,7 +9,7 @@ the rules in `sameness.py`. The numbers and arrays that it read are passed to th
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -17,7 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
 
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.sameness import description_of
 from isojax._src.core.numerics.transforms import varying_like
 
@@ -49,7 +52,7 @@ class _Program:
     """
 
     description: Hashable
-    results: Any
+    results: PyTreeDef
     positions: tuple[tuple[str, int], ...]
     jaxpr: Jaxpr = dataclasses.field(compare=False)
 
@@ -65,11 +68,11 @@ def _is_parameter(equation: JaxprEqn, position: int) -> bool:
     return jnp.issubdtype(operand.aval.dtype, jnp.floating)  # type: ignore[attr-defined]
 
 
-def _split(function: Callable[..., Any], examples: Any) -> tuple[_Program, Any]:
+def _split(function: Callable[..., PyTree], examples: PyTree) -> tuple[_Program, PyTree]:
     """The function's operations, and the arrays and numbers that they read."""
     # JAX remembers the trace of any function that it has seen, so the function gets a new wrapper.
     closed, results = jax.make_jaxpr(lambda given: function(*given), return_shape=True)(examples)
-    numbers, positions, variables, steps = dict[str, list[Any]](), [], [], []
+    numbers, positions, variables, steps = dict[str, list[ArrayLike]](), [], [], []
     for equation in closed.jaxpr.eqns:
         operands = list(equation.invars)
         for position, operand in enumerate(operands):
@@ -86,7 +89,7 @@ def _split(function: Callable[..., Any], examples: Any) -> tuple[_Program, Any]:
     return program, (list(closed.consts), {k: np.array(v, k) for k, v in numbers.items()})
 
 
-def _varying(values: Any, marks: list[Array]) -> Any:
+def _varying(values: PyTree, marks: list[Array]) -> PyTree:
     """The values, marked as varying across the devices of a `shard_map` wherever a mark does."""
     return jax.tree.map(
         lambda value: functools.reduce(varying_like, (m.astype(value.dtype) for m in marks), value),
@@ -104,9 +107,9 @@ class Traced:
     """
 
     programs: tuple[_Program, ...] = dataclasses.field(metadata={"static": True})
-    captured: tuple[Any, ...]
+    captured: tuple[PyTree, ...]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         leaves, choice = jax.tree.leaves(arguments), 0
         if len(self.programs) > 1:
             marks = [jnp.zeros_like(leaf, bool, shape=()) for leaf in leaves]
@@ -118,7 +121,7 @@ class Traced:
         return jax.tree.unflatten(program.results, map(jnp.asarray, results))
 
 
-def _joined(marks: Any) -> Array:
+def _joined(marks: Iterable[Array]) -> Array:
     return functools.reduce(jnp.logical_or, marks, jnp.zeros((), bool))
 
 
@@ -129,7 +132,7 @@ def _marks() -> list[Array]:
     return [*map(_joined, sets)] if axes else []
 
 
-def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """The function as it is now, for arguments with the shapes and types of the examples."""
     variants = [
         _varying(jax.tree.map(jnp.zeros_like, examples), [mark]) for mark in _marks() if examples

@@ -10,7 +10,7 @@ import enum
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,11 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.transforms import is_traced, unsharded, varying_like
 
 _T = TypeVar("_T")
+_Step = Callable[..., PyTree]
 # From this many entries on, an array repays the compilation of a method that is faster but takes
 # more code.
 LONG = 2**12
@@ -58,12 +60,12 @@ def _native(function: Callable[..., _T]) -> Callable[..., _T]:
     """The function as a call that XLA keeps, and is asked to compile into one native function."""
 
     @jax.jit
-    def inside(*args: Any) -> _T:
+    def inside(*args: PyTree) -> _T:
         # Without these marks, the calls within the function would inherit the marks of its call.
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
             return function(*args)
 
-    def call(*args: Any) -> _T:
+    def call(*args: PyTree) -> _T:
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             return inside(*args)
 
@@ -87,7 +89,7 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
         The function must read or return every leaf of it.
     """
 
-    def with_witness(scope: _Scope, *args: Any) -> tuple[_T, Array]:
+    def with_witness(scope: _Scope, *args: PyTree) -> tuple[_T, Array]:
         # XLA aborts if a fused function has an unused parameter. So the first entry of every
         # argument goes into an extra result, which is then thrown away.
         read = jax.tree.leaves([arg for i, arg in enumerate(args) if i != in_place])
@@ -98,7 +100,7 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
     def compiled_for(scope: _Scope) -> Callable[..., _T]:
         native = _native(functools.partial(with_witness, scope))
 
-        def run(*args: Any) -> _T:
+        def run(*args: PyTree) -> _T:
             # The barrier stops XLA from folding a constant argument into the function, which would
             # leave its parameter unused.
             hidden = lax.optimization_barrier(unsharded(args))
@@ -112,7 +114,7 @@ def fused(function: Callable[..., _T], *, in_place: int | None = None) -> Callab
     on_large.defjvp(functools.partial(jax.jvp, on_small))
 
     @functools.wraps(function)
-    def call(*args: Any) -> _T:
+    def call(*args: PyTree) -> _T:
         if _is_in_large_function():
             with _at(_Scope.IN_LARGE_FUNCTION):
                 return function(*args)
@@ -182,7 +184,7 @@ def as_int(flag: ArrayLike) -> Array:
     return jnp.asarray(flag, jnp.int32)
 
 
-def _settled(step: Callable[..., Any], carry: _T, call: Callable[[Any, _T], _T]) -> tuple[Any, _T]:
+def _settled(step: _Step, carry: _T, call: Callable[[_Step, _T], _T]) -> tuple[_Step, _T]:
     """The step, and the carry marked as varying across a `shard_map` wherever the step makes it so.
 
     `call(step, carry)` must give the carry after one step.
@@ -215,7 +217,7 @@ def _native_step(step: Callable[[_T], _T]) -> Callable[[_T], _T]:
     return lambda carry: jax.tree.unflatten(jax.tree.structure(carry), reversed_leaves(carry)[::-1])
 
 
-def _native_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T) -> _T:
+def _native_loop(proceed: Callable[[_T], ArrayLike], step: Callable[[_T], _T], carry: _T) -> _T:
     """A loop that stays one native function however large its arrays are.
 
     XLA declines a function if a loop's body in it has two independent operations on large arrays,
@@ -232,7 +234,7 @@ def _native_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: 
     return lax.while_loop(proceed, _native_step(loop), carry)
 
 
-def while_loop(proceed: Callable[[_T], Any], step: Callable[[_T], _T], carry: _T) -> _T:
+def while_loop(proceed: Callable[[_T], ArrayLike], step: Callable[[_T], _T], carry: _T) -> _T:
     """`lax.while_loop`, whose first carry may be a constant under `shard_map`."""
     if _is_in_large_function():
         return _native_loop(proceed, *_settled(_nested(step), carry, operator.call))
@@ -252,12 +254,17 @@ def only_if(condition: Array, step: Callable[[_T], _T], carry: _T) -> _T:
 
 class _Counted(NamedTuple):
     counter: Array
-    carry: Any
+    carry: PyTree
 
 
 def _native_scan(
-    step: Callable[[_T, Any], Any], carry: _T, rows: Any, length: int, reverse: bool, unroll: int
-) -> tuple[_T, Any]:
+    step: Callable[[_T, PyTree], PyTree],
+    carry: _T,
+    rows: PyTree,
+    length: int,
+    reverse: bool,
+    unroll: int,
+) -> tuple[_T, PyTree]:
     """A scan as a `_native_loop`. `lax.scan` would read rows and write results outside the step."""
     # The cache of `jit` lets the step be traced just once.
     step = jax.jit(_nested(step), inline=True)
@@ -284,17 +291,17 @@ def _native_scan(
 
 
 def scan(
-    step: Callable[[_T, Any], Any],
+    step: Callable[[_T, PyTree], PyTree],
     carry: _T,
-    rows: Any = None,
+    rows: PyTree = None,
     *,
     length: int | None = None,
     reverse: bool = False,
     unroll: int = 1,
-) -> tuple[_T, Any]:
+) -> tuple[_T, PyTree]:
     """`lax.scan`, whose first carry may be a constant under `shard_map`."""
 
-    def first_step(step: Any, carry: _T) -> _T:
+    def first_step(step: _Step, carry: _T) -> _T:
         return step(carry, jax.tree.map(lambda row: row[0], rows))[0]
 
     if _is_in_large_function():
@@ -339,7 +346,7 @@ def fold(combine: Callable[..., Array], counts: Array) -> Array:
     return scan(lambda so_far, count: (combine(so_far, count), None), zero, counts)[0]
 
 
-def fill(arrays: _T, values: Any, start: Array, stop: Array, tile: int) -> _T:
+def fill(arrays: _T, values: PyTree, start: Array, stop: Array, tile: int) -> _T:
     """The arrays with `values` written from `start` to just before `stop`.
 
     It writes `tile` entries at a time while that many are left, and then one at a time.

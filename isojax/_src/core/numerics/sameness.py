@@ -145,7 +145,7 @@ class _Code:
 
 
 def _are_alike(
-    one: Any, other: Any, is_held_by_jax: bool, met: dict[tuple[int, int], object]
+    one: object, other: object, is_held_by_jax: bool, met: dict[tuple[int, int], object]
 ) -> bool:
     """Whether two objects behave alike. `met` has the pairs seen so far, which ends cycles."""
     if one is other or (id(one), id(other)) in met:
@@ -245,7 +245,7 @@ class _Describer:
     is_strict: bool
     rules: tuple[_Code, ...] = ()
 
-    def __call__(self, part: Any) -> Hashable:
+    def __call__(self, part: object) -> Hashable:
         if isinstance(part, Jaxpr | ClosedJaxpr):
             return self.program(part)
         if isinstance(part, jax.core.Tracer):

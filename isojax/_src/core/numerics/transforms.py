@@ -3,8 +3,9 @@
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Hashable, Iterable
+from types import ModuleType
+from typing import NoReturn, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,11 @@ from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
+from isojax._src.core.numerics.aliases import PyTree
+
+_P = ParamSpec("_P")
 _T = TypeVar("_T")
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 # Whether the arrays of the code being traced are known to be whole on each device.
 _IS_UNSHARDED = contextvars.ContextVar("is_unsharded", default=False)
 with jax.core.eval_context():
@@ -28,17 +32,17 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != _NO_TRACE
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any array in these pytrees is traced, so that its values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def library_for(*trees: Any) -> Any:
+def library_for(*trees: PyTree) -> ModuleType:
     """`jax.numpy` for traced arrays, and else NumPy, which compiles nothing for a new shape."""
     return jnp if is_traced(*trees) else np
 
 
-def is_on_one_device(tree: Any) -> bool:
+def is_on_one_device(tree: PyTree) -> bool:
     """Whether none of these concrete arrays is spread over several devices."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
     return all(len(array.devices()) == 1 for array in arrays)
@@ -63,11 +67,11 @@ def unsharded(tree: _T) -> _T:
     return jax.tree.map(shield, tree)
 
 
-def _on_unsharded_arrays(function: Callable[..., _T]) -> Callable[..., _T]:
+def _on_unsharded_arrays(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """The function, within which `unsharded` has nothing to do."""
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> _T:
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         token = _IS_UNSHARDED.set(True)
         try:
             return function(*args, **kwargs)
@@ -86,7 +90,9 @@ def stage(static: str | tuple[str, ...] = ()) -> Callable[[_Function], _Function
 
 
 def _hoisted(
-    function: Callable[..., _T], args: Any, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]
+    function: Callable[..., _T],
+    args: PyTree,
+    wrap: Callable[[Callable[..., PyTree]], Callable[..., PyTree]],
 ) -> _T:
     """Calls `wrap(function)`, with the arrays that the function closes over made arguments.
 
@@ -112,7 +118,7 @@ def sequential(function: Callable[..., _T]) -> Callable[..., _T]:
     quadratic. The function's arguments and results are also kept whole on each device.
     """
 
-    def wrap(closed: Callable[..., Any]) -> Callable[..., Any]:
+    def wrap(closed: Callable[..., PyTree]) -> Callable[..., PyTree]:
         one = jax.custom_batching.sequential_vmap(lambda args: unsharded(closed(*unsharded(args))))
         return lambda *args: one(lax.stop_gradient(args))
 
@@ -123,10 +129,10 @@ def sequential(function: Callable[..., _T]) -> Callable[..., _T]:
 def without_derivative(function: Callable[..., _T], message: str) -> Callable[..., _T]:
     """Makes any derivative of `function` an error, where JAX would give zeros."""
 
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise TypeError(f"{message} To treat it as a constant, apply stop_gradient to its inputs.")
 
-    def wrap(closed: Callable[..., Any]) -> Callable[..., Any]:
+    def wrap(closed: Callable[..., PyTree]) -> Callable[..., PyTree]:
         guarded = jax.custom_jvp(closed)
         guarded.defjvp(refuse)
         return guarded
@@ -145,8 +151,8 @@ def varying_like(value: ArrayLike, other: ArrayLike) -> Array:
 
 
 def jvp_of_moving(
-    function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Any, Any]:
+    function: Callable[..., PyTree], primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[PyTree, PyTree]:
     """`jax.jvp` for a rule with symbolic zeros, whose leaves of that kind stay constants.
 
     A tangent of zeros would not do, since zero times an undefined derivative is NaN. The derivative
@@ -156,14 +162,14 @@ def jvp_of_moving(
     changes = enumerate(jax.tree.leaves(tangents))
     moving = {index: change for index, change in changes if not isinstance(change, SymbolicZero)}
 
-    def of_moving(given: dict[int, Array]) -> Any:
+    def of_moving(given: dict[int, Array]) -> PyTree:
         values = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, values))
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
 
 
-def can_trace(function: Callable[[Array], Any], x: Array) -> bool:
+def can_trace(function: Callable[[Array], object], x: Array) -> bool:
     """Whether JAX can trace `function`, which takes some derivative of a user's function.
 
     JAX has no test for this but to try. It refuses forward mode through a `custom_vjp` with a
@@ -177,9 +183,9 @@ def can_trace(function: Callable[[Array], Any], x: Array) -> bool:
     return True
 
 
-def differentiation_for(fun: Callable[[Array], Array], x: Array) -> Callable[..., Any] | None:
+def differentiation_for(fun: Callable[[Array], Array], x: Array) -> Callable[..., PyTree] | None:
     """`jax.grad`; or `jax.jacfwd`, as a `while_loop` needs; or None, as for a callback."""
-    modes: Any = jax.grad, jax.jacfwd
+    modes: list[Callable[..., Callable[..., PyTree]]] = [jax.grad, jax.jacfwd]
     return next((mode for mode in modes if can_trace(mode(fun), x)), None)
 
 
@@ -192,7 +198,7 @@ def _nan(tangent: Array, *, message: str) -> Array:
     return tangent * jnp.nan
 
 
-def _refuse(*_: Any, message: str) -> Any:
+def _refuse(*_: object, message: str) -> NoReturn:
     raise TypeError(f"{message} {_MEND}")
 
 
@@ -211,7 +217,9 @@ def _zero(message: str, sources: list[Array]) -> Array:
     return never.any().astype(sources[0].dtype)
 
 
-def _zero_jvp(message: str, primals: Any, tangents: Any) -> Any:
+def _zero_jvp(
+    message: str, primals: tuple[list[Array]], tangents: tuple[list[Array]]
+) -> tuple[Array, Array]:
     zero = _zero(message, *primals)
     moving = [t.sum().astype(zero.dtype) for t in tangents[0] if not isinstance(t, SymbolicZero)]
     if not moving:
@@ -242,11 +250,11 @@ def pytree(cls: _Class) -> _Class:
     """
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))
 
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: object) -> tuple[list[PyTree], tuple[Hashable, ...]]:
         leaves = [getattr(node, field.name) for field in fields if field.type is not bool]
         return leaves, (cls, *(getattr(node, field.name) for field in fields[len(leaves) :]))
 
-    def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
+    def unflatten(static: tuple[Hashable, ...], leaves: Iterable[PyTree]) -> object:
         return cls(*leaves, *static[1:])
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

@@ -4,12 +4,14 @@ import dataclasses
 import math
 import operator
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from isojax._src.core.numerics.aliases import NumpyOrJax
 from isojax._src.core.numerics.transforms import library_for
 from isojax._src.core.orders import host_structure
 from isojax._src.core.orders.order import Graph, Order, structure_of
@@ -29,7 +31,7 @@ def _size(name: str, value: Any) -> int:
     return size
 
 
-def _directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
+def _directions(increasing: ArrayLike, count: int, unit: str) -> NDArray[np.bool_]:
     flags = _on_host("increasing", increasing)
     if flags.dtype != bool or flags.shape not in ((), (count,)):
         raise ValueError(
@@ -38,7 +40,7 @@ def _directions(increasing: Any, count: int, unit: str) -> NDArray[np.bool_]:
     return np.broadcast_to(flags, count)
 
 
-def _on_host(name: str, value: ArrayLike) -> NDArray[Any]:
+def _on_host(name: str, value: ArrayLike) -> np.ndarray:
     host_columns.refuse_masked(name, value)
     try:
         return np.asarray(value)
@@ -163,7 +165,7 @@ def graph(n: int, edges: ArrayLike) -> Order:
     return dataclasses.replace(order, _graph=unordered(n)._graph, _given=given)
 
 
-def _ranks(points: NDArray[Any]) -> NDArray[np.intp]:
+def _ranks(points: np.ndarray) -> NDArray[np.intp]:
     return np.stack([np.unique(column, return_inverse=True)[1] for column in points.T], axis=1)
 
 
@@ -225,7 +227,7 @@ def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
     return host_structure.analyse(len(distinct), upper, lower, node)
 
 
-def _entries_at_edges(order: Order, xp: Any) -> Any:
+def _entries_at_edges(order: Order, xp: ModuleType) -> NumpyOrJax:
     """The entries at the ends of each of the graph's edges. A node's first entry stands for it."""
     graph = structure_of(order, as_given=True)
     entry = xp.arange(math.prod(order.shape), dtype=np.int32).reshape(order.shape)
@@ -237,7 +239,7 @@ def _entries_at_edges(order: Order, xp: Any) -> Any:
     return xp.stack([entry[end] for end in ends], axis=1)
 
 
-def _sequence(order: Order, xp: Any) -> Any:
+def _sequence(order: Order, xp: ModuleType) -> NumpyOrJax:
     """The graph's edge for each row of `edges(order)`."""
     pairs = _entries_at_edges(order, xp)
     if order._listed is None:
@@ -246,7 +248,7 @@ def _sequence(order: Order, xp: Any) -> Any:
     return xp.argsort(xp.unique(order._listed, return_index=True, **size)[1])
 
 
-def with_listing(order: Order, listed: Any) -> Order:
+def with_listing(order: Order, listed: NDArray[np.integer]) -> Order:
     """The concrete order, remembering the sequence in which its edges were `listed`."""
     pairs, size = _entries_at_edges(order, np).astype(np.int64), order.shape[0]
     keys = pairs[:, 0] * size + pairs[:, 1]

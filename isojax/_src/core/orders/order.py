@@ -2,12 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from isojax._src.core.numerics.aliases import NumpyOrJax
 
 _STATIC = {"static": True}
 
@@ -51,7 +54,7 @@ class Graph:
     slant: Any = None
     binds: bool = dataclasses.field(default=True, metadata=_STATIC)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # Earlier releases pickled `light_depth` under another name.
         vars(self).update({"light_depth" if k == "tier" else k: v for k, v in state.items()})
 
@@ -146,7 +149,7 @@ class Order:
     # for a list that is sorted and has no duplicates, or for an order that was built without one.
     _listed: Any = None
 
-    def _content(self) -> tuple[Any, ...]:
+    def _content(self) -> tuple[Hashable, ...]:
         leaves, structure = jax.tree.flatten(self)
         return structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
 
@@ -160,7 +163,7 @@ class Order:
         return f"Order(shape={self.shape}, {self._graph.kind} of {self._graph.size} nodes)"
 
 
-def _opaque(array: Any) -> Array:
+def _opaque(array: NumpyOrJax) -> Array:
     """Hides an array from XLA's constant folding.
 
     Inside a caller's `jit` an order may be a constant, and folding it would take seconds.

@@ -1,6 +1,7 @@
 """Host code: how a column's labels or times stand for numbers, in fitting and ever after."""
 
 import datetime
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,8 +33,8 @@ class Coding(NamedTuple):
     kind: str = "numbers"
     labels: Any = None
     origin: Any = None
-    zone: Any = None
-    spellings: Any = None
+    zone: datetime.tzinfo | None = None
+    spellings: list[object] | None = None
 
     @property
     def offset(self) -> float:
@@ -47,7 +48,7 @@ def _kind(column: Column) -> str:
     return "dates" if column.values.dtype.kind == "M" else "numbers"
 
 
-def _as_numbers(values: Any) -> Floats | None:
+def _as_numbers(values: object) -> Floats | None:
     try:
         return np.asarray(values).astype(float, copy=False)
     except (TypeError, ValueError):
@@ -79,7 +80,7 @@ def for_groups(column: Column) -> Coding:
     return Coding("labels", labels, spellings=spellings)
 
 
-def _no_order(column: Column, label: Any) -> ValueError:
+def _no_order(column: Column, label: object) -> ValueError:
     return ValueError(
         f"X has labels with no order in column {column.name!r}, such as {label!r}. If they are "
         "numbers or dates, convert them. Otherwise declare their order, with an ordered pandas "
@@ -134,7 +135,7 @@ def _from_origin(values: np.ndarray, origin: int) -> Floats:
     return np.fromiter((value - origin for value in exact), float, len(values))
 
 
-def _seconds(values: np.ndarray, origin: Any) -> Floats:
+def _seconds(values: np.ndarray, origin: np.datetime64 | np.timedelta64) -> Floats:
     """Whole seconds are subtracted apart from the rest, so that no unit overflows."""
     whole, start = (each.astype(f"{values.dtype.kind}8[s]") for each in (values, origin))
     return (whole - start) / _SECOND + ((values - whole) / _SECOND - (origin - start) / _SECOND)
@@ -192,15 +193,16 @@ def decode(coding: Coding, numbers: Floats) -> np.ndarray:
     if coding.kind != "times of day" and coding.zone is None:
         return found
 
-    def as_object(value: Any) -> Any:
+    def as_object(value: datetime.datetime | datetime.timedelta | None) -> object:
         if isinstance(value, datetime.timedelta):
             return (datetime.datetime.min + value).time()
         return value and value.replace(tzinfo=datetime.UTC).astimezone(coding.zone)
 
-    return np.frompyfunc(as_object, 1, 1)(found.astype(f"{found.dtype.kind}8[us]").astype(object))
+    as_objects: Callable[..., Any] = np.frompyfunc(as_object, 1, 1)
+    return as_objects(found.astype(f"{found.dtype.kind}8[us]").astype(object))
 
 
-def is_needed(X: Any) -> bool:
+def is_needed(X: object) -> bool:
     """Whether a plain conversion of `X` to an array could lose the order of a column."""
     if host_columns.names(X) is not None or not host_columns.holds_only_numbers(X):
         return True
@@ -209,14 +211,14 @@ def is_needed(X: Any) -> bool:
     return numbers is not None and _is_large(numbers)
 
 
-def has_own_order(X: Any) -> bool:
+def has_own_order(X: object) -> bool:
     """Whether `X` declares an order that its values alone would not give."""
     if host_columns.names(X) is None or host_columns.holds_only_numbers(X):
         return False
     return any(for_order(column).kind == "labels" for column in host_columns.read(X))
 
 
-def ranks(X: Any) -> Floats:
+def ranks(X: object) -> Floats:
     """A table with the order of each column of `X`, exactly. A value that is missing gives NaN."""
 
     def of(column: Column) -> Floats:

@@ -1,16 +1,18 @@
 """Host code that reads the columns of a data frame of any library, or of an array, into NumPy."""
 
 import datetime
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from numpy.typing import NDArray
+from narwhals import Series
+from numpy.typing import ArrayLike, NDArray
 
 _WIDE = nw.Int128, nw.UInt128
 
 
-def _mask(values: Any) -> Any:
+def _mask(values: object) -> Any:
     """The mask of a masked array, or of a list that holds some. It is False if there is none."""
     if not isinstance(values, list | tuple):
         return np.ma.getmask(values) if isinstance(values, np.ma.MaskedArray) else False
@@ -19,7 +21,7 @@ def _mask(values: Any) -> Any:
     return np.array([np.ma.getmaskarray(each) for each in values])
 
 
-def refuse_masked(name: str, values: Any, may_lack: Any = False) -> None:
+def refuse_masked(name: str, values: object, may_lack: ArrayLike = False) -> None:
     """Raises if an entry is masked, unless its row `may_lack` a value."""
     if not np.any(mask := _mask(values)):
         return
@@ -37,14 +39,17 @@ def is_missing(objects: np.ndarray) -> NDArray[np.bool_]:
     return pandas.isna(objects) if pandas else (objects != objects) | np.equal(objects, None)  # type: ignore[call-overload]
 
 
+def _dtypes(frame: nw.DataFrame | nw.Series) -> list[nw.dtypes.DType]:
+    return frame.schema.dtypes() if isinstance(frame, nw.DataFrame) else [frame.dtype]
+
+
 def convertible(values: Any) -> Any:
     """The values in a form that NumPy can convert. It has no 128-bit integers, but Python has."""
     if (frame := _wrapped(values)) is None:
         return values
-    is_table = isinstance(frame, nw.DataFrame)
-    if not any(dtype in _WIDE for dtype in (frame.schema.dtypes() if is_table else [frame.dtype])):
+    if not any(dtype in _WIDE for dtype in _dtypes(frame)):
         return values
-    return np.array(frame.rows() if is_table else frame.to_list(), object)
+    return np.array(frame.rows() if isinstance(frame, nw.DataFrame) else frame.to_list(), object)
 
 
 def as_nan(values: Any) -> Any:
@@ -73,16 +78,16 @@ class Column(NamedTuple):
       given: For times, the objects that the user gave, if they were not NumPy's.
     """
 
-    name: Any
+    name: Hashable
     values: np.ndarray
-    declared: list[Any] | None = None
+    declared: list[Hashable] | None = None
     zone: datetime.tzinfo | None = None
     is_clock: bool = False
     is_unordered: bool = False
     given: Any = None
 
 
-def _with_none(values: Any, is_missing: Any) -> np.ndarray:
+def _with_none(values: np.ndarray | list[object], is_missing: NDArray[np.bool_]) -> np.ndarray:
     objects = np.fromiter(values, object, len(values))
     objects[is_missing] = None
     return objects
@@ -95,12 +100,12 @@ def _in_utc(moment: Any) -> Any:
     return moment.to_numpy() if hasattr(moment, "to_numpy") else moment
 
 
-def _since_midnight(time: Any) -> Any:
+def _since_midnight(time: datetime.time | None) -> datetime.timedelta | None:
     start = datetime.datetime.min
     return None if time is None else datetime.datetime.combine(start, time, None) - start
 
 
-def _kind_of_time(value: Any) -> str | None:
+def _kind_of_time(value: object) -> str | None:
     if isinstance(value, datetime.date | np.datetime64):
         return "a date with a time zone" if getattr(value, "tzinfo", None) else "a date"
     if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -108,7 +113,7 @@ def _kind_of_time(value: Any) -> str | None:
     return "a time of day" if isinstance(value, datetime.time) else None
 
 
-def _from_array(name: Any, values: np.ndarray) -> Column:
+def _from_array(name: Hashable, values: np.ndarray) -> Column:
     """Python's own dates, times and durations become NumPy's. A period counts as its start."""
     if values.dtype.kind != "O":
         return Column(name, values)
@@ -126,12 +131,12 @@ def _from_array(name: Any, values: np.ndarray) -> Column:
                 "all its values to one kind."
             )
     if is_clock := kind == "a time of day":
-        values = np.frompyfunc(_since_midnight, 1, 1)(values)
+        values = np.fromiter(map(_since_midnight, values), object, len(values))
     values = np.frompyfunc(_in_utc, 1, 1)(values).astype("M8" if "date" in kind else "m8")
     return Column(name, values, None, getattr(first, "tzinfo", None), is_clock, given=given)
 
 
-def _from_series(name: Any, series: Any) -> Column:
+def _from_series(name: Hashable, series: Series) -> Column:
     dtype = series.dtype
     is_plain = (dtype.is_numeric() and dtype not in _WIDE) or dtype == nw.Boolean
     if is_plain and not series.null_count():
@@ -155,7 +160,7 @@ def _from_series(name: Any, series: Any) -> Column:
     return _from_array(name, values)._replace(is_unordered=isinstance(dtype, nw.Categorical))
 
 
-def _wrapped(X: Any) -> Any:
+def _wrapped(X: object) -> nw.DataFrame | nw.Series | None:
     """The data frame or series in narwhals, or None if `X` is neither."""
     if isinstance(X, np.ndarray | list | tuple):
         return None
@@ -174,7 +179,7 @@ def _wrapped(X: Any) -> Any:
     return found if isinstance(found, nw.DataFrame | nw.Series) else None
 
 
-def names(X: Any) -> list[Any] | None:
+def names(X: object) -> Sequence[Hashable] | None:
     """The names of the columns, if they have any."""
     if (frame := _wrapped(X)) is None:
         return None
@@ -184,8 +189,7 @@ def names(X: Any) -> list[Any] | None:
 def holds_only_numbers(X: Any) -> bool:
     """Whether `X` has no column of labels or times, as far as its types or its first row show."""
     if (frame := _wrapped(X)) is not None:
-        dtypes = frame.schema.dtypes() if isinstance(frame, nw.DataFrame) else [frame.dtype]
-        return all(dtype.is_numeric() or dtype == nw.Boolean for dtype in dtypes)
+        return all(dtype.is_numeric() or dtype == nw.Boolean for dtype in _dtypes(frame))
     if getattr(getattr(X, "dtype", None), "kind", "O") != "O":
         return X.dtype.kind not in "mMSTU"
     first = X[:1] if isinstance(X, list | tuple | np.ndarray) and np.iterable(X) else ()
@@ -195,7 +199,7 @@ def holds_only_numbers(X: Any) -> bool:
     )
 
 
-def read(X: Any) -> list[Column]:
+def read(X: object) -> list[Column]:
     """The columns of a table, or the one column of a vector."""
     if (frame := _wrapped(X)) is not None:
         each = frame.iter_columns() if isinstance(frame, nw.DataFrame) else [frame]

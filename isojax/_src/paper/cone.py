@@ -101,11 +101,13 @@ def onto_cone(
 
 def falling(matrix: Matrix) -> Matrix:
     """The greatest matrix in S that lies below this one. A matrix that is in T stays in T."""
+    # This is the cumulative minimum along each row.
     return running(jnp.minimum, matrix.T).T
 
 
 def lowered_into_cone(graph: Graph, matrix: Matrix) -> Matrix:
     """The greatest matrix in S ∩ T that lies below this one: a cheap way to mend rounding."""
+    # The envelope gives each row the minimum over itself and all the rows above it in the order.
     return envelope(graph, falling(matrix))
 
 

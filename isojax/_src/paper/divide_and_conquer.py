@@ -1,9 +1,9 @@
 """Least-squares isotonic regression by a sequence of minimum cuts: the paper's section 4.4.
 
 For any threshold t, the nodes whose projection lies above t are the upper set of the order that
-minimizes the sum of t - y. Finding that set is one minimum cut. The algorithm takes the mean of y
-as t. If the cut splits the nodes, each side is a smaller problem of the same kind. If it does not,
-the projection is that mean throughout.
+minimizes the weighted sum of t - y. Finding that set is one minimum cut. The algorithm takes the
+weighted mean of y as t. If the cut splits the nodes, each side is a smaller problem of the same
+kind. If it does not, the projection is that mean throughout.
 
 All the groups of nodes are split at once, by one cut in each round. `project_entries`, at the end,
 is the way in.
@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
 from isojax._src.core.kernels import blocks, two_levels
 from isojax._src.core.kernels.pav import pav
 from isojax._src.core.numerics import floats
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.loops import while_loop
 from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.order import Graph
@@ -56,11 +57,16 @@ def _group_total(values: Array, group: Labels) -> Array:
 
 
 def _split(graph: Graph, y: Vector, weights: Vector, old: _Groups) -> _Groups:
-    """One round, which cuts every group at its mean."""
+    """One round, which cuts every group at its mean.
+
+    In exact arithmetic, `mean` and `threshold` are both the group's weighted mean t, and `cost` is
+    the weights times t - y. The first two paragraphs compute those so that rounding does no harm.
+    """
     group = old.group
     # The mean is a first estimate, plus the mean of the residuals from that estimate. The residuals
     # are shrunk by a power of two, which is 1 unless their sums could overflow.
     shrink = floats.room_for_sums(jnp.abs(y).max())
+    # This is each node's fraction of its group's weight.
     fraction, _ = blocks.shares(weights, group, graph.size)
     estimate = _group_total(fraction * y, group)
     residual = y * shrink - estimate * shrink
@@ -72,6 +78,8 @@ def _split(graph: Graph, y: Vector, weights: Vector, old: _Groups) -> _Groups:
     offset = correction + jnp.where(old.cuts_left == _CUTS_PER_GROUP, rounding, -rounding)
     threshold = jnp.clip(estimate + offset / shrink, old.low, old.high)
     cost = jnp.where(old.cuts_left > 0, weights * (offset - residual), 0)
+
+    # The cut gives the smallest upper set of least total cost, and ignores edges between groups.
     is_above: Bool[Array, " n"] = two_levels.upper_set(graph, cost, group)
 
     has_lower_side = _group_total(jnp.where(is_above, 0, weights), group) > 0
@@ -121,7 +129,10 @@ def divide_and_conquer(
 
 @sequential
 def _project_nodes(graph: Graph, y: Vector, weights: Vector | None) -> tuple[Vector, Labels]:
-    """A chain needs no cuts, as pooling adjacent violators takes linear time."""
+    """Nodes that form one chain need no cuts, as pooling adjacent violators takes linear time.
+
+    The entries of ρ are no such chain even if E is one, unless k is 2.
+    """
     given = jnp.ones_like(y) if weights is None else weights
     if graph.kind != "chain":
         return divide_and_conquer(graph, y, given, jnp.zeros(graph.size, jnp.int32))

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from isojax._src.core.interface import callables, checks
 from isojax._src.core.numerics import closures
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.numerics.loops import scan
 from isojax._src.core.orders.order import Order, graph_of, structure_of
@@ -92,7 +93,7 @@ def dykstra(
 ) -> DykstraResult:
     """Approaches the projection onto S ∩ T by projecting rows and columns in turn.
 
-    A step costs O(nk) on a chain. Each iterate is lowered into the cone, so it is always feasible.
+    A step costs O(nk) on a chain. What is reported is lowered into the cone, and so is feasible.
 
     Args:
       matrix: The order's shape, then one more axis.

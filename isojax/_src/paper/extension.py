@@ -4,7 +4,7 @@ The algorithm sorts the entries of ρ from the largest to the smallest. Starting
 entry ρᵢⱼ in turn raises zᵢ to level j, and wᵢⱼ is the change that this makes in F. Then
 f↓(ρ) = F(0) + ⟨w, ρ⟩. If F is submodular, f↓ is convex, and w is a subgradient at ρ.
 
-`greedy` checks its arguments and calls `greedy_path`, which is the algorithm.
+The algorithm is `greedy_path`. The public `greedy` prepares a user's matrix for it.
 """
 
 from collections.abc import Callable
@@ -56,13 +56,15 @@ def sorted_entries(
 ) -> tuple[Int[Array, " n*(k-1)"], Int[Array, "n k-1"]]:
     """Sorts the entries of ρ, and gives the variable that each step raises, and `Path.position`.
 
-    The paper leaves ties open, but they matter. A tie goes to the lower level, and then to the
-    variable that is higher in the order. If ρ is in S ∩ T, every point then respects the order.
+    The paper leaves open how equal entries are sorted, but it matters. The lower level goes first,
+    and then the variable that is higher in the order. If ρ is in S ∩ T, every point then respects
+    the order.
     """
     size, width = survival.shape
-    # A stable sort keeps ties in this sequence: column by column, each from the last row up.
-    in_tie_order = survival[::-1].T.ravel()
-    entry_at_step = jnp.argsort(-in_tie_order, stable=True).astype(jnp.int32)
+    # A stable sort keeps equal entries in this sequence: column by column, each from the last row
+    # up.
+    in_sequence = survival[::-1].T.ravel()
+    entry_at_step = jnp.argsort(-in_sequence, stable=True).astype(jnp.int32)
     step_of_entry = jnp.zeros_like(entry_at_step).at[entry_at_step].set(indices(size * width))
     raised = size - 1 - entry_at_step % size
     position = step_of_entry.reshape(width, size).T[::-1]
@@ -105,12 +107,13 @@ def greedy(
 
     The values are taken in chunks of bounded memory.
     `fun` is called only at levels that respect the order, even if `survival` is slightly outside
-    the cone. The subgradient's sums along each row are a separable minorant of a submodular
-    `fun`, less its value at the lowest levels.
+    the cone. The subgradient's cumulative sums along each row give a separable function. At
+    ordered levels, that lies below a submodular `fun` less its value at the lowest levels.
 
     Args:
       fun: A function of integer levels from 0 to k - 1, such as `oracles.discretize(...).value`.
       survival: Shape (..., k - 1). Entry `[i, j]` is the probability that level `i` exceeds `j`.
+        Any real matrix in the cone will do, as only the ranking of its entries decides the path.
       order: By default, none.
 
     >>> result = greedy(lambda z: ((z[0] - z[1]) ** 2 - z[1]).astype(float), [[0.5], [1.0]])
@@ -121,6 +124,8 @@ def greedy(
     # Entries that are tied are one variable, which gets the mean of their rows.
     counts = collect(checked, jnp.ones((*checked.shape, 1), matrix.dtype))
     rows = collect(checked, matrix) / counts
+    # In the cone this changes nothing. Outside it, the path must still respect the order. The value
+    # below uses the rows as they were given, so that its derivative is the subgradient.
     feasible = sequential(lowered_into_cone)(graph_of(checked), jnp.nan_to_num(rows))
 
     path = greedy_path(lambda levels: fun(spread(checked, levels)), feasible)

@@ -7,6 +7,10 @@ is to minimize ‖P(-w)‖² / 2 over those averages.
 
 The gradient of the dual at w is -P(-w). Frank-Wolfe therefore moves towards the average that
 maximizes ⟨w, ρ⟩ at ρ = P(-w), and that is the greedy subgradient at ρ.
+
+Call `step` in a loop, and read the answer from the state's `levels`. The paper takes a set number
+of steps. `isojax.solvers.run` stops sooner, once the lower bound that w gives is near the best
+value.
 """
 
 from typing import NamedTuple

@@ -24,7 +24,8 @@ def guarantee(
     """The k and t with which the paper promises an error of at most `accuracy` on [0, 1]ⁿ.
 
     They are for the worst case, and far more than most problems need. From degree 1 on they rest
-    on the paper's appendix B, whose proof has a gap.
+    on the paper's appendix B. Its proof bounds a sum of n k errors by two of them, as if the sum
+    telescoped, and it is not known whether the claim holds.
 
     Args:
       n: The number of variables.
@@ -55,6 +56,7 @@ def guarantee(
         if higher_bound is None:
             raise ValueError(f"higher_bound must bound the derivatives of order {order}.")
         levels = n / 2 * (2 * higher_bound / math.factorial(order) / accuracy) ** (1 / order)
+        # That section also assumes that t is at least 16 n² k².
         steps = 16 * max(ratio, n * math.ceil(levels)) ** 2
     return Guarantee(num_levels=max(_rounded_up(levels), 2), num_steps=_rounded_up(steps))
 

@@ -129,7 +129,8 @@ def _inequalities(problem: Quadratic[np.ndarray], unknowns: _Unknowns) -> sparse
     # (c) Yᵢᵢ ≤ yᵢ.
     squares = product(nodes) - product(nodes, nodes)
     # (d) For each edge, xᵢ - xⱼ ≥ 0 is multiplied by xᵢ, xⱼ, 1 - xᵢ and 1 - xⱼ. The paper's other
-    # two constraints are sums of these.
+    # two constraints are sums of these. Both its upper bounds on Yᵢⱼ hold, though it prints a
+    # maximum.
     i, j = problem.upper, problem.lower
     difference = product(i) - product(j)
     times_upper = product(i, i) - product(i, j)

@@ -1,6 +1,7 @@
 """Submodular quadratics on the ordered unit box, as in the paper's section 5.2 and appendix C.
 
-H(x) = xᵀAx / 2 + cᵀx is linear in y = x and Y = xxᵀ. `host_relaxation` minimizes it over a
+H(x) = xᵀAx / 2 + cᵀx is submodular if no entry of A off its diagonal is positive. (The paper prints
+the opposite sign.) H is linear in y = x and Y = xxᵀ. `host_relaxation` minimizes it over a
 convex set that holds all such pairs, which gives a lower bound. This file rounds that solution to a
 point, in the three ways of appendix C.1.
 """

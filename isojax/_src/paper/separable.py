@@ -24,6 +24,7 @@ def _by_projection(graph: Graph, costs: Float[Array, "n k"]) -> Int[Array, " n"]
     """Solves the strongly convex problem, and reads the levels from the signs of its solution."""
     increments = jnp.diff(costs)
     survival, _labels = onto_cone(graph, -increments)
+    # The paper counts entries of zero too. Leaving them out gives the least of several minimizers.
     return (survival > 0).sum(axis=1, dtype=jnp.int32)
 
 

@@ -104,7 +104,8 @@ def _least_on_unit_box(
         problem = _as_quadratic(gradient_of(fun), centre, graph)
         point = relaxation.relax_and_round(problem, graph, group, full=False).point
     else:
-        # The paper has no method for degrees above 2. A local descent serves them all.
+        # The paper suggests its own section 4.2 for this polynomial, which is slow. A local descent
+        # is far faster, but has no guarantee.
         project = functools.partial(unit_box.project, graph, group=group)
         point = descend(model, project, centre, _LOCAL_STEPS)
     change, _gradient = model(point)

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jaxtyping import PyTree
 
 from isojax._src.core.interface.bounds import by_node, split_bounds, tightened
 from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.interface.solution import Solution, checked_solution
 from isojax._src.core.numerics import closures
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.transforms import (
     jvp_of_moving,
     refusing,

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.solution import default_tolerance, is_within
+from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.callbacks import interruptible, show_progress
 from isojax._src.core.numerics.loops import indices, while_loop
 from isojax._src.core.orders.order import structure_of

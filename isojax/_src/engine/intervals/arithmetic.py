@@ -122,7 +122,7 @@ class Enclosure(NamedTuple):
     may_be_nan: Any = False
 
 
-class Rule(NamedTuple):
+class IntervalRule(NamedTuple):
     """The rule for one operation.
 
     Attributes:

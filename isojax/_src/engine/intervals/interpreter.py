@@ -18,7 +18,7 @@ from isojax._src.engine.intervals import arithmetic
 from isojax._src.engine.intervals.arithmetic import (
     Enclosure,
     Interval,
-    Rule,
+    IntervalRule,
     choose,
     outwards,
     point,
@@ -51,7 +51,7 @@ class _Step(NamedTuple):
     operand: Array
 
 
-def _known_function(equation: Any) -> Rule | None:
+def _known_function(equation: Any) -> IntervalRule | None:
     """The rule for a call that consists of the very operations of one of the `FUNCTIONS`."""
     types = [variable.aval for variable in equation.invars]
     are_alike = len({(each.shape, each.dtype) for each in types}) == 1
@@ -67,7 +67,7 @@ def _known_function(equation: Any) -> Rule | None:
     return None
 
 
-def _rule_for(equation: Any) -> Rule:
+def _rule_for(equation: Any) -> IntervalRule:
     name, given, result = equation.primitive.name, equation.invars[0].aval, equation.outvars[0].aval
     if name not in PRIMITIVES:
         raise NoRule(name)
@@ -115,7 +115,7 @@ class _Interpreter:
             return exact if value.weak_type else exact._replace(value=Interval(*ends))
         return exact
 
-    def apply(self, rule: Rule, operands: list[Any], params: Any, result: Any) -> Enclosure:
+    def apply(self, rule: IntervalRule, operands: list[Any], params: Any, result: Any) -> Enclosure:
         operands = [self.lifted(operand) for operand in operands]
         value, slope, may_be_nan = rule.apply(*operands, **params)
         if not rule.masks_nan:

@@ -17,7 +17,7 @@ from jax.scipy import special
 from isojax._src.engine.intervals.arithmetic import (
     Enclosure,
     Interval,
-    Rule,
+    IntervalRule,
     chained,
     choose,
     constant,
@@ -104,7 +104,7 @@ def smooth(
     start: float | None = None,
     units: float = LIBRARY,
     absolute: float = 0,
-) -> Rule:
+) -> IntervalRule:
     """The rule for a function that is monotone, and whose derivative is monotone too.
 
     With `turns`, each need only be monotone on each side of zero. The function is defined from
@@ -117,10 +117,10 @@ def smooth(
         inside = _from(a, start)
         return _through(inside, function, derivative, turns)._replace(may_be_nan=inside.may_be_nan)
 
-    return Rule(apply, units, absolute)
+    return IntervalRule(apply, units, absolute)
 
 
-def steep(function: Callable[[Array], Array], derivative: Callable[[Array], Array]) -> Rule:
+def steep(function: Callable[[Array], Array], derivative: Callable[[Array], Array]) -> IntervalRule:
     """`smooth`, for a function that rounds its argument again before it takes an exponential."""
     rule = smooth(function, derivative, turns=True)
     return rule._replace(apply=lambda a, **_: rule.apply(a._replace(value=outwards(a.value))))
@@ -151,7 +151,7 @@ def power(a: Enclosure, b: Enclosure) -> Enclosure:
     return unless(has_pole, found._replace(may_be_nan=inside.may_be_nan))
 
 
-def wave(function: Callable[[Array], Array], derivative: Callable[[Array], Array]) -> Rule:
+def wave(function: Callable[[Array], Array], derivative: Callable[[Array], Array]) -> IntervalRule:
     """The sine or cosine. Neither it nor its derivative changes faster than its argument."""
 
     def around(function: Callable[[Array], Array], a: Interval) -> Interval:
@@ -163,7 +163,7 @@ def wave(function: Callable[[Array], Array], derivative: Callable[[Array], Array
         slope = around(derivative, a.value) * a.slope
         return Enclosure(around(function, a.value), slope, a.value.is_unbounded)
 
-    return Rule(apply)
+    return IntervalRule(apply)
 
 
 def log_add_exp(a: Enclosure, b: Enclosure) -> Enclosure:
@@ -206,12 +206,12 @@ def _step(value: Interval, may_rise: Array, may_fall: Array) -> Enclosure:
     return Enclosure(value, Interval(low, jnp.where(switches & may_rise, jnp.inf, high)))
 
 
-def rising_step(function: Callable[..., Array]) -> Rule:
+def rising_step(function: Callable[..., Array]) -> IntervalRule:
     def apply(a: Enclosure, **params: Any) -> Enclosure:
         value = Interval(*(function(end, **params) for end in a.value))
         return _step(value, a.slope.high > 0, a.slope.low < 0)
 
-    return Rule(apply, is_step=True)
+    return IntervalRule(apply, is_step=True)
 
 
 def _truth(like: Array, surely: Array, perhaps: Array) -> Interval:
@@ -252,20 +252,22 @@ def select(which: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
     return Enclosure(value, slope, (may_be_a & a.may_be_nan) | (may_be_b & b.may_be_nan))
 
 
-def comparison(apply: Callable[..., Enclosure]) -> Rule:
-    return Rule(apply, is_step=True, masks_nan=True)
+def comparison(apply: Callable[..., Enclosure]) -> IntervalRule:
+    return IntervalRule(apply, is_step=True, masks_nan=True)
 
 
-def _moving(function: Callable[..., Array]) -> Rule:
+def _moving(function: Callable[..., Array]) -> IntervalRule:
     """The rule for an operation that only moves the entries of arrays."""
 
     def apply(*operands: Enclosure, **params: Any) -> Enclosure:
         return jax.tree.map(lambda *parts: function(*parts, **params), *operands)
 
-    return Rule(apply, masks_nan=True)
+    return IntervalRule(apply, masks_nan=True)
 
 
-def _reduction(combine: Callable[[Enclosure, Enclosure], Enclosure], units: float = 0) -> Rule:
+def _reduction(
+    combine: Callable[[Enclosure, Enclosure], Enclosure], units: float = 0
+) -> IntervalRule:
     def apply(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
         def first(part: Array) -> Array:
             moved = jnp.moveaxis(part, axes, range(len(axes)))
@@ -279,29 +281,29 @@ def _reduction(combine: Callable[[Enclosure, Enclosure], Enclosure], units: floa
         terms = (jax.tree.map(lambda part, i=i: part[i], rows) for i in range(len(rows.may_be_nan)))
         return functools.reduce(step, terms)
 
-    return Rule(apply, masks_nan=True)
+    return IntervalRule(apply, masks_nan=True)
 
 
-_SAME = Rule(lambda a, **_: a)
+_SAME = IntervalRule(lambda a, **_: a)
 
 # The rules for JAX's primitives, by name.
-PRIMITIVES: dict[str, Rule] = {
+PRIMITIVES: dict[str, IntervalRule] = {
     # A derivative rule says nothing of the true slope, so `stop_gradient` changes nothing.
     **dict.fromkeys(("stop_gradient", "copy", "copy_p", "pvary", "name"), _SAME),
     "convert_element_type": _SAME._replace(units=1),
-    "neg": Rule(negative),
-    "add": Rule(add, 2),
-    "add_any": Rule(add, 2),
-    "sub": Rule(lambda a, b: add(a, negative(b)), 2),
-    "mul": Rule(multiply, 2),
-    "div": Rule(divide, 2),
-    "square": Rule(functools.partial(integer_power, y=2), 2),
-    "integer_pow": Rule(integer_power, LIBRARY),
-    "pow": Rule(power, 2 * LIBRARY),
-    "abs": Rule(absolute),
-    "max": Rule(maximum),
-    "min": Rule(minimum),
-    "clamp": Rule(lambda low, a, high: minimum(maximum(a, low), high)),
+    "neg": IntervalRule(negative),
+    "add": IntervalRule(add, 2),
+    "add_any": IntervalRule(add, 2),
+    "sub": IntervalRule(lambda a, b: add(a, negative(b)), 2),
+    "mul": IntervalRule(multiply, 2),
+    "div": IntervalRule(divide, 2),
+    "square": IntervalRule(functools.partial(integer_power, y=2), 2),
+    "integer_pow": IntervalRule(integer_power, LIBRARY),
+    "pow": IntervalRule(power, 2 * LIBRARY),
+    "abs": IntervalRule(absolute),
+    "max": IntervalRule(maximum),
+    "min": IntervalRule(minimum),
+    "clamp": IntervalRule(lambda low, a, high: minimum(maximum(a, low), high)),
     "exp": smooth(jnp.exp, jnp.exp),
     "expm1": smooth(jnp.expm1, jnp.exp),
     "log": smooth(jnp.log, lambda u: 1 / jnp.abs(u), start=0),
@@ -331,10 +333,10 @@ PRIMITIVES: dict[str, Rule] = {
     "eq": comparison(equal),
     "ne": comparison(lambda a, b: negation(equal(a, b))),
     "is_finite": comparison(is_finite),
-    "not": Rule(negation),
-    "and": Rule(minimum),
-    "or": Rule(maximum),
-    "select_n": Rule(select, masks_nan=True),
+    "not": IntervalRule(negation),
+    "and": IntervalRule(minimum),
+    "or": IntervalRule(maximum),
+    "select_n": IntervalRule(select, masks_nan=True),
     "broadcast_in_dim": _moving(lax.broadcast_in_dim_p.bind),
     "reshape": _moving(lax.reshape_p.bind),
     "squeeze": _moving(lax.squeeze_p.bind),
@@ -348,8 +350,8 @@ PRIMITIVES: dict[str, Rule] = {
 
 # Functions of JAX whose own operations would give far wider enclosures than these rules do, or
 # none. Each is recognized by its `custom_jvp` call, if the installed JAX gives it one.
-FUNCTIONS: dict[Callable[..., Array], tuple[int, Rule]] = {
-    jnp.logaddexp: (2, Rule(log_add_exp)),
+FUNCTIONS: dict[Callable[..., Array], tuple[int, IntervalRule]] = {
+    jnp.logaddexp: (2, IntervalRule(log_add_exp)),
     special.ndtr: (1, steep(special.ndtr, lambda u: bell(u / 2**0.5) / 2**1.5)),
-    special.log_ndtr: (1, Rule(log_ndtr, LIBRARY, 4)),
+    special.log_ndtr: (1, IntervalRule(log_ndtr, LIBRARY, 4)),
 }

@@ -16,13 +16,13 @@ from jax.typing import ArrayLike
 from isojax._src.core.numerics.loops import as_int, get, put, while_loop
 
 
-class _Climb(NamedTuple):
+class _BitUpdate(NamedTuple):
     tree: Array
     bit: Array
     flags: Array
 
 
-class _Search(NamedTuple):
+class _MemberSearch(NamedTuple):
     """A bit, which stands for `2**shift` members. The shift is negative once one is found."""
 
     bit: Array
@@ -41,15 +41,15 @@ def _size(tree: Array) -> int:
 def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> Array:
     """Puts the member in just the sets whose flag is true. If `does` is False, nothing changes."""
 
-    def climb(state: _Climb) -> _Climb:
+    def climb(state: _BitUpdate) -> _BitUpdate:
         word, mask = state.bit >> 5, 1 << (state.bit & 31)
         bits = (get(state.tree, word) & ~mask) | jnp.where(state.flags, mask, 0)
         tree = put(state.tree, word, bits)
-        return _Climb(tree, word, get(tree, word) != 0)
+        return _BitUpdate(tree, word, get(tree, word) != 0)
 
-    start = _Climb(tree, jnp.where(does, _size(tree) + member, 0), flags)
+    start = _BitUpdate(tree, jnp.where(does, _size(tree) + member, 0), flags)
 
-    def differs(state: _Climb) -> Array:
+    def differs(state: _BitUpdate) -> Array:
         is_set = (get(state.tree, state.bit >> 5) >> (state.bit & 31)) & 1 == 1
         return (state.bit > 0) & functools.reduce(operator.or_, is_set != state.flags)
 
@@ -64,12 +64,12 @@ def following(tree: Array, sets: Array | int, start: Array, last: Array, stride:
     """
     is_up = stride > 0
 
-    def member(search: _Search) -> Array:
+    def member(search: _MemberSearch) -> Array:
         """The first member that the bit stands for."""
         shift = jnp.maximum(search.shift, 0)
         return jnp.where(is_up, search.bit << shift, ((search.bit + 1) << shift) - 1) - _size(tree)
 
-    def look(search: _Search) -> _Search:
+    def look(search: _MemberSearch) -> _MemberSearch:
         word, place = search.bit >> 5, search.bit & 31
         chosen = [bits & -((sets >> column) & 1) for column, bits in enumerate(get(tree, word))]
         ahead = functools.reduce(operator.or_, chosen)
@@ -78,9 +78,9 @@ def following(tree: Array, sets: Array | int, start: Array, last: Array, stride:
         below = jnp.where(search.shift > 0, 32 * found + 31 - 31 * as_int(is_up), found)
         # An empty word sends the search one level up the tree, and any other one level down.
         shift = search.shift + 10 * as_int(ahead == 0) - 5
-        return _Search(jnp.where(ahead == 0, word + stride, below), shift)
+        return _MemberSearch(jnp.where(ahead == 0, word + stride, below), shift)
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _MemberSearch) -> Array:
         return (search.shift >= 0) & ((last - member(search)) * stride >= 0)
 
-    return member(while_loop(goes_on, look, _Search(_size(tree) + start, jnp.int32(0))))
+    return member(while_loop(goes_on, look, _MemberSearch(_size(tree) + start, jnp.int32(0))))

@@ -61,7 +61,7 @@ class Bands(NamedTuple):
     number: Array
 
 
-class Sweep(NamedTuple):
+class CrossingSweep(NamedTuple):
     """The state of the program, for three tables of slopes at once: one for each of the problems.
 
     Attributes:
@@ -90,12 +90,14 @@ def empty_memory(bands: int, pairs: int) -> Memory:
     return Memory(jnp.zeros(pairs, jnp.int16), jnp.zeros((PARTS * bands, TABLES), jnp.int32))
 
 
-def start(memory: Memory, entries: int, dtype: DTypeLike) -> Sweep:
+def start(memory: Memory, entries: int, dtype: DTypeLike) -> CrossingSweep:
     net_slopes, excesses = jnp.zeros((entries, TABLES), dtype), jnp.zeros((TABLES, PARTS), dtype)
-    return Sweep(net_slopes, excesses, jnp.int32(0), memory.log, jnp.int32(0))
+    return CrossingSweep(net_slopes, excesses, jnp.int32(0), memory.log, jnp.int32(0))
 
 
-def step(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array | None) -> Sweep:
+def step(
+    sweep: CrossingSweep, band: Array, entry: Array, slopes: Array, is_tied: Array | None
+) -> CrossingSweep:
     """The inner step of the loop above, on one band and entry. `slopes` is by table and cell.
 
     An entry that is tied to the next passes its whole total on, and no crossing may stop between
@@ -111,7 +113,9 @@ def step(sweep: Sweep, band: Array, entry: Array, slopes: Array, is_tied: Array 
         has_excess |= as_int(total > 0) << part
     line = has_excess[0] | has_excess[1] << PARTS | has_excess[2] << 2 * PARTS
     log = put(sweep.log, sweep.length, line if is_tied is None else jnp.where(is_tied, -1, line))
-    return Sweep(put(sweep.net_slopes, entry, net_slope), excesses, band, log, sweep.length + 1)
+    return CrossingSweep(
+        put(sweep.net_slopes, entry, net_slope), excesses, band, log, sweep.length + 1
+    )
 
 
 class _Falling(NamedTuple):
@@ -176,7 +180,7 @@ def _trace_back(paths: tuple[Array, Array], bands: Bands, log: Array) -> tuple[A
     return for_loop(0, bands.number, cross, paths)
 
 
-def minimizers(sweep: Sweep, bands: Bands, memory: Memory) -> tuple[Array, Memory]:
+def minimizers(sweep: CrossingSweep, bands: Bands, memory: Memory) -> tuple[Array, Memory]:
     """Each table's least minimizer: as places among the levels, and as crossings in the memory."""
     top = get(bands.stop, bands.number - 1)
     entry = lax.broadcasted_iota(jnp.int32, sweep.net_slopes.shape, 0)

@@ -120,11 +120,11 @@ def trace_back(graph: Graph, windows: Ranges, log: Array, lengths: Array) -> Tab
 # Cells are marked in blocks of this many. Sweeping a whole block in vain costs little, and searches
 # for the next block are rare.
 BLOCK = 16
-# Bits that choose among the sets in `Sweep.marks`.
+# Bits that choose among the sets in `SlopeSweep.marks`.
 _HELD, _FRESH = 0b0111, 0b1000
 
 
-class Sweep(NamedTuple):
+class SlopeSweep(NamedTuple):
     """The state of the program.
 
     Attributes:
@@ -160,12 +160,12 @@ class _Piece(NamedTuple):
 class _Sweeping(NamedTuple):
     """The state of the program, and a bit for each table that has kept a negative slope."""
 
-    sweep: Sweep
+    sweep: SlopeSweep
     holds: Array
 
 
 class _AtBlock(NamedTuple):
-    sweep: Sweep
+    sweep: SlopeSweep
     block: Array
 
 
@@ -173,7 +173,9 @@ def _mirrored(cell: Array, stride: Any) -> Array:
     return jnp.where(stride > 0, cell, -1 - cell)
 
 
-def _add_block(sweep: Sweep, block: Array, tiles: Tables, does: ArrayLike = True) -> Sweep:
+def _add_block(
+    sweep: SlopeSweep, block: Array, tiles: Tables, does: ArrayLike = True
+) -> SlopeSweep:
     """Adds slopes to one block, and marks it in every set unless `does` is False."""
     net_slopes = tuple(
         put_tile(net_slope, block * BLOCK, get_tile(net_slope, block * BLOCK, BLOCK) + tile)
@@ -188,7 +190,7 @@ def _within(block: Array, start: Array, stop: Array) -> Array:
     return (start <= cells) & (cells < stop)
 
 
-def _sweep_cells(sweep: Sweep, start: Array, stop: Array, stride: Any) -> _Sweeping:
+def _sweep_cells(sweep: SlopeSweep, start: Array, stop: Array, stride: Any) -> _Sweeping:
     """The loop at the top of this file, over these cells."""
     sign = jnp.asarray(stride, sweep.excesses[0].dtype)
 
@@ -218,12 +220,12 @@ def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
     return start // BLOCK, jnp.where(start < stop, (stop + BLOCK - 1) // BLOCK, start // BLOCK)
 
 
-def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep:
+def _sweep_blocks(sweep: SlopeSweep, start: Array, stop: Array, stride: Any) -> SlopeSweep:
     """The loop at the top of this file, over just the blocks that it would change."""
     low, high = _blocks(start, stop)
     first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)
 
-    def next_from(sweep: Sweep, block: Array) -> _AtBlock:
+    def next_from(sweep: SlopeSweep, block: Array) -> _AtBlock:
         sets = _FRESH | sweep.has_excess
         return _AtBlock(sweep, bit_tree.following(sweep.marks, sets, block, last, stride))
 
@@ -240,7 +242,9 @@ def _sweep_blocks(sweep: Sweep, start: Array, stop: Array, stride: Any) -> Sweep
     return while_loop(lambda state: (last - state.block) * stride >= 0, visit, state).sweep
 
 
-def _hand_over(sweep: Sweep, graph: Graph, windows: Ranges, node: Array, parent: Array) -> Sweep:
+def _hand_over(
+    sweep: SlopeSweep, graph: Graph, windows: Ranges, node: Array, parent: Array
+) -> SlopeSweep:
     """Moves a message to the parent's light depth, and drops what lies outside its window."""
     own, other = windows.of(node), windows.of(parent)
     start = own.offset + jnp.maximum(own.first, other.first)
@@ -273,7 +277,7 @@ def _hand_over(sweep: Sweep, graph: Graph, windows: Ranges, node: Array, parent:
     return while_loop(lambda state: state.block <= last, visit, _AtBlock(sweep, block)).sweep
 
 
-def _close(places: Places, step: Array, sweep: Sweep) -> Sweep:
+def _close(places: Places, step: Array, sweep: SlopeSweep) -> SlopeSweep:
     """Turns a node's net slopes into its message, and notes where its lines of the log end."""
     graph, (node, parent) = places.graph, link(places.graph, step)
     first, last, offset = places.windows.of(node)
@@ -287,13 +291,13 @@ def _close(places: Places, step: Array, sweep: Sweep) -> Sweep:
     return sweep._replace(excesses=excesses, has_excess=has_excess, lengths=lengths)
 
 
-def _add_row(places: Places, slopes: Tables, piece: _Piece, sweep: Sweep) -> Sweep:
+def _add_row(places: Places, slopes: Tables, piece: _Piece, sweep: SlopeSweep) -> SlopeSweep:
     """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
     step = places.step_of(sweep.row)
     offset = get(places.windows.offset, link(places.graph, step)[0])
     start, stop = offset + piece.start, offset + piece.stop
 
-    def add(block: Array, sweep: Sweep) -> Sweep:
+    def add(block: Array, sweep: SlopeSweep) -> SlopeSweep:
         tiles = (get_tile(table, piece.offset + block * BLOCK - offset, BLOCK) for table in slopes)
         is_own = _within(block, start, stop)
         return _add_block(sweep, block, tuple(jnp.where(is_own, tile, 0) for tile in tiles))
@@ -304,11 +308,11 @@ def _add_row(places: Places, slopes: Tables, piece: _Piece, sweep: Sweep) -> Swe
 
 
 @functools.partial(fused, in_place=0)
-def _add_chunk(sweep: Sweep, places: Places, padded: Tables, begin: Array) -> Sweep:
+def _add_chunk(sweep: SlopeSweep, places: Places, padded: Tables, begin: Array) -> SlopeSweep:
     """Adds each row that lies in the chunk. Its slopes have a block of padding on each side."""
     count, end = len(places.rows.first), begin + len(padded[0]) - 2 * BLOCK
 
-    def visit(state: tuple[Sweep, Array]) -> tuple[Sweep, Array]:
+    def visit(state: tuple[SlopeSweep, Array]) -> tuple[SlopeSweep, Array]:
         sweep, _ = state
         first, last, offset = places.rows.of(sweep.row)
         ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
@@ -320,16 +324,16 @@ def _add_chunk(sweep: Sweep, places: Places, padded: Tables, begin: Array) -> Sw
     return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
 
 
-def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> Sweep:
+def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> SlopeSweep:
     """The memory for net slopes at this many places, and for a log of this many lines."""
     net_slope, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
     log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
     marks = bit_tree.empty(len(net_slope) // BLOCK, TABLES + 1)
     excesses = (jnp.zeros((), dtype),) * TABLES
-    return Sweep((net_slope,) * TABLES, marks, log, zero, lengths, zero, excesses, zero)
+    return SlopeSweep((net_slope,) * TABLES, marks, log, zero, lengths, zero, excesses, zero)
 
 
-def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
+def restart(sweep: SlopeSweep, graph: Graph, last: Array) -> SlopeSweep:
     """Makes the memory ready for a round whose windows end at the places `last`.
 
     Only a chain needs clearing, as the roots of a forest drop their messages.
@@ -340,7 +344,7 @@ def restart(sweep: Sweep, graph: Graph, last: Array) -> Sweep:
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 
 
-def advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array) -> Sweep:
+def advance(sweep: SlopeSweep, places: Places, slopes: Tables, begin: Array) -> SlopeSweep:
     """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
 
     The chunks must go on until one reaches past the last row. The places of different light depths
@@ -351,7 +355,7 @@ def advance(sweep: Sweep, places: Places, slopes: Tables, begin: Array) -> Sweep
     return _add_chunk(sweep, places._replace(graph=places.graph.walk()), padded, begin)
 
 
-def minimizers(sweep: Sweep, places: Places) -> tuple[Tables, Array]:
+def minimizers(sweep: SlopeSweep, places: Places) -> tuple[Tables, Array]:
     """Each node's level in a minimizer of each table, and whether the log was long enough."""
     levels = trace_back(places.graph.walk(), places.windows, sweep.log, sweep.lengths)
     return levels, sweep.length < len(sweep.log)

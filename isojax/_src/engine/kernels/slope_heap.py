@@ -137,7 +137,7 @@ class _Entries(NamedTuple):
     knots: _Knots
 
 
-class _Descent(NamedTuple):
+class _RootDescent(NamedTuple):
     """The slope is not negative from `root` on, and is `line` from there down to the next knot.
 
     Attributes:
@@ -161,21 +161,21 @@ def _area(line: _Line, low: Array, high: Array) -> Array:
     return jnp.where(high > low, (line.at(low) + line.at(high)) / 2 * (high - low), 0)
 
 
-def _descended(entries: _Entries, stack: _Knots, state: _Descent, is_due: Any) -> _Descent:
+def _descended(entries: _Entries, stack: _Knots, state: _RootDescent, is_due: Any) -> _RootDescent:
     """Passes knots while the slope at them is not negative, and then finds the root."""
 
-    def with_tops(state: _Descent) -> tuple[_Descent, _Knots]:
+    def with_tops(state: _RootDescent) -> tuple[_RootDescent, _Knots]:
         top = state.heap.at(as_int(1))
         return state, top._replace(place=jnp.where(state.size > 0, top.place, -jnp.inf))
 
-    def next_place(state: _Descent, top: _Knots) -> Array:
+    def next_place(state: _RootDescent, top: _Knots) -> Array:
         return greater(top.place, get(stack.place, state.depth))
 
-    def goes_on(carry: tuple[_Descent, _Knots]) -> Array:
+    def goes_on(carry: tuple[_RootDescent, _Knots]) -> Array:
         place = next_place(*carry)
         return is_due & (place > -jnp.inf) & (carry[0].line.at(place) >= 0)
 
-    def descend(carry: tuple[_Descent, _Knots]) -> tuple[_Descent, _Knots]:
+    def descend(carry: tuple[_RootDescent, _Knots]) -> tuple[_RootDescent, _Knots]:
         (heap, size, depth, root, line, saved), top = carry
         old, own = stack.at(depth), entries.knots.at(top.change)
         is_old = old.place >= top.place
@@ -183,7 +183,7 @@ def _descended(entries: _Entries, stack: _Knots, state: _Descent, is_due: Any) -
         saved = None if saved is None else saved + _area(line, place, root)
         heap = _popped(heap, jnp.where(is_old, 1, size))
         sizes = (size - as_int(~is_old), depth - as_int(is_old))
-        return with_tops(_Descent(heap, *sizes, place, line.plus(change), saved))
+        return with_tops(_RootDescent(heap, *sizes, place, line.plus(change), saved))
 
     state, top = while_loop(goes_on, descend, with_tops(state))
     root = jnp.where(is_due, state.line.root(next_place(state, top), state.root), state.root)
@@ -192,8 +192,8 @@ def _descended(entries: _Entries, stack: _Knots, state: _Descent, is_due: Any) -
 
 
 def _step(
-    entries: _Entries, entry: Array, stack: _Knots, state: _Descent
-) -> tuple[_Knots, _Descent]:
+    entries: _Entries, entry: Array, stack: _Knots, state: _RootDescent
+) -> tuple[_Knots, _RootDescent]:
     (heap, size, depth, root, line, saved), start = state, get(entries.start, entry)
     # Beyond the old root and the new targets no slope is negative, so the descent starts there. An
     # old root that it leaves behind is the greatest knot, and so needs no heap.
@@ -208,7 +208,9 @@ def _step(
         heap, hole = _with_room(heap, size + 1, jnp.where(is_below, place, -jnp.inf))
         heap, size = heap.with_knot(hole, _Knots(place, entry + offset)), size + as_int(is_below)
         own = jax.tree.map(functools.partial(jnp.where, is_below), _minus(own, change), own)
-    state = _Descent(heap, size, depth, root, line.plus(own), jax.tree.map(jnp.zeros_like, saved))
+    state = _RootDescent(
+        heap, size, depth, root, line.plus(own), jax.tree.map(jnp.zeros_like, saved)
+    )
     is_due = entries.is_last is None or get(entries.is_last, entry)
     return stack, _descended(entries, stack, state, is_due)
 
@@ -225,13 +227,15 @@ def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
     heap = _Knots(jnp.full(room, zero + jnp.inf), jnp.zeros(room, jnp.int32))
     stack = jax.tree.map(lambda value: jnp.full(count + 2, value), _Knots(zero - jnp.inf, line))
 
-    def step(entry: Array, carry: tuple[_Knots, _Descent, Any]) -> tuple[_Knots, _Descent, Any]:
+    def step(
+        entry: Array, carry: tuple[_Knots, _RootDescent, Any]
+    ) -> tuple[_Knots, _RootDescent, Any]:
         stack, state = _step(entries, entry, *carry[:2])
         found = state.root, state.saved
         return stack, state, jax.tree.map(lambda a, v: put(a, entry, v), carry[2], found)
 
     saved = zero if keeps_savings else None
-    first = _Descent(heap, as_int(0), as_int(0), zero - jnp.inf, line, saved)
+    first = _RootDescent(heap, as_int(0), as_int(0), zero - jnp.inf, line, saved)
     results = jax.tree.map(lambda _: jnp.zeros_like(entries.start), (first.root, first.saved))
     return for_loop(0, count, step, (stack, first, results))[2]
 

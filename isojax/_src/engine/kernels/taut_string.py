@@ -45,7 +45,7 @@ class _Sums(NamedTuple):
         return _Sums(put(self.weight, index, sums.weight), put(self.total, index, sums.total))
 
 
-class _Chain(NamedTuple):
+class _KinkedChain(NamedTuple):
     """The entries' sums; and for each side, the force of the edge after each entry."""
 
     sums: _Sums
@@ -96,7 +96,7 @@ class _Settled(NamedTuple):
         return _Settled(lasts, values, put(self.force, self.number, force), self.number + 1, force)
 
 
-class _State(NamedTuple):
+class _TautStringState(NamedTuple):
     rising: _Blocks
     falling: _Blocks
     queue: _Queue
@@ -109,7 +109,9 @@ def _value(side: int, sums: _Sums, before: Array, after: Array) -> Array:
     return jnp.where(value == value, value, side * jnp.inf)
 
 
-def _added(chain: _Chain, side: int, blocks: _Blocks, entry: Array, first_force: Array) -> _Blocks:
+def _added(
+    chain: _KinkedChain, side: int, blocks: _Blocks, entry: Array, first_force: Array
+) -> _Blocks:
     """The blocks of one side with one more entry, which is pooled with those that it violates."""
     own, after = chain.sums.at(entry), chain.force(side, entry)
 
@@ -131,19 +133,21 @@ def _added(chain: _Chain, side: int, blocks: _Blocks, entry: Array, first_force:
     return blocks.with_top(place, sums, value, entry)._replace(tail=tail)
 
 
-def _tail_value(chain: _Chain, side: int, blocks: _Blocks, entry: Array) -> Array:
+def _tail_value(chain: _KinkedChain, side: int, blocks: _Blocks, entry: Array) -> Array:
     """The value of the tail as one block of the other side, if the first block were settled."""
     before = chain.force(side, get(blocks.last, blocks.head))
     return _value(-side, blocks.tail, before, chain.force(-side, entry))
 
 
-def _is_final(chain: _Chain, side: int, blocks: _Blocks, entry: Array) -> Array:
+def _is_final(chain: _KinkedChain, side: int, blocks: _Blocks, entry: Array) -> Array:
     """Whether no entry to come can change the first block."""
     first, later = get(blocks.value, blocks.head), _tail_value(chain, side, blocks, entry)
     return (blocks.head + 1 < blocks.stop) & (side * first < side * later)
 
 
-def _sums_from(chain: _Chain, queue: _Queue, first: Array, entry: Array) -> tuple[_Queue, _Sums]:
+def _sums_from(
+    chain: _KinkedChain, queue: _Queue, first: Array, entry: Array
+) -> tuple[_Queue, _Sums]:
     """The sums from `first` to `entry`. Neither ever moves back, so each is added up once more."""
 
     def add(state: tuple[Array, _Sums, _Sums]) -> tuple[Array, _Sums, _Sums]:
@@ -158,10 +162,12 @@ def _sums_from(chain: _Chain, queue: _Queue, first: Array, entry: Array) -> tupl
     return _Queue(suffixes, middle, rest), suffixes.at(first).plus(rest)
 
 
-def _settle(chain: _Chain, side: int, entry: Array, state: _State) -> _State:
+def _settle(
+    chain: _KinkedChain, side: int, entry: Array, state: _TautStringState
+) -> _TautStringState:
     """Settles the first blocks of one side, while they are final."""
 
-    def settle(state: _State) -> _State:
+    def settle(state: _TautStringState) -> _TautStringState:
         own, other = (state.rising, state.falling)[::side]
         last, value = get(own.last, own.head), _tail_value(chain, side, own, entry)
         settled = state.settled.with_block(last, get(own.value, own.head), chain.force(side, last))
@@ -169,19 +175,19 @@ def _settle(chain: _Chain, side: int, entry: Array, state: _State) -> _State:
         other = other._replace(tail=other.tail.unless(jnp.array(True)))
         queue, tail = _sums_from(chain, state.queue, get(own.last, own.head + 1) + 1, entry)
         rising, falling = (own._replace(head=own.head + 1, tail=tail), other)[::side]
-        return _State(rising, falling, queue, settled)
+        return _TautStringState(rising, falling, queue, settled)
 
-    def is_final(state: _State) -> Array:
+    def is_final(state: _TautStringState) -> Array:
         return _is_final(chain, side, state.rising if side > 0 else state.falling, entry)
 
     return while_loop(is_final, settle, state)
 
 
 @fused
-def _blocks(chain: _Chain) -> _Settled:
+def _blocks(chain: _KinkedChain) -> _Settled:
     size, zero = len(chain.rise), as_int(0)
 
-    def add_and_settle(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+    def add_and_settle(carry: tuple[Array, _TautStringState]) -> tuple[Array, _TautStringState]:
         count, (rising, falling, queue, settled) = carry
 
         def add(carry: tuple[Array, _Blocks, _Blocks, _Sums]) -> Any:
@@ -196,7 +202,7 @@ def _blocks(chain: _Chain) -> _Settled:
             return (stop < size) & (~is_due | (stop == count))
 
         stop, rising, falling, rest = while_loop(goes_on, add, (count, rising, falling, queue.rest))
-        state = _State(rising, falling, queue._replace(rest=rest), settled)
+        state = _TautStringState(rising, falling, queue._replace(rest=rest), settled)
         return stop, _settle(chain, -1, stop - 1, _settle(chain, 1, stop - 1, state))
 
     zeros, places = jnp.zeros_like(chain.rise), jnp.zeros_like(chain.rise, jnp.int32)
@@ -204,7 +210,7 @@ def _blocks(chain: _Chain) -> _Settled:
     empty = _Blocks(_Sums(zeros, zeros), zeros, places, zero, zero, nothing)
     queue = _Queue(empty.sums, zero, nothing)
     settled = _Settled(places, zeros, zeros, zero, zeros[0])
-    first = zero, _State(empty, empty, queue, settled)
+    first = zero, _TautStringState(empty, empty, queue, settled)
     _, (rising, _, _, settled) = while_loop(lambda carry: carry[0] < size, add_and_settle, first)
     # No force acts after the last entry, so the two sides now agree, and what is left is one block.
     return settled.with_block(as_int(size - 1), get(rising.value, rising.head), zeros[0])
@@ -242,6 +248,6 @@ def solve(y: Array, weights: Array, kink: Kink, centre: Array, is_ordered: bool)
     """
     fall = jnp.full_like(kink.fall, jnp.inf) if is_ordered else kink.fall
     sums = _Sums(weights, weights * (y - centre))
-    settled = _blocks(_Chain(sums, jnp.pad(kink.rise, (0, 1)), jnp.pad(fall, (0, 1))))
+    settled = _blocks(_KinkedChain(sums, jnp.pad(kink.rise, (0, 1)), jnp.pad(fall, (0, 1))))
     floor = jnp.full_like(centre, 0 if is_ordered else -jnp.inf)
     return _values(settled, y, weights, centre, floor)

@@ -35,7 +35,7 @@ def named(builder: _Builder) -> _Builder:
     return builder
 
 
-class Searched(NamedTuple):
+class SearchRange(NamedTuple):
     """A loss that is ready for the search, finite bounds, and whether those hold an optimum."""
 
     loss: "Loss"
@@ -163,9 +163,9 @@ class Loss(abc.ABC):
         """For each entry, the cheaper side of a jump in this range, or NaN. None if it has none."""
         return None
 
-    def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> "Searched":
+    def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> "SearchRange":
         """Where to search, given the bounds and the range of `y` within them."""
-        return Searched(self, data, jnp.array(True))
+        return SearchRange(self, data, jnp.array(True))
 
     def within(self, x: Array, y: Array, low: Array, high: Array) -> Array:
         """The loss between the bounds, up to a constant for each target.

@@ -21,7 +21,7 @@ from isojax._src.engine.intervals.arithmetic import Interval
 from isojax._src.engine.intervals.interpreter import NoRule, enclose
 from isojax._src.engine.intervals.seams import first_jump, has_steps, total_jumps
 from isojax._src.engine.losses import chord_bounds
-from isojax._src.engine.losses.base import Loss, LossFunction, Searched
+from isojax._src.engine.losses.base import Loss, LossFunction, SearchRange
 from isojax._src.engine.losses.chord_bounds import Cells, Chords, ends
 
 # How far beyond the data an end of the search may be put, as a share of their range.
@@ -133,13 +133,13 @@ class CustomLoss(Loss):
         may_jump = jnp.ones(y.shape, bool) if self.jumps is None else self.jumps == jnp.inf
         return first_jump(function, Interval(low, high), data, may_jump)
 
-    def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> Searched:
+    def for_search(self, y: Array, weights: Array, given: Bounds, data: Bounds) -> SearchRange:
         """A missing bound becomes a point near the data, beyond which no entry's loss falls."""
         is_given = [jnp.isfinite(end) for end in given]
         plain = jnp.where(is_given[0], given[0], data[0]), jnp.where(is_given[1], given[1], data[1])
         if not self.is_enclosed:
             bounds = data if self.centered else plain
-            return Searched(self, bounds, self.centered | (is_given[0] & is_given[1]))
+            return SearchRange(self, bounds, self.centered | (is_given[0] & is_given[1]))
         largest, span = jnp.finfo(y.dtype).max, data[1] - data[0]
         span = jnp.where(span > 0, span, jnp.maximum(jnp.abs(data[0]), 1))
         whole = Interval(*(jnp.clip(end, -largest, largest) for end in given))
@@ -148,7 +148,7 @@ class CustomLoss(Loss):
         jumps = total_jumps(function, whole, near, (y, *self.args), weights > 0)
         loss = dataclasses.replace(self, jumps=jumps)
         if self.centered:
-            return Searched(loss, data, jnp.array(True))
+            return SearchRange(loss, data, jnp.array(True))
 
         # All the candidates for both ends are tried at once.
         side = jnp.array([-1, 1], y.dtype)[:, None]
@@ -167,7 +167,7 @@ class CustomLoss(Loss):
         found = jnp.take_along_axis(tried, holds.argmax(axis=1)[:, None], axis=1)[:, 0]
         is_shown = holds.any(axis=1)
         low, high = jnp.where(is_shown, found, jnp.stack(plain))
-        return Searched(loss, (low, high), (is_shown | jnp.stack(is_given)).all())
+        return SearchRange(loss, (low, high), (is_shown | jnp.stack(is_given)).all())
 
     @property
     def curvature(self) -> ArrayLike:

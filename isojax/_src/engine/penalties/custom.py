@@ -33,7 +33,7 @@ def check_pairs(levels: int, tables: int) -> None:
         )
 
 
-class _Grid(NamedTuple):
+class _PairGrid(NamedTuple):
     """The values of the ends of an edge at each level, and the costs of all their pairs."""
 
     upper: Array
@@ -47,15 +47,15 @@ def _nearest(allows: Array) -> Array:
     return lax.cummax(levels)
 
 
-def _without_gaps(grid: _Grid) -> tuple[_Grid, Array, Array]:
+def _without_gaps(grid: _PairGrid) -> tuple[_PairGrid, Array, Array]:
     """The grid with a neighbour in place of each level that has no finite cost; and which have."""
     upper_allows, lower_allows = ((grid.costs != jnp.inf).any(axis) for axis in (1, 0))
     rows, columns = _nearest(upper_allows), _nearest(lower_allows)
-    filled = _Grid(grid.upper[rows], grid.lower[columns], grid.costs[rows][:, columns])
+    filled = _PairGrid(grid.upper[rows], grid.lower[columns], grid.costs[rows][:, columns])
     return filled, upper_allows, lower_allows
 
 
-def _violations(grid: _Grid) -> Array:
+def _violations(grid: _PairGrid) -> Array:
     """Marks each pair of neighbouring rows and of neighbouring columns that refutes submodularity.
 
     The grid must have no gaps. The finite costs must then form a band that never moves back, and
@@ -96,13 +96,13 @@ class CustomPenalty(Penalty):
     def costs(self, upper: Array, lower: Array) -> Array:
         return self.factor * self._unscaled(upper, lower)
 
-    def _grids(self, graph: Graph, table: Array) -> _Grid:
+    def _grids(self, graph: Graph, table: Array) -> _PairGrid:
         """One grid for all the edges; or one for each, if the nodes have bounds of their own."""
         upper, lower = graph.at_edges(table) if table.ndim > 1 else (table[None], table[None])
         costs, level = self._unscaled(upper[:, :, None], lower[:, None]), indices(table.shape[-1])
         if graph.binds:
             costs = jnp.where((level[:, None] >= level[None])[None], costs, jnp.inf)
-        return _Grid(upper, lower, costs)
+        return _PairGrid(upper, lower, costs)
 
     def on_levels(self, graph: Graph, table: Array) -> tuple[Tabled, Array]:
         given = self._grids(graph, table)

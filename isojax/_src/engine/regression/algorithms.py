@@ -73,7 +73,7 @@ def choose(
         has_local_method=isinstance(loss, Squared | Scaled),
         shows_progress=progress,
     )
-    return Search(has_free_values, stages)
+    return CertifiedSearch(has_free_values, stages)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,7 +182,7 @@ class OnGrid(Algorithm):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search(Algorithm):
+class CertifiedSearch(Algorithm):
     """Any other problem is searched, on ever finer levels, until its gap is within `tol`."""
 
     stages: certified.Stages

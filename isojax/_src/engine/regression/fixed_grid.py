@@ -15,7 +15,7 @@ from isojax._src.engine.regression import assumptions
 from isojax._src.engine.regression.problem import Fit, Problem, normalized, weighted
 
 
-class _Grid(NamedTuple):
+class _LevelGrid(NamedTuple):
     """Evenly spaced levels between two ends, which are shared, or are arrays as `box` is.
 
     A level outside the `box` stands for the nearer of its bounds.
@@ -30,15 +30,15 @@ class _Grid(NamedTuple):
         return values if self.box is None else jnp.clip(values, *(end[:, None] for end in self.box))
 
 
-def _grid_of(problem: Problem) -> _Grid:
+def _grid_of(problem: Problem) -> _LevelGrid:
     """Each connected part spans its own bounds. The range of `y` stands in for a missing one."""
     near = problem.with_finite_bounds().limits()
     if problem.box is None:
-        return _Grid(*near, None)
+        return _LevelGrid(*near, None)
     coupled = problem.coupled()
     bounded, near = (by_part(problem.graph, ends, coupled) for ends in (problem.box, near))
     low, high = (jnp.where(jnp.isfinite(a), a, b) for a, b in zip(bounded, near, strict=True))
-    return _Grid(low, high, problem.box)
+    return _LevelGrid(low, high, problem.box)
 
 
 def solve(problem: Problem, count: int) -> Fit:

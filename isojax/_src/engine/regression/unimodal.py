@@ -55,7 +55,7 @@ def _costs(problem: Problem, x: Array) -> Array:
     return weighted(problem.weights, problem.loss.within(x, problem.y, problem.low, problem.high))
 
 
-class _Pass(NamedTuple):
+class _PrefixPass(NamedTuple):
     """What a pass from one end finds for each entry.
 
     Attributes:
@@ -69,7 +69,7 @@ class _Pass(NamedTuple):
     root: Array | None
 
 
-def _pass_by_heap(problem: Problem, has_bounds: bool) -> _Pass:
+def _pass_by_heap(problem: Problem, has_bounds: bool) -> _PrefixPass:
     target, weights, pieces = problem.clip(problem.y), problem.weights, problem.loss.pieces
     assert pieces is not None
     steepest = functools.reduce(jnp.maximum, map(abs, pieces.heights))
@@ -80,10 +80,10 @@ def _pass_by_heap(problem: Problem, has_bounds: bool) -> _Pass:
     bias = rounding(weighted(weights, steepest * (start - root)))
     # A further entry cannot lower the cost, so no step is negative.
     step = jnp.maximum(added - saved, 0)
-    return _Pass(jnp.maximum(step - rounding(added), 0), step + rounding(added) + bias, root)
+    return _PrefixPass(jnp.maximum(step - rounding(added), 0), step + rounding(added) + bias, root)
 
 
-def _pass_on_grid(problem: Problem, num_levels: int) -> _Pass:
+def _pass_on_grid(problem: Problem, num_levels: int) -> _PrefixPass:
     levels, loss = floats.linspace(problem.low, problem.high, num_levels), problem.loss
 
     def step(excess: Array, entry: tuple[Array, Array, tuple[Array, ...]]) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ def _pass_on_grid(problem: Problem, num_levels: int) -> _Pass:
         return jnp.where(best < jnp.inf, best - best[-1], best), best[-1]
 
     added = scan(step, jnp.zeros_like(levels), (problem.y, problem.weights, loss.per_entry))[1]
-    return _Pass(jnp.where(added < jnp.inf, added - rounding(added), added), added, None)
+    return _PrefixPass(jnp.where(added < jnp.inf, added - rounding(added), added), added, None)
 
 
 def _running_total(values: Array) -> Array:
@@ -131,7 +131,7 @@ class _Splits(NamedTuple):
         return jnp.where(self.is_tried, jnp.inf, _joined(self.least))
 
 
-def _tried(problem: Problem, passes: _Pass, splits: _Splits, split: Array) -> _Splits:
+def _tried(problem: Problem, passes: _PrefixPass, splits: _Splits, split: Array) -> _Splits:
     """Adds up the cost of one split from its fit, and bounds longer prefixes and suffixes by it.
 
     A heavy entry's step is a small difference of large terms, whose rounding can hide what the
@@ -139,7 +139,7 @@ def _tried(problem: Problem, passes: _Pass, splits: _Splits, split: Array) -> _S
     """
     place = indices(len(problem.y))
 
-    def from_one_end(row: tuple[Array, Array, _Pass]) -> tuple[Array, Array, Array]:
+    def from_one_end(row: tuple[Array, Array, _PrefixPass]) -> tuple[Array, Array, Array]:
         is_flipped, count, (steps, _, root) = row
         assert root is not None
         own, is_inside = _turned(problem, is_flipped), place < count
@@ -166,7 +166,7 @@ def _best_split(
     """How many entries rise in the best fit, a lower bound on any fit, and its `excess`."""
     problem, units = normalized(problem)
 
-    def from_one_end(is_flipped: Array) -> _Pass:
+    def from_one_end(is_flipped: Array) -> _PrefixPass:
         own = _turned(problem, is_flipped)
         return _pass_on_grid(own, num_levels) if num_levels else _pass_by_heap(own, has_bounds)
 

@@ -37,7 +37,7 @@ from isojax._src.core.numerics.loops import (
 )
 from isojax._src.core.numerics.transforms import stage
 from isojax._src.engine.kernels import crossing_dp, ragged_table
-from isojax._src.engine.kernels.crossing_dp import PARTS, Bands, Sweep
+from isojax._src.engine.kernels.crossing_dp import PARTS, Bands, CrossingSweep
 from isojax._src.engine.regression.certified.progress import (
     BRACKET_CELLS,
     Bracket,
@@ -54,7 +54,7 @@ _SHORT_CHUNK, _LONG_CHUNK = 520, 4168
 class _Tally(NamedTuple):
     """The state of the dynamic program, and the deepest dip of each entry and of each band."""
 
-    sweep: Sweep
+    sweep: CrossingSweep
     entry_dips: Array
     band_dips: Array
 
@@ -118,7 +118,7 @@ def _one_band(low: Array, high: Array, entries: Array, room: int) -> Bands:
     return Bands(put(levels, 0, _parted(low, high)), zeros, zeros + entries, zeros, as_int(1))
 
 
-class _Split(NamedTuple):
+class _NextBands(NamedTuple):
     """The next bands, the number of pairs of a band and an entry, and whether any band is new."""
 
     bands: Bands
@@ -129,13 +129,13 @@ class _Split(NamedTuple):
 class _Splitting(NamedTuple):
     """The bands so far, the next old cell, and where the last new band's range of entries stops."""
 
-    done: _Split
+    done: _NextBands
     cell: Array
     last_stop: Array
 
 
 @fused
-def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) -> _Split:
+def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) -> _NextBands:
     """The next round's bands.
 
     A band whose deepest dip is above the threshold is split, so that each of its cells becomes a
@@ -166,11 +166,13 @@ def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) ->
             put(new.offset, new.number, pairs - start),
             new.number + as_int(is_kept),
         )
-        done = _Split(new, pairs + (stop - start), is_finer | splits)
+        done = _NextBands(new, pairs + (stop - start), is_finer | splits)
         return _Splitting(done, end, stop)
 
     zero, cells = jnp.int32(0), PARTS * old.number
-    nothing = _Splitting(_Split(old._replace(number=zero), zero, jnp.array(False)), zero, zero - 1)
+    nothing = _Splitting(
+        _NextBands(old._replace(number=zero), zero, jnp.array(False)), zero, zero - 1
+    )
     done = while_loop(lambda state: state.cell < cells, visit, nothing).done
     # What lies above the last band stays at the upper bound.
     levels = put(done.bands.levels, done.bands.number, get(old.levels, old.number))
@@ -195,7 +197,7 @@ def _room(problem: Problem, entries: Any, maximum: Any) -> tuple[Any, Any]:
     return most_bands, maximum(pairs_each * entries, _LEAST_PAIRS)
 
 
-class _Chain(NamedTuple):
+class _ChainEntries(NamedTuple):
     """How the entries lie along the chain.
 
     Attributes:
@@ -210,17 +212,19 @@ class _Chain(NamedTuple):
     first_entries: Array | None
 
 
-def _chain(problem: Problem) -> _Chain:
+def _chain(problem: Problem) -> _ChainEntries:
     owner, entry = problem.owner, indices(len(problem.y))
     entries = jnp.where(problem.weights > 0, entry, 0).max() + 1
     if owner is None:
-        return _Chain(entries, None, None)
+        return _ChainEntries(entries, None, None)
     # Only the last nodes can have no entry, and they take the value of the last entry.
     first_entries = jnp.full(problem.graph.size, entry[-1]).at[owner].min(entry)
-    return _Chain(entries, (owner == jnp.roll(owner, -1)) & (entry + 1 < entries), first_entries)
+    return _ChainEntries(
+        entries, (owner == jnp.roll(owner, -1)) & (entry + 1 < entries), first_entries
+    )
 
 
-class _State(NamedTuple):
+class _ChainSearchState(NamedTuple):
     bands: Bands
     progress: Progress
     can_go_on: Array
@@ -228,8 +232,12 @@ class _State(NamedTuple):
 
 
 def _round(
-    problem: Problem, chain: _Chain, room: tuple[int, int], tol: Array, state: _State
-) -> _State:
+    problem: Problem,
+    chain: _ChainEntries,
+    room: tuple[int, int],
+    tol: Array,
+    state: _ChainSearchState,
+) -> _ChainSearchState:
     # One sweep solves all three problems: tilted up, tilted down, and as it is.
     tally = _sweep(problem, state.bands, chain.is_tied, state.memory)
     places, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
@@ -251,7 +259,7 @@ def _round(
     split = _split_bands(state.bands, memory.crossings, tally.band_dips, threshold)
     most_bands, most_pairs = map(jnp.minimum, _room(problem, chain.entries, jnp.maximum), room)
     fits = (split.bands.number < most_bands) & (split.pairs <= most_pairs)
-    return _State(split.bands, progress, split.is_finer & fits, memory)
+    return _ChainSearchState(split.bands, progress, split.is_finer & fits, memory)
 
 
 @stage(static=("max_cells", "shows_progress"))
@@ -263,6 +271,6 @@ def search(
     if max_cells is not None:
         room = min(room[0], max_cells // PARTS), min(room[1], max_cells // PARTS)
     bands = _one_band(problem.low, problem.high, chain.entries, room[0])
-    first = _State(bands, progress, jnp.array(True), crossing_dp.empty_memory(*room))
+    first = _ChainSearchState(bands, progress, jnp.array(True), crossing_dp.empty_memory(*room))
     one_round = functools.partial(_round, problem, chain, room, tol)
     return repeat(one_round, first, tol, _MAX_ROUNDS, shows_progress)

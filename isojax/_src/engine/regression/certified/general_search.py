@@ -171,7 +171,7 @@ class GeneralSearch:
         return problem.cost_of_rounding(x, step)
 
 
-class _State(NamedTuple):
+class _GeneralSearchState(NamedTuple):
     """What one round hands to the next.
 
     Attributes:
@@ -233,7 +233,9 @@ def _resolution(
     )
 
 
-def _point(problem: Problem, state: _State, narrowed: Narrowed) -> tuple[Array, Array, Bracket]:
+def _point(
+    problem: Problem, state: _GeneralSearchState, narrowed: Narrowed
+) -> tuple[Array, Array, Bracket]:
     """The values at the best levels; those values moved to jumps beside them; and their bracket."""
 
     def value_at(level: Array) -> Array:
@@ -258,7 +260,9 @@ class _Found(NamedTuple):
     size: Array
 
 
-def _record(task: Round, state: _State, narrowed: Narrowed) -> tuple[_State, _Found]:
+def _record(
+    task: Round, state: _GeneralSearchState, narrowed: Narrowed
+) -> tuple[_GeneralSearchState, _Found]:
     """Step 2: keeps the lowered problem's minimizer and minimum, if they are the best so far."""
     problem, before, resolution = task.problem, state.progress, state.resolution
     # The reported bound allows for the ordinary rounding of the objective anyway.
@@ -292,8 +296,13 @@ def _record(task: Round, state: _State, narrowed: Narrowed) -> tuple[_State, _Fo
 
 
 def _freeze(
-    problem: Problem, state: _State, narrowed: Narrowed, label: Array, found: _Found, tol: Array
-) -> tuple[_State, Narrowed]:
+    problem: Problem,
+    state: _GeneralSearchState,
+    narrowed: Narrowed,
+    label: Array,
+    found: _Found,
+    tol: Array,
+) -> tuple[_GeneralSearchState, Narrowed]:
     """Step 3: closes the windows of each component whose dips are within its share of the gap."""
     share, dips = _allowance(state.progress, tol) / problem.num_present(), found.dips
     excess = dips - jnp.where(problem.weights > 0, share, 0)
@@ -309,8 +318,12 @@ def _freeze(
 
 
 def _round(
-    problem: Problem, tol: Array, search: GeneralSearch, spacing: splitting.Spacing, state: _State
-) -> _State:
+    problem: Problem,
+    tol: Array,
+    search: GeneralSearch,
+    spacing: splitting.Spacing,
+    state: _GeneralSearchState,
+) -> _GeneralSearchState:
     budget, is_dense = search.budget(problem), search.is_dense(problem)
 
     # Step 1.
@@ -379,7 +392,7 @@ def run(
     # targets of other components. Dropping them halves the time of a large forest of dirty data.
     has_flat_cells = not is_dense and windows.varying_range(problem) is not None
     drops_levels = has_flat_cells and not problem.graph.is_total
-    first = _State(
+    first = _GeneralSearchState(
         windows=whole,
         progress=progress,
         resolution=_resolution(problem, search, progress, tol, progress.x, zero, zero + jnp.inf),

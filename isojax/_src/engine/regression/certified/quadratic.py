@@ -189,13 +189,13 @@ def _around_optima(problem: Problem, x: Array) -> Problem:
     return problem._replace(low=low, high=high)
 
 
-class _Descent(NamedTuple):
+class _NewtonState(NamedTuple):
     x: Array
     steps: Array
     idle: Array
 
 
-class _Trial(NamedTuple):
+class _LineSearchTrial(NamedTuple):
     x: Array
     value: Array
     length: Array
@@ -210,7 +210,7 @@ def _by_newton(problem: Problem, x: Array) -> Array:
     metric = mass + 2 * problem.edge_curvature()
     damping = _DAMPING * mass + 16 * eps * problem.edge_curvature()
 
-    def step(state: _Descent) -> _Descent:
+    def step(state: _NewtonState) -> _NewtonState:
         value, slope = problem.objective(state.x), problem.gradient(state.x)
         move = lax.cond(
             state.steps % 2 == 0,
@@ -219,25 +219,25 @@ def _by_newton(problem: Problem, x: Array) -> Array:
         )
         move = jnp.where(jnp.isfinite(move), move, 0)
 
-        def attempt(trial: _Trial) -> _Trial:
+        def attempt(trial: _LineSearchTrial) -> _LineSearchTrial:
             moved = problem.project(None, state.x + trial.length * move, metric)
-            return _Trial(moved, problem.objective(moved), trial.length / 4)
+            return _LineSearchTrial(moved, problem.objective(moved), trial.length / 4)
 
-        def is_worse(trial: _Trial) -> Array:
+        def is_worse(trial: _LineSearchTrial) -> Array:
             return ~(trial.value <= value + 4 * eps * jnp.abs(value))
 
-        first = _Trial(state.x, jnp.array(jnp.inf, x.dtype), jnp.ones((), x.dtype))
+        first = _LineSearchTrial(state.x, jnp.array(jnp.inf, x.dtype), jnp.ones((), x.dtype))
         trial = while_loop(lambda t: is_worse(t) & (t.length > _SHORTEST), attempt, first)
         idle = jnp.where(trial.value < value - eps * jnp.abs(value), 0, state.idle + 1)
-        return _Descent(jnp.where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
+        return _NewtonState(jnp.where(is_worse(trial), state.x, trial.x), state.steps + 1, idle)
 
-    def goes_on(state: _Descent) -> Array:
+    def goes_on(state: _NewtonState) -> Array:
         # The projection of a Newton step can split a block by a few floats, which would give it a
         # wrong derivative. So the last step is a gradient step, which joins the block again.
         is_gaining = (state.idle < _MAX_IDLE_STEPS) & (state.steps < _MAX_STEPS)
         return is_gaining | (state.steps % 2 == 0)
 
-    return while_loop(goes_on, step, _Descent(x, jnp.int32(0), jnp.int32(0))).x
+    return while_loop(goes_on, step, _NewtonState(x, jnp.int32(0), jnp.int32(0))).x
 
 
 def _from_newton(problem: Problem, x: Array, tol: Array) -> Progress:

@@ -113,7 +113,7 @@ class Streamed(RoundSolver):
         """The places that the dynamic program has for each light depth: whole blocks for a run."""
         return (self.budget.run // slope_dp.BLOCK + 1) * slope_dp.BLOCK
 
-    def empty_destination(self, problem: Problem) -> slope_dp.Sweep:
+    def empty_destination(self, problem: Problem) -> slope_dp.SlopeSweep:
         graph, lines = problem.graph, max(2 * self.budget.table, _LEAST_LOG_LINES)
         return slope_dp.empty(graph, graph.height * self._depth_size, lines, problem.y.dtype)
 
@@ -127,7 +127,7 @@ class Streamed(RoundSolver):
         ranges = Ranges(windows.first, windows.last, materialized(offset))
         places = slope_dp.Places(graph, ranges, varying_rows(windows, sequence), step)
 
-        def take(sweep: slope_dp.Sweep, slopes: Slopes) -> slope_dp.Sweep:
+        def take(sweep: slope_dp.SlopeSweep, slopes: Slopes) -> slope_dp.SlopeSweep:
             return slope_dp.advance(sweep, places, slopes.tables, slopes.begin)
 
         sweep = slope_dp.restart(memory.destination, graph, windows.last)

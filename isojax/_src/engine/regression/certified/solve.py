@@ -31,7 +31,7 @@ class Stages(NamedTuple):
     shows_progress: bool
 
 
-class _Searched(NamedTuple):
+class _ScaledProblem(NamedTuple):
     """The problem in safe units, and whether its finite bounds are known to hold an optimum."""
 
     problem: Problem
@@ -69,17 +69,17 @@ def solve(problem: Problem, tol: Array, stages: Stages) -> Fit:
 
 
 @stage(static="search")
-def _start(problem: Problem, tol: Array, search: GeneralSearch) -> tuple[_Searched, Progress]:
+def _start(problem: Problem, tol: Array, search: GeneralSearch) -> tuple[_ScaledProblem, Progress]:
     """The problem to search, and what is known of it before the first round."""
     problem, holds_optimum = problem.for_search()
     problem, units = normalized(problem)
     problem, is_whole, progress = search.start(problem, tol)
-    return _Searched(problem, units, holds_optimum & is_whole), progress
+    return _ScaledProblem(problem, units, holds_optimum & is_whole), progress
 
 
 @stage(static="search")
 def _polish(
-    problem: Problem, searched: _Searched, progress: Progress, search: GeneralSearch
+    problem: Problem, searched: _ScaledProblem, progress: Progress, search: GeneralSearch
 ) -> Fit:
     """The polished point and the bound, in the original units."""
     x, (scaled, units, holds_optimum) = progress.x, searched
@@ -94,7 +94,9 @@ def _polish(
 
 
 @stage(static="search")
-def _excuse_rounding(searched: _Searched, bound: Array, fit: Fit, search: GeneralSearch) -> Fit:
+def _excuse_rounding(
+    searched: _ScaledProblem, bound: Array, fit: Fit, search: GeneralSearch
+) -> Fit:
     """Calls the fit exact if the spacing of the floats near it explains all of its gap."""
     problem, x = searched.problem, fit.x * searched.units.length
     eps, value = jnp.finfo(x.dtype).eps, problem.objective(x)

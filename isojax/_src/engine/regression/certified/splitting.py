@@ -38,7 +38,7 @@ from isojax._src.engine.regression.certified.windows import Windows
 from isojax._src.engine.regression.problem import Problem
 
 
-class _Rule(NamedTuple):
+class _SplittingRule(NamedTuple):
     """Which of the cells whose dips matter are split.
 
     Attributes:
@@ -60,10 +60,10 @@ class _Rule(NamedTuple):
 # The first rule whose next round is within its share of the budget is used. Windows that span tied
 # optima never shrink, so a search that had spent the whole budget early could not go on splitting.
 _RULES = (
-    _Rule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
-    _Rule(whole=32, near=4, priority=TOO_COARSE, added=1, percent=80),
-    _Rule(whole=16, near=2, priority=TOO_COARSE + 1, added=1, percent=90),
-    _Rule(whole=0, near=1, priority=TOO_COARSE + 1, added=1, percent=100),
+    _SplittingRule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
+    _SplittingRule(whole=32, near=4, priority=TOO_COARSE, added=1, percent=80),
+    _SplittingRule(whole=16, near=2, priority=TOO_COARSE + 1, added=1, percent=90),
+    _SplittingRule(whole=0, near=1, priority=TOO_COARSE + 1, added=1, percent=100),
 )
 
 
@@ -85,8 +85,8 @@ class _Count(NamedTuple):
     altered: Array
 
 
-def _rule_at(index: Array) -> _Rule:
-    return _Rule(*jnp.array(_RULES, jnp.int32)[index])
+def _rule_at(index: Array) -> _SplittingRule:
+    return _SplittingRule(*jnp.array(_RULES, jnp.int32)[index])
 
 
 def _cover(changes: Array, start: Array, stop: Array) -> Array:

@@ -21,9 +21,10 @@ from isojax._src.core.numerics.loops import scan
 from isojax._src.engine.curves import curve
 from isojax._src.engine.curves.curve import at_rows
 
-# A demand fades by the whole range of the fit within this share of a feature's width.
+# A demand fades by the whole range of the fit within this fraction of a feature's width.
 _FADING = 0.1
-# The host passes on this many rows at a time, and at least this many knots.
+# The host evaluates this many rows at a time, and pads the knots to at least this many, so that
+# calls on data of different sizes share a compilation.
 _BATCH = 256
 
 
@@ -67,8 +68,8 @@ class Blend:
 
         def visit(found: Any, knot: tuple[Array, ...]) -> tuple[Any, None]:
             below = above = jnp.zeros_like(row[0])
-            for (x, rise, fall), place in zip(features, knot[0], strict=True):
-                more, less = floats.positive(x - place), floats.positive(place - x)
+            for (x, rise, fall), coordinate in zip(features, knot[0], strict=True):
+                more, less = floats.positive(x - coordinate), floats.positive(coordinate - x)
                 below = below + (rise * less + fall * more)
                 above = above + (rise * more + fall * less)
             return tuple(map(floats.greater, found, of_knot(*knot[1:], below, above))), None
@@ -137,7 +138,7 @@ def host_finished(blend: Blend) -> Blend:
     """The blend with its slopes, and without the knots that lie between two of equal value."""
     needs = _on_host("_needs", blend, np.column_stack([blend.knots, blend.values]))
     spread, is_kept = np.ptp(np.r_[blend.values, blend.link[1]] / 2), ~needs[:, 2:].all(axis=1)
-    # Twice the needed slope leaves room for rounding.
+    # Twice the needed slope leaves headroom for rounding.
     with np.errstate(over="ignore"):
         slopes = np.minimum(2 * np.maximum(needs[:, :2], spread / _FADING), np.finfo(float).max)
     knots, values, slopes = (each[is_kept] for each in (blend.knots, blend.values, slopes))

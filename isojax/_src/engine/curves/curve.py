@@ -22,7 +22,7 @@ from isojax._src.core.numerics import floats
 
 
 def _clip(x: Any, low: Any, high: Any, xp: Any) -> Any:
-    """Unlike `clip`, it keeps the whole derivative at a bound."""
+    """Clips `x`. Unlike `jnp.clip`, this keeps the whole derivative at a bound."""
     return np.clip(x, low, high) if xp is np else floats.clip(x, low, high)
 
 
@@ -35,8 +35,8 @@ def _per_width(half: Any, ends: tuple[Any, Any], xp: Any) -> Any:
 
 
 def _line(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: Any) -> Any:
-    share, (a, b) = _per_width(x / 2 - ends[0] / 2, ends, xp), values
-    return xp.clip(2 * (a / 2 + share * (b / 2 - a / 2)), xp.minimum(a, b), xp.maximum(a, b))
+    fraction, (a, b) = _per_width(x / 2 - ends[0] / 2, ends, xp), values
+    return xp.clip(2 * (a / 2 + fraction * (b / 2 - a / 2)), xp.minimum(a, b), xp.maximum(a, b))
 
 
 _Pair = tuple[Array, Array]
@@ -51,16 +51,16 @@ def _traced_line(x: Array, ends: _Pair, values: _Pair) -> Array:
 def _traced_line_jvp(
     primals: tuple[Array, _Pair, _Pair], tangents: tuple[Array, _Pair, _Pair]
 ) -> _Pair:
-    """The derivative by way of the slope, as that of the share can overflow on a flat line."""
+    """Differentiates by way of the slope, as the fraction's own derivative can overflow."""
     (x, ends, (a, b)), (x_dot, ends_dot, values_dot) = primals, tangents
     # The inverse may ask for a level that lies beyond its line by rounding.
-    share = _clip(_per_width(x / 2 - ends[0] / 2, ends, jnp), 0, 1, jnp)
+    fraction = _clip(_per_width(x / 2 - ends[0] / 2, ends, jnp), 0, 1, jnp)
     # An infinite slope would give NaN even in a direction that moves neither `x` nor the ends.
     largest = jnp.finfo(x.dtype).max
     slope = _clip(_per_width(b / 2 - a / 2, ends, jnp), -largest, largest, jnp)
 
     def blended(pair: _Pair) -> Array:
-        return (1 - share) * pair[0] + share * pair[1]
+        return (1 - fraction) * pair[0] + fraction * pair[1]
 
     return _traced_line(*primals), blended(values_dot) + slope * (x_dot - blended(ends_dot))
 
@@ -132,7 +132,7 @@ def in_space(knots: Any, values: Any, X: Any, step: bool, xp: Any) -> Any:
 
 
 _STATIC = {"static": True}
-# The most pairs of a query and a knot that are compared at once.
+# To bound the memory, at most this many pairs of a query and a knot are compared at once.
 PAIRS = 2**22
 
 

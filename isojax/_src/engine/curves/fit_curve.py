@@ -45,10 +45,10 @@ def _centred(x: Array, fit: Array, weights: Array, bounds: Any) -> Array:
     block = jnp.cumsum(as_int(jnp.pad(fit[1:] != fit[:-1], (1, 0))))
     counts = jnp.bincount(block, length=len(x))
     first, last = x[(jnp.cumsum(counts) - counts)[block]], x[(jnp.cumsum(counts) - 1)[block]]
-    share, _ = shares(weights * floats.inverse_unit(weights.max()), block, len(x))
-    # An offset from the block's first point keeps a single point's place exact. Halves of
+    fraction, _ = shares(weights * floats.inverse_unit(weights.max()), block, len(x))
+    # An offset from the block's first point keeps a single point's position exact. Halves of
     # differences cannot overflow.
-    half = jax.ops.segment_sum(share * (x / 2 - first / 2), block, len(x))[block]
+    half = jax.ops.segment_sum(fraction * (x / 2 - first / 2), block, len(x))[block]
     centre = first + half + half
     is_on_bound = (fit == bounds[0]) | (fit == bounds[1])
     return jnp.where(is_on_bound, x, jnp.where(centre > last, last, centre))
@@ -143,11 +143,11 @@ def fit_curve(
         _check_crowding(np.asarray(host_columns.as_nan(given)), present, increasing, arguments, tol)
 
     # The absent entries become copies of the last one, with no weight.
-    count, place = present.sum(dtype=jnp.int32), indices(y.size)
-    nearest = jnp.minimum(place, count - 1)
+    count, index = present.sum(dtype=jnp.int32), indices(y.size)
+    nearest = jnp.minimum(index, count - 1)
     rows = sorter[nearest if increasing else count - 1 - nearest]
     x, values = x.astype(dtype)[rows], solution.x[rows]
     if interpolation != "centered":
         return Curve(x, values, x[0], solution, interpolation == "step")
-    own = jnp.where(place < count, weights[rows], 0)
+    own = jnp.where(index < count, weights[rows], 0)
     return Curve(_centred(x, values, own, arguments.bounds), values, x[0], solution)

@@ -19,7 +19,8 @@ from isojax._src.core.tables import host_codings, host_columns
 from isojax._src.core.tables.host_codings import Floats
 
 _Indices = NDArray[np.intp]
-# Runs of one length start this many times within that length.
+# Runs of one length start this many times within that length. More runs would follow the function
+# more closely, but each would get a smaller part of the allowed error.
 _OVERLAP = 4
 
 
@@ -70,20 +71,20 @@ def _lower(
     whole ties, as the sequence of tied rows may depend on `y`.
     """
     sequence = np.argsort(x)
-    (places, first), y = np.unique(x[sequence], return_index=True), y[sequence]
+    (distinct, first), y = np.unique(x[sequence], return_index=True), y[sequence]
     if trials is None:
         least = functools.partial(_least_quantile, np.unique(y, return_inverse=True), level=level)
     else:
         totals = np.r_[0, np.cumsum(y)], np.r_[0, np.cumsum(trials[sequence])]
         least = functools.partial(_least_probability, totals)  # type: ignore[arg-type]
-    first, lengths = np.r_[first, len(x)], [*_runs(len(places))]
-    best = np.full(len(places) + 1, -np.inf if trials is None else 0.0)
+    first, lengths = np.r_[first, len(x)], [*_runs(len(distinct))]
+    best = np.full(len(distinct) + 1, -np.inf if trials is None else 0.0)
     for starts, stops in lengths:
-        # Each length has an equal share of the error, which its runs share equally.
-        share = error / len(lengths) / len(starts)
-        found = least(first[starts], first[stops] - first[starts], share)
+        # Each length has an equal part of the error, which is divided equally among its runs.
+        run_error = error / len(lengths) / len(starts)
+        found = least(first[starts], first[stops] - first[starts], run_error)
         best[stops] = np.maximum(best[stops], found)
-    return np.maximum.accumulate(best)[np.searchsorted(places, at, side="right")]
+    return np.maximum.accumulate(best)[np.searchsorted(distinct, at, side="right")]
 
 
 def band_from_counts(

@@ -28,7 +28,7 @@ def paired(group: Indices, x: Floats) -> NDArray[np.complex128]:
 
 
 class Lines(NamedTuple):
-    """The knots of all the groups, sorted by group and then by place. No group lacks knots."""
+    """The knots of all the groups, sorted by group and then by position. No group lacks knots."""
 
     group: Indices
     knots: Floats
@@ -54,7 +54,7 @@ class Lines(NamedTuple):
 
 
 def averaged(group: Indices, x: Floats, values: Floats) -> Lines:
-    """The lines through these sorted points, with the mean of the values at a repeated place."""
+    """The lines through these sorted points, with the mean of the values at a repeated `x`."""
     starts = starts_of(group, x)
     counts = np.diff(starts, append=len(x))
     means = np.add.reduceat(values / np.repeat(counts, counts), starts)
@@ -71,16 +71,16 @@ def through(
     first = starts_of(group, fit)
     counts = np.diff(first, append=len(x))
     ends = np.column_stack([x[first], x[first + counts - 1]])
-    # An offset from the block's first point keeps a single point's place exact. Halves of
+    # An offset from the block's first point keeps a single point's position exact. Halves of
     # differences cannot overflow.
     weights = weights / weights.max()
-    shares = weights / np.repeat(np.add.reduceat(weights, first), counts)
-    half = np.add.reduceat(shares * (x / 2 - np.repeat(ends[:, 0] / 2, counts)), first)
+    fractions = weights / np.repeat(np.add.reduceat(weights, first), counts)
+    half = np.add.reduceat(fractions * (x / 2 - np.repeat(ends[:, 0] / 2, counts)), first)
     centre = np.minimum(ends[:, 0] + half + half, ends[:, 1])
     is_on_bound = np.isin(fit[first], [bound for bound in bounds if bound is not None])
 
-    def lines(places: Floats) -> Lines:
-        block = first[(distinct := starts_of(np.repeat(group[first], 2), places.ravel())) // 2]
-        return Lines(group[block], places.ravel()[distinct], fit[block])
+    def lines(knots: Floats) -> Lines:
+        block = first[(distinct := starts_of(np.repeat(group[first], 2), knots.ravel())) // 2]
+        return Lines(group[block], knots.ravel()[distinct], fit[block])
 
     return lines(ends), lines(np.where(is_on_bound[:, None], ends, centre[:, None]))

@@ -85,9 +85,9 @@ def absolute(a: Enclosure) -> Enclosure:
 def _through(
     a: Enclosure, function: Callable[..., Array], derivative: Callable[..., Array], turns: bool
 ) -> Enclosure:
-    places = [*a.value, jnp.clip(0, *a.value)] if turns else a.value
-    steepness = outwards(hull(*map(derivative, places)), 4 * LIBRARY)
-    return Enclosure(hull(*map(function, places)), steepness * a.slope)
+    points = [*a.value, jnp.clip(0, *a.value)] if turns else a.value
+    steepness = outwards(hull(*map(derivative, points)), 4 * LIBRARY)
+    return Enclosure(hull(*map(function, points)), steepness * a.slope)
 
 
 def _from(a: Enclosure, start: Any) -> Enclosure:
@@ -167,7 +167,7 @@ def wave(function: Callable[[Array], Array], derivative: Callable[[Array], Array
 
 
 def log_add_exp(a: Enclosure, b: Enclosure) -> Enclosure:
-    """Its slope is a mean of the two slopes, with the share `sigmoid(a - b)` for the first."""
+    """Its slope is a mean of the two slopes, with the weight `sigmoid(a - b)` for the first."""
 
     def mean(lead: Array) -> Interval:
         first, second = (outwards(point(jax.nn.sigmoid(u)), LIBRARY) for u in (lead, -lead))

@@ -15,7 +15,8 @@ from isojax._src.core.numerics.loops import while_loop
 from isojax._src.engine.intervals.arithmetic import Enclosure, Interval
 from isojax._src.engine.intervals.interpreter import enclose
 
-# A seam takes about 130 steps to find. An entry that is not done after this many counts as torn.
+# Finding a seam takes about two steps for each bit of a float, so this allows a few dozen seams. An
+# entry that is not done by then is taken to have a true jump.
 _MAX_STEPS = 4096
 # The branches meet if they differ by at most what this many units of rounding could explain.
 _UNITS = 64
@@ -24,10 +25,10 @@ _UNITS = 64
 class _Walk(NamedTuple):
     """For each entry: how far it has come, the end of its next stride, and its jumps so far.
 
-    Places are the numbers that `floats.to_ordinal` gives.
+    Positions are the integers that `floats.to_ordinal` gives.
     """
 
-    place: Array
+    position: Array
     stop: Array
     jumps: Array
     steps: Array
@@ -62,7 +63,7 @@ def total_jumps(
     at_low, at_high = (enclose(function, Interval(x, x), data).enclosure.value.high for x in ends)
 
     def is_open(walk: _Walk) -> Array:
-        return (walk.place < end) & (walk.jumps < jnp.inf)
+        return (walk.position < end) & (walk.jumps < jnp.inf)
 
     def jump_within(cell: Interval, found: Enclosure) -> Array:
         # The enclosure holds both branches. The function's own values at the two floats might not,
@@ -79,18 +80,21 @@ def total_jumps(
 
     def step(walk: _Walk) -> _Walk:
         """A stride with no switch is taken, and the next is twice as long. Any other is halved."""
-        place, stop = walk.place, walk.stop
-        cell = Interval(floats.from_ordinal(place), floats.from_ordinal(stop))
+        position, stop = walk.position, walk.stop
+        cell = Interval(floats.from_ordinal(position), floats.from_ordinal(stop))
         found, switches = enclose(function, cell, data, True, rounds_outwards=False)
         assert switches is not None
-        is_seam = switches & (stop == place + 1) & is_open(walk)
-        moves, middle = (is_seam | ~switches) & is_open(walk), floats.ordinal_midpoint(place, stop)
+        is_seam = switches & (stop == position + 1) & is_open(walk)
+        moves, middle = (
+            (is_seam | ~switches) & is_open(walk),
+            floats.ordinal_midpoint(position, stop),
+        )
         # A stride may be too long for an integer, so it is compared with the rest by halves.
-        is_last = is_seam | (middle - place >= (floats.ordinal_midpoint(stop, end) - stop) // 2)
-        further = jnp.where(is_last, end, stop + 2 * (stop - place))
+        is_last = is_seam | (middle - position >= (floats.ordinal_midpoint(stop, end) - stop) // 2)
+        further = jnp.where(is_last, end, stop + 2 * (stop - position))
         return _Walk(
-            jnp.where(moves, stop, place),
-            jnp.where(moves, jnp.minimum(further, end), jnp.maximum(middle, place + 1)),
+            jnp.where(moves, stop, position),
+            jnp.where(moves, jnp.minimum(further, end), jnp.maximum(middle, position + 1)),
             walk.jumps + jnp.where(is_seam, jump_within(cell, found), 0),
             walk.steps + 1,
         )
@@ -121,9 +125,9 @@ def first_jump(
             jnp.where(is_wide(ends) & is_inside, middle, ends.high),
         )
 
-    places = Interval(*map(floats.to_ordinal, cells))
-    places = while_loop(lambda ends: is_wide(ends).any(), halve, places)
-    left, right = map(floats.from_ordinal, places)
+    ordinals = Interval(*map(floats.to_ordinal, cells))
+    ordinals = while_loop(lambda ends: is_wide(ends).any(), halve, ordinals)
+    left, right = map(floats.from_ordinal, ordinals)
     at_left, at_right = function(left, *data), function(right, *data)
     rounding = jnp.finfo(left.dtype).eps ** 0.5 * jnp.minimum(jnp.abs(at_left), jnp.abs(at_right))
     is_jump = matters & (jnp.abs(at_right - at_left) > rounding)

@@ -14,8 +14,8 @@ from isojax._src.core.numerics.loops import as_int, for_loop, while_loop
 from isojax._src.core.orders.order import Graph
 from isojax._src.core.orders.traversal import blocks
 
-# Most fits need under twenty cuts at pooled values. After this many, plain halving takes over,
-# which bounds the worst case.
+# Cuts at pooled values usually end far sooner than halving does, but nothing guarantees it. After
+# this many, plain halving takes over, which bounds the worst case.
 _GUIDED_CUTS = 32
 
 
@@ -69,7 +69,7 @@ def _pooled_value(
 
     That value is found by `rounds` halvings, so with no rounds it is the middle of the bracket. A
     cut there either splits the block or confirms its value, and so does the work of many halvings.
-    That takes a third of the time where cuts are made on the host.
+    That pays where cuts are made on the host, as a cut then costs far more than a halving.
     """
     label = blocks(graph, brackets.low)
     from_outside = 0 if kink is None else kink.pull(graph, brackets.low)

@@ -1,8 +1,8 @@
 """Sets of small integers, in which the next member is found in a few steps.
 
-A set is a tree of 32-bit words, stored as a heap in one column of an array. With room for `size`
-members, member m is bit `size + m` of the column. Bit w is set exactly if word w is not empty, so a
-search skips 32 empty words by looking at one.
+A set is a tree of 32-bit words, stored as a heap in one column of an array. With a capacity of
+`size` members, member m is bit `size + m` of the column. Bit w is set exactly if word w is not
+empty, so a search skips 32 empty words by looking at one.
 """
 
 import functools
@@ -17,6 +17,8 @@ from isojax._src.core.numerics.loops import as_int, get, put, while_loop
 
 
 class _BitUpdate(NamedTuple):
+    """The tree, and the next bit to write in each set on the way up to the root."""
+
     tree: Array
     bit: Array
     flags: Array
@@ -70,10 +72,10 @@ def following(tree: Array, sets: Array | int, start: Array, last: Array, stride:
         return jnp.where(is_up, search.bit << shift, ((search.bit + 1) << shift) - 1) - _size(tree)
 
     def look(search: _MemberSearch) -> _MemberSearch:
-        word, place = search.bit >> 5, search.bit & 31
+        word, position = search.bit >> 5, search.bit & 31
         chosen = [bits & -((sets >> column) & 1) for column, bits in enumerate(get(tree, word))]
         ahead = functools.reduce(operator.or_, chosen)
-        ahead &= jnp.where(is_up, -1 << place, (2 << place) - 1)
+        ahead &= jnp.where(is_up, -1 << position, (2 << position) - 1)
         found = 32 * word + 31 - lax.clz(jnp.where(is_up, ahead & -ahead, ahead))
         below = jnp.where(search.shift > 0, 32 * found + 31 - 31 * as_int(is_up), found)
         # An empty word sends the search one level up the tree, and any other one level down.

@@ -80,7 +80,7 @@ class CrossingSweep(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The long arrays, which every round uses again. A sweep overwrites only what it needs."""
+    """Long buffers that all the rounds use, so that no round has to allocate or clear them."""
 
     log: Array
     crossings: Array
@@ -181,7 +181,7 @@ def _trace_back(paths: tuple[Array, Array], bands: Bands, log: Array) -> tuple[A
 
 
 def minimizers(sweep: CrossingSweep, bands: Bands, memory: Memory) -> tuple[Array, Memory]:
-    """Each table's least minimizer: as places among the levels, and as crossings in the memory."""
+    """Each table's least minimizer: as indices of flattened levels, and as crossings in `memory`."""
     top = get(bands.stop, bands.number - 1)
     entry = lax.broadcasted_iota(jnp.int32, sweep.net_slopes.shape, 0)
     levels = jnp.where(entry < top, 0, (PARTS + 1) * bands.number)

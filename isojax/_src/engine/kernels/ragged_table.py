@@ -32,11 +32,11 @@ from isojax._src.core.numerics.loops import (
 def _offsets(first: Array, last: Array) -> Array:
     """The offsets of packed rows, from a running sum of their lengths."""
 
-    def place(used: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def append(used: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         first, last = row
         return used + (last - first + 1), used - first
 
-    return scan(place, jnp.zeros((), first.dtype), (first, last))[1]
+    return scan(append, jnp.zeros((), first.dtype), (first, last))[1]
 
 
 def packed(first: Array, last: Array) -> Ranges:
@@ -61,10 +61,10 @@ TILE = 16
 
 
 class Chunk(NamedTuple):
-    """Consecutive places of a packed table, along the last axis of each array.
+    """Consecutive positions of a packed table, along the last axis of each array.
 
     Attributes:
-      row: The row of each place, or -1 for a place before or after the table.
+      row: The row of each position, or -1 for a position before or after the table.
       column: Its column.
       of_row: What belongs to that row.
       of_column: What belongs to that column.
@@ -84,7 +84,7 @@ class _Copying(NamedTuple):
 
 @functools.partial(fused, in_place=0)
 def _load(chunk: Chunk, table: tuple[Ranges, Array, Any, Any], row: Array, start: Array) -> Chunk:
-    """Overwrites a chunk with the places from `start` on, the first of which is in this row."""
+    """Overwrites a chunk with the positions from `start` on, the first of which is in `row`."""
     rows, num_rows, by_row, by_column = table
 
     def repeated(value: Array) -> Array:
@@ -105,10 +105,10 @@ def _load(chunk: Chunk, table: tuple[Ranges, Array, Any, Any], row: Array, start
         row = state.row + as_int(left <= TILE)
         return _Copying(chunk, row, state.filled + jnp.minimum(left, TILE))
 
-    def has_room(state: _Copying) -> Array:
+    def has_space(state: _Copying) -> Array:
         return (state.row < num_rows) & (state.filled <= len(chunk.row) - TILE)
 
-    return while_loop(has_room, copy, _Copying(chunk, row, jnp.maximum(-start, 0))).chunk
+    return while_loop(has_space, copy, _Copying(chunk, row, jnp.maximum(-start, 0))).chunk
 
 
 class _AtChunk(NamedTuple):
@@ -127,7 +127,7 @@ def each_chunk(
     size: int,
     margins: tuple[int, int] = (0, 0),
 ) -> _T:
-    """Calls `visit(state, chunk, begin)` for `begin` = 0, `size`, ..., until past the last place.
+    """Calls `visit(state, chunk, begin)` for `begin` = 0, `size`, ..., until past the table's end.
 
     Args:
       visit: Gives the next state.
@@ -136,8 +136,8 @@ def each_chunk(
       num_rows: How many of the rows are in use.
       by_row: A pytree of arrays, each with a number or a vector for each row.
       by_column: A pytree of vectors, each with a number for each column and `TILE` to spare.
-      size: The number of places, from `begin` on, that are the chunk's own.
-      margins: How many places before those, and how many after them, the chunk also holds.
+      size: The number of positions, from `begin` on, that are the chunk's own.
+      margins: How many positions before those, and how many after them, the chunk also holds.
     """
     length, num_rows = size + sum(margins), as_int(num_rows)
     last_row = rows.of(num_rows - 1)
@@ -148,8 +148,8 @@ def each_chunk(
         # The buffer reaches past its chunk, so it shows the row in which the next chunk starts.
         buffer = _load(at.buffer, (rows, num_rows, by_row, by_column), at.buffer.row[size], start)
         chunk = jax.tree.map(lambda part: part[..., :length], buffer)
-        place = start + indices(length)
-        chunk = chunk._replace(row=jnp.where((place >= 0) & (place < stop), chunk.row, -1))
+        position = start + indices(length)
+        chunk = chunk._replace(row=jnp.where((position >= 0) & (position < stop), chunk.row, -1))
         return _AtChunk(visit(at.state, chunk, at.begin), buffer, at.begin + size)
 
     empty = jax.tree.map(

@@ -51,13 +51,13 @@ from isojax._src.core.orders.traversal import link
 from isojax._src.engine.kernels import bit_tree
 
 
-class Places(NamedTuple):
-    """Where the slopes go.
+class SlopeLayout(NamedTuple):
+    """Tells the sweep where each node's slopes lie, as they arrive and among the net slopes.
 
     Attributes:
       graph: A chain or a forest.
-      windows: Each node's levels, and their places among the net slopes. Nodes of one light depth
-        whose windows overlap agree on those places.
+      windows: Each node's levels, and their indices among the net slopes. Nodes of one light depth
+        whose windows overlap agree on those indices.
       rows: The levels at which each row has slopes, packed as they arrive, in the walk's sequence.
       step: The step of the walk to which each row belongs, or None if row i belongs to step i.
     """
@@ -96,20 +96,20 @@ def trace_back(graph: Graph, windows: Ranges, log: Array, lengths: Array) -> Tab
 
         def fall(lines: Array, state: tuple[Tables, Array]) -> tuple[Tables, Array]:
             # A line holds from its own cell up to that of the next line.
-            (places, end), line = state, get(log, stop - 1 - lines)
+            (positions, end), line = state, get(log, stop - 1 - lines)
             cell = line >> TABLES
             return tuple(
-                jnp.where(((line >> table) & 1 == 1) & (cell < place) & (place <= end), cell, place)
-                for table, place in enumerate(places)
+                jnp.where(((line >> table) & 1 == 1) & (cell < index) & (index <= end), cell, index)
+                for table, index in enumerate(positions)
             ), cell
 
         starts = (jnp.where(binds, jnp.clip(level, own.first, own.last), free) for level in given)
-        places = tuple(stride * (own.offset + level) for level in starts)
+        positions = tuple(stride * (own.offset + level) for level in starts)
         lines, end = stop - get(lengths, step), stride * (own.offset + free)
-        places, _ = for_loop(0, lines, fall, (places, end))
+        positions, _ = for_loop(0, lines, fall, (positions, end))
         levels = tuple(
-            put(old, node, stride * place - own.offset)
-            for old, place in zip(levels, places, strict=True)
+            put(old, node, stride * index - own.offset)
+            for old, index in zip(levels, positions, strict=True)
         )
         return levels, tuple(get(level, link(graph, step - 1)[1]) for level in levels)
 
@@ -250,7 +250,7 @@ def _hand_over(
     start = own.offset + jnp.maximum(own.first, other.first)
     stop = jnp.where(node == parent, start, own.offset + jnp.minimum(own.last, other.last))
     distance = jnp.where(start < stop, (other.offset - own.offset) // BLOCK, 0)
-    # A node and its largest child keep their slopes in the same places. If both are swept in the
+    # A node and its largest child keep their slopes at the same indices. If both are swept in the
     # same direction, the child's message can stay there, and their shared blocks are skipped.
     turns = stride_of(graph, node, parent) != stride_of(graph, parent, get(graph.parent, parent))
     rests, last = (distance == 0) & ~turns, (own.offset + own.last) // BLOCK
@@ -277,24 +277,24 @@ def _hand_over(
     return while_loop(lambda state: state.block <= last, visit, _AtBlock(sweep, block)).sweep
 
 
-def _close(places: Places, step: Array, sweep: SlopeSweep) -> SlopeSweep:
+def _close(layout: SlopeLayout, step: Array, sweep: SlopeSweep) -> SlopeSweep:
     """Turns a node's net slopes into its message, and notes where its lines of the log end."""
-    graph, (node, parent) = places.graph, link(places.graph, step)
-    first, last, offset = places.windows.of(node)
+    graph, (node, parent) = layout.graph, link(layout.graph, step)
+    first, last, offset = layout.windows.of(node)
     sweep = _sweep_blocks(sweep, offset + first, offset + last, stride_of(graph, node, parent))
     # On a chain nothing need be dropped, as no later window reaches below the start of an earlier
     # one.
     if graph.kind != "chain":
-        sweep = _hand_over(sweep, graph, places.windows, node, parent)
+        sweep = _hand_over(sweep, graph, layout.windows, node, parent)
     excesses, has_excess = jax.tree.map(jnp.zeros_like, (sweep.excesses, sweep.has_excess))
     lengths = put(sweep.lengths, step + 1, sweep.length)
     return sweep._replace(excesses=excesses, has_excess=has_excess, lengths=lengths)
 
 
-def _add_row(places: Places, slopes: Tables, piece: _Piece, sweep: SlopeSweep) -> SlopeSweep:
+def _add_row(layout: SlopeLayout, slopes: Tables, piece: _Piece, sweep: SlopeSweep) -> SlopeSweep:
     """Adds a row to the net slopes, and closes the nodes that come before the next row's node."""
-    step = places.step_of(sweep.row)
-    offset = get(places.windows.offset, link(places.graph, step)[0])
+    step = layout.step_of(sweep.row)
+    offset = get(layout.windows.offset, link(layout.graph, step)[0])
     start, stop = offset + piece.start, offset + piece.stop
 
     def add(block: Array, sweep: SlopeSweep) -> SlopeSweep:
@@ -303,30 +303,30 @@ def _add_row(places: Places, slopes: Tables, piece: _Piece, sweep: SlopeSweep) -
         return _add_block(sweep, block, tuple(jnp.where(is_own, tile, 0) for tile in tiles))
 
     sweep = for_loop(*_blocks(start, stop), add, sweep)
-    following = jnp.where(piece.is_last, places.step_of(sweep.row + 1), step)
-    return for_loop(step, following, functools.partial(_close, places), sweep)
+    following = jnp.where(piece.is_last, layout.step_of(sweep.row + 1), step)
+    return for_loop(step, following, functools.partial(_close, layout), sweep)
 
 
 @functools.partial(fused, in_place=0)
-def _add_chunk(sweep: SlopeSweep, places: Places, padded: Tables, begin: Array) -> SlopeSweep:
+def _add_chunk(sweep: SlopeSweep, layout: SlopeLayout, padded: Tables, begin: Array) -> SlopeSweep:
     """Adds each row that lies in the chunk. Its slopes have a block of padding on each side."""
-    count, end = len(places.rows.first), begin + len(padded[0]) - 2 * BLOCK
+    count, end = len(layout.rows.first), begin + len(padded[0]) - 2 * BLOCK
 
     def visit(state: tuple[SlopeSweep, Array]) -> tuple[SlopeSweep, Array]:
         sweep, _ = state
-        first, last, offset = places.rows.of(sweep.row)
+        first, last, offset = layout.rows.of(sweep.row)
         ends = jnp.maximum(first, begin - offset), jnp.minimum(last, end - offset)
         piece = _Piece(*ends, offset - begin + BLOCK, offset + last < end)
         row = sweep.row + as_int(piece.is_last)
-        sweep = _add_row(places, padded, piece, sweep)._replace(row=row)
+        sweep = _add_row(layout, padded, piece, sweep)._replace(row=row)
         return sweep, piece.is_last & (row < count)
 
     return while_loop(lambda state: state[-1], visit, (sweep, sweep.row < count))[0]
 
 
-def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> SlopeSweep:
-    """The memory for net slopes at this many places, and for a log of this many lines."""
-    net_slope, zero = jnp.zeros(places + 2 * BLOCK, dtype), jnp.int32(0)
+def empty(graph: Graph, capacity: int, lines: int, dtype: DTypeLike) -> SlopeSweep:
+    """The memory for net slopes of this many cells, and for a log of this many lines."""
+    net_slope, zero = jnp.zeros(capacity + 2 * BLOCK, dtype), jnp.int32(0)
     log, lengths = jnp.zeros(lines, jnp.int32), jnp.zeros(graph.size + 1, jnp.int32)
     marks = bit_tree.empty(len(net_slope) // BLOCK, TABLES + 1)
     excesses = (jnp.zeros((), dtype),) * TABLES
@@ -334,7 +334,7 @@ def empty(graph: Graph, places: int, lines: int, dtype: DTypeLike) -> SlopeSweep
 
 
 def restart(sweep: SlopeSweep, graph: Graph, last: Array) -> SlopeSweep:
-    """Makes the memory ready for a round whose windows end at the places `last`.
+    """Makes the memory ready for a round whose windows end at the indices `last`.
 
     Only a chain needs clearing, as the roots of a forest drop their messages.
     """
@@ -344,18 +344,18 @@ def restart(sweep: SlopeSweep, graph: Graph, last: Array) -> SlopeSweep:
     return sweep._replace(length=jnp.int32(0), row=jnp.int32(0))
 
 
-def advance(sweep: SlopeSweep, places: Places, slopes: Tables, begin: Array) -> SlopeSweep:
-    """Takes in the next chunk of slopes, whose first place among the packed rows is `begin`.
+def advance(sweep: SlopeSweep, layout: SlopeLayout, slopes: Tables, begin: Array) -> SlopeSweep:
+    """Takes in the next chunk of slopes, whose first index among the packed rows is `begin`.
 
-    The chunks must go on until one reaches past the last row. The places of different light depths
+    The chunks must go on until one reaches past the last row. The offsets of different light depths
     must be a whole number of blocks apart.
     """
     chex.assert_equal_shape(slopes)
     padded = tuple(jnp.pad(table, BLOCK) for table in slopes)
-    return _add_chunk(sweep, places._replace(graph=places.graph.walk()), padded, begin)
+    return _add_chunk(sweep, layout._replace(graph=layout.graph.walk()), padded, begin)
 
 
-def minimizers(sweep: SlopeSweep, places: Places) -> tuple[Tables, Array]:
+def minimizers(sweep: SlopeSweep, layout: SlopeLayout) -> tuple[Tables, Array]:
     """Each node's level in a minimizer of each table, and whether the log was long enough."""
-    levels = trace_back(places.graph.walk(), places.windows, sweep.log, sweep.lengths)
+    levels = trace_back(layout.graph.walk(), layout.windows, sweep.log, sweep.lengths)
     return levels, sweep.length < len(sweep.log)

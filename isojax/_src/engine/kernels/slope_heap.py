@@ -74,7 +74,7 @@ class _Line(NamedTuple):
         return _Line(self.at(anchor) + other.at(anchor), rate, anchor, rising)
 
     def root(self, low: Array, high: Array) -> Array:
-        """Where it reaches zero between the two, or else `high`."""
+        """Where the line reaches zero between `low` and `high`, or else `high`."""
         if self.rate is None:
             return high
         found = self.anchor - self.height / self.rate
@@ -82,9 +82,9 @@ class _Line(NamedTuple):
 
 
 class _Knots(NamedTuple):
-    """Places, and what is added to the slope on the way down past each."""
+    """The positions of knots, and what is added to the slope on the way down past each."""
 
-    place: Array
+    position: Array
     change: Any
 
     def at(self, index: Array) -> "_Knots":
@@ -94,12 +94,12 @@ class _Knots(NamedTuple):
         return jax.tree.map(lambda array, value: put(array, index, value), self, knot)
 
 
-def _with_room(heap: _Knots, hole: Array, place: Array) -> tuple[_Knots, Array]:
-    """Moves a hole up to where a knot at this place belongs. The parent of knot k is k // 2."""
+def _sifted_up(heap: _Knots, hole: Array, position: Array) -> tuple[_Knots, Array]:
+    """Moves a hole up to where a knot at this position belongs. The parent of knot k is k // 2."""
 
     def rises(state: tuple[_Knots, Array]) -> Array:
         heap, hole = state
-        return get(heap.place, hole >> 1) < place
+        return get(heap.position, hole >> 1) < position
 
     def rise(state: tuple[_Knots, Array]) -> tuple[_Knots, Array]:
         heap, hole = state
@@ -113,11 +113,11 @@ def _popped(heap: _Knots, size: Array) -> _Knots:
 
     def sink(state: tuple[_Knots, Array]) -> tuple[_Knots, Array]:
         heap, hole = state
-        child = 2 * hole + as_int(get(heap.place, 2 * hole + 1) > get(heap.place, 2 * hole))
+        child = 2 * hole + as_int(get(heap.position, 2 * hole + 1) > get(heap.position, 2 * hole))
         return heap.with_knot(hole, heap.at(child)), child
 
     heap, hole = while_loop(lambda state: 2 * state[1] < size, sink, (heap, as_int(1)))
-    heap, hole = _with_room(heap, hole, get(heap.place, size))
+    heap, hole = _sifted_up(heap, hole, get(heap.position, size))
     return heap.with_knot(hole, heap.at(size))
 
 
@@ -141,7 +141,7 @@ class _RootDescent(NamedTuple):
     """The slope is not negative from `root` on, and is `line` from there down to the next knot.
 
     Attributes:
-      heap: The entries' knots below the root, from 1 on, with their numbers in place of changes.
+      heap: The entries' knots below the root, from 1 on, with their numbers in position of changes.
       size: How many it holds.
       depth: How many old roots are on their stack, from 1 on.
       root: Where the descent has come to.
@@ -166,27 +166,27 @@ def _descended(entries: _Entries, stack: _Knots, state: _RootDescent, is_due: An
 
     def with_tops(state: _RootDescent) -> tuple[_RootDescent, _Knots]:
         top = state.heap.at(as_int(1))
-        return state, top._replace(place=jnp.where(state.size > 0, top.place, -jnp.inf))
+        return state, top._replace(position=jnp.where(state.size > 0, top.position, -jnp.inf))
 
-    def next_place(state: _RootDescent, top: _Knots) -> Array:
-        return greater(top.place, get(stack.place, state.depth))
+    def next_position(state: _RootDescent, top: _Knots) -> Array:
+        return greater(top.position, get(stack.position, state.depth))
 
     def goes_on(carry: tuple[_RootDescent, _Knots]) -> Array:
-        place = next_place(*carry)
-        return is_due & (place > -jnp.inf) & (carry[0].line.at(place) >= 0)
+        position = next_position(*carry)
+        return is_due & (position > -jnp.inf) & (carry[0].line.at(position) >= 0)
 
     def descend(carry: tuple[_RootDescent, _Knots]) -> tuple[_RootDescent, _Knots]:
         (heap, size, depth, root, line, saved), top = carry
         old, own = stack.at(depth), entries.knots.at(top.change)
-        is_old = old.place >= top.place
-        place, change = jax.tree.map(functools.partial(jnp.where, is_old), old, own)
-        saved = None if saved is None else saved + _area(line, place, root)
+        is_old = old.position >= top.position
+        position, change = jax.tree.map(functools.partial(jnp.where, is_old), old, own)
+        saved = None if saved is None else saved + _area(line, position, root)
         heap = _popped(heap, jnp.where(is_old, 1, size))
         sizes = (size - as_int(~is_old), depth - as_int(is_old))
-        return with_tops(_RootDescent(heap, *sizes, place, line.plus(change), saved))
+        return with_tops(_RootDescent(heap, *sizes, position, line.plus(change), saved))
 
     state, top = while_loop(goes_on, descend, with_tops(state))
-    root = jnp.where(is_due, state.line.root(next_place(state, top), state.root), state.root)
+    root = jnp.where(is_due, state.line.root(next_position(state, top), state.root), state.root)
     saved = None if state.saved is None else state.saved + _area(state.line, root, state.root)
     return state._replace(root=root, saved=saved)
 
@@ -202,11 +202,11 @@ def _step(
     root = greater(root, start)
     line = jax.tree.map(lambda part: jnp.where(is_higher, 0, part), line)
     own = jax.tree.map(lambda array: get(array, entry), entries.lowest)
-    for offset in range(0, len(entries.knots.place), len(entries.start)):
-        place, change = entries.knots.at(entry + offset)
-        is_below = place < root
-        heap, hole = _with_room(heap, size + 1, jnp.where(is_below, place, -jnp.inf))
-        heap, size = heap.with_knot(hole, _Knots(place, entry + offset)), size + as_int(is_below)
+    for offset in range(0, len(entries.knots.position), len(entries.start)):
+        position, change = entries.knots.at(entry + offset)
+        is_below = position < root
+        heap, hole = _sifted_up(heap, size + 1, jnp.where(is_below, position, -jnp.inf))
+        heap, size = heap.with_knot(hole, _Knots(position, entry + offset)), size + as_int(is_below)
         own = jax.tree.map(functools.partial(jnp.where, is_below), _minus(own, change), own)
     state = _RootDescent(
         heap, size, depth, root, line.plus(own), jax.tree.map(jnp.zeros_like, saved)
@@ -222,9 +222,9 @@ def _minus(line: _Line, other: _Line) -> _Line:
 
 def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
     count, zero = len(entries.start), jnp.zeros_like(entries.start, shape=())
-    line, room = jax.tree.map(lambda _: zero, entries.lowest), len(entries.knots.place) + 2
-    # The places at 0 are sentinels, which end every search.
-    heap = _Knots(jnp.full(room, zero + jnp.inf), jnp.zeros(room, jnp.int32))
+    line, capacity = jax.tree.map(lambda _: zero, entries.lowest), len(entries.knots.position) + 2
+    # The knots at index 0 are sentinels, which end every search.
+    heap = _Knots(jnp.full(capacity, zero + jnp.inf), jnp.zeros(capacity, jnp.int32))
     stack = jax.tree.map(lambda value: jnp.full(count + 2, value), _Knots(zero - jnp.inf, line))
 
     def step(
@@ -241,9 +241,9 @@ def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
 
 
 def _sum_rounded_up(y: Array, knot: Any) -> Array:
-    """A knot's place. Were it rounded down, a descent could stop just above a flat stretch."""
-    place = y + knot
-    return jnp.where(place - y < knot, jnp.nextafter(place, jnp.inf), place)
+    """A knot's position. Rounded down, it could stop a descent just above a flat stretch."""
+    position = y + knot
+    return jnp.where(position - y < knot, jnp.nextafter(position, jnp.inf), position)
 
 
 def _entries(y: Array, weights: Array, pieces: Pieces, owner: Array | None) -> _Entries:

@@ -69,9 +69,9 @@ class _Blocks(NamedTuple):
     stop: Array
     tail: _Sums
 
-    def with_top(self, place: Array, sums: _Sums, value: Array, last: Array) -> "_Blocks":
-        arrays = self.sums.with_entry(place, sums), put(self.value, place, value)
-        return _Blocks(*arrays, put(self.last, place, last), self.head, place + 1, self.tail)
+    def with_top(self, index: Array, sums: _Sums, value: Array, last: Array) -> "_Blocks":
+        arrays = self.sums.with_entry(index, sums), put(self.value, index, value)
+        return _Blocks(*arrays, put(self.last, index, last), self.head, index + 1, self.tail)
 
 
 class _Queue(NamedTuple):
@@ -115,22 +115,22 @@ def _added(
     """The blocks of one side with one more entry, which is pooled with those that it violates."""
     own, after = chain.sums.at(entry), chain.force(side, entry)
 
-    def candidate(place: Array, sums: _Sums) -> tuple[Array, _Sums, Array]:
-        before = chain.force(side, get(blocks.last, place - 1))
-        before = jnp.where(place > blocks.head, before, first_force)
-        return place, sums, _value(side, sums, before, after)
+    def candidate(index: Array, sums: _Sums) -> tuple[Array, _Sums, Array]:
+        before = chain.force(side, get(blocks.last, index - 1))
+        before = jnp.where(index > blocks.head, before, first_force)
+        return index, sums, _value(side, sums, before, after)
 
     def violates(state: tuple[Array, _Sums, Array]) -> Array:
-        place, _, value = state
-        return (place > blocks.head) & (side * get(blocks.value, place - 1) >= side * value)
+        index, _, value = state
+        return (index > blocks.head) & (side * get(blocks.value, index - 1) >= side * value)
 
     def pool(state: tuple[Array, _Sums, Array]) -> tuple[Array, _Sums, Array]:
-        place, sums, _ = state
-        return candidate(place - 1, sums.plus(blocks.sums.at(place - 1)))
+        index, sums, _ = state
+        return candidate(index - 1, sums.plus(blocks.sums.at(index - 1)))
 
-    place, sums, value = while_loop(violates, pool, candidate(blocks.stop, own))
-    tail = blocks.tail.plus(own).unless(place == blocks.head)
-    return blocks.with_top(place, sums, value, entry)._replace(tail=tail)
+    index, sums, value = while_loop(violates, pool, candidate(blocks.stop, own))
+    tail = blocks.tail.plus(own).unless(index == blocks.head)
+    return blocks.with_top(index, sums, value, entry)._replace(tail=tail)
 
 
 def _tail_value(chain: _KinkedChain, side: int, blocks: _Blocks, entry: Array) -> Array:
@@ -205,11 +205,11 @@ def _blocks(chain: _KinkedChain) -> _Settled:
         state = _TautStringState(rising, falling, queue._replace(rest=rest), settled)
         return stop, _settle(chain, -1, stop - 1, _settle(chain, 1, stop - 1, state))
 
-    zeros, places = jnp.zeros_like(chain.rise), jnp.zeros_like(chain.rise, jnp.int32)
+    zeros, integers = jnp.zeros_like(chain.rise), jnp.zeros_like(chain.rise, jnp.int32)
     nothing = _Sums(zeros[0], zeros[0])
-    empty = _Blocks(_Sums(zeros, zeros), zeros, places, zero, zero, nothing)
+    empty = _Blocks(_Sums(zeros, zeros), zeros, integers, zero, zero, nothing)
     queue = _Queue(empty.sums, zero, nothing)
-    settled = _Settled(places, zeros, zeros, zero, zeros[0])
+    settled = _Settled(integers, zeros, zeros, zero, zeros[0])
     first = zero, _TautStringState(empty, empty, queue, settled)
     _, (rising, _, _, settled) = while_loop(lambda carry: carry[0] < size, add_and_settle, first)
     # No force acts after the last entry, so the two sides now agree, and what is left is one block.

@@ -24,8 +24,8 @@ _Builder = TypeVar("_Builder", bound=Callable[..., Any])
 LossFunction = Callable[..., Array]
 # The public builders, by the names that the estimator takes.
 BUILDERS: dict[str, Callable[..., Any]] = {}
-# A cell is at the bottom of a loss if the loss there is under this many dips. For a parabola, that
-# takes in the cells within two of its least point.
+# `is_too_coarse` takes a cell to be at the bottom of a loss if the loss there is under this many
+# times the cell's dip. For a parabola, that takes in the cells within two of its least point.
 _BOTTOM = 8
 
 

@@ -130,11 +130,11 @@ def estimated(loss: Callable[[Array], Array], x: Array, y: Array, values: Array)
     """
     (a, b), (left, right), (target, _) = ([end[None] for end in ends(v)] for v in (x, values, y))
     probes = jnp.concatenate([a + (b - a) / 8, jnp.clip(target, a, b), b - (b - a) / 8])
-    share = (probes - a) / (b - a)
-    below = left + share * (right - left) - loss(probes)
+    fraction = (probes - a) / (b - a)
+    below = left + fraction * (right - left) - loss(probes)
     # Close to an end, the rounding of the values would pass for a steep slope.
-    usable = (share > 0.01) & (share < 0.99) & jnp.isfinite(below)
-    tilts = (jnp.where(usable, below / part, 0) for part in (1 - share, share))
+    usable = (fraction > 0.01) & (fraction < 0.99) & jnp.isfinite(below)
+    tilts = (jnp.where(usable, below / part, 0) for part in (1 - fraction, fraction))
     up, down = (2 * tilt.max(axis=0, initial=0) for tilt in tilts)
     # Beside a forbidden level, keep the cell in the window and leave it to the final bisection.
     rise, barrier = steps(values), jnp.maximum(*ends(values)) >= floats.ceiling(x.dtype)

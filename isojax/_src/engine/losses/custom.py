@@ -24,7 +24,8 @@ from isojax._src.engine.losses import chord_bounds
 from isojax._src.engine.losses.base import Loss, LossFunction, SearchRange
 from isojax._src.engine.losses.chord_bounds import Cells, Chords, ends
 
-# How far beyond the data an end of the search may be put, as a share of their range.
+# How far beyond the data an end of the search may be put, as a fraction of their range. The nearest
+# point beyond which no loss falls is used.
 _MARGINS = 0.0, 2.0**-10, 1.0
 
 

@@ -60,7 +60,10 @@ class Residual(Loss):
 
 
 def safe_length(scale: ArrayLike, y: Array, low: Array, high: Array) -> Array:
-    """The power of two that brings the range, or a lesser scale, as near 1 as leaves sums room."""
+    """The power of two by which to multiply all lengths, so that no loss under- or overflows.
+
+    It brings the range, or a lesser scale, as near 1 as it can while leaving headroom for sums.
+    """
     # Bounds beyond all the targets leave a range of one point, which says nothing of the losses.
     size = jnp.where(low < high, high / 2 - low / 2, jnp.abs(y / 2 - low / 2).max())
     size = jnp.minimum(size, scale)

@@ -18,9 +18,10 @@ from isojax._src.core.numerics.transforms import pytree
 from isojax._src.core.orders.order import Graph, Order
 from isojax._src.engine.penalties.base import Penalty
 
-# The function may be off by this many units of rounding, in its result and in each argument.
+# The test of submodularity allows the function to be off by this many units of rounding, in its
+# result and in each argument.
 _ROUNDING_UNITS = 4
-# The check of this many costs takes about a gigabyte.
+# The most pairs of levels, which keeps the test of submodularity within about a gigabyte.
 _MAX_PAIRS = 2**24
 
 

@@ -97,7 +97,10 @@ def _mended(order: Order, params: Array, update: Array, bounds: checks.Bounds) -
 
 @sequential
 def _feasible(order: Order, params: Array, update: Array, bounds: checks.Bounds) -> Array:
-    """`params + (goal - params)` can miss `goal` by rounding, and so break a tie the wrong way."""
+    """Mends an update whose rounded sum with `params` would break the order or the bounds.
+
+    `params + (goal - params)` can miss `goal` by rounding, and so break a tie the wrong way.
+    """
     graph, owner = graph_of(order), owner_of(order)
     landing = arrange(order, _landing(params, update))
     by_node = landing if owner is None else jax.ops.segment_max(landing, owner, graph.size)
@@ -105,8 +108,8 @@ def _feasible(order: Order, params: Array, update: Array, bounds: checks.Bounds)
 
     def mend(update: Array) -> Array:
         mended = _mended(order, arrange(order, params), arrange(order, update), bounds)
-        place = arrange(order, indices(update.size).reshape(update.shape))
-        return update.ravel().at[place].set(mended).reshape(update.shape)
+        index = arrange(order, indices(update.size).reshape(update.shape))
+        return update.ravel().at[index].set(mended).reshape(update.shape)
 
     return only_if((landing != needed).any(), mend, update)
 

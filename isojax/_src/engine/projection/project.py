@@ -80,8 +80,8 @@ def nearest(graph: Graph, owner: Array | None, y: Array, weights: Any, bounds: B
     weights = jnp.ones_like(y) if weights is None else weights * floats.inverse_unit(weights.max())
     x = _bisect(graph, owner, y, weights, bounds)
     label = blocks(graph, x)
-    share, _ = shares(weights, at_entries(label, owner), graph.size)
-    mean = jax.ops.segment_sum(share * y, at_entries(label, owner), graph.size)[label]
+    fraction, _ = shares(weights, at_entries(label, owner), graph.size)
+    mean = jax.ops.segment_sum(fraction * y, at_entries(label, owner), graph.size)[label]
     rests, bound = pinned(label, x, bounds, mean < x)
     follows = jnp.where(rests, bound, mean)
     is_held = rests | (node_sum(weights, owner, graph.size) > 0)

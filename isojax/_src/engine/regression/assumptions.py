@@ -21,7 +21,7 @@ from isojax._src.core.numerics.transforms import stage
 from isojax._src.engine.losses.custom import CustomLoss
 from isojax._src.engine.regression.problem import Fit, Problem
 
-# How far beyond an end the values lie, in widths of the range.
+# A user's terms are tried at these distances beyond each end of the range, in widths of the range.
 _DISTANCES = 2.0 ** np.arange(-10, 6.1, 0.5)
 
 
@@ -71,6 +71,7 @@ def doubts_of(given: Problem, count: int = 1) -> Doubts:
 # Each entry's loss is tried on this many triples of points around its target, as many around its
 # fit, and as many across the range. Around a point, each triple is a quarter as wide as the last.
 _TRIPLES = 12
+# Multiples of the golden ratio, modulo 1, stagger the entries' triples evenly.
 _GOLDEN = (5**0.5 - 1) / 2
 
 

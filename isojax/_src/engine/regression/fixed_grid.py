@@ -95,8 +95,8 @@ def moving_with_grid(problem: Problem, x: Array) -> Array:
     """The fit `x`, with the derivative that it has while it stays on the same levels."""
     grid = _grid_of(problem)
     low, high = lax.stop_gradient(grid[:2])
-    share = jnp.where(low < high, (x / 2 - low / 2) / (high / 2 - low / 2), 0.5)
-    moved = (1 - share) * grid.low + share * grid.high
+    fraction = jnp.where(low < high, (x / 2 - low / 2) / (high / 2 - low / 2), 0.5)
+    moved = (1 - fraction) * grid.low + fraction * grid.high
     if grid.box is not None:
         moved = jnp.where((x == grid.box[0]) | (x == grid.box[1]), 0, moved)
     return x + (moved - lax.stop_gradient(moved))

@@ -1,7 +1,7 @@
 """Unimodal regression: the best of all the ways to join a rising fit to a falling one.
 
 One pass gives the least cost of every prefix, and one from the other end that of every suffix.
-Their sums show the best place for the peak (Stout, 2008).
+Their sums show the best position for the peak (Stout, 2008).
 """
 
 import dataclasses
@@ -98,7 +98,7 @@ def _pass_on_grid(problem: Problem, num_levels: int) -> _PrefixPass:
 
 
 def _running_total(values: Array) -> Array:
-    """The sums before each place. They are taken in pairs, so that a long one does not drift."""
+    """The sum before each index. Terms are added in pairs, so that a long sum does not drift."""
     return jnp.pad(lax.associative_scan(jnp.add, values), (1, 0))
 
 
@@ -137,19 +137,19 @@ def _tried(problem: Problem, passes: _PrefixPass, splits: _Splits, split: Array)
     A heavy entry's step is a small difference of large terms, whose rounding can hide what the
     light entries cost. The losses of a fit have no such differences.
     """
-    place = indices(len(problem.y))
+    index = indices(len(problem.y))
 
     def from_one_end(row: tuple[Array, Array, _PrefixPass]) -> tuple[Array, Array, Array]:
         is_flipped, count, (steps, _, root) = row
         assert root is not None
-        own, is_inside = _turned(problem, is_flipped), place < count
+        own, is_inside = _turned(problem, is_flipped), index < count
         own = own._replace(weights=jnp.where(is_inside, own.weights, 0))
         x = own.clip(running(jnp.minimum, jnp.where(is_inside, root, jnp.inf), reverse=True))
         cost, excess = _costs(own, x).sum(), convex.excess_of_floats(own, x)
         longer = cost - rounding(cost) + _running_total(jnp.where(is_inside, 0, steps))
         return cost, excess, jnp.where(indices(len(longer)) < count, -jnp.inf, longer)
 
-    counts = jnp.stack([split, len(place) - split])
+    counts = jnp.stack([split, len(index) - split])
     costs, excesses, least = lax.map(from_one_end, (jnp.array([False, True]), counts, passes))
     return _Splits(
         least=jnp.fmax(splits.least, least),
@@ -252,9 +252,9 @@ def unimodal_regression(
 ) -> Solution:
     """The values that rise and then fall, and minimize `sum(weights * loss(x, y))`.
 
-    The place of the peak is found exactly, in O(n log n), or on a grid in O(n · num_levels). It
+    The position of the peak is found exactly, in O(n log n), or on a grid in O(n · num_levels). It
     works under `jit` and `vmap`, and has the derivatives of `isotonic_regression`, with the peak
-    held in its place.
+    held fixed.
 
     Args:
       y: The observations, of shape (n,). One of zero weight may be NaN.

@@ -10,9 +10,9 @@ from isojax._src.engine.kernels.ragged_table import TILE
 
 # Counts of cells must fit 32 bits, even in a round that quadruples them.
 MAX_BUDGET = 2**29
-# The first windows, and their first split, must fit.
+# The least budget that a caller may set: the first windows, and their first split, must fit.
 LEAST_CELLS_PER_POINT = 16
-# The most levels, with a penalty, in one window.
+# The most levels in one window with a penalty, for which `edge_dp` needs a static width.
 MAX_PENALIZED_WIDTH = 2**15
 
 
@@ -37,8 +37,8 @@ class Budget(NamedTuple):
     counts_flat_cells: bool
 
 
-def _share(entries: int, each: int, *, least_in_all: int, most_each: int) -> int:
-    """So many for each entry. A small problem can afford more for each, up to a point."""
+def _allotment(entries: int, each: int, *, least_in_all: int, most_each: int) -> int:
+    """A limit of `each` for each entry, which a small problem may exceed up to `most_each`."""
     return min(max(each * entries, least_in_all), most_each * entries, MAX_BUDGET)
 
 
@@ -60,13 +60,13 @@ def for_streaming(graph: Graph, entries: int, max_cells: int | None) -> Budget:
     if max_cells is None:
         # If the range is wide and dirty, Cauchy's loss needs thousands of cells a point for one
         # round, and a bounded loss needs a few dozen levels around every target.
-        cells = _share(entries, 2**14, least_in_all=2**23, most_each=2**15)
-        table = _share(entries, 32, least_in_all=2**20, most_each=max(128, 2**16 // entries))
+        cells = _allotment(entries, 2**14, least_in_all=2**23, most_each=2**15)
+        table = _allotment(entries, 32, least_in_all=2**20, most_each=max(128, 2**16 // entries))
     else:
         cells, table = _within(entries, max_cells)
     # On a forest, the dynamic program holds a whole run at each light depth, within a gigabyte.
     run = min(table, 2**27 if graph.kind == "chain" else 2**25 // graph.height)
-    # This much work takes about as long as 300 fits on a grid of 1,000 levels.
+    # A hard problem should give up within the time of a few hundred fits on a fine grid.
     work = most_work(entries, 30_000, max_cells)
     return Budget(cells, table, run, table, work, counts_flat_cells=False)
 
@@ -76,10 +76,10 @@ def for_storing(entries: int, max_cells: int | None) -> Budget:
     if max_cells is None:
         # Memory takes time to touch, so a large problem gets less of it for each point.
         cells = min(
-            _share(entries, 1024, least_in_all=2**23, most_each=2**16),
-            _share(entries, 48, least_in_all=2**25, most_each=2**16),
+            _allotment(entries, 1024, least_in_all=2**23, most_each=2**16),
+            _allotment(entries, 48, least_in_all=2**25, most_each=2**16),
         )
-        table = min(cells // 2, _share(entries, 128, least_in_all=2**20, most_each=2**13))
+        table = min(cells // 2, _allotment(entries, 128, least_in_all=2**20, most_each=2**13))
     else:
         cells, table = _within(entries, max_cells)
     return Budget(cells, table, table, table, most_work(entries, 30_000, max_cells), True)

@@ -7,9 +7,9 @@ Each round takes three steps, whose proof is in `docs/certificate.md`:
    with the slopes tilted up and tilted down.
 3. Split the bands of cells whose dips matter.
 
-It is three times as fast as the general search, but does nothing special about tied optima, a range
-of very many scales, or the spacing of the floats. If it runs out of room or of rounds for one of
-those, the general search takes over.
+It is faster than the general search because its rows are long, but it does nothing special about
+tied optima, a range of very many scales, or the spacing of the floats. If it runs out of capacity
+or of rounds for one of those, the general search takes over.
 
 A band is four neighbouring cells, with the range of entries that may lie in them.
 """
@@ -46,8 +46,8 @@ from isojax._src.engine.regression.certified.progress import (
 )
 from isojax._src.engine.regression.problem import Problem
 
-# The pairs in a chunk. A short chain would leave most of a long chunk empty. With a power of two,
-# the rows of a chunk would evict one another from the cache.
+# How many pairs of a band and an entry are evaluated at once. A short chain would leave most of a
+# long chunk empty. With a power of two, the rows of a chunk would evict one another from the cache.
 _SHORT_CHUNK, _LONG_CHUNK = 520, 4168
 
 
@@ -63,26 +63,26 @@ class _Tally(NamedTuple):
 def _add(
     tally: _Tally, pairs: tuple[Array, Array], slopes: Array, dips: Array, is_tied: Array | None
 ) -> _Tally:
-    """Takes in one chunk. `pairs` has the band and the entry of each of its places."""
+    """Takes in one chunk. `pairs` has the band and the entry of each of its positions."""
     bands, entries = pairs
 
-    def visit(place: Array, tally: _Tally) -> _Tally:
-        band, entry, dip = get(bands, place), get(entries, place), get(dips, place)
+    def visit(index: Array, tally: _Tally) -> _Tally:
+        band, entry, dip = get(bands, index), get(entries, index), get(dips, index)
         tie = None if is_tied is None else get(is_tied, entry)
         return _Tally(
-            crossing_dp.step(tally.sweep, band, entry, get_column(slopes, place), tie),
+            crossing_dp.step(tally.sweep, band, entry, get_column(slopes, index), tie),
             put(tally.entry_dips, entry, greater(get(tally.entry_dips, entry), dip)),
             put(tally.band_dips, band, greater(get(tally.band_dips, band), dip)),
         )
 
-    # The places past the last pair have the band -1.
+    # The positions past the last pair have the band -1.
     return for_loop(0, fold(jnp.add, as_int(bands >= 0)), visit, tally)
 
 
 def _sweep(
     problem: Problem, bands: Bands, is_tied: Array | None, memory: crossing_dp.Memory
 ) -> _Tally:
-    """Goes through all the pairs. `is_tied` marks the entries that share a node with the next."""
+    """Goes through all the pairs. `is_tied` marks the entries that fraction a node with the next."""
     entries, dtype = len(problem.y), problem.y.dtype
 
     def visit(tally: _Tally, chunk: ragged_table.Chunk, _: Array) -> _Tally:
@@ -108,13 +108,13 @@ def _sweep(
 
 def _parted(low: Array, high: Array) -> Array:
     """The five evenly spaced levels of one band."""
-    share = indices(PARTS + 1).astype(low.dtype) / PARTS
-    return jnp.where(share < 1, low + (high - low) * share, high)
+    fraction = indices(PARTS + 1).astype(low.dtype) / PARTS
+    return jnp.where(fraction < 1, low + (high - low) * fraction, high)
 
 
-def _one_band(low: Array, high: Array, entries: Array, room: int) -> Bands:
-    """One band for all the entries, in arrays that have `room` for that many bands."""
-    levels, zeros = jnp.full((room, PARTS + 1), high), jnp.zeros(room, jnp.int32)
+def _one_band(low: Array, high: Array, entries: Array, capacity: int) -> Bands:
+    """One band for all the entries, in arrays that can hold `capacity` bands."""
+    levels, zeros = jnp.full((capacity, PARTS + 1), high), jnp.zeros(capacity, jnp.int32)
     return Bands(put(levels, 0, _parted(low, high)), zeros, zeros + entries, zeros, as_int(1))
 
 
@@ -152,7 +152,7 @@ def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) ->
         start = functools.reduce(jnp.minimum, get(crossings, cell))
         stop = functools.reduce(jnp.maximum, get(crossings, end - 1))
         # A band has five levels for its four cells, so cell c starts at the flat level c + band.
-        low, high, beyond = (get(flat, band + place) for place in (cell, end, end + 1))
+        low, high, beyond = (get(flat, band + edge) for edge in (cell, end, end + 1))
         # If a gap follows this band, the entries on its top level stay in its range. Otherwise they
         # would be taken to lie above the gap.
         stop = jnp.where((end % PARTS == 0) & (high < beyond), get(old.stop, band), stop)
@@ -179,14 +179,15 @@ def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) ->
     return done._replace(bands=done.bands._replace(levels=levels))
 
 
-# Enough to come down to neighbouring floats, as a nearly perfect fit must.
+# This many rounds can refine the levels to neighbouring floats, which a nearly perfect fit needs.
 _MAX_ROUNDS = 40
+# A short chain gets at least this capacity, which is cheap and spares it the general search.
 _LEAST_BANDS, _LEAST_PAIRS = 2**14, 2**18
 # The number of pairs must fit 32 bits, even in a round that quadruples it.
 MAX_ENTRIES = 2**22
 
 
-def _room(problem: Problem, entries: Any, maximum: Any) -> tuple[Any, Any]:
+def _capacity(problem: Problem, entries: Any, maximum: Any) -> tuple[Any, Any]:
     """The most bands in one round, and the most pairs of a band and an entry that may lie in it.
 
     On a chain that is nearly in order, each entry has a band, and a few have two. A bounded loss
@@ -202,7 +203,7 @@ class _ChainEntries(NamedTuple):
 
     Attributes:
       entries: The number of entries up to the last that has weight. Those after it, such as
-        padding, are left above every cell, where they take no room and change nothing.
+        padding, are left above every cell, where they take no space and change nothing.
       is_tied: Whether each entry shares its node with the next. None if there are no ties.
       first_entries: The first entry of each node. None if there are no ties.
     """
@@ -234,14 +235,14 @@ class _ChainSearchState(NamedTuple):
 def _round(
     problem: Problem,
     chain: _ChainEntries,
-    room: tuple[int, int],
+    capacity: tuple[int, int],
     tol: Array,
     state: _ChainSearchState,
 ) -> _ChainSearchState:
     # One sweep solves all three problems: tilted up, tilted down, and as it is.
     tally = _sweep(problem, state.bands, chain.is_tied, state.memory)
-    places, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
-    at_nodes = places if chain.first_entries is None else places[:, chain.first_entries]
+    chosen, memory = crossing_dp.minimizers(tally.sweep, state.bands, state.memory)
+    at_nodes = chosen if chain.first_entries is None else chosen[:, chain.first_entries]
     lowest, highest, best = at_nodes
 
     # The polish may move each node between the tilted minimizers, but only by a few cells.
@@ -257,7 +258,9 @@ def _round(
     # Steps 2 and 3. If no dip is deeper than the threshold, the gap is at most half of `tol`.
     threshold = tol * bound / (2 * chain.entries).astype(x.dtype)
     split = _split_bands(state.bands, memory.crossings, tally.band_dips, threshold)
-    most_bands, most_pairs = map(jnp.minimum, _room(problem, chain.entries, jnp.maximum), room)
+    most_bands, most_pairs = map(
+        jnp.minimum, _capacity(problem, chain.entries, jnp.maximum), capacity
+    )
     fits = (split.bands.number < most_bands) & (split.pairs <= most_pairs)
     return _ChainSearchState(split.bands, progress, split.is_finer & fits, memory)
 
@@ -267,10 +270,10 @@ def search(
     problem: Problem, tol: Array, progress: Progress, max_cells: int | None, shows_progress: bool
 ) -> Progress:
     """Takes rounds until the gap is within `tol`, or until it can get no further."""
-    chain, room = _chain(problem), _room(problem, len(problem.y), max)
+    chain, capacity = _chain(problem), _capacity(problem, len(problem.y), max)
     if max_cells is not None:
-        room = min(room[0], max_cells // PARTS), min(room[1], max_cells // PARTS)
-    bands = _one_band(problem.low, problem.high, chain.entries, room[0])
-    first = _ChainSearchState(bands, progress, jnp.array(True), crossing_dp.empty_memory(*room))
-    one_round = functools.partial(_round, problem, chain, room, tol)
+        capacity = min(capacity[0], max_cells // PARTS), min(capacity[1], max_cells // PARTS)
+    bands = _one_band(problem.low, problem.high, chain.entries, capacity[0])
+    first = _ChainSearchState(bands, progress, jnp.array(True), crossing_dp.empty_memory(*capacity))
+    one_round = functools.partial(_round, problem, chain, capacity, tol)
     return repeat(one_round, first, tol, _MAX_ROUNDS, shows_progress)

@@ -53,14 +53,15 @@ from isojax._src.engine.regression.certified.tabulate import Resolution, Tabulat
 from isojax._src.engine.regression.certified.windows import Windows
 from isojax._src.engine.regression.problem import Problem
 
-# Tied optima can take a round for each way of breaking the tie. Most fits take a dozen.
+# The limit on rounds is generous, as tied optima can take one for each way of breaking the tie.
 _MAX_ROUNDS = 200
 # A cell is not split while its dip is this many times below the mean dip. That leaves the budget to
 # the cells that make up the gap.
 _NEGLIGIBLE_DIP = 1024
-# While the gap is above this share of the value, a wide window is no sign of a tie.
+# While the gap is above this fraction of the value, a wide window is no sign of a tie.
 _ROUGH_GAP = 0.1
-# The lowered losses are cut off at this many times the sum of the sizes of the objective's terms.
+# A user's lowered losses are cut off at this many times the sum of the sizes of the objective's
+# terms, so that huge values near a pole do not swamp the sums of slopes.
 _HEIGHT = 4
 # The rounding of a tilted problem may take one part in this many of the tolerance.
 _ROUNDING_PARTS = 1024
@@ -102,17 +103,20 @@ class GeneralSearch:
         return self.round_solver.budget_for(problem.graph, len(problem.y), self.max_cells)
 
     def is_dense(self, problem: Problem) -> bool:
-        """Whether the penalty itself has an error within a cell, as it has where a bound cuts one.
+        """Whether the search must keep every cell of every window, and so can take no shortcut.
 
-        Then every entry has slopes in every cell, and no component can be frozen by its dips.
+        The search usually skips the cells in which an entry's loss is flat, and freezes a component
+        once the dips of its losses are small. Both shortcuts assume that restricting the values to
+        the levels adds nothing to the penalty. That fails for a quadratic penalty, and for any
+        penalty if a node's own bound lies strictly inside a cell.
         """
         return problem.has_walls
 
     def start(self, problem: Problem, tol: Array) -> tuple[Problem, Array | bool, Progress]:
         """The problem in the range to search, whether that is the whole range, and a first point.
 
-        The point is optimal if the targets are in order, which a search would take 170 times as
-        long to show on 20,000 points.
+        The point is the least ordered one above the targets, so it is optimal if they are in order.
+        Testing for that spares a search that would have to refine the levels down to every target.
         """
         problem, is_whole = problem.without_overflow() if self.may_have_poles else (problem, True)
         y = jnp.where(problem.weights > 0, problem.y, problem.low)
@@ -126,7 +130,7 @@ class GeneralSearch:
         return problem, is_whole, Progress.at(x, jnp.where(is_perfect, value, jnp.inf), bound, tol)
 
     def fine_width(self, problem: Problem, progress: Progress, x: Array) -> Array | None:
-        """`Resolution.fine` for the round that follows one at `x`."""
+        """The widest cell in which the next round bounds the penalty by a dip, if it needs one."""
         return None
 
     def edge_costs(
@@ -356,7 +360,8 @@ def _round(
     changes = refined.is_altered | (dropped > 0) | (following.threshold < resolution.threshold)
     if following.height is not None and resolution.height is not None:
         changes |= jnp.abs(following.height - resolution.height) > following.height / 2
-    # If nothing at all has changed, the next round is the last one, which does not lower.
+    # If nothing has changed, another such round would gain nothing. So a last round minimizes the
+    # true loss on the levels, in place of the lowered one.
     whole_squares = jax.tree.map(lambda width: jnp.full_like(width, jnp.inf), following.fine)
     last_round = following._replace(lowers=jnp.array(False), fine=whole_squares)
     following = jax.tree.map(functools.partial(jnp.where, changes), following, last_round)
@@ -389,7 +394,8 @@ def run(
     destination = search.round_solver(budget).empty_destination(problem)
     priority = jnp.zeros(budget.table + TILE, jnp.int8)
     # Off an ordered chain, many components copy the same levels, and most of those lie near the
-    # targets of other components. Dropping them halves the time of a large forest of dirty data.
+    # targets of other components. A component's own losses are flat at those levels, so it can drop
+    # them and save their work.
     has_flat_cells = not is_dense and windows.varying_range(problem) is not None
     drops_levels = has_flat_cells and not problem.graph.is_total
     first = _GeneralSearchState(

@@ -79,13 +79,13 @@ def _least_shift(problem: Problem, x: Array) -> Array:
     is_joined = problem.penalty.acts(graph) | ((jumps == 0) & graph.binds)
     label = components(graph, is_joined)
     is_above = (residual > 0) & (problem.weights > 0)
-    room = jnp.where(is_above, residual - problem.loss.linear_beyond, jnp.inf)
-    room = jnp.minimum(room, problem.at(x - problem.limits()[0]))
-    room = jnp.maximum(jax.ops.segment_min(room, problem.at(label), len(x)), 0)[label]
+    headroom = jnp.where(is_above, residual - problem.loss.linear_beyond, jnp.inf)
+    headroom = jnp.minimum(headroom, problem.at(x - problem.limits()[0]))
+    headroom = jnp.maximum(jax.ops.segment_min(headroom, problem.at(label), len(x)), 0)[label]
     if graph.binds:
         clearance = jnp.where(is_joined, jnp.inf, jumps)
-        room = room.at[label[graph.edges()[0]]].min(clearance)[label]
-    lowered = problem.clip(x - room)
+        headroom = headroom.at[label[graph.edges()[0]]].min(clearance)[label]
+    lowered = problem.clip(x - headroom)
     # The slopes are taken halfway along the shift, at a point that need not be a float.
     slopes = problem.loss.derivative(problem.at(x), problem.y, problem.at(lowered - x) / 2)
     slopes = weighted(problem.weights, slopes)

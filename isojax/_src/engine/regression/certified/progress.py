@@ -62,7 +62,7 @@ class Progress(NamedTuple):
         return rounding(self.least_magnitude) / 8
 
     def judged(self, tol: Array) -> "Progress":
-        """With `is_open` up to date. It leaves room for the rounding that the report takes off."""
+        """Updates `is_open`, with headroom for the rounding that the reported bound allows for."""
         is_closed = is_within(self.value, self.bound - 2 * rounding(self.value), tol)
         return self._replace(is_open=~is_closed)
 

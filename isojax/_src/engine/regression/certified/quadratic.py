@@ -29,11 +29,13 @@ from isojax._src.engine.regression.certified.windows import Windows, quantiles
 from isojax._src.engine.regression.derivatives import newton_step
 from isojax._src.engine.regression.problem import Problem, weighted
 
+# The most steps of `_by_newton`, which alternates gradient steps and Newton steps.
 _MAX_STEPS = 400
 # The descent stops after this many steps in a row that gain nothing: two of each kind.
 _MAX_IDLE_STEPS = 4
-# A block on which the loss is straight gets this share of its weight as curvature. Its Newton step
-# is then far too long. The line search cuts a step by quarters, down to the share `_SHORTEST`.
+# A block on which the loss is straight gets this fraction of its weight as curvature. Its Newton
+# step is then far too long. The line search cuts a step by quarters, down to the fraction
+# `_SHORTEST`.
 _DAMPING = 1e-9
 _SHORTEST = 1e-14
 
@@ -56,7 +58,7 @@ class QuadraticSearch(GeneralSearch):
         return 0 if graph.kind == "lattice" else super().max_padded(graph)
 
     def budget(self, problem: Problem) -> Budget:
-        # A grid of levels is five times slower with this penalty, so the search may be too.
+        # The limit on work is set by the cost of a fit on a grid, which this penalty raises too.
         work = most_work(len(problem.y), 150_000, self.max_cells)
         return super().budget(problem)._replace(window=MAX_PENALIZED_WIDTH, work=work)
 

@@ -40,7 +40,8 @@ from isojax._src.engine.regression.certified.windows import Windows
 from isojax._src.engine.regression.problem import Problem
 
 TILTED_UP, TILTED_DOWN, LOWERED = range(3)
-# `slope_dp` notes each cell at which a node's choice changes. Most data have a few for each node.
+# `slope_dp` logs each cell at which a node's choice changes, and a round fails if the log
+# overflows. So the log has at least this many lines, however small the table of levels is.
 _LEAST_LOG_LINES = 2**18
 
 
@@ -110,7 +111,13 @@ class Streamed(RoundSolver):
 
     @property
     def _depth_size(self) -> int:
-        """The places that the dynamic program has for each light depth: whole blocks for a run."""
+        """The length of the stretch of the buffer of net slopes that each light depth owns.
+
+        A node's light depth counts the edges on its path to the root that do not lead to a largest
+        child. Messages wait at several depths at once, so each depth needs its own stretch, long
+        enough for all the levels of one component. `slope_dp` moves messages between depths block
+        by block, so the length is rounded up to whole blocks.
+        """
         return (self.budget.run // slope_dp.BLOCK + 1) * slope_dp.BLOCK
 
     def empty_destination(self, problem: Problem) -> slope_dp.SlopeSweep:
@@ -125,22 +132,22 @@ class Streamed(RoundSolver):
         else:
             offset = graph.light_depth * self._depth_size - windows.base
         ranges = Ranges(windows.first, windows.last, materialized(offset))
-        places = slope_dp.Places(graph, ranges, varying_rows(windows, sequence), step)
+        layout = slope_dp.SlopeLayout(graph, ranges, varying_rows(windows, sequence), step)
 
         def take(sweep: slope_dp.SlopeSweep, slopes: Slopes) -> slope_dp.SlopeSweep:
-            return slope_dp.advance(sweep, places, slopes.tables, slopes.begin)
+            return slope_dp.advance(sweep, layout, slopes.tables, slopes.begin)
 
         sweep = slope_dp.restart(memory.destination, graph, windows.last)
         memory = memory._replace(destination=sweep)
-        memory = tabulate(problem, windows, places.rows, sequence, task.resolution, take, memory)
-        levels, is_solved = slope_dp.minimizers(memory.destination, places)
+        memory = tabulate(problem, windows, layout.rows, sequence, task.resolution, take, memory)
+        levels, is_solved = slope_dp.minimizers(memory.destination, layout)
         # Where optima tie, the three minimizers may come in any sequence.
         first, last = (functools.reduce(end, levels) for end in (jnp.minimum, jnp.maximum))
         return Narrowed(first, last, levels[LOWERED], is_solved), memory
 
 
 class Stored(NamedTuple):
-    """The three tables of slopes, one after another; and room for the costs that one sums to."""
+    """The three tables of slopes, one after another; and a buffer for one table's running sums."""
 
     slopes: Array
     costs: Array | None = None
@@ -157,7 +164,7 @@ class _Minimizer(NamedTuple):
       error: How far rounding may have left those levels from the minimum. Wide cells and heavy
         nodes can make the tilted costs dwarf the objective, and their sum then loses the digits
         that decide the other nodes' levels.
-      costs: The room for costs, as the solver has left it.
+      costs: The buffer for costs, as the solver has left it.
       work: What a minimum cut has cost, as a number of cells.
     """
 
@@ -183,8 +190,8 @@ class _InTurn(RoundSolver):
             return cleared(slopes, stored.start_of(which) + rows.stop, stored.start_of(which))
 
         def take(slopes: Array, new: Slopes) -> Array:
-            place = (offset[new.entry] + new.level)[None] + stored.start_of(indices(3))[:, None]
-            return slopes.at[place].add(jnp.stack(new.tables), mode="drop")
+            index = (offset[new.entry] + new.level)[None] + stored.start_of(indices(3))[:, None]
+            return slopes.at[index].add(jnp.stack(new.tables), mode="drop")
 
         memory = memory._replace(destination=for_loop(0, 3, clear, stored.slopes))
         varying = varying_rows(windows, None)

@@ -3,9 +3,9 @@
 Which cells are split is decided by rules that run from the most generous to the most sparing. The
 choice never affects the proof. Read `refine` and `_split` first, at the end.
 
-Think of each component's run of levels as first copied to consecutive places, which are called
-slots. `added[slot]` then counts the new levels below that slot, less the levels that are dropped.
-So the level in a slot moves to the place `slot + added[slot]` of the next table.
+Think of the components' runs of levels as first packed one after another, so that each level has a
+packed index. `added[index]` then counts the new levels below that index, less the levels that are
+dropped. So that level moves to `index + added[index]` in the next table.
 """
 
 import functools
@@ -47,7 +47,7 @@ class _SplittingRule(NamedTuple):
       near: In such a wide window, the cells this near to its ends or to its best level are split.
       priority: A cell with at least this priority is split wherever it lies.
       added: The number of levels that a split adds to a cell.
-      percent: The share of the budget that the next round may use under this rule.
+      percent: The percentage of the budget that the next round may use under this rule.
     """
 
     whole: Any
@@ -57,8 +57,9 @@ class _SplittingRule(NamedTuple):
     percent: Any
 
 
-# The first rule whose next round is within its share of the budget is used. Windows that span tied
-# optima never shrink, so a search that had spent the whole budget early could not go on splitting.
+# The first rule whose next round is within its percentage of the budget is used. Windows that span
+# tied optima never shrink, so a search that had spent the whole budget early could not go on
+# splitting.
 _RULES = (
     _SplittingRule(whole=32, near=4, priority=TOO_COARSE, added=3, percent=60),
     _SplittingRule(whole=32, near=4, priority=TOO_COARSE, added=1, percent=80),
@@ -68,14 +69,14 @@ _RULES = (
 
 
 class _Count(NamedTuple):
-    """The state of a pass over the slots.
+    """The state of a pass over the packed levels.
 
     Attributes:
-      added: The result for the slots so far.
+      added: The result for the levels so far.
       total: The number of levels added so far, less the number dropped.
       askers: How many entries ask for the next cell to be split.
       users: How many entries and nodes need the present level.
-      altered: The number of slots so far at which a level was added or dropped.
+      altered: The number of indices so far at which a level was added or dropped.
     """
 
     added: Array
@@ -85,8 +86,8 @@ class _Count(NamedTuple):
     altered: Array
 
 
-def _rule_at(index: Array) -> _SplittingRule:
-    return _SplittingRule(*jnp.array(_RULES, jnp.int32)[index])
+def _rule_at(rule_number: Array) -> _SplittingRule:
+    return _SplittingRule(*jnp.array(_RULES, jnp.int32)[rule_number])
 
 
 def _cover(changes: Array, start: Array, stop: Array) -> Array:
@@ -95,13 +96,15 @@ def _cover(changes: Array, start: Array, stop: Array) -> Array:
     return put(changes, stop, get(changes, stop) - 1)
 
 
-def _ask(changes: Array, stretch: tuple[Array, ...], index: Array, extra_width: ArrayLike) -> Array:
-    """Marks the cells that each entry asks to have split, under the rule of this index.
+def _ask(
+    changes: Array, stretch: tuple[Array, ...], rule_number: Array, extra_width: ArrayLike
+) -> Array:
+    """Marks the cells that each entry asks to have split, under the rule of this number.
 
-    `stretch` has each entry's first, best and last slot. The running sum of the result is the
-    number of entries that ask for each cell.
+    `stretch` has each entry's first, best and last packed index. The running sum of the result is
+    the number of entries that ask for each cell.
     """
-    rule = _rule_at(index)
+    rule = _rule_at(rule_number)
     whole = rule.whole + jnp.where(rule.priority <= TOO_COARSE, extra_width, 0)
 
     def visit(changes: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
@@ -120,40 +123,40 @@ def _count_added(
     needs: Array | None,
     levels: tuple[Array, Array],
     runs: Ranges,
-    index: Array,
+    rule_number: Array,
     least_width: Array,
 ) -> _Count:
-    """Counts the levels that are added below each slot, and writes that over the result of `_ask`.
+    """Counts the levels that are added below each index, and writes that over the result of `_ask`.
 
     `levels` holds the table and the priorities of its cells.
     """
-    (table, priority), rule = levels, _rule_at(index)
+    (table, priority), rule = levels, _rule_at(rule_number)
 
     def visit(run: Ranges, level: Array, count: _Count) -> _Count:
         # The cell above a run's last level is not its own, though it may be another run's.
         a, b = get(table, level), get(table, jnp.minimum(level + 1, run.last))
-        slot, need = run.offset + level, as_int(get(priority, level))
+        index, need = run.offset + level, as_int(get(priority, level))
         divides = (a < a + (b - a) / 2) & (a + (b - a) / 2 < b) & (b - a > least_width)
         splits = divides & (need >= jnp.where(count.askers > 0, MATTERS, rule.priority))
-        users = count.users + (1 if needs is None else get(needs, slot))
-        added = put(count.added, slot, count.total)
+        users = count.users + (1 if needs is None else get(needs, index))
+        added = put(count.added, index, count.total)
         more = jnp.where(users > 0, rule.added * as_int(splits), -1)
-        askers, altered = count.askers + get(added, slot + 1), count.altered + as_int(more != 0)
+        askers, altered = count.askers + get(added, index + 1), count.altered + as_int(more != 0)
         return _Count(added, count.total + more, askers, users, altered)
 
     zero = jnp.int32(0)
     return each_level(runs, visit, _Count(changes, zero, get(changes, 0), zero, zero))
 
 
-def _needs_of(buffer: Array, slots: Array, windows: Windows) -> Array:
-    """The differences in how many need each slot's level, written over `buffer`.
+def _needs_of(buffer: Array, num_packed: Array, windows: Windows) -> Array:
+    """The differences in how many need each packed level, written over `buffer`.
 
     A level is needed where a window ends, and where an entry's loss varies.
     """
     start = jnp.concatenate([windows.first, windows.last, windows.begin])
     end = windows.end + as_int(windows.begin < windows.end)
     stop = jnp.concatenate([windows.first + 1, windows.last + 1, end])
-    changes = cleared(buffer, slots + 1)
+    changes = cleared(buffer, num_packed + 1)
     return scan(lambda changes, ends: (_cover(changes, *ends), None), changes, (start, stop))[0]
 
 
@@ -169,9 +172,9 @@ class Workspace(NamedTuple):
     """Working arrays as long as the table, which every round uses again.
 
     Attributes:
-      added: The counts that are described at the top of this file.
+      added: For each packed index, the number of levels added below it, less the number dropped.
       spare: A second table, in which the next one is built.
-      needs: The differences between neighbouring slots in how many entries and nodes need their
+      needs: The differences between neighbouring indices in how many entries and nodes need their
         levels. None if all the levels within the windows are kept.
     """
 
@@ -259,13 +262,13 @@ def _rewrite(
     table, spare = arrays
 
     def visit(run: Ranges, level: Array, spare: Array) -> Array:
-        a, b, slot = get(table, level), get(table, level + 1), run.offset + level
+        a, b, index = get(table, level), get(table, level + 1), run.offset + level
         middle = _midpoint(a, b, spacing)
-        is_quartered = get(added, slot + 1) - get(added, slot) == 3
+        is_quartered = get(added, index + 1) - get(added, index) == 3
         second = jnp.where(is_quartered, _midpoint(a, middle, spacing), middle)
         # All four points are written. The next level overwrites those that this cell does not need.
         points = jnp.stack([a, second, middle, _midpoint(middle, b, spacing)])
-        return put_tile(spare, slot + get(added, slot), points)
+        return put_tile(spare, index + get(added, index), points)
 
     spare = for_loop(0, as_int(size > 0), lambda _, spare: each_level(runs, visit, spare), spare)
     return for_loop(0, size, lambda p, table: put(table, p, get(spare, p)), table), spare
@@ -284,14 +287,14 @@ def _spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def _runs(windows: Windows, label: Array) -> Ranges:
-    """The range of levels of each component, stored at its first node, and packed into slots."""
+    """The range of levels of each component, stored at its first node, and packed."""
     is_leader = label == indices(len(label))
     first, last = _spans(label, windows.first, windows.last)
     return packed(jnp.where(is_leader, first, 0), jnp.where(is_leader, last, -1))
 
 
-def _in_slots(windows: Windows, runs: Ranges, request: Request) -> tuple[Windows, Array]:
-    """The windows, and each entry's best level, as slots."""
+def _as_packed(windows: Windows, runs: Ranges, request: Request) -> tuple[Windows, Array]:
+    """The windows, and each entry's best level, as packed indices."""
     at, shift = functools.partial(at_entries, owner=request.owner), runs.offset[request.label]
     begin, end = (
         jnp.clip(level, at(windows.first), at(windows.last)) + at(shift)
@@ -312,19 +315,24 @@ def _split(
 ) -> Refined:
     """Tries the rules in turn, and rewrites the table by the first that fits."""
     (table, memory), runs = arrays, _runs(windows, request.label)
-    (copied, best), slots = _in_slots(windows, runs, request), jnp.minimum(runs.stop, budget.table)
-    needs = None if memory.needs is None else _needs_of(memory.needs, slots, copied)
+    (copied, best), num_packed = (
+        _as_packed(windows, runs, request),
+        jnp.minimum(runs.stop, budget.table),
+    )
+    needs = None if memory.needs is None else _needs_of(memory.needs, num_packed, copied)
 
     def attempt(state: _Attempt) -> _Attempt:
-        index, changes = state.next_rule, cleared(state.refined.memory.added, slots + 1)
-        changes = _ask(changes, (copied.begin, best, copied.end), index, request.extra_width)
+        rule_number, changes = state.next_rule, cleared(state.refined.memory.added, num_packed + 1)
+        changes = _ask(changes, (copied.begin, best, copied.end), rule_number, request.extra_width)
         levels, least_width = (table, request.priority), request.spacing.least_width
-        count = _count_added(changes, needs, levels, runs, index, least_width)
-        moved = jax.tree.map(lambda slot: slot + jnp.take(count.added, slot, mode="clip"), copied)
+        count = _count_added(changes, needs, levels, runs, rule_number, least_width)
+        moved = jax.tree.map(
+            lambda index: index + jnp.take(count.added, index, mode="clip"), copied
+        )
         widths = moved.end - moved.begin
         if budget.counts_flat_cells:
             widths = at_entries(moved.last - moved.first, request.owner)
-        cells, splits = fold(_capped_sum, widths + 1), get(count.added, slots - 1)
+        cells, splits = fold(_capped_sum, widths + 1), get(count.added, num_packed - 1)
         demands = (
             (cells, budget.cells),
             (runs.stop + jnp.maximum(splits, 0), budget.table),
@@ -332,10 +340,12 @@ def _split(
             (fold(jnp.maximum, widths), budget.window),
         )
         used, allowed = jnp.array(demands, jnp.float32).T
-        percent = _rule_at(index).percent.astype(jnp.float32)
+        percent = _rule_at(rule_number).percent.astype(jnp.float32)
         fits = (100 * (used / allowed) < percent).all()
         buffer = state.refined.memory._replace(added=count.added)
-        return _Attempt(Refined(moved, fits, splits, count.altered > 0, cells, buffer), index + 1)
+        return _Attempt(
+            Refined(moved, fits, splits, count.altered > 0, cells, buffer), rule_number + 1
+        )
 
     def goes_on(state: _Attempt) -> Array:
         return ~state.refined.fits & (state.next_rule < len(_RULES))
@@ -344,7 +354,7 @@ def _split(
     untried = Refined(copied, no, zero, no, zero, memory._replace(needs=None))
     # An attempt has vector stages, for which XLA may use threads, so its loops are outermost ones.
     refined = while_loop(goes_on, fused(attempt), _Attempt(untried, zero)).refined
-    size, added = jnp.where(refined.fits, slots + refined.splits, 0), refined.memory.added
+    size, added = jnp.where(refined.fits, num_packed + refined.splits, 0), refined.memory.added
     table, spare = _rewrite((table, memory.spare), added, runs, request.spacing, size)
     following = refined.windows._replace(table=table)
     return refined._replace(windows=following, memory=Workspace(added, spare, needs))
@@ -359,8 +369,8 @@ def refine(
         # crowd the table, all the components share one run instead.
         apart = _runs(windows, request.label)
         copies = (apart.last - apart.first + 1).astype(jnp.float32).sum()
-        room = jnp.maximum(budget.table // 4, 2 * windows.last.max()).astype(jnp.float32)
-        request = request._replace(label=jnp.where(copies > room, 0, request.label))
+        capacity = jnp.maximum(budget.table // 4, 2 * windows.last.max()).astype(jnp.float32)
+        request = request._replace(label=jnp.where(copies > capacity, 0, request.label))
     split = fused(functools.partial(_split, budget=budget), in_place=0)
     # A fused function must read all that it is given.
     ranges = windows._replace(table=None, base=None)  # type: ignore[arg-type]

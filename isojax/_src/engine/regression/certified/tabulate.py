@@ -25,11 +25,13 @@ from isojax._src.engine.regression.problem import Problem
 # The priorities of a cell for splitting. It has none if its dip is too small to matter, and the
 # higher one if it is too wide to show the shape of an entry's loss at all.
 MATTERS, TOO_COARSE = 1, 2
-# A level's lowered loss needs the cell below it, and a cell's lowered slope needs the cell above.
-# So a chunk also holds one level before its own and two after them. Three more make up for the
-# entries that `chord_bounds.ends` drops to keep lengths even.
+# How many levels a chunk holds before its own, and after them, so that its slopes can be computed
+# without the neighbouring chunks. A level is lowered by the deeper dip of the cells on its two
+# sides, so the slope of a cell depends on one level below the cell and on two above its lower end.
+# `_tabulated` also applies `chord_bounds.ends` three times in a row, and each drops one further
+# level from the end to keep lengths even. That makes 2 + 3 levels after the chunk.
 _MARGINS = 1, 5
-# The chunk's own cells, among all that `ends` gives.
+# Selects the chunk's own cells from those of the chunk with its margins.
 _OWN = slice(1, -3)
 
 
@@ -107,7 +109,7 @@ def _tabulated(
 ) -> _Tabulated:
     """The slopes at a chunk's levels, without its margins.
 
-    `whole` has the levels' values, and `entry` has the entry of each, or -1 for an unused place.
+    `whole` has the levels' values, and `entry` has the entry of each, or -1 for an unused position.
     """
     y, weights, curvature, box, per_entry = data
     loss = problem.loss.with_per_entry(per_entry)
@@ -158,7 +160,7 @@ class Slopes(NamedTuple):
       tables: The slopes of the cells, tilted up, tilted down and lowered.
       entry: The entry of each cell, as its position in the sequence of the rows.
       level: The level at the lower end of each cell.
-      begin: The place of the first cell among the packed rows.
+      begin: The index of the first cell among the packed rows.
     """
 
     tables: tuple[Array, Array, Array]

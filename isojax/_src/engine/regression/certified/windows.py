@@ -46,16 +46,17 @@ def quantiles(problem: Problem, parts: int) -> Array:
     """The values within the bounds that cut the targets of positive weight into equal parts."""
     # Integers sort faster than floats.
     ranked = jnp.sort(floats.to_ordinal(jnp.where(problem.weights > 0, problem.y, jnp.inf)))
-    places = indices(parts)[1:] * (problem.weights > 0).sum(dtype=jnp.int32) // parts
-    return jnp.clip(floats.from_ordinal(ranked[places]), problem.low, problem.high)
+    ranks = indices(parts)[1:] * (problem.weights > 0).sum(dtype=jnp.int32) // parts
+    return jnp.clip(floats.from_ordinal(ranked[ranks]), problem.low, problem.high)
 
 
 def first_levels(problem: Problem, budget: Budget) -> Array:
     """The levels of the first round, but for the two bounds."""
-    # A round on a forest is cheap, and one of only eight cells seldom narrows anything. So a forest
-    # starts with twice as many, if the budget allows. That halves the time on the dirtiest data.
-    room = min(budget.table, budget.cells // 2)
-    is_ample = problem.graph.is_forest and room >= 2 * FIRST_CELLS * len(problem.y)
+    # A round on a forest is cheap, and one of only `FIRST_CELLS` cells seldom narrows anything. So
+    # a forest starts with twice as many, if the budget allows. Windows that narrow sooner keep the
+    # later rounds small.
+    capacity = min(budget.table, budget.cells // 2)
+    is_ample = problem.graph.is_forest and capacity >= 2 * FIRST_CELLS * len(problem.y)
     return quantiles(problem, FIRST_CELLS * (2 if is_ample else 1))
 
 

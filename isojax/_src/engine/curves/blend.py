@@ -66,7 +66,9 @@ class Blend:
         rises, falls = (jnp.where(side * self.signs >= 0, 1 / self.widths, 0) for side in (1, -1))
         features = list(zip(row, rises, falls, strict=True))
 
-        def visit(found: Any, knot: tuple[Array, ...]) -> tuple[Any, None]:
+        def visit(
+            found: tuple[Array, ...], knot: tuple[Array, ...]
+        ) -> tuple[tuple[Array, ...], None]:
             below = above = jnp.zeros_like(row[0])
             for (x, rise, fall), coordinate in zip(features, knot[0], strict=True):
                 more, less = floats.positive(x - coordinate), floats.positive(coordinate - x)

@@ -8,7 +8,8 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,16 @@ from isojax._src.core.interface import checks
 from isojax._src.core.interface.solution import Solution
 from isojax._src.core.numerics import floats
 
+# The functions that take `xp` work on the arrays of either library, and return the same kind.
+_Array = TypeVar("_Array", Array, np.ndarray)
 
-def _clip(x: Any, low: Any, high: Any, xp: Any) -> Any:
+
+def _clip(x: Any, low: Any, high: Any, xp: ModuleType) -> Any:
     """Clips `x`. Unlike `jnp.clip`, this keeps the whole derivative at a bound."""
     return np.clip(x, low, high) if xp is np else floats.clip(x, low, high)
 
 
-def _per_width(half: Any, ends: tuple[Any, Any], xp: Any) -> Any:
+def _per_width(half: _Array, ends: tuple[_Array, _Array], xp: ModuleType) -> _Array:
     """Twice `half`, over the distance between the ends; or zero if they coincide."""
     # Halves cannot overflow.
     width = ends[1] / 2 - ends[0] / 2
@@ -34,7 +38,9 @@ def _per_width(half: Any, ends: tuple[Any, Any], xp: Any) -> Any:
     return xp.where(width > 0, divide(half, xp.where(width > 0, width, 1)), 0)
 
 
-def _line(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: Any) -> Any:
+def _line(
+    x: _Array, ends: tuple[_Array, _Array], values: tuple[_Array, _Array], xp: ModuleType
+) -> _Array:
     fraction, (a, b) = _per_width(x / 2 - ends[0] / 2, ends, xp), values
     return xp.clip(2 * (a / 2 + fraction * (b / 2 - a / 2)), xp.minimum(a, b), xp.maximum(a, b))
 
@@ -65,12 +71,12 @@ def _traced_line_jvp(
     return _traced_line(*primals), blended(values_dot) + slope * (x_dot - blended(ends_dot))
 
 
-def between(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: Any) -> Any:
+def between(x: Any, ends: tuple[Any, Any], values: tuple[Any, Any], xp: ModuleType) -> Any:
     """The line through two points, which stays between their values whatever the rounding."""
     return _line(x, ends, values, np) if xp is np else _traced_line(x, ends, values)
 
 
-def on_line(knots: Any, values: Any, x: Any, step: bool, xp: Any) -> Any:
+def on_line(knots: _Array, values: _Array, x: _Array, step: bool, xp: ModuleType) -> _Array:
     """The value at the last knot up to each `x`, or the line to the next; flat beyond the ends."""
     left = xp.maximum(xp.searchsorted(knots, x, side="right") - 1, 0)
     if step:
@@ -79,10 +85,10 @@ def on_line(knots: Any, values: Any, x: Any, step: bool, xp: Any) -> Any:
     return between(x, (knots[left], knots[right]), (values[left], values[right]), xp)
 
 
-def _snapped(values: Any, level: Any, xp: Any) -> Any:
+def _snapped(values: _Array, level: _Array, xp: ModuleType) -> _Array:
     """Each level, or the nearest of the rising `values` if only rounding separates the two."""
 
-    def at(index: Any) -> Any:
+    def at(index: _Array) -> _Array:
         return values[xp.clip(index, 0, len(values) - 1)]
 
     right = xp.searchsorted(values, level)
@@ -95,7 +101,9 @@ def _snapped(values: Any, level: Any, xp: Any) -> Any:
     return xp.where(is_rounding, near, level)
 
 
-def inverse_on_line(knots: Any, values: Any, start: Any, level: Any, step: bool, xp: Any) -> Any:
+def inverse_on_line(
+    knots: _Array, values: _Array, start: _Array, level: _Array, step: bool, xp: ModuleType
+) -> _Array:
     """The least x from `start` on at which `on_line` reaches each level; NaN if it never does.
 
     A plateau that misses a level only by rounding counts as reaching it.
@@ -113,14 +121,14 @@ def inverse_on_line(knots: Any, values: Any, start: Any, level: Any, step: bool,
     return xp.where(is_reached, xp.where(right > 0, x, start), xp.nan)
 
 
-def in_space(knots: Any, values: Any, X: Any, step: bool, xp: Any) -> Any:
+def in_space(knots: _Array, values: _Array, X: _Array, step: bool, xp: ModuleType) -> _Array:
     """The monotone function at rows of several features.
 
     With `step` it is the least increasing extension of the values. Otherwise it is the mean of the
     least and the greatest.
     """
 
-    def greatest_below(knots: Any, values: Any, X: Any) -> Any:
+    def greatest_below(knots: _Array, values: _Array, X: _Array) -> _Array:
         rows = xp.argsort(-values)
         # A row that is above no knot takes the least value.
         columns = zip(X.T, knots[rows].T, strict=True)
@@ -215,7 +223,9 @@ class Surface:
         return at_rows(at, X, self.knots, self.box)
 
 
-def at_rows(function: Callable[[Array], Array], X: ArrayLike, knots: Array, box: Any) -> Array:
+def at_rows(
+    function: Callable[[Array], Array], X: ArrayLike, knots: Array, box: checks.Bounds
+) -> Array:
     """A function of one row at each row of `X`, which is clipped to the box. NaN gives NaN."""
     X, count = _queries("X", X, knots), knots.shape[1]
     if X.shape[-1:] != (count,):

@@ -1,7 +1,5 @@
 """Fits a curve to one feature, which may be traced."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +35,7 @@ def _sorted(x: Array, present: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _centred(x: Array, fit: Array, weights: Array, bounds: Any) -> Array:
+def _centred(x: Array, fit: Array, weights: Array, bounds: checks.Bounds) -> Array:
     """Moves each sorted `x` to the weighted centre of its block, the run of equal fitted values.
 
     A block that lies on one of the `bounds` is flat because of the bound, so it keeps its points.
@@ -55,7 +53,7 @@ def _centred(x: Array, fit: Array, weights: Array, bounds: Any) -> Array:
 
 
 def _fit_along(
-    key: Array, present: Array, arguments: Arguments, tol: Any
+    key: Array, present: Array, arguments: Arguments, tol: ArrayLike | None
 ) -> tuple[Solution, Array]:
     """The fit that rises with `key`, and the entries in that sequence."""
     sorter, owner = _sorted(key, present)
@@ -65,7 +63,7 @@ def _fit_along(
 
 @np.errstate(over="ignore")
 def _check_crowding(
-    x: np.ndarray, present: Array, increasing: bool, arguments: Arguments, tol: Any
+    x: np.ndarray, present: Array, increasing: bool, arguments: Arguments, tol: ArrayLike | None
 ) -> None:
     """Warns if the curve's precision merges values of `x` that the fit would tell apart."""
     dtype, rows = checks.working_dtype(arguments.y), np.flatnonzero(present)

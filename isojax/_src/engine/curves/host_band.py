@@ -6,7 +6,6 @@ calibration assessment for binary outcome predictions" (2022), on fewer runs of 
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -104,7 +103,7 @@ def band_from_counts(
     return np.sort([lower[: len(at)], upper[: len(at)]], axis=0)
 
 
-def _positions(x: Any, at: Any) -> tuple[Any, Any]:
+def _positions(x: ArrayLike, at: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
     """Both as floats, if `x` is a data frame, or holds times, labels or very large integers."""
     host_columns.refuse_masked("x", x)
     host_columns.refuse_masked("at", at)

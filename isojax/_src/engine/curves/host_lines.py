@@ -1,6 +1,7 @@
 """Host code: a piecewise linear function for each of many groups, with no loop over the groups."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ Indices = NDArray[np.intp]
 _BLOCK_ROWS = 2**13
 
 
-def starts_of(*keys: NDArray[Any]) -> Indices:
+def starts_of(*keys: np.ndarray) -> Indices:
     """The first row of each run of rows that are equal in all the keys."""
     is_new = np.zeros(len(keys[0]), bool)
     is_new[:1] = True
@@ -42,8 +43,8 @@ class Lines(NamedTuple):
             x = np.clip(x, knots[first], knots[stop - 1])
             left = np.searchsorted(paired(self.group, knots), paired(group, x), "right") - 1
             ends = left, np.minimum(left + 1, stop - 1)
-            pairs = ((each[ends[0]], each[ends[1]]) for each in (knots, values))
-            return values[left] if step else curve.between(x, *pairs, np)  # type: ignore[call-arg]
+            span, heights = ((each[ends[0]], each[ends[1]]) for each in (knots, values))
+            return values[left] if step else curve.between(x, span, heights, np)
         blocks = np.array_split(x, len(x) // _BLOCK_ROWS + 1)
         return np.concatenate([curve.on_line(knots, values, b, step, np) for b in blocks])
 
@@ -62,7 +63,7 @@ def averaged(group: Indices, x: Floats, values: Floats) -> Lines:
 
 
 def through(
-    group: Indices, x: Floats, fit: Floats, weights: Floats, bounds: Any
+    group: Indices, x: Floats, fit: Floats, weights: Floats, bounds: Iterable[float | None]
 ) -> tuple[Lines, Lines]:
     """The lines through the ends of each block of a fit to sorted rows, and through their centres.
 

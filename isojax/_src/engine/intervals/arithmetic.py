@@ -6,7 +6,7 @@ itself, and leaves the values to the interpreter, which widens them by the rule'
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -119,7 +119,7 @@ class Enclosure(NamedTuple):
 
     value: Interval
     slope: Interval
-    may_be_nan: Any = False
+    may_be_nan: Array | bool = False
 
 
 class IntervalRule(NamedTuple):

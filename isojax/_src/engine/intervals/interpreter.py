@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.core import ShapedArray
+from jax.extend.core import Literal, Var
 from jax.typing import ArrayLike
 
 from isojax._src.core.numerics.closures import equations
@@ -31,6 +33,11 @@ _CALLS = {
     **dict.fromkeys(("jit", "pjit", "checkpoint", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
+
+
+# What the interpreter holds for a variable. It is a plain array if the prediction does not affect
+# it.
+_Value = Enclosure | Array
 
 
 class NoRule(Exception):
@@ -82,7 +89,7 @@ def _rule_for(equation: Any) -> IntervalRule:
     return PRIMITIVES[name]
 
 
-def _in_narrow_type(value: Interval, slope: Interval, dtype: Any) -> tuple[Interval, Interval]:
+def _in_narrow_type(value: Interval, slope: Interval, dtype: np.dtype) -> tuple[Interval, Interval]:
     """The ranges of a result that may underflow or overflow where the enclosures do not."""
     tiny, largest = float(jnp.finfo(dtype).tiny), float(jnp.finfo(dtype).max)
     low = jnp.where(value.low < -largest, -jnp.inf, value.low - tiny)
@@ -99,12 +106,12 @@ def _in_narrow_type(value: Interval, slope: Interval, dtype: Any) -> tuple[Inter
 class _Interpreter:
     """Whatever does not depend on the prediction stays a plain array, and may use any operation."""
 
-    dtype: Any
+    dtype: np.dtype
     ignores_jumps: Array
     rounds_outwards: bool
     steps: list[_Step] = dataclasses.field(default_factory=list)
 
-    def lifted(self, value: Any) -> Enclosure:
+    def lifted(self, value: _Value) -> Enclosure:
         if isinstance(value, Enclosure):
             return value
         value = jnp.asarray(value)
@@ -115,8 +122,14 @@ class _Interpreter:
             return exact if value.weak_type else exact._replace(value=Interval(*ends))
         return exact
 
-    def apply(self, rule: IntervalRule, operands: list[Any], params: Any, result: Any) -> Enclosure:
-        operands = [self.lifted(operand) for operand in operands]
+    def apply(
+        self,
+        rule: IntervalRule,
+        given: list[_Value],
+        params: Mapping[str, object],
+        result: ShapedArray,
+    ) -> Enclosure:
+        operands = [self.lifted(operand) for operand in given]
         value, slope, may_be_nan = rule.apply(*operands, **params)
         if not rule.masks_nan:
             for operand in operands:
@@ -131,22 +144,25 @@ class _Interpreter:
             value, slope = _in_narrow_type(value, slope, narrowest)
         if rule.is_step:
             switches = value.low < value.high
-            operand = functools.reduce(operator.sub, (each.value.low for each in operands))
-            self.steps.append(_Step(*(v.ravel() for v in jnp.broadcast_arrays(switches, operand))))
+            difference = functools.reduce(operator.sub, (each.value.low for each in operands))
+            parts = jnp.broadcast_arrays(switches, difference)
+            self.steps.append(_Step(*(part.ravel() for part in parts)))
             slope = Interval(*(jnp.where(self.ignores_jumps, 0, end) for end in slope))
         found = Enclosure(value, slope, jnp.asarray(may_be_nan))
         return jax.tree.map(lambda part: jnp.broadcast_to(part, result.shape), found)
 
-    def enclosure(self, function: Callable[..., Array], cell: Interval, data: Any) -> Enclosure:
+    def enclosure(
+        self, function: Callable[..., Array], cell: Interval, data: tuple[Array, ...]
+    ) -> Enclosure:
         x = Enclosure(cell, point(jnp.ones_like(cell.low)), jnp.array(False))
         return self.lifted(*self.run(jax.make_jaxpr(function)(cell.low, *data), [x, *data]))
 
-    def run(self, closed: Any, inputs: list[Any]) -> list[Any]:
+    def run(self, closed: Any, inputs: list[_Value]) -> list[_Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
         known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
         known.update(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(variable: Any) -> Any:
+        def read(variable: Var | Literal) -> _Value:
             if isinstance(variable, Literal):
                 return jnp.asarray(variable.val, getattr(variable.aval, "dtype", None))
             return known[variable]
@@ -156,7 +172,7 @@ class _Interpreter:
             known.update(zip(equation.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
 
-    def evaluate(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def evaluate(self, equation: Any, operands: list[_Value]) -> list[_Value]:
         primitive, params, result = equation.primitive, equation.params, equation.outvars
         varies = any(isinstance(operand, Enclosure) for operand in operands)
         if varies and primitive.name == "custom_jvp_call" and (rule := _known_function(equation)):

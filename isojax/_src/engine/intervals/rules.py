@@ -7,7 +7,6 @@ A truth value is the number 0 or 1.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +46,7 @@ def add(a: Enclosure, b: Enclosure) -> Enclosure:
     return Enclosure(value, slope_sum(*(u.slope for u in (a, b) if not is_constant(u))), opposed)
 
 
-def multiply(a: Enclosure, b: Enclosure, **_: Any) -> Enclosure:
+def multiply(a: Enclosure, b: Enclosure, **_: object) -> Enclosure:
     if a is b:
         return integer_power(a, y=2)
     (u, v), slope = (a.value, b.value), slope_sum(chained(b.value, a), chained(a.value, b))
@@ -90,7 +89,7 @@ def _through(
     return Enclosure(hull(*map(function, points)), steepness * a.slope)
 
 
-def _from(a: Enclosure, start: Any) -> Enclosure:
+def _from(a: Enclosure, start: Array | float) -> Enclosure:
     """The operand, raised to the start of a function's domain. Below that the function is NaN."""
     raised = maximum(a, constant(jnp.full_like(a.value.low, start)))
     return raised._replace(may_be_nan=a.value.low < start)
@@ -111,7 +110,7 @@ def smooth(
     `start` on. The derivative must be computed to a few units of relative rounding.
     """
 
-    def apply(a: Enclosure, **_: Any) -> Enclosure:
+    def apply(a: Enclosure, **_: object) -> Enclosure:
         if start is None:
             return _through(a, function, derivative, turns)
         inside = _from(a, start)
@@ -159,7 +158,7 @@ def wave(function: Callable[[Array], Array], derivative: Callable[[Array], Array
         low, high = outwards(Interval(centre - radius, centre + radius), 2, LIBRARY)
         return Interval(jnp.maximum(low, -1), jnp.minimum(high, 1))
 
-    def apply(a: Enclosure, **_: Any) -> Enclosure:
+    def apply(a: Enclosure, **_: object) -> Enclosure:
         slope = around(derivative, a.value) * a.slope
         return Enclosure(around(function, a.value), slope, a.value.is_unbounded)
 
@@ -207,7 +206,7 @@ def _step(value: Interval, may_rise: Array, may_fall: Array) -> Enclosure:
 
 
 def rising_step(function: Callable[..., Array]) -> IntervalRule:
-    def apply(a: Enclosure, **params: Any) -> Enclosure:
+    def apply(a: Enclosure, **params: object) -> Enclosure:
         value = Interval(*(function(end, **params) for end in a.value))
         return _step(value, a.slope.high > 0, a.slope.low < 0)
 
@@ -247,7 +246,7 @@ def select(which: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
     slope = slope_sum(union(a.slope, b.slope), chained(b.value - a.value, which))
     value, slope = (
         choose(may_be_a & may_be_b, either, choose(may_be_b, own_b, own_a))
-        for either, own_a, own_b in zip((union(a.value, b.value), slope), a, b, strict=False)
+        for either, own_a, own_b in zip((union(a.value, b.value), slope), a[:2], b[:2], strict=True)
     )
     return Enclosure(value, slope, (may_be_a & a.may_be_nan) | (may_be_b & b.may_be_nan))
 
@@ -259,7 +258,7 @@ def comparison(apply: Callable[..., Enclosure]) -> IntervalRule:
 def _moving(function: Callable[..., Array]) -> IntervalRule:
     """The rule for an operation that only moves the entries of arrays."""
 
-    def apply(*operands: Enclosure, **params: Any) -> Enclosure:
+    def apply(*operands: Enclosure, **params: object) -> Enclosure:
         return jax.tree.map(lambda *parts: function(*parts, **params), *operands)
 
     return IntervalRule(apply, masks_nan=True)
@@ -268,7 +267,7 @@ def _moving(function: Callable[..., Array]) -> IntervalRule:
 def _reduction(
     combine: Callable[[Enclosure, Enclosure], Enclosure], units: float = 0
 ) -> IntervalRule:
-    def apply(a: Enclosure, axes: tuple[int, ...], **_: Any) -> Enclosure:
+    def apply(a: Enclosure, axes: tuple[int, ...], **_: object) -> Enclosure:
         def first(part: Array) -> Array:
             moved = jnp.moveaxis(part, axes, range(len(axes)))
             return moved.reshape(-1, *moved.shape[len(axes) :])

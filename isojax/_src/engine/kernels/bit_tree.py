@@ -7,7 +7,7 @@ empty, so a search skips 32 empty words by looking at one.
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -58,7 +58,9 @@ def assign(tree: Array, member: Array, flags: Array, does: ArrayLike = True) -> 
     return while_loop(differs, climb, start).tree
 
 
-def following(tree: Array, sets: Array | int, start: Array, last: Array, stride: Any) -> Array:
+def following(
+    tree: Array, sets: Array | int, start: Array, last: Array, stride: Array | int
+) -> Array:
     """The first member from `start` to `last`, or else a number beyond `last`.
 
     `stride` is 1 to search upwards and -1 to search downwards. The search looks in the union of the

@@ -181,7 +181,7 @@ def _trace_back(paths: tuple[Array, Array], bands: Bands, log: Array) -> tuple[A
 
 
 def minimizers(sweep: CrossingSweep, bands: Bands, memory: Memory) -> tuple[Array, Memory]:
-    """Each table's least minimizer: as indices of flattened levels, and as crossings in `memory`."""
+    """Each table's least minimizer: as flat indices of levels, and as crossings in `memory`."""
     top = get(bands.stop, bands.number - 1)
     entry = lax.broadcasted_iota(jnp.int32, sweep.net_slopes.shape, 0)
     levels = jnp.where(entry < top, 0, (PARTS + 1) * bands.number)

@@ -7,7 +7,7 @@ vectorized, and the whole table is never stored.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ from isojax._src.core.numerics.loops import (
     while_loop,
 )
 
+_T = TypeVar("_T")
+
 
 @fused
 def _offsets(first: Array, last: Array) -> Array:
@@ -44,17 +46,16 @@ def packed(first: Array, last: Array) -> Ranges:
     return Ranges(first, last, _offsets(first, last))
 
 
-def each_level(rows: Ranges, visit: Callable[[Ranges, Array, Any], Any], state: Any) -> Any:
+def each_level(rows: Ranges, visit: Callable[[Ranges, Array, _T], _T], state: _T) -> _T:
     """Calls `visit(row, level, state)` on the levels of one row after another."""
 
-    def along(node: Array, state: Any) -> Any:
+    def along(node: Array, state: _T) -> _T:
         row = rows.of(node)
         return for_loop(row.first, row.last + 1, functools.partial(visit, row), state)
 
     return for_loop(0, len(rows.first), along, state)
 
 
-_T = TypeVar("_T")
 # A row is copied this many columns at a time, and the next row overwrites what was too much. So
 # the arrays that belong to the columns must have this many entries to spare at their ends.
 TILE = 16
@@ -83,7 +84,9 @@ class _Copying(NamedTuple):
 
 
 @functools.partial(fused, in_place=0)
-def _load(chunk: Chunk, table: tuple[Ranges, Array, Any, Any], row: Array, start: Array) -> Chunk:
+def _load(
+    chunk: Chunk, table: tuple[Ranges, Array, object, object], row: Array, start: Array
+) -> Chunk:
     """Overwrites a chunk with the positions from `start` on, the first of which is in `row`."""
     rows, num_rows, by_row, by_column = table
 
@@ -111,8 +114,8 @@ def _load(chunk: Chunk, table: tuple[Ranges, Array, Any, Any], row: Array, start
     return while_loop(has_space, copy, _Copying(chunk, row, jnp.maximum(-start, 0))).chunk
 
 
-class _AtChunk(NamedTuple):
-    state: Any
+class _AtChunk(NamedTuple, Generic[_T]):
+    state: _T
     buffer: Chunk
     begin: Array
 
@@ -122,8 +125,8 @@ def each_chunk(
     state: _T,
     rows: Ranges,
     num_rows: ArrayLike,
-    by_row: Any,
-    by_column: Any,
+    by_row: object,
+    by_column: object,
     size: int,
     margins: tuple[int, int] = (0, 0),
 ) -> _T:
@@ -143,7 +146,7 @@ def each_chunk(
     last_row = rows.of(num_rows - 1)
     stop = last_row.offset + last_row.last + 1
 
-    def step(at: _AtChunk) -> _AtChunk:
+    def step(at: _AtChunk[_T]) -> _AtChunk[_T]:
         start = at.begin - margins[0]
         # The buffer reaches past its chunk, so it shows the row in which the next chunk starts.
         buffer = _load(at.buffer, (rows, num_rows, by_row, by_column), at.buffer.row[size], start)

@@ -23,7 +23,7 @@ in its upper bits. Its three lowest bits say which tables have an excess from th
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -78,7 +78,7 @@ TABLES = 3
 Tables = tuple[Array, ...]
 
 
-def stride_of(graph: Graph, node: Array, parent: Array) -> Any:
+def stride_of(graph: Graph, node: Array, parent: Array) -> Array | int:
     """1 for a node below its parent, whose cells are swept upwards, and otherwise -1."""
     return 1 if graph.kind == "chain" else 2 * as_int(parent >= node) - 1
 
@@ -169,7 +169,7 @@ class _AtBlock(NamedTuple):
     block: Array
 
 
-def _mirrored(cell: Array, stride: Any) -> Array:
+def _mirrored(cell: Array, stride: Array | int) -> Array:
     return jnp.where(stride > 0, cell, -1 - cell)
 
 
@@ -190,7 +190,7 @@ def _within(block: Array, start: Array, stop: Array) -> Array:
     return (start <= cells) & (cells < stop)
 
 
-def _sweep_cells(sweep: SlopeSweep, start: Array, stop: Array, stride: Any) -> _Sweeping:
+def _sweep_cells(sweep: SlopeSweep, start: Array, stop: Array, stride: Array | int) -> _Sweeping:
     """The loop at the top of this file, over these cells."""
     sign = jnp.asarray(stride, sweep.excesses[0].dtype)
 
@@ -199,7 +199,8 @@ def _sweep_cells(sweep: SlopeSweep, start: Array, stop: Array, stride: Any) -> _
         # The net slopes are read once, before they are written, so that XLA need not copy them.
         own = materialized(tuple(sign * get(net_slope, cell) for net_slope in sweep.net_slopes))
         totals = tuple(map(jnp.add, own, sweep.excesses))
-        has_excess: Any = sum(as_int(total > 0) << table for table, total in enumerate(totals))
+        bits = (as_int(total > 0) << table for table, total in enumerate(totals))
+        has_excess = jnp.asarray(sum(bits))
         holds = sum(as_int(total < 0) << table for table, total in enumerate(totals))
         gains = (-sign * positive(-total) for total in totals)
         sweep = sweep._replace(
@@ -220,7 +221,7 @@ def _blocks(start: Array, stop: Array) -> tuple[Array, Array]:
     return start // BLOCK, jnp.where(start < stop, (stop + BLOCK - 1) // BLOCK, start // BLOCK)
 
 
-def _sweep_blocks(sweep: SlopeSweep, start: Array, stop: Array, stride: Any) -> SlopeSweep:
+def _sweep_blocks(sweep: SlopeSweep, start: Array, stop: Array, stride: Array | int) -> SlopeSweep:
     """The loop at the top of this file, over just the blocks that it would change."""
     low, high = _blocks(start, stop)
     first, last = jnp.where(stride > 0, low, high - 1), jnp.where(stride > 0, high - 1, low)

@@ -24,9 +24,9 @@ class Pieces(NamedTuple):
     tuple of scalars, or of arrays with a value for each entry. A step function has no rates.
     """
 
-    knots: tuple[Any, ...]
-    heights: tuple[Any, ...]
-    rates: tuple[Any, ...] | None
+    knots: tuple[Array | float, ...]
+    heights: tuple[Array | float, ...]
+    rates: tuple[Array | float, ...] | None
 
     def confined(self, beyond: Array) -> "Pieces":
         """The pieces for targets that are clipped to bounds, which they lay this far `beyond`.
@@ -154,14 +154,16 @@ class _RootDescent(NamedTuple):
     depth: Array
     root: Array
     line: _Line
-    saved: Any
+    saved: Array | None
 
 
 def _area(line: _Line, low: Array, high: Array) -> Array:
     return jnp.where(high > low, (line.at(low) + line.at(high)) / 2 * (high - low), 0)
 
 
-def _descended(entries: _Entries, stack: _Knots, state: _RootDescent, is_due: Any) -> _RootDescent:
+def _descended(
+    entries: _Entries, stack: _Knots, state: _RootDescent, is_due: Array | bool
+) -> _RootDescent:
     """Passes knots while the slope at them is not negative, and then finds the root."""
 
     def with_tops(state: _RootDescent) -> tuple[_RootDescent, _Knots]:
@@ -220,7 +222,11 @@ def _minus(line: _Line, other: _Line) -> _Line:
     return jax.tree.map(jnp.subtract, line, other)._replace(anchor=line.anchor)
 
 
-def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
+# Each entry's root, and what its descent saved if that is wanted.
+_Roots = tuple[Array, Array | None]
+
+
+def _roots(entries: _Entries, keeps_savings: bool) -> _Roots:
     count, zero = len(entries.start), jnp.zeros_like(entries.start, shape=())
     line, capacity = jax.tree.map(lambda _: zero, entries.lowest), len(entries.knots.position) + 2
     # The knots at index 0 are sentinels, which end every search.
@@ -228,8 +234,8 @@ def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
     stack = jax.tree.map(lambda value: jnp.full(count + 2, value), _Knots(zero - jnp.inf, line))
 
     def step(
-        entry: Array, carry: tuple[_Knots, _RootDescent, Any]
-    ) -> tuple[_Knots, _RootDescent, Any]:
+        entry: Array, carry: tuple[_Knots, _RootDescent, _Roots]
+    ) -> tuple[_Knots, _RootDescent, _Roots]:
         stack, state = _step(entries, entry, *carry[:2])
         found = state.root, state.saved
         return stack, state, jax.tree.map(lambda a, v: put(a, entry, v), carry[2], found)
@@ -240,7 +246,7 @@ def _roots(entries: _Entries, keeps_savings: bool) -> tuple[Array, Any]:
     return for_loop(0, count, step, (stack, first, results))[2]
 
 
-def _sum_rounded_up(y: Array, knot: Any) -> Array:
+def _sum_rounded_up(y: Array, knot: Array | float) -> Array:
     """A knot's position. Rounded down, it could stop a descent just above a flat stretch."""
     position = y + knot
     return jnp.where(position - y < knot, jnp.nextafter(position, jnp.inf), position)
@@ -279,5 +285,6 @@ def descents(y: Array, weights: Array, pieces: Pieces) -> tuple[Array, Array, Ar
     """For each entry, where its descent started and ended, and by how much it lowered the cost."""
     entries = _entries(y, weights, pieces, None)
     roots, saved = fused(lambda entries: _roots(entries, True))(entries)
+    assert saved is not None
     before = lax.pad(roots[:-1], jnp.array(-jnp.inf, y.dtype), [(1, 0, 0)])
     return jnp.maximum(before, entries.start), roots, saved

@@ -16,7 +16,7 @@ that no huge value or weight hides the entries after it. A first block is compar
 entries alone, and their sums are taken from a queue of two stacks, which only ever adds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -190,7 +190,9 @@ def _blocks(chain: _KinkedChain) -> _Settled:
     def add_and_settle(carry: tuple[Array, _TautStringState]) -> tuple[Array, _TautStringState]:
         count, (rising, falling, queue, settled) = carry
 
-        def add(carry: tuple[Array, _Blocks, _Blocks, _Sums]) -> Any:
+        def add(
+            carry: tuple[Array, _Blocks, _Blocks, _Sums],
+        ) -> tuple[Array, _Blocks, _Blocks, _Sums]:
             entry, rising, falling, rest = carry
             rising = _added(chain, 1, rising, entry, settled.latest_force)
             falling = _added(chain, -1, falling, entry, settled.latest_force)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -19,7 +20,7 @@ from isojax._src.engine.kernels.slope_heap import Pieces
 from isojax._src.engine.losses import chord_bounds
 from isojax._src.engine.losses.chord_bounds import Cells, Chords, ends
 
-_Builder = TypeVar("_Builder", bound=Callable[..., Any])
+_Builder = TypeVar("_Builder", bound=Callable[..., object])
 # Any elementwise `loss(prediction, target, *loss_args)`.
 LossFunction = Callable[..., Array]
 # The public builders, by the names that the estimator takes.
@@ -85,15 +86,15 @@ class Loss(abc.ABC):
         return loss.value(jnp.broadcast_to(x, shape), jnp.broadcast_to(y, shape))
 
     @property
-    def per_entry(self) -> tuple[Any, ...]:
+    def per_entry(self) -> tuple[Array, ...]:
         """The arrays that hold a value for each entry. They go wherever the targets go."""
         return tuple(leaf for leaf in jax.tree.leaves(self) if jnp.ndim(leaf))
 
-    def with_per_entry(self, arrays: tuple[Any, ...]) -> Self:
+    def with_per_entry(self, arrays: tuple[Array, ...]) -> Self:
         rest = iter(arrays)
         return jax.tree.map(lambda leaf: next(rest) if jnp.ndim(leaf) else leaf, self)
 
-    def map_entries(self, function: Callable[[Any], Any]) -> Self:
+    def map_entries(self, function: Callable[[Array], Array]) -> Self:
         return self.with_per_entry(tuple(map(function, self.per_entry)))
 
     @property
@@ -216,7 +217,9 @@ class Loss(abc.ABC):
         """The most by which the loss lies above its tangent, at a distance of `step`."""
         return step * jnp.abs(self.derivative(x + step, y) - self.derivative(x - step, y))
 
-    def checked(self, y: Any, weights: Any, args: tuple[Any, ...]) -> "Loss":
+    def checked(
+        self, y: Array | np.ndarray, weights: ArrayLike | None, args: tuple[ArrayLike, ...]
+    ) -> "Loss":
         """The loss with its `loss_args`. Raises if concrete parameters or targets do not suit."""
         if args:
             raise ValueError(
@@ -238,7 +241,7 @@ class Loss(abc.ABC):
             checks.require("y", y, lambda v: (v >= low) & (v <= high), demand)
         return self
 
-    def sanitized(self, y: Array) -> tuple[Any, "Loss"]:
+    def sanitized(self, y: Array) -> tuple[Array, "Loss"]:
         """Whether traced parameters and targets are valid, and the loss in the precision of `y`.
 
         Parameters that are not valid are replaced by harmless ones, so that the solver still ends.
@@ -249,7 +252,7 @@ class Loss(abc.ABC):
             valid &= ((y >= self.domain[0]) & (y <= self.domain[1])).all()
         return valid, jax.tree.map(lambda parameter: jnp.where(valid, parameter, 0.5), loss)
 
-    def is_valid(self, y: Array) -> Any:
+    def is_valid(self, y: Array) -> Array | bool:
         return True
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple["Loss", Array, Array]:

@@ -89,7 +89,7 @@ class Quantile(Absolute):
     def pieces(self) -> Pieces:
         return Pieces((0.0,), (-self.level, 1 - self.level), None)
 
-    def is_valid(self, y: Array) -> Any:
+    def is_valid(self, y: Array) -> Array:
         return (self.level > 0) & (self.level < 1)
 
 
@@ -155,7 +155,7 @@ class Expectile(Residual):
     def pieces(self) -> Pieces:
         return Pieces((0.0,), (0.0, 0.0), (2 * self.level, 2 * (1 - self.level)))
 
-    def is_valid(self, y: Array) -> Any:
+    def is_valid(self, y: Array) -> Array:
         return (self.level > 0) & (self.level < 1)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.callables import as_pytree, elementwise, unwrapped
@@ -29,11 +29,11 @@ from isojax._src.engine.losses.chord_bounds import Cells, Chords, ends
 _MARGINS = 0.0, 2.0**-10, 1.0
 
 
-def _multiplied(factor: Array, function: Any, *arguments: Array) -> Array:
+def _multiplied(factor: Array, function: LossFunction, *arguments: Array) -> Array:
     return factor * function(*arguments).astype(factor.dtype)
 
 
-def _capped(function: Any, x: Array, *data: Array) -> Array:
+def _capped(function: LossFunction, x: Array, *data: Array) -> Array:
     """The loss as the search takes it: a huge value stands for an infinite one."""
     return jnp.minimum(function(x, *data).astype(x.dtype), floats.ceiling(x.dtype))
 
@@ -52,9 +52,9 @@ class CustomLoss(Loss):
     """
 
     function: Any
-    max_curvature: Any = None
-    args: tuple[Any, ...] = ()
-    jumps: Any = None
+    max_curvature: Array | float | None = None
+    args: tuple[Array, ...] = ()
+    jumps: Array | None = None
     centered: bool = False
     convex: bool = False
     is_enclosed: bool = False
@@ -71,10 +71,10 @@ class CustomLoss(Loss):
         return self.rests_on_promise or self.is_enclosed
 
     @property
-    def per_entry(self) -> tuple[Any, ...]:
+    def per_entry(self) -> tuple[Array, ...]:
         return self.args if self.jumps is None else (*self.args, self.jumps)
 
-    def with_per_entry(self, arrays: tuple[Any, ...]) -> Self:
+    def with_per_entry(self, arrays: tuple[Array, ...]) -> Self:
         jumps = None if self.jumps is None else arrays[-1]
         return dataclasses.replace(self, args=tuple(arrays[: len(self.args)]), jumps=jumps)
 
@@ -191,7 +191,7 @@ class CustomLoss(Loss):
     def miss(self, x: Array, y: Array, step: Array) -> Array:
         return super().miss(x, y, step) if self.convex else self.curvature * step * step
 
-    def missing_rule(self, dtype: Any) -> str | None:
+    def missing_rule(self, dtype: DTypeLike) -> str | None:
         """An operation of the function that interval arithmetic has no rule for, or None."""
         if self.function.on_scalars is None:
             return "an operation that fails on scalars"
@@ -204,19 +204,21 @@ class CustomLoss(Loss):
             return "an operation that fails on scalars"
         return None
 
-    def _dtypes(self, dtype: Any) -> list[Any]:
+    def _dtypes(self, dtype: DTypeLike) -> list[DTypeLike]:
         return [dtype, dtype, *(arg.dtype for arg in self.args)]
 
-    def checked(self, y: Any, weights: Any, args: tuple[Any, ...]) -> Loss:
-        args = tuple(checks.per_entry(f"loss_args[{i}]", a, y, weights) for i, a in enumerate(args))
-        loss = dataclasses.replace(self, args=args)
+    def checked(
+        self, y: Array | np.ndarray, weights: ArrayLike | None, args: tuple[ArrayLike, ...]
+    ) -> Loss:
+        arrays = (checks.per_entry(f"loss_args[{i}]", a, y, weights) for i, a in enumerate(args))
+        loss = dataclasses.replace(self, args=tuple(arrays))
         demand = f"loss must map (prediction, target{', *loss_args' * bool(args)}) to one real "
         demand += "number for each entry"
         function = elementwise(self.function, loss._dtypes(y.dtype), demand)
         loss = dataclasses.replace(loss, function=function)
         return dataclasses.replace(loss, is_enclosed=loss.missing_rule(y.dtype) is None)
 
-    def sanitized(self, y: Array) -> tuple[Any, Loss]:
+    def sanitized(self, y: Array) -> tuple[Array, Loss]:
         valid = jnp.array([(arg == arg).all() for arg in self.args], bool).all()
         loss = self.map_entries(lambda arg: jnp.where(valid, arg, jnp.ones_like(arg)))
         if self.max_curvature is None:
@@ -276,6 +278,6 @@ def custom(
     return CustomLoss(function, bound, centered=bool(centered), convex=bool(convex))
 
 
-def as_loss(function: Any) -> Loss:
+def as_loss(function: object) -> Loss:
     """Any callable as a `Loss`. Nothing is promised of one that is not ours."""
     return function if isinstance(function, Loss) else CustomLoss(as_pytree("loss", function))

@@ -107,7 +107,7 @@ class Scaled(Residual):
     def miss(self, x: Array, y: Array, step: Array) -> Array:
         return 2 * self.of(step)
 
-    def is_valid(self, y: Array) -> Any:
+    def is_valid(self, y: Array) -> Array:
         return (self.scale > 0) & (self.scale < jnp.inf)
 
     def normalized(self, y: Array, low: Array, high: Array) -> tuple[Loss, Array, Array]:

@@ -47,7 +47,7 @@ class Penalty(abc.ABC):
         """The cost of each edge, given the values at its ends."""
 
     @abc.abstractmethod
-    def on_levels(self, graph: Graph, table: Array) -> tuple[EdgeCosts | None, Any]:
+    def on_levels(self, graph: Graph, table: Array) -> tuple[EdgeCosts | None, Array | bool]:
         """The costs at these values, shared or in a row for each node; and if they are valid."""
 
     @abc.abstractmethod
@@ -77,7 +77,7 @@ class Penalty(abc.ABC):
         """The concrete penalty, with further edges that cost nothing."""
         return self
 
-    def sanitized(self, dtype: DTypeLike) -> tuple[Any, Self]:
+    def sanitized(self, dtype: DTypeLike) -> tuple[Array | bool, Self]:
         """Whether traced parameters are valid, and the penalty with harmless ones if not."""
         return True, self
 
@@ -134,7 +134,7 @@ class Weighted(Penalty):
         extra = num_edges - len(self.weight)
         return dataclasses.replace(self, weight=np.pad(self.weight, (0, extra))) if extra else self
 
-    def sanitized(self, dtype: DTypeLike) -> tuple[Any, Self]:
+    def sanitized(self, dtype: DTypeLike) -> tuple[Array | bool, Self]:
         valid = jnp.where(self.weight >= 0, self.weight, jnp.inf).max() < jnp.inf
         return valid, dataclasses.replace(self, weight=jnp.where(valid, self.weight, 0))
 

@@ -1,7 +1,5 @@
 """The convex penalties on the difference `d = x[i] - x[j]` along an edge `(i, j)`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from isojax._src.core.orders.order import Graph
 from isojax._src.engine.penalties.base import Penalty, Weighted, WithKink, checked_weight
 
 
-def _kept(weight: ArrayLike) -> Any:
+def _kept(weight: ArrayLike) -> Array | np.ndarray | float:
     """A checked weight. A concrete one keeps its digits whatever JAX's precision."""
     checked = checked_weight(weight, float)
     if checked.ndim > 1:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -87,9 +87,9 @@ def _violations(grid: _PairGrid) -> Array:
 class CustomPenalty(Penalty):
     """The cost `factor * function(x[i] / length, x[j] / length)`."""
 
-    function: Any
-    length: Any = 1.0
-    factor: Any = 1.0
+    function: Callable[..., Array]
+    length: Array | float = 1.0
+    factor: Array | float = 1.0
 
     def _unscaled(self, upper: Array, lower: Array) -> Array:
         return self.function(upper / self.length, lower / self.length).astype(upper.dtype)
@@ -138,7 +138,7 @@ class CustomPenalty(Penalty):
         demand = "A custom penalty must map (x[i], x[j]) to one real number for each edge"
         return dataclasses.replace(self, function=elementwise(self.function, [dtype] * 2, demand))
 
-    def sanitized(self, dtype: DTypeLike) -> tuple[Any, Self]:
+    def sanitized(self, dtype: DTypeLike) -> tuple[bool, Self]:
         length, factor = (jnp.asarray(unit, dtype) for unit in (self.length, self.factor))
         return True, dataclasses.replace(self, length=length, factor=factor)
 

@@ -1,7 +1,5 @@
 """Values for the nodes that an objective leaves free, such as those that have no weight."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -42,7 +40,9 @@ def _following(label: Array, x: Array, is_held: Array) -> Array:
 
 
 @_following.defjvp
-def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _following_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
     label, x, is_held = primals
     return _following(*primals), tangents[1][_sources(label, jax.lax.stop_gradient(x), is_held)]
 

@@ -1,7 +1,5 @@
 """An optax transformation that keeps parameters in order."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -154,7 +152,7 @@ def keep_ordered(
                 )
         return optax.EmptyState()
 
-    def constrain(path: Any, update: Array, leaf: Array) -> Array:
+    def constrain(path: jax.tree_util.KeyPath, update: Array, leaf: Array) -> Array:
         name = jax.tree_util.keystr(path)
         leaf = checks.finite_array(f"params{name}", leaf)
         update = checks.finite_array(f"updates{name}", update)
@@ -164,7 +162,9 @@ def keep_ordered(
         goal, limits = project(moved, order, bounds=bounds), checks.bounds_pair(bounds, leaf.dtype)
         return _update_to(order, leaf, goal, limits) if goal.size else update
 
-    def update(updates: optax.Updates, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(
+        updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.OptState]:
         if params is None:
             raise ValueError("keep_ordered needs the parameters: update(updates, state, params).")
         return jax.tree.map_with_path(constrain, updates, params), state

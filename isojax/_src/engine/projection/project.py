@@ -4,8 +4,6 @@ Bounds that all the nodes share only clip the projection. A bound on one node ca
 block, so bounds for each node take a bisection.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -73,7 +71,9 @@ def weighted_range(y: Array, weights: Array) -> tuple[Array, Array]:
     return jnp.where(weights > 0, y, jnp.inf).min(), jnp.where(weights > 0, y, -jnp.inf).max()
 
 
-def nearest(graph: Graph, owner: Array | None, y: Array, weights: Any, bounds: Bounds) -> Array:
+def nearest(
+    graph: Graph, owner: Array | None, y: Array, weights: Array | None, bounds: Bounds
+) -> Array:
     """Each node's value. A block moves with the bound that it rests on, or else with its mean."""
     if not bounds[0].ndim:
         return floats.clip(project_entries(graph, owner, y, weights)[0], *bounds)
@@ -88,7 +88,9 @@ def nearest(graph: Graph, owner: Array | None, y: Array, weights: Any, bounds: B
     return following(graph, label, x + (follows - lax.stop_gradient(follows)), is_held)
 
 
-def _nearest(y: Array, order: Order, weights: Any, bounds: Bounds, own: Bounds | None) -> Array:
+def _nearest(
+    y: Array, order: Order, weights: Array | None, bounds: Bounds, own: Bounds | None
+) -> Array:
     y, weights = jax.tree.map(lambda each: arrange(order, each), (y, weights))
     return spread(order, nearest(graph_of(order), owner_of(order), y, weights, own or bounds))
 

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,10 @@ _MAX_PADDED_COSTS = 2**17
 
 
 def choose(
-    arguments: Arguments, num_levels: int | None, max_cells: Any = None, progress: bool = False
+    arguments: Arguments,
+    num_levels: int | None,
+    max_cells: int | None = None,
+    progress: bool = False,
 ) -> "Algorithm":
     """The algorithm for a problem. Only what is static under `jit` decides it."""
     loss, penalty, graph = arguments.loss, arguments.penalty, arguments.graph

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.bounds import checked_bounds, split_bounds, tightened
@@ -22,7 +22,7 @@ from isojax._src.core.orders.order import (
     owner_of,
     structure_of,
 )
-from isojax._src.engine.losses.base import Loss
+from isojax._src.engine.losses.base import Loss, LossFunction
 from isojax._src.engine.losses.custom import as_loss
 from isojax._src.engine.penalties.base import NoPenalty, Penalty
 from isojax._src.engine.penalties.convex import Hinge, QuadraticPenalty
@@ -36,7 +36,7 @@ class Arguments(NamedTuple):
     order: Order
     loss: Loss
     weights: Any
-    bounds: Any
+    bounds: checks.Bounds
     penalty: Penalty
 
     @property
@@ -51,11 +51,13 @@ class Arguments(NamedTuple):
         return checks.library_for(y).where(self.weights == 0, self.loss.domain[0], y)
 
     @property
-    def data(self) -> tuple[Any, ...]:
+    def data(self) -> tuple[Array, ...]:
         """The targets, and all else that the loss has for each entry."""
         return self.y, *self.loss.per_entry
 
-    def with_data(self, data: tuple[Any, ...], order: Order, weights: Any) -> "Arguments":
+    def with_data(
+        self, data: tuple[Any, ...], order: Order, weights: ArrayLike | None
+    ) -> "Arguments":
         """The arguments for the padded data of a size class."""
         loss = self.loss.with_per_entry(data[1:])
         penalty = self.penalty.padded(structure_of(order).num_edges)
@@ -82,12 +84,14 @@ class Arguments(NamedTuple):
         return problem, valid & loss_suits & penalty_suits
 
 
-def _one_penalty(penalty: Any, smoothness: Any, dtype: DTypeLike) -> tuple[str, Penalty]:
+def _one_penalty(
+    penalty: Penalty | None, smoothness: ArrayLike, dtype: DTypeLike
+) -> tuple[str, Penalty]:
     """The penalty that the two arguments stand for, and the name of the one that gave it."""
-    smoothness = checks.non_negative("smoothness", smoothness, dtype)
-    is_smoothed = checks.is_traced(smoothness) or float(smoothness) > 0
+    weight = checks.non_negative("smoothness", smoothness, dtype)
+    is_smoothed = checks.is_traced(weight) or float(weight) > 0
     if penalty is None:
-        return "smoothness", QuadraticPenalty(smoothness) if is_smoothed else NoPenalty()
+        return "smoothness", QuadraticPenalty(weight) if is_smoothed else NoPenalty()
     if not isinstance(penalty, Penalty):
         raise ValueError(
             f"penalty must come from isojax.penalties, as penalties.absolute(1.0) does, not be "
@@ -101,7 +105,7 @@ def _one_penalty(penalty: Any, smoothness: Any, dtype: DTypeLike) -> tuple[str, 
 
 
 def _checked_edges(
-    order: Order, penalty: Any, smoothness: Any, ordered: Any, dtype: DTypeLike
+    order: Order, penalty: Penalty | None, smoothness: ArrayLike, ordered: bool, dtype: DTypeLike
 ) -> tuple[Order, Penalty]:
     """The order and the penalty, in the form that the solvers take."""
     ordered = checks.flag("ordered", ordered)
@@ -126,16 +130,16 @@ def _checked_edges(
 
 
 def checked_arguments(
-    y: Any,
-    order: Any,
-    loss: Any,
-    weights: Any,
-    bounds: Any,
+    y: ArrayLike,
+    order: Order | None,
+    loss: LossFunction,
+    weights: ArrayLike | None,
+    bounds: object,
     *,
-    smoothness: Any = 0.0,
-    penalty: Any = None,
-    ordered: Any = True,
-    loss_args: Any = (),
+    smoothness: ArrayLike = 0.0,
+    penalty: Penalty | None = None,
+    ordered: bool = True,
+    loss_args: tuple[ArrayLike, ...] = (),
 ) -> Arguments:
     values, weights = checks.observations(y, weights)
     dtype, order = checks.working_dtype(values), checks.order_for("y", values.shape, order)

@@ -7,7 +7,7 @@ promises of `losses.custom` are tried near the targets, near the fit, and across
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from isojax._src.core.interface.solution import rounding
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import for_loop, indices, scan
 from isojax._src.core.numerics.transforms import stage
+from isojax._src.engine.losses.base import Loss
 from isojax._src.engine.losses.custom import CustomLoss
 from isojax._src.engine.regression.problem import Fit, Problem
 
@@ -78,9 +79,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Refuted(NamedTuple):
     """Whether some values contradict each promise."""
 
-    max_curvature: Any
-    centered: Any
-    convex: Any
+    max_curvature: Array
+    centered: Array
+    convex: Array
 
 
 def _triple(problem: Problem, x: Array, number: Array) -> Array:
@@ -149,8 +150,9 @@ def with_promises_tested(problem: Problem, fit: Fit) -> tuple[Fit, Refuted | Non
     return fit, None
 
 
-def without_promises(loss: Any, refuted: Refuted) -> CustomLoss:
+def without_promises(loss: Loss, refuted: Refuted) -> CustomLoss:
     """The loss without the promises that a concrete fit has refuted, of each of which it warns."""
+    assert isinstance(loss, CustomLoss)
     broken = [name for name, is_false in refuted._asdict().items() if is_false]
     for name in broken:
         warn(
@@ -158,5 +160,9 @@ def without_promises(loss: Any, refuted: Refuted) -> CustomLoss:
             "does not rest on that promise. Correct or drop it in losses.custom.",
             RuntimeWarning,
         )
-    changes: dict[str, Any] = {name: None if name == "max_curvature" else False for name in broken}
-    return dataclasses.replace(loss, **changes)
+    return dataclasses.replace(
+        loss,
+        max_curvature=None if refuted.max_curvature else loss.max_curvature,
+        centered=loss.centered and not refuted.centered,
+        convex=loss.convex and not refuted.convex,
+    )

@@ -6,7 +6,6 @@ keeps those sums zero as the problem changes.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +52,7 @@ def newton_step(
     def hessian(v: Array) -> Array:
         return v.at[upper].add(-coupling * v[lower]).at[lower].add(-coupling * v[upper])
 
-    def solve(_: Any, right: Array) -> Array:
+    def solve(_: object, right: Array) -> Array:
         size_of = jnp.maximum(jnp.abs(right).max(), jnp.finfo(x.dtype).tiny)
         tol = 16 * jnp.finfo(x.dtype).eps
         # Under `shard_map`, JAX 0.12 needs the absolute tolerance to vary as the right side does.
@@ -157,7 +156,9 @@ def differentiable(problem: Problem, x: Array) -> Array:
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _differentiable_jvp(
+    primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
+) -> tuple[Array, Array]:
     (problem, x), (change, _) = primals, tangents
     x = differentiable(problem, x)
     (rests, _), (_, pinned) = jvp_of_moving(lambda p: p.resting(x), (problem,), (change,))

@@ -1,6 +1,6 @@
 """Regression on a fixed grid of values, as in the paper's section 4.2, solved exactly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def solve(problem: Problem, count: int) -> Fit:
     scaled, units = normalized(problem._replace(low=grid.low.min(), high=grid.high.max()))
     table = grid.values(count) * units.length
 
-    def costs_of(rows: Any, levels: Array) -> Array:
+    def costs_of(rows: tuple[object, _LevelGrid | None], levels: Array) -> Array:
         entry, grids = rows
         y, weights, per_entry = jax.tree.map(lambda row: row[:, None], entry)
         x = table[levels][None] if grids is None else grids.values(count, levels) * units.length

@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Protocol, SupportsFloat
 
 import jax
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.core.interface import checks
@@ -66,15 +67,15 @@ def _check_concrete_fit(arguments: Arguments, solution: Solution, num_levels: in
 def solve(
     arguments: Arguments,
     *,
-    num_levels: Any = None,
-    tol: Any = None,
-    max_cells: Any = None,
-    progress: Any = False,
+    num_levels: int | None = None,
+    tol: ArrayLike | None = None,
+    max_cells: int | None = None,
+    progress: bool = False,
     max_padded: float = MAX_PADDED,
 ) -> Solution:
     """`isotonic_regression` on checked data, with no warning if it does not converge."""
     y, dtype = arguments.y, checks.working_dtype(arguments.y)
-    tol = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
+    tolerance = checks.non_negative("tol", default_tolerance(dtype) if tol is None else tol, dtype)
     num_levels = None if num_levels is None else checks.integer("num_levels", num_levels, 1)
     max_cells = None if max_cells is None else checks.integer("max_cells", max_cells, 1)
     algorithm = algorithms.choose(arguments, num_levels, max_cells, bool(progress))
@@ -88,9 +89,11 @@ def solve(
     if not y.size:
         return empty_solution(y.shape, dtype)
 
-    def fit(data: Any, order: Order, weights: Any) -> tuple[Any, Any]:
+    def fit(
+        data: tuple[Array, ...], order: Order, weights: Array | None
+    ) -> tuple[Array, tuple[Solution, assumptions.Refuted | None]]:
         padded = arguments.with_data(data, order, weights)
-        solution, refuted = algorithms.run(padded, tol, algorithm)
+        solution, refuted = algorithms.run(padded, tolerance, algorithm)
         return solution.x, (solution, refuted)
 
     # Padding would need bounds of its own.
@@ -103,12 +106,24 @@ def solve(
         return solution
     if refuted is not None and any(refuted):
         honest = arguments._replace(loss=assumptions.without_promises(arguments.loss, refuted))
-        return solve(honest, tol=tol, max_cells=max_cells, progress=progress, max_padded=max_padded)
+        return solve(
+            honest, tol=tolerance, max_cells=max_cells, progress=progress, max_padded=max_padded
+        )
     _check_concrete_fit(arguments, solution, num_levels)
     return solution
 
 
-def shortfall(solution: Any) -> str:
+class _BoundedFit(Protocol):
+    """A fit's value and lower bound, as a `Solution` and the estimator's fits have them."""
+
+    @property
+    def value(self) -> SupportsFloat: ...
+
+    @property
+    def lower_bound(self) -> SupportsFloat: ...
+
+
+def shortfall(solution: _BoundedFit) -> str:
     """Why a concrete fit did not converge, and what may help."""
     value, gap = float(solution.value), float(solution.value) - float(solution.lower_bound)
     remedy = "Raise max_cells or tol, or use a larger scale"
@@ -190,8 +205,17 @@ def isotonic_regression(
     >>> print(fit.x, fit.value, fit.converged)
     [1. 2. 2. 3. 4.] 0.5 True
     """
-    edges = {"smoothness": smoothness, "penalty": penalty, "ordered": ordered}
-    arguments = checked_arguments(y, order, loss, weights, bounds, loss_args=loss_args, **edges)
+    arguments = checked_arguments(
+        y,
+        order,
+        loss,
+        weights,
+        bounds,
+        smoothness=smoothness,
+        penalty=penalty,
+        ordered=ordered,
+        loss_args=loss_args,
+    )
     solution = solve(
         arguments, num_levels=num_levels, tol=tol, max_cells=max_cells, progress=progress
     )

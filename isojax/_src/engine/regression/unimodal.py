@@ -72,7 +72,7 @@ class _PrefixPass(NamedTuple):
 def _pass_by_heap(problem: Problem, has_bounds: bool) -> _PrefixPass:
     target, weights, pieces = problem.clip(problem.y), problem.weights, problem.loss.pieces
     assert pieces is not None
-    steepest = functools.reduce(jnp.maximum, map(abs, pieces.heights))
+    steepest = functools.reduce(jnp.maximum, map(jnp.abs, pieces.heights))
     pieces = pieces.confined(problem.y - target) if has_bounds else pieces
     start, root, saved = slope_heap.descents(target, weights, pieces)
     added = _costs(problem, jnp.where(weights > 0, start, target))

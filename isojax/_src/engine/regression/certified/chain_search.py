@@ -15,7 +15,8 @@ A band is four neighbouring cells, with the range of entries that may lie in the
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -82,7 +83,7 @@ def _add(
 def _sweep(
     problem: Problem, bands: Bands, is_tied: Array | None, memory: crossing_dp.Memory
 ) -> _Tally:
-    """Goes through all the pairs. `is_tied` marks the entries that fraction a node with the next."""
+    """Goes through all the pairs. `is_tied` marks the entries that share a node with the next."""
     entries, dtype = len(problem.y), problem.y.dtype
 
     def visit(tally: _Tally, chunk: ragged_table.Chunk, _: Array) -> _Tally:
@@ -170,9 +171,8 @@ def _split_bands(old: Bands, crossings: Array, dips: Array, threshold: Array) ->
         return _Splitting(done, end, stop)
 
     zero, cells = jnp.int32(0), PARTS * old.number
-    nothing = _Splitting(
-        _NextBands(old._replace(number=zero), zero, jnp.array(False)), zero, zero - 1
-    )
+    no_bands = _NextBands(old._replace(number=zero), zero, jnp.array(False))
+    nothing = _Splitting(no_bands, zero, zero - 1)
     done = while_loop(lambda state: state.cell < cells, visit, nothing).done
     # What lies above the last band stays at the upper bound.
     levels = put(done.bands.levels, done.bands.number, get(old.levels, old.number))
@@ -187,7 +187,13 @@ _LEAST_BANDS, _LEAST_PAIRS = 2**14, 2**18
 MAX_ENTRIES = 2**22
 
 
-def _capacity(problem: Problem, entries: Any, maximum: Any) -> tuple[Any, Any]:
+# Buffers are sized from a static count, and their use is limited by a traced one.
+_Size = TypeVar("_Size", int, Array)
+
+
+def _capacity(
+    problem: Problem, entries: _Size, maximum: Callable[[_Size, int], _Size]
+) -> tuple[_Size, _Size]:
     """The most bands in one round, and the most pairs of a band and an entry that may lie in it.
 
     On a chain that is nearly in order, each entry has a band, and a few have two. A bounded loss
@@ -220,9 +226,8 @@ def _chain(problem: Problem) -> _ChainEntries:
         return _ChainEntries(entries, None, None)
     # Only the last nodes can have no entry, and they take the value of the last entry.
     first_entries = jnp.full(problem.graph.size, entry[-1]).at[owner].min(entry)
-    return _ChainEntries(
-        entries, (owner == jnp.roll(owner, -1)) & (entry + 1 < entries), first_entries
-    )
+    is_tied = (owner == jnp.roll(owner, -1)) & (entry + 1 < entries)
+    return _ChainEntries(entries, is_tied, first_entries)
 
 
 class _ChainSearchState(NamedTuple):
@@ -258,9 +263,8 @@ def _round(
     # Steps 2 and 3. If no dip is deeper than the threshold, the gap is at most half of `tol`.
     threshold = tol * bound / (2 * chain.entries).astype(x.dtype)
     split = _split_bands(state.bands, memory.crossings, tally.band_dips, threshold)
-    most_bands, most_pairs = map(
-        jnp.minimum, _capacity(problem, chain.entries, jnp.maximum), capacity
-    )
+    allowed = _capacity(problem, chain.entries, jnp.maximum)
+    most_bands, most_pairs = map(jnp.minimum, allowed, capacity)
     fits = (split.bands.number < most_bands) & (split.pairs <= most_pairs)
     return _ChainSearchState(split.bands, progress, split.is_finer & fits, memory)
 

@@ -18,7 +18,7 @@ of `GeneralSearch`, which are right for no penalty or a kink. `quadratic` overri
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from isojax._src.core.interface import checks
 from isojax._src.core.interface.solution import rounding
 from isojax._src.core.kernels import host_cuts
 from isojax._src.core.kernels.edge_costs import EdgeCosts, Kinked, total_cost
+from isojax._src.core.kernels.ranges import Ranges
 from isojax._src.core.numerics.transforms import stage
 from isojax._src.core.orders.order import Graph
 from isojax._src.core.orders.traversal import envelope
@@ -134,7 +135,12 @@ class GeneralSearch:
         return None
 
     def edge_costs(
-        self, problem: Problem, table: Array, resolution: Resolution, which: ArrayLike, rows: Any
+        self,
+        problem: Problem,
+        table: Array,
+        resolution: Resolution,
+        which: ArrayLike,
+        rows: Ranges | Narrowed,
     ) -> EdgeCosts | None:
         """The penalty in one of a round's three problems, within these ranges of levels."""
         return None if problem.penalty.kink is None else Kinked(table, problem.penalty.kink)

@@ -4,7 +4,7 @@ The penalty joins all the nodes, whatever their windows, and adds to the tilt of
 `docs/certificate.md` has a section on it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -85,7 +85,12 @@ class QuadraticSearch(GeneralSearch):
         return jnp.fmin(fine, 2 * jnp.average(jumps, weights=_weights(problem)))
 
     def edge_costs(
-        self, problem: Problem, table: Array, resolution: Resolution, which: ArrayLike, rows: Any
+        self,
+        problem: Problem,
+        table: Array,
+        resolution: Resolution,
+        which: ArrayLike,
+        rows: Ranges | Narrowed,
     ) -> LoweredSquares:
         # Only the lowered problem leaves out a part of the penalty.
         assert resolution.fine is not None

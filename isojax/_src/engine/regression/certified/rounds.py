@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -60,7 +60,7 @@ class Round(NamedTuple):
     problem: Problem
     windows: Windows
     resolution: Resolution
-    edge_costs: Callable[[ArrayLike, Any], EdgeCosts | None]
+    edge_costs: Callable[[ArrayLike, "Ranges | Narrowed"], EdgeCosts | None]
     first_problem: ArrayLike
     max_work: Array
 
@@ -96,7 +96,7 @@ class RoundSolver(abc.ABC):
         return budgets.for_storing(entries, max_cells)
 
     @abc.abstractmethod
-    def empty_destination(self, problem: Problem) -> Any:
+    def empty_destination(self, problem: Problem) -> "slope_dp.SlopeSweep | Stored":
         """The arrays into which `narrow` puts the slopes of the cells, in every round."""
 
     @abc.abstractmethod
@@ -197,7 +197,9 @@ class _InTurn(RoundSolver):
         varying = varying_rows(windows, None)
         memory = tabulate(problem, windows, varying, None, resolution, take, memory)
 
-        def solve_one(which: Array, state: tuple[Narrowed, Any]) -> tuple[Narrowed, Any]:
+        def solve_one(
+            which: Array, state: tuple[Narrowed, Array | None]
+        ) -> tuple[Narrowed, Array | None]:
             old, costs = state
             found = self.minimize(
                 task._replace(max_work=task.max_work - old.work),

@@ -5,7 +5,7 @@ fit does not need is never compiled. Under a trace, the same lines become one pr
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,13 +45,23 @@ def solve(problem: Problem, tol: Array, stages: Stages) -> Fit:
     searched, progress = _start(problem, tol, search)
 
     if stages.has_chain_search:
-        options: Any = {"max_cells": search.max_cells, "shows_progress": stages.shows_progress}
-        on_chain = partial(chain_search.search, searched.problem, tol, **options)
+        on_chain = partial(
+            chain_search.search,
+            searched.problem,
+            tol,
+            max_cells=search.max_cells,
+            shows_progress=stages.shows_progress,
+        )
         progress = only_if(progress.is_open, on_chain, progress)
 
     # The general search takes any problem that is still open.
-    options = {"search": search, "shows_progress": stages.shows_progress}
-    in_general = partial(general_search.run, searched.problem, tol, **options)
+    in_general = partial(
+        general_search.run,
+        searched.problem,
+        tol,
+        search=search,
+        shows_progress=stages.shows_progress,
+    )
     progress = only_if(progress.is_open, in_general, progress)
 
     # The best point lies on levels, so it is moved to a stationary point nearby.

@@ -9,7 +9,7 @@ dropped. So that level moves to `index + added[index]` in the next table.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +50,11 @@ class _SplittingRule(NamedTuple):
       percent: The percentage of the budget that the next round may use under this rule.
     """
 
-    whole: Any
-    near: Any
-    priority: Any
-    added: Any
-    percent: Any
+    whole: Array | int
+    near: Array | int
+    priority: Array | int
+    added: Array | int
+    percent: Array | int
 
 
 # The first rule whose next round is within its percentage of the budget is used. Windows that span
@@ -254,7 +254,7 @@ def _midpoint(a: Array, b: Array, spacing: Spacing) -> Array:
 
 def _rewrite(
     arrays: tuple[Array, Array], added: Array, runs: Ranges, spacing: Spacing, size: Array
-) -> Any:
+) -> tuple[Array, Array]:
     """The next table, which is built in the spare one and then copied back.
 
     If its `size` is zero, the table is left as it is.
@@ -278,7 +278,9 @@ def _rewrite(
 def _spans(label: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The least `low` and the greatest `high` in each component, stored at its first node."""
 
-    def visit(ends: tuple[Array, Array], node: tuple[Array, ...]) -> tuple[Any, None]:
+    def visit(
+        ends: tuple[Array, Array], node: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
         (least, greatest), (first, low, high) = ends, node
         least = put(least, first, jnp.minimum(get(least, first), low))
         return (least, put(greatest, first, jnp.maximum(get(greatest, first), high))), None
@@ -301,7 +303,7 @@ def _as_packed(windows: Windows, runs: Ranges, request: Request) -> tuple[Window
         for level in (windows.begin, windows.end)
     )
     first, last, base = windows.first, windows.last, runs.first[request.label]
-    copied = Windows(None, first + shift, last + shift, base + shift, begin, end)
+    copied = Windows(None, first + shift, last + shift, base + shift, begin, end)  # type: ignore[arg-type]
     return copied, at(request.best + shift)
 
 
@@ -315,10 +317,8 @@ def _split(
 ) -> Refined:
     """Tries the rules in turn, and rewrites the table by the first that fits."""
     (table, memory), runs = arrays, _runs(windows, request.label)
-    (copied, best), num_packed = (
-        _as_packed(windows, runs, request),
-        jnp.minimum(runs.stop, budget.table),
-    )
+    copied, best = _as_packed(windows, runs, request)
+    num_packed = jnp.minimum(runs.stop, budget.table)
     needs = None if memory.needs is None else _needs_of(memory.needs, num_packed, copied)
 
     def attempt(state: _Attempt) -> _Attempt:
@@ -340,12 +340,11 @@ def _split(
             (fold(jnp.maximum, widths), budget.window),
         )
         used, allowed = jnp.array(demands, jnp.float32).T
-        percent = _rule_at(rule_number).percent.astype(jnp.float32)
+        percent = jnp.asarray(_rule_at(rule_number).percent, jnp.float32)
         fits = (100 * (used / allowed) < percent).all()
         buffer = state.refined.memory._replace(added=count.added)
-        return _Attempt(
-            Refined(moved, fits, splits, count.altered > 0, cells, buffer), rule_number + 1
-        )
+        refined = Refined(moved, fits, splits, count.altered > 0, cells, buffer)
+        return _Attempt(refined, rule_number + 1)
 
     def goes_on(state: _Attempt) -> Array:
         return ~state.refined.fits & (state.next_rule < len(_RULES))

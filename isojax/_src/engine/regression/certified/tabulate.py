@@ -6,7 +6,7 @@ slopes are made a chunk at a time, and only for the cells in which an entry's lo
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from isojax._src.engine.losses import chord_bounds
 from isojax._src.engine.losses.chord_bounds import Chords, ends, steps
 from isojax._src.engine.regression.certified.windows import Windows
 from isojax._src.engine.regression.problem import Problem
+
+_Destination = TypeVar("_Destination")
 
 # The priorities of a cell for splitting. It has none if its dip is too small to matter, and the
 # higher one if it is too wide to show the shape of an entry's loss at all.
@@ -202,7 +204,7 @@ def tabulate(
     rows: Ranges,
     sequence: Array | None,
     resolution: Resolution,
-    take: Callable[[Any, Slopes], Any],
+    take: Callable[[_Destination, Slopes], _Destination],
     memory: Tabulation,
 ) -> Tabulation:
     """Calls `take(destination, slopes)` on one chunk after another, and gathers the priorities.

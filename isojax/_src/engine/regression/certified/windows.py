@@ -4,7 +4,7 @@ Nodes whose windows overlap along edges form a component. A component has one so
 table, so its nodes agree on the levels between their ends, as the proof needs.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Windows(NamedTuple):
       end: For each entry, the level above which its loss is constant.
     """
 
-    table: Any
+    table: Array
     first: Array
     last: Array
     base: Array
@@ -89,7 +89,9 @@ def initial(problem: Problem, inner: Array, budget: Budget, is_dense: bool) -> W
 
 
 @fused
-def _near_targets(table: Array, begin: Array, end: Array, low: Array, high: Array) -> Any:
+def _near_targets(
+    table: Array, begin: Array, end: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
     """Each entry's range of levels, trimmed to those around the values from `low` to `high`."""
 
     def count_below(ends: tuple[Array, Array], value: Array, strictly: bool) -> Array:

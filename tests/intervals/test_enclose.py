@@ -123,7 +123,12 @@ def test_a_namesake_of_a_known_function_gets_no_rule_of_its_own():
 
 @pytest.mark.parametrize(
     ("function", "name"),
-    [(special.gammaln, "lgamma"), (lambda u: u.astype(int).astype(float), "conversion to int64")],
+    [
+        (special.gammaln, "lgamma"),
+        (lambda u: u.astype(int).astype(float), "conversion to int64"),
+        (lambda u: jnp.broadcast_to(u, (0,)).sum(), "reduce_sum of no terms"),
+        (lambda u: jax.lax.select_n(u > 0, u), "select_n with these operands"),
+    ],
 )
 def test_an_operation_with_no_rule_is_named(function, name):
     with pytest.raises(NoRule, match=name):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -86,7 +87,15 @@ def _rule_for(equation: Any) -> IntervalRule:
         is_choice = name == "select_n" and kinds[0] == "b"
         if not (is_choice or name in ("convert_element_type", "broadcast_in_dim", "pvary")):
             raise NoRule(f"{name} on {given.dtype}")
-    return PRIMITIVES[name]
+    if name.startswith("reduce_") and not all(given.shape[i] for i in equation.params["axes"]):
+        raise NoRule(f"{name} of no terms")
+    rule = PRIMITIVES[name]
+    try:
+        # A later JAX may give an operation a parameter that its rule knows nothing of.
+        inspect.signature(rule.apply).bind(*equation.invars, **equation.params)
+    except TypeError:
+        raise NoRule(f"{name} with these operands or parameters") from None
+    return rule
 
 
 def _in_narrow_type(value: Interval, slope: Interval, dtype: np.dtype) -> tuple[Interval, Interval]:

@@ -200,8 +200,6 @@ class CustomLoss(Loss):
             enclose.eval_shape(self.function, Interval(x, x), tuple(data))  # type: ignore[arg-type]
         except NoRule as error:
             return str(error)
-        except (TypeError, ValueError, IndexError):
-            return "an operation that fails on scalars"
         return None
 
     def _dtypes(self, dtype: DTypeLike) -> list[DTypeLike]:

@@ -65,9 +65,9 @@ def _split(graph: Graph, y: Vector, weights: Vector, old: _Groups) -> _Groups:
     group = old.group
     # The mean is a first estimate, plus the mean of the residuals from that estimate. The residuals
     # are shrunk by a power of two, which is 1 unless their sums could overflow.
-    shrink = floats.room_for_sums(jnp.abs(y).max())
+    shrink = floats.headroom_for_sums(jnp.abs(y).max())
     # This is each node's fraction of its group's weight.
-    fraction, _ = blocks.shares(weights, group, graph.size)
+    fraction, _ = blocks.weight_fractions(weights, group, graph.size)
     estimate = _group_total(fraction * y, group)
     residual = y * shrink - estimate * shrink
     correction = _group_total(fraction * residual, group)

@@ -10,7 +10,7 @@ from isojax._src.core.numerics.loops import running
 from isojax._src.core.orders.order import at_entries
 
 
-def shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
+def weight_fractions(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
     """Each entry's fraction of the weight of its label, and those totals."""
     total = jax.ops.segment_sum(weights, labels, count)
     return floats.ratio(weights, jnp.where(total > 0, total, 1)[labels]), total
@@ -18,7 +18,7 @@ def shares(weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
 
 def means(y: Array, weights: Array, labels: Array, count: int) -> tuple[Array, Array]:
     """The weighted mean of each label, and its weight. A second pass corrects the long sums."""
-    fraction, total = shares(weights, labels, count)
+    fraction, total = weight_fractions(weights, labels, count)
     mean = jax.ops.segment_sum(fraction * y, labels, count)
     error = jax.ops.segment_sum(fraction * (y / 2 - mean[labels] / 2), labels, count)
     return mean + 2 * error, total
@@ -27,7 +27,7 @@ def means(y: Array, weights: Array, labels: Array, count: int) -> tuple[Array, A
 def correct_chain(x: Array, labels: Array, owner: Array | None, y: Array, weights: Array) -> Array:
     """Corrects the drift of a running mean over a long block, by a pass over its residuals."""
     block = at_entries(labels, owner)
-    fraction, _ = shares(weights, block, len(x))
+    fraction, _ = weight_fractions(weights, block, len(x))
     error = jax.ops.segment_sum(fraction * (y / 2 - at_entries(x, owner) / 2), block, len(x))
     return running(jnp.maximum, x + 2 * error[labels])
 

@@ -41,7 +41,7 @@ def inverse_unit(x: Array) -> Array:
     return jnp.where(x > 0, lax.bitcast_convert_type(inverse, x.dtype), 1)
 
 
-def room_for_sums(largest: Array) -> Array:
+def headroom_for_sums(largest: Array) -> Array:
     """A power of two, after which 2³⁰ differences of numbers of this size have a finite sum."""
     is_huge = largest > jnp.finfo(largest.dtype).max * 2.0**-34
     return jnp.where(is_huge, 2.0**-34, 1).astype(largest.dtype)

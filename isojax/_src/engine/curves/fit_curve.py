@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.core.interface import checks, notices
 from isojax._src.core.interface.solution import Solution
-from isojax._src.core.kernels.blocks import shares
+from isojax._src.core.kernels.blocks import weight_fractions
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import as_int, indices, running
 from isojax._src.core.orders.order import chain_through
@@ -43,7 +43,7 @@ def _centred(x: Array, fit: Array, weights: Array, bounds: checks.Bounds) -> Arr
     block = jnp.cumsum(as_int(jnp.pad(fit[1:] != fit[:-1], (1, 0))))
     counts = jnp.bincount(block, length=len(x))
     first, last = x[(jnp.cumsum(counts) - counts)[block]], x[(jnp.cumsum(counts) - 1)[block]]
-    fraction, _ = shares(weights * floats.inverse_unit(weights.max()), block, len(x))
+    fraction, _ = weight_fractions(weights * floats.inverse_unit(weights.max()), block, len(x))
     # An offset from the block's first point keeps a single point's position exact. Halves of
     # differences cannot overflow.
     half = jax.ops.segment_sum(fraction * (x / 2 - first / 2), block, len(x))[block]

@@ -14,7 +14,7 @@ from isojax._src.core.interface.bounds import checked_bounds, split_bounds, tigh
 from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.interface.size_classes import MAX_PADDED, in_size_class
 from isojax._src.core.kernels import host_cuts
-from isojax._src.core.kernels.blocks import shares
+from isojax._src.core.kernels.blocks import weight_fractions
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.numerics.loops import indices
@@ -55,7 +55,7 @@ def _bisect(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds:
     low, high = tightened(graph, bounds)
     least, greatest = (jnp.clip(end, low, high) for end in weighted_range(y, weights))
     largest = jnp.maximum(jnp.abs(y).max(), jnp.maximum(-least.min(), greatest.max()))
-    shrink = floats.room_for_sums(largest)
+    shrink = floats.headroom_for_sums(largest)
 
     def slope(x: Array, shift: Array) -> Array:
         residual = (at_entries(x * shrink, owner) - y * shrink) + at_entries(shift * shrink, owner)
@@ -80,7 +80,7 @@ def nearest(
     weights = jnp.ones_like(y) if weights is None else weights * floats.inverse_unit(weights.max())
     x = _bisect(graph, owner, y, weights, bounds)
     label = blocks(graph, x)
-    fraction, _ = shares(weights, at_entries(label, owner), graph.size)
+    fraction, _ = weight_fractions(weights, at_entries(label, owner), graph.size)
     mean = jax.ops.segment_sum(fraction * y, at_entries(label, owner), graph.size)[label]
     rests, bound = pinned(label, x, bounds, mean < x)
     follows = jnp.where(rests, bound, mean)

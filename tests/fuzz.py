@@ -34,7 +34,8 @@ SETTINGS = [
         for flags in itertools.product(BOTH, BOTH)
     ),
     *itertools.starmap(
-        harsh_minimize.Setting, itertools.product(KINDS, harsh_minimize.LOSSES, DTYPES, BOTH)
+        harsh_minimize.Setting,
+        itertools.product(KINDS, harsh_minimize.LOSSES, DTYPES, BOTH, ("auto", "frank_wolfe")),
     ),
     *itertools.starmap(
         harsh_unimodal.Setting, itertools.product(harsh_unimodal.LOSSES, DTYPES, BOTH)

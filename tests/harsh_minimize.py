@@ -1,4 +1,4 @@
-"""The properties of `harsh.py` for `minimize`, which sees the objective only as a black box."""
+"""The properties of `harsh.py` for `minimize`, which is given the objective as one function."""
 
 import functools
 from typing import NamedTuple
@@ -26,9 +26,11 @@ class Setting(NamedTuple):
     loss: str
     dtype: str
     on_grid: bool
+    method: str = "frank_wolfe"
 
     def __str__(self):
-        return "-".join(["minimize", *self[:3], "grid" if self.on_grid else "continuous"])
+        kind = "grid" if self.on_grid else "continuous"
+        return "-".join(["minimize", *self[:3], kind, self.method])
 
     @property
     def batch(self):
@@ -42,6 +44,8 @@ SETTINGS = [
     Setting("tied", "cauchy", "float64", on_grid=True),
     Setting("forest", "truncated", "float32", on_grid=True),
     Setting("tied", "cauchy", "float64", on_grid=False),
+    Setting("dag", "cauchy", "float32", on_grid=True, method="auto"),
+    Setting("tied", "truncated", "float32", on_grid=False, method="auto"),
 ]
 
 
@@ -60,8 +64,16 @@ def draw(setting, count, rng):
     return problems.astype(setting.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def minimize_all(setting, order, links, problems):
+    """The terms can be read only if the order and the links are not traced."""
+    if setting.method == "auto":
+        return _with_fixed_graph(setting, order, tuple(map(tuple, links.tolist())), problems)
+    return _with_any_graph(setting, order, links, problems)
+
+
+def _minimize_all(setting, order, links, problems):
+    links = np.array(links, int).reshape(-1, 2) if isinstance(links, tuple) else links
+
     def objective(x, problem):
         x, loss = x.ravel(), make_loss(setting.loss, problem.parameter)
         steps = x[links[:, 0]] - x[links[:, 1]]
@@ -76,11 +88,16 @@ def minimize_all(setting, order, links, problems):
             args=(problem,),
             bounds=(problem.low, problem.high),
             num_levels=NUM_LEVELS,
+            method=setting.method,
             max_steps=200,
             max_curvature=None if setting.on_grid else curvature,
         )
 
     return jax.vmap(solve)(problems)
+
+
+_with_any_graph = jax.jit(_minimize_all, static_argnums=0)
+_with_fixed_graph = jax.jit(_minimize_all, static_argnums=(0, 1, 2))
 
 
 def _oracle(setting, case, problems):

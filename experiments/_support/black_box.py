@@ -57,14 +57,21 @@ def compute(
     def adaptive(tol: float) -> Results:
         counts.clear()
         fit = jax.block_until_ready(
-            isojax.minimize(counting, order, max_curvature=_CURVATURE, tol=tol)
+            isojax.minimize(
+                counting, order, method="frank_wolfe", max_curvature=_CURVATURE, tol=tol
+            )
         )
         jax.effects_barrier()
         return {"error": error(fit), "gap": fit.gap / best.value, "evaluations": sum(counts)}
 
     def taylor(degree: int, k: int) -> Results:
         fit = isojax.minimize(
-            objective, order, num_levels=k, taylor_degree=degree, max_steps=_STEPS
+            objective,
+            order,
+            num_levels=k,
+            taylor_degree=degree,
+            method="frank_wolfe",
+            max_steps=_STEPS,
         )
         return {"error": error(fit), "evaluations": int(fit.num_steps) * (_N * (k - 1) + 1)}
 

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from isojax._src.core.interface import checks
-from isojax._src.core.orders.order import Order, arrange, collect, constraints_of, owner_of, spread
+from isojax._src.core.orders.order import Order, constraints_of, of_first_entries, spread
 
 
 def order_penalty(x: Float[ArrayLike, "*shape"], order: Order) -> Float[Array, ""]:
@@ -21,13 +21,9 @@ def order_penalty(x: Float[ArrayLike, "*shape"], order: Order) -> Float[Array, "
     """
     values = jnp.asarray(checks.finite_array("x", x))
     order = checks.order_for("x", values.shape, order)
-    by_node = arrange(order, values)
-    of_ties = jnp.zeros((), values.dtype)
-    if owner_of(order) is not None:
-        # The first entry of each node stands for the node, and the others pay for leaving it.
-        counts = collect(order, jnp.ones(order.shape, jnp.int32))
-        by_node = by_node[jnp.cumsum(counts) - counts]
-        of_ties = jnp.abs(values - spread(order, by_node)).sum()
+    # The first entry of each node stands for the node, and entries tied to it pay for leaving it.
+    by_node = of_first_entries(order, values)
+    of_ties = jnp.abs(values - spread(order, by_node)).sum()
     upper, lower = constraints_of(order).edges()
     violations = jnp.maximum(by_node[lower] - by_node[upper], 0)
     return violations.sum() + of_ties

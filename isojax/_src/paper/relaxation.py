@@ -19,6 +19,12 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from isojax._src.core.interface import checks
+from isojax._src.core.interface.bounds import finite_bounds
+from isojax._src.core.interface.checks import Bounds
+from isojax._src.core.interface.envelope_theorem import (
+    at_moving_minimizer,
+    with_derivative_of_value,
+)
 from isojax._src.core.interface.solution import (
     Solution,
     checked_solution,
@@ -30,7 +36,7 @@ from isojax._src.core.interface.solution import (
 from isojax._src.core.kernels.descent import descend
 from isojax._src.core.numerics.callbacks import interruptible, on_host
 from isojax._src.core.numerics.loops import indices
-from isojax._src.core.numerics.transforms import sequential, varying_like, without_derivative
+from isojax._src.core.numerics.transforms import sequential, varying_like
 from isojax._src.core.orders import builders
 from isojax._src.core.orders.order import Graph, Order, constraints_of, graph_of, spread
 from isojax._src.paper import host_relaxation, unit_box
@@ -121,26 +127,53 @@ def _by_node(order: Order, terms: _Terms, c: Float[Array, "*shape"]) -> Quadrati
     return Quadratic(node[rows], node[columns], entries, linear, *graph.edges())
 
 
+def _on_unit_box(problem: Quadratic[Array], low: Array, high: Array) -> Quadratic[Array]:
+    """The problem in u, where x = low + (high - low) u. It is H less the constant H(low)."""
+    width = high - low
+    row_sums = jax.ops.segment_sum(problem.entries, problem.rows, len(problem.linear))
+    gradient_at_low = problem.linear + low * row_sums
+    return problem._replace(entries=width * width * problem.entries, linear=width * gradient_at_low)
+
+
+def _minimize(problem: Quadratic[Array], graph: Graph, bounds: Bounds, full: bool) -> Solution:
+    """The solution with one value for each node, for valid arguments."""
+    low, high = bounds
+    unit = _on_unit_box(problem, low, high)
+    found = relax_and_round(unit, graph, jnp.zeros(graph.size, jnp.int32), full)
+    x = jnp.where(found.point == 1, high, jnp.clip(low + (high - low) * found.point, low, high))
+    value = value_at(problem, x)
+
+    lowest = jnp.full_like(x, low)
+    bound = jnp.minimum(found.lower_bound + value_at(problem, lowest), value)
+    size = jnp.maximum(jnp.abs(unit.entries).max(initial=0), jnp.abs(unit.linear).max())
+    # Moving to the unit box rounds in proportion to the magnitudes of the terms, which may cancel.
+    magnitudes = problem._replace(entries=jnp.abs(problem.entries), linear=jnp.abs(problem.linear))
+    reach = jnp.full_like(x, jnp.maximum(jnp.abs(low), jnp.abs(high)))
+    moving = jnp.where(low == 0, 0, value_at(magnitudes, reach))
+    bound -= rounding(jnp.abs(value) + size + moving)
+    tol = default_tolerance(x.dtype)
+    return Solution(x, value, bound, is_within(value, bound, tol, tol * size), found.num_steps)
+
+
 @functools.partial(jax.jit, static_argnames="full")
-def _solve(terms: _Terms, c: Float[Array, "*shape"], order: Order, full: bool) -> Solution:
-    rows, columns, entries = terms
+def _solve(
+    terms: _Terms, c: Float[Array, "*shape"], order: Order, bounds: Bounds, full: bool
+) -> Solution:
+    (rows, columns, entries), (low, high) = terms, bounds
     is_submodular = (entries <= 0) | (rows == columns)
     is_valid = jnp.isfinite(c).all() & (jnp.isfinite(entries) & is_submodular).all()
-    harmless = rows, columns, jnp.where(is_valid, entries, 0)
-    problem = _by_node(order, harmless, jnp.where(is_valid, c, 0))
+    is_valid &= jnp.isfinite(low) & jnp.isfinite(high) & (low <= high)
+    entries, c, low, high = (jnp.where(is_valid, each, 0) for each in (entries, c, low, high))
+    problem = _by_node(order, (rows, columns, entries), c)
 
-    graph = graph_of(order)
-    one_group = jnp.zeros(graph.size, jnp.int32)
-    relax = sequential(lambda problem: relax_and_round(problem, graph, one_group, full))
-    found = without_derivative(relax, "minimize_quadratic has no derivative.")(problem)
-
-    value = value_at(problem, found.point)
-    size = jnp.maximum(jnp.abs(entries).max(initial=0), jnp.abs(c).max())
-    bound = jnp.minimum(found.lower_bound, value) - rounding(jnp.abs(value) + size)
-    tol = default_tolerance(c.dtype)
-    converged = is_within(value, bound, tol, tol * size)
-    x = spread(order, found.point).reshape(c.shape)
-    return checked_solution(x, value, bound, converged, found.num_steps, is_valid)
+    solve = sequential(lambda problem, box: _minimize(problem, graph_of(order), box, full))
+    found = solve(problem, (low, high))
+    value = at_moving_minimizer(jax.tree_util.Partial(value_at, problem), found.x)
+    x = spread(order, found.x).reshape(c.shape)
+    solution = checked_solution(
+        x, found.value, found.lower_bound, found.converged, found.num_steps, is_valid
+    )
+    return with_derivative_of_value(solution, value, [low, high], "minimize_quadratic")
 
 
 @interruptible
@@ -150,13 +183,16 @@ def minimize_quadratic(
     order: Order | None = None,
     *,
     relaxation: str = "pairwise",
+    bounds: tuple[Float[ArrayLike, ""], Float[ArrayLike, ""]] = (0.0, 1.0),
 ) -> Solution:
-    """Bounds `xᵀAx / 2 + cᵀx` over ordered `x` in [0, 1]ⁿ, and rounds to a feasible point.
+    """Bounds `xᵀAx / 2 + cᵀx` over the ordered `x` in a box, and rounds to a feasible point.
 
-    The relaxation is tight if A is positive semidefinite, if `c <= 0`, or if A's diagonal is not
+    The relaxation is tight if A is positive semidefinite, if the gradient at the lowest point has
+    no positive entry, as for `c <= 0` on the unit box, or if A's diagonal is not
     positive, and often otherwise. `converged` says that the gap is within the default tolerance
-    of the larger of `|value|` and the largest coefficient. Clarabel runs on the host, through a
-    callback, so it works under `jit` and `vmap`.
+    of the larger of `|value|` and the largest coefficient, once the box is scaled to [0, 1]ⁿ.
+    Clarabel runs on the host, through a callback, so it works under `jit` and `vmap`. `value` has a
+    first derivative in `A` and `c`.
 
     Args:
       A: Shape (n, n), dense or a SciPy sparse array, with no positive off-diagonal entry. Only its
@@ -165,6 +201,7 @@ def minimize_quadratic(
       order: By default, none.
       relaxation: `"pairwise"`, the paper's 3 × 3 blocks; or `"full"`, one semidefinite block of
         size n + 1, which is tighter and dearer.
+      bounds: Two finite scalars, which bound every entry.
 
     >>> result = minimize_quadratic([[2.0, -1.0], [-1.0, -1.0]], [0.0, -1.0])
     >>> print(result.x.round(3), result.converged)
@@ -179,6 +216,10 @@ def minimize_quadratic(
     order = builders.unordered(linear.size) if order is None else checks.order_type(order)
     if linear.shape not in (order.shape, (math.prod(order.shape),)):
         raise ValueError(f"c has shape {linear.shape}, but must have shape {order.shape}.")
+    low, high = (
+        checks.scalar("each of bounds", end).astype(dtype)
+        for end in finite_bounds(bounds, order, (linear,))
+    )
     terms = _terms(A, linear.size, dtype)
     if not linear.size:
         return empty_solution(linear.shape, dtype)
@@ -191,4 +232,4 @@ def minimize_quadratic(
                 f"times the coupled pairs may number {host_relaxation.MAX_SIZE:,}, and a dense "
                 "block may have 86 variables for 'full'. Use a sparser A, or isojax.minimize."
             )
-    return _solve(terms, linear, order, relaxation == "full")
+    return _solve(terms, linear, order, (low, high), relaxation == "full")

@@ -7,6 +7,7 @@ chain or forest it is a dynamic program.
 |---|---|
 | `grid_dp` | Every node has every level. It is vectorized. |
 | `edge_dp` | The edges have a submodular cost, in one of the forms of `edge_costs`. |
+| `table_dp` | The edges have any table of costs. |
 | `host_cuts` | The order is not a forest. `host_cut_graph` builds the arcs. |
 | `two_levels` | There are two levels. |
 | `pav` | Least squares on a chain, by pooling adjacent violators. `blocks` has the blocks' means. |

@@ -171,13 +171,15 @@ class Tabled(EdgeCosts):
         a band that meets every row and every column.
       upper_allows: Of shape (1 or edges, levels): whether an edge's upper end may take each level.
         A table's row for any other level is a copy of a neighbouring row.
-      lower_allows: Whether an edge's lower end may take each level. A table's column for any other
-        level is a copy of a neighbouring column.
+      lower_allows: Whether the lower end may take each level, with the columns for the rows.
+      couples: For each cell of the upper end and each of the lower, whether a cut needs an arc
+        between the two: if their mixed difference is negative, or they lie on the band's border.
     """
 
     tables: Array
     upper_allows: Array
     lower_allows: Array
+    couples: Array
 
     def of(self, edge: Edge, library: Library) -> PairCost:
         count, levels, _ = self.tables.shape

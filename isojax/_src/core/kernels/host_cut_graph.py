@@ -126,7 +126,7 @@ def _path(costs: EdgeCosts) -> tuple[_Crossing, _Crossing]:
     The results map an edge and a cell of one end to the level of the other end at which the path
     climbs that cell. The first is for the cells of the upper end.
     """
-    if not isinstance(costs, Tabled):
+    if not isinstance(costs, Tabled) or costs.tables.max() < np.inf:
         return (lambda _, cell: cell + 1), (lambda _, cell: cell)
     is_finite, (count, levels, _) = np.isfinite(costs.tables), costs.tables.shape
     least, greatest = is_finite.argmax(axis=2), levels - 1 - is_finite[:, :, ::-1].argmax(axis=2)
@@ -136,6 +136,25 @@ def _path(costs: EdgeCosts) -> tuple[_Crossing, _Crossing]:
         lambda edge, cell: of_upper[np.minimum(edge, count - 1), cell],
         lambda edge, cell: of_lower[np.minimum(edge, count - 1), cell],
     )
+
+
+def _pairs_of_cells(cells: CellNodes, graph: Graph, costs: EdgeCosts) -> tuple[Indices, ...]:
+    """The edge, the upper cell's level and the lower cell's, for each pair that may need an arc."""
+    (upper, lower), first, length = graph.edges(), cells.first, cells.length
+    if isinstance(costs, Tabled):
+        # A table is always solved on all its levels.
+        couples = np.broadcast_to(costs.couples, (len(upper), *costs.couples.shape[1:]))
+        edges, rows, columns = np.unravel_index(np.flatnonzero(couples), couples.shape)
+        # Padding adds edges from a node to itself.
+        is_proper = upper[edges] != lower[edges]
+        return edges[is_proper], rows[is_proper], columns[is_proper]
+    count = length[upper] * (upper != lower)
+    edge, p = np.repeat(np.arange(len(upper)), count), ranges(first[upper], count)
+    fan = length[lower[edge]]
+    if graph.binds:
+        # Under the order, no arc is ever cut whose lower end has the higher cell.
+        fan = np.clip(p + 1 - first[lower[edge]], 0, fan)
+    return np.repeat(edge, fan), np.repeat(p, fan), ranges(first[lower[edge]], fan)
 
 
 def _pair_terms(cells: CellNodes, graph: Graph, costs: EdgeCosts) -> tuple[Floats, Arcs]:
@@ -164,25 +183,18 @@ def _pair_terms(cells: CellNodes, graph: Graph, costs: EdgeCosts) -> tuple[Float
     (top, at), (bottom, under) = cells_of(upper), cells_of(lower)
     p, q = level[top], np.clip(path_of_upper(at, level[top]), first[lower[at]], last[lower[at]])
     pull: np.ndarray = np.bincount(top, step(cost_of(at)(p + 1, q), cost_of(at)(p, q)), len(level))
-    crossing, q = q, level[bottom]
+    q = level[bottom]
     p = np.clip(path_of_lower(under, q), first[upper[under]], last[upper[under]])
     rise = step(cost_of(under)(p, q + 1), cost_of(under)(p, q))
     pull = pull + np.bincount(bottom, rise, len(level))
 
-    # Under the order, no arc is ever cut whose lower end has the higher cell.
-    fan = length[lower[at]]
-    if graph.binds:
-        fan = np.clip(level[top] + 1 - first[lower[at]], 0, fan)
-    tails, heads = np.repeat(top, fan), ranges(start[lower[at]], fan)
-    cost, p, q = cost_of(np.repeat(at, fan)), level[tails], level[heads]
+    edge, p, q = _pairs_of_cells(cells, graph, costs)
+    origin, cost = start - first, cost_of(edge)
+    tails, heads = origin[upper[edge]] + p, origin[lower[edge]] + q
     neither, only_upper = cost(p, q), cost(p + 1, q)
     only_lower, both = cost(p, q + 1), cost(p + 1, q + 1)
     mixed = (only_upper - neither) - (both - only_lower)
-    if isinstance(costs, Tabled):
-        # A difference that is only the rounding of a user's function would be a needless arc.
-        noise = 2 * np.finfo(costs.tables.dtype).eps * (only_upper + only_lower)
-        mixed = np.where(mixed > noise, mixed, 0)
-    mixed, is_forward = np.maximum(mixed, 0), q < np.repeat(crossing, fan)
+    mixed, is_forward = np.where(mixed < np.inf, np.fmax(mixed, 0), 0), q < path_of_upper(edge, p)
     forward = np.where((only_upper == np.inf) & (both < np.inf), np.inf, mixed * is_forward)
     backward = np.where((only_lower == np.inf) & (neither < np.inf), np.inf, mixed * ~is_forward)
     is_used = forward + backward > 0

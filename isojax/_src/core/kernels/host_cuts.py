@@ -69,13 +69,18 @@ def least_cut(
     return Cut(flow.reached(nodes, arcs), steps)
 
 
-def check_size(graph: Graph, levels: int, joins_all_levels: bool = False) -> None:
-    """Refuses a cut graph with more arcs than the host can be expected to hold.
+def num_arcs(graph: Graph, levels: int, joins_all_levels: bool = False) -> int:
+    """The size of a cut graph, in which a node counts as two arcs.
 
     A penalty that is no kink joins all the levels of an edge's two ends, and not only equal ones.
     """
     steps = levels - 1
-    arcs = steps * (2 * graph.size + graph.num_edges * (1 + steps * joins_all_levels))
+    return steps * (2 * graph.size + graph.num_edges * (1 + steps * joins_all_levels))
+
+
+def check_size(graph: Graph, levels: int, joins_all_levels: bool = False) -> None:
+    """Refuses a cut graph with more arcs than the host can be expected to hold."""
+    arcs = num_arcs(graph, levels, joins_all_levels)
     if arcs > MAX_ARCS:
         raise ValueError(
             f"The minimum cut for {graph.size:,} nodes, {graph.num_edges:,} edges and {levels:,} "

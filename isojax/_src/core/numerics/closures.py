@@ -40,7 +40,7 @@ def allows_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class Program:
     """Operations that compare by what they compute.
 
     Attributes:
@@ -68,7 +68,7 @@ def _is_parameter(equation: JaxprEqn, position: int) -> bool:
     return jnp.issubdtype(operand.aval.dtype, jnp.floating)  # type: ignore[attr-defined]
 
 
-def _split(function: Callable[..., PyTree], examples: PyTree) -> tuple[_Program, PyTree]:
+def _split(function: Callable[..., PyTree], examples: PyTree) -> tuple[Program, PyTree]:
     """The function's operations, and the arrays and numbers that they read."""
     # JAX remembers the trace of any function that it has seen, so the function gets a new wrapper.
     closed, results = jax.make_jaxpr(lambda given: function(*given), return_shape=True)(examples)
@@ -85,7 +85,7 @@ def _split(function: Callable[..., PyTree], examples: PyTree) -> tuple[_Program,
                 variables.append(operands[position])
         steps.append(equation.replace(invars=operands))
     jaxpr = closed.jaxpr.replace(constvars=[*closed.jaxpr.constvars, *variables], eqns=steps)
-    program = _Program(description_of(jaxpr), jax.tree.structure(results), tuple(positions), jaxpr)
+    program = Program(description_of(jaxpr), jax.tree.structure(results), tuple(positions), jaxpr)
     return program, (list(closed.consts), {k: np.array(v, k) for k, v in numbers.items()})
 
 
@@ -97,6 +97,14 @@ def _varying(values: PyTree, marks: list[Array]) -> PyTree:
     )
 
 
+def varying_alike(arrays: list[Array]) -> list[Array]:
+    """The arrays, each marked as varying across the devices of a `shard_map` wherever any does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return arrays
+    marks = [jnp.zeros_like(array, bool, shape=()) for array in arrays]
+    return _varying([*map(jnp.asarray, arrays)], marks)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -106,8 +114,14 @@ class Traced:
     program for each set of axes, and elsewhere there is just one.
     """
 
-    programs: tuple[_Program, ...] = dataclasses.field(metadata={"static": True})
+    programs: tuple[Program, ...] = dataclasses.field(metadata={"static": True})
     captured: tuple[PyTree, ...]
+
+    def constants(self, choice: int = 0) -> list[Array]:
+        """The values of the constants of one of the programs."""
+        arrays, numbers = self.captured[choice]
+        positions = self.programs[choice].positions
+        return [*arrays, *(numbers[dtype][index] for dtype, index in positions)]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         leaves, choice = jax.tree.leaves(arguments), 0
@@ -115,9 +129,8 @@ class Traced:
             marks = [jnp.zeros_like(leaf, bool, shape=()) for leaf in leaves]
             leaves, types = _varying(leaves, marks), [*map(jax.typeof, _marks())]
             choice = types.index(jax.typeof(_joined(marks)))
-        program, (arrays, numbers) = self.programs[choice], self.captured[choice]
-        constants = [*arrays, *(numbers[dtype][index] for dtype, index in program.positions)]
-        results = jax.core.eval_jaxpr(program.jaxpr, constants, *leaves)
+        program = self.programs[choice]
+        results = jax.core.eval_jaxpr(program.jaxpr, self.constants(choice), *leaves)
         return jax.tree.unflatten(program.results, map(jnp.asarray, results))
 
 

@@ -169,7 +169,7 @@ def _are_alike(
     return len(ones) == len(others) and all(_are_alike(*p, is_held_by_jax, met) for p in pairs)
 
 
-def _alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., list[Array]]:
+def as_function(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., list[Array]]:
     """One operation of a program, as a function of its operands."""
     operands = [Var(operand.aval) for operand in equation.invars]
     step = equation.replace(invars=[*operands])
@@ -185,7 +185,7 @@ def _forward_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> object:
 
 
 def _reverse_rules(jaxpr: Jaxpr, equation: JaxprEqn) -> object:
-    fixed, call = equation.params["num_consts"], _alone(jaxpr, equation)
+    fixed, call = equation.params["num_consts"], as_function(jaxpr, equation)
     are_moving = [True] * (len(equation.invars) - fixed)
     forward = equation.params["fwd_jaxpr_thunk"].call_wrapped(*are_moving)
 
@@ -199,7 +199,7 @@ def _reverse_rules(jaxpr: Jaxpr, equation: JaxprEqn) -> object:
 
 def _batching_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> object:
     # The first operands are what the function closes over, and those are never batched.
-    fixed, call = equation.params["in_tree"].children()[0].num_leaves, _alone(jaxpr, equation)
+    fixed, call = equation.params["in_tree"].children()[0].num_leaves, as_function(jaxpr, equation)
 
     def batched(*values: Array) -> object:
         pairs = (jnp.stack([value, value]) for value in values[fixed:])

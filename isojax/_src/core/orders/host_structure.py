@@ -14,14 +14,14 @@ Indices = NDArray[np.integer]
 _SHARED_HEIGHT_SIZE = 2**12
 
 
-def _adjacency(size: int, tails: Indices, heads: Indices) -> sparse.csr_array:
+def adjacency_of(size: int, tails: Indices, heads: Indices) -> sparse.csr_array:
     ends = tails.astype(np.int32), heads.astype(np.int32)
     return sparse.csr_array((np.ones(len(tails), bool), ends), shape=(size, size))
 
 
 def _find_cycle(size: int, upper: Indices, lower: Indices) -> list[int]:
     """A shortest cycle through the first of these edges, each of which lies on some cycle."""
-    _, previous = csgraph.breadth_first_order(_adjacency(size, lower, upper), upper[0])
+    _, previous = csgraph.breadth_first_order(adjacency_of(size, lower, upper), upper[0])
     cycle = [int(upper[0]), int(lower[0])]
     while cycle[-1] != cycle[0]:
         cycle.append(int(previous[cycle[-1]]))
@@ -31,7 +31,7 @@ def _find_cycle(size: int, upper: Indices, lower: Indices) -> list[int]:
 def _topological_rank(size: int, upper: Indices, lower: Indices) -> Indices:
     if (upper > lower).all():
         return np.arange(size)
-    adjacency = _adjacency(size, upper, lower)
+    adjacency = adjacency_of(size, upper, lower)
     _, rank = csgraph.connected_components(adjacency, connection="strong")
     cyclic = rank[upper] == rank[lower]
     if cyclic.any():
@@ -70,7 +70,7 @@ def _largest_child_first(found: Indices, parent: Indices) -> tuple[Indices, Indi
     count, position = len(found), np.argsort(found)
     children, above = np.arange(1, count), position[parent[found[1:]]]
     # Sums over subtrees, and along paths from the top, each solve a triangular system.
-    descent = sparse.eye_array(count, format="csr") - _adjacency(count, children, above)
+    descent = sparse.eye_array(count, format="csr") - adjacency_of(count, children, above)
     sizes = spsolve_triangular(descent.T.tocsr(), np.ones(count), lower=False)
     ranked = np.lexsort((-sizes[1:], above))
     children, above = children[ranked], above[ranked]
@@ -90,21 +90,23 @@ def shared_height(size: int, height: int) -> int:
 
 def is_forest(size: int, upper: Indices, lower: Indices) -> bool:
     """Whether the edges make no cycle, even when their directions are ignored."""
-    count, _ = csgraph.connected_components(_adjacency(size, upper, lower), directed=False)
+    count, _ = csgraph.connected_components(adjacency_of(size, upper, lower), directed=False)
     return len(upper) == size - count
 
 
-def _classify(size: int, upper: Indices, lower: Indices) -> Graph:
+def classify(size: int, upper: Indices, lower: Indices) -> Graph:
     """The graph with these sorted edges, as a chain or a forest if it is one."""
     if len(upper) == max(size - 1, 0) and (upper == lower + 1).all():
         return Graph("chain", size)
     upper, lower = upper.astype(np.int32), lower.astype(np.int32)
-    count, component = csgraph.connected_components(_adjacency(size, upper, lower), directed=False)
+    count, component = csgraph.connected_components(
+        adjacency_of(size, upper, lower), directed=False
+    )
     if len(upper) > size - count:
         return Graph("dag", size, upper, lower)
     # One search from an extra node, joined to a root in each tree, orders all the trees.
     roots = np.unique(component, return_index=True)[1]
-    joined = _adjacency(size + 1, np.r_[upper, np.full(count, size)], np.r_[lower, roots])
+    joined = adjacency_of(size + 1, np.r_[upper, np.full(count, size)], np.r_[lower, roots])
     found, parent = csgraph.breadth_first_order(joined, size, directed=False)
     visit, light_depth = _largest_child_first(found, parent)
     parent[roots] = roots
@@ -125,14 +127,14 @@ def analyse(size: int, upper: Indices, lower: Indices, node: Indices) -> Order:
     """The order with these edges among `size` nodes, in the simplest form that it has."""
     rank = _topological_rank(size, upper, lower).astype(np.int64)
     upper, lower = np.divmod(np.unique(rank[upper] * size + rank[lower]), max(size, 1))
-    given = _classify(size, upper, lower)
+    given = classify(size, upper, lower)
     if given.is_forest:
         return make_order(given, rank[node])
     needed = ~_implied_by_nearest(size, upper, lower)
     needed &= ~_implied_by_nearest(size, size - 1 - lower, size - 1 - upper)
     if needed.all():
         return make_order(given, rank[node])
-    return make_order(_classify(size, upper[needed], lower[needed]), rank[node], given)
+    return make_order(classify(size, upper[needed], lower[needed]), rank[node], given)
 
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, NDArray[np.intp]]:

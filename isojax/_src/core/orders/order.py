@@ -219,9 +219,23 @@ def spread(order: Order, values: Array) -> Array:
     return jnp.flip(flat.reshape(order.shape + values.shape[1:]), order._flip)
 
 
+def nodes_of_entries(order: Order) -> np.ndarray:
+    """The node of each entry of a concrete order, on the host."""
+    nodes = np.arange(order._graph.size) if order._node is None else np.asarray(order._node)
+    return np.flip(nodes.astype(np.int32).reshape(order.shape), order._flip)
+
+
 def collect(order: Order, values: Array) -> Array:
     """Adds up, by node, an array whose leading axes have the order's shape."""
     return node_sum(arrange(order, values), owner_of(order), order._graph.size)
+
+
+def of_first_entries(order: Order, values: Array) -> Array:
+    """Gives each node the value of its first entry, which undoes `spread`."""
+    if not order._tied:
+        return arrange(order, values)
+    counts = collect(order, jnp.ones(order.shape, jnp.int32))
+    return arrange(order, values)[jnp.cumsum(counts) - counts]
 
 
 def node_sum(values: Array, owner: Array | None, size: int) -> Array:

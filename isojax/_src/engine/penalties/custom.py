@@ -2,25 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from isojax._src.core.interface.callables import as_pytree, elementwise
 from isojax._src.core.kernels.edge_costs import Tabled
-from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import indices
 from isojax._src.core.numerics.transforms import pytree
 from isojax._src.core.orders.order import Graph, Order
+from isojax._src.engine.kernels import pair_tables
+from isojax._src.engine.kernels.pair_tables import PairGrid
 from isojax._src.engine.penalties.base import Penalty
 
-# The test of submodularity allows the function to be off by this many units of rounding, in its
-# result and in each argument.
-_ROUNDING_UNITS = 4
 # The most pairs of levels, which keeps the test of submodularity within about a gigabyte.
 _MAX_PAIRS = 2**24
 
@@ -32,55 +30,6 @@ def check_pairs(levels: int, tables: int) -> None:
             f"A custom penalty is evaluated at all {tables * levels**2:,} pairs of levels, and the "
             f"limit is {_MAX_PAIRS:,}. Reduce num_levels."
         )
-
-
-class _PairGrid(NamedTuple):
-    """The values of the ends of an edge at each level, and the costs of all their pairs."""
-
-    upper: Array
-    lower: Array
-    costs: Array
-
-
-def _nearest(allows: Array) -> Array:
-    """For each level, the last allowed one up to it, or else the first allowed one."""
-    levels = jnp.where(allows, indices(len(allows)), allows.argmax().astype(jnp.int32))
-    return lax.cummax(levels)
-
-
-def _without_gaps(grid: _PairGrid) -> tuple[_PairGrid, Array, Array]:
-    """The grid with a neighbour in place of each level that has no finite cost; and which have."""
-    upper_allows, lower_allows = ((grid.costs != jnp.inf).any(axis) for axis in (1, 0))
-    rows, columns = _nearest(upper_allows), _nearest(lower_allows)
-    filled = _PairGrid(grid.upper[rows], grid.lower[columns], grid.costs[rows][:, columns])
-    return filled, upper_allows, lower_allows
-
-
-def _violations(grid: _PairGrid) -> Array:
-    """Marks each pair of neighbouring rows and of neighbouring columns that refutes submodularity.
-
-    The grid must have no gaps. The finite costs must then form a band that never moves back, and
-    no mixed difference within the band may be positive.
-    """
-    costs, eps = grid.costs, _ROUNDING_UNITS * jnp.finfo(grid.costs.dtype).eps
-    neither, both = costs[:-1, :-1], costs[1:, 1:]
-    only_upper, only_lower = costs[1:, :-1], costs[:-1, 1:]
-
-    def error_from(values: Array, changes: Array) -> Array:
-        """The change that rounding an argument can make, from the changes along axis 0."""
-        steps, sizes = jnp.diff(values), jnp.maximum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
-        return jnp.where(steps > 0, sizes / steps, 0)[:, None] * changes
-
-    noise = sum(map(jnp.abs, (neither, both, only_upper, only_lower)))
-    noise += error_from(grid.upper, jnp.abs(only_upper - neither) + jnp.abs(both - only_lower))
-    along_lower = jnp.abs(only_lower - neither) + jnp.abs(both - only_upper)
-    noise += error_from(grid.lower, along_lower.T).T
-    is_positive = (both - only_lower) - (only_upper - neither) > eps * noise
-    # Two finite costs on a falling diagonal need two finite costs on the rising one.
-    is_finite = (costs < jnp.inf).astype(jnp.int8)
-    up_to, from_on = lax.cummax(is_finite, 1) > 0, lax.cummax(is_finite, 1, reverse=True) > 0
-    is_spanned = up_to[1:, :-1] & from_on[:-1, 1:]
-    return is_positive | (is_spanned & ((neither == jnp.inf) | (both == jnp.inf)))
 
 
 @pytree
@@ -97,24 +46,21 @@ class CustomPenalty(Penalty):
     def costs(self, upper: Array, lower: Array) -> Array:
         return self.factor * self._unscaled(upper, lower)
 
-    def _grids(self, graph: Graph, table: Array) -> _PairGrid:
+    def _grids(self, graph: Graph, table: Array) -> PairGrid:
         """One grid for all the edges; or one for each, if the nodes have bounds of their own."""
         upper, lower = graph.at_edges(table) if table.ndim > 1 else (table[None], table[None])
         costs, level = self._unscaled(upper[:, :, None], lower[:, None]), indices(table.shape[-1])
         if graph.binds:
             costs = jnp.where((level[:, None] >= level[None])[None], costs, jnp.inf)
-        return _PairGrid(upper, lower, costs)
+        return PairGrid(upper, lower, costs)
 
     def on_levels(self, graph: Graph, table: Array) -> tuple[Tabled, Array]:
         given = self._grids(graph, table)
-        grids, upper_allows, lower_allows = jax.vmap(_without_gaps)(given)
+        grids, upper_allows, lower_allows = jax.vmap(pair_tables.without_gaps)(given)
         is_valid = (given.costs > -jnp.inf).all() & upper_allows.any(axis=1).all()
-        is_valid &= ~jax.vmap(_violations)(grids).any()
+        is_valid &= ~jax.vmap(pair_tables.violations)(grids).any()
         costs = jnp.where(is_valid, grids.costs, 0)
-        above = self.factor * (costs - costs.min(axis=(1, 2), keepdims=True))
-        above = jnp.minimum(above, floats.ceiling(table.dtype))
-        tables = jnp.where(costs < jnp.inf, above, jnp.inf)
-        return Tabled(tables, upper_allows, lower_allows), is_valid
+        return pair_tables.tabled(costs, upper_allows, lower_allows, self.factor), is_valid
 
     def fault(self, graph: Graph, table: Array) -> str | None:
         given = self._grids(graph, table)
@@ -122,8 +68,8 @@ class CustomPenalty(Penalty):
             edge, p, q = np.argwhere(is_undefined)[0]
             cost, at = given.costs[edge, p, q], (given.upper[edge, p], given.lower[edge, q])
             return f"The penalty is {cost} at ({at[0]:.6g}, {at[1]:.6g}), and not a number or +inf."
-        grids = jax.vmap(_without_gaps)(given)[0]
-        if (violations := np.asarray(jax.vmap(_violations)(grids))).any():
+        grids = jax.vmap(pair_tables.without_gaps)(given)[0]
+        if (violations := np.asarray(jax.vmap(pair_tables.violations)(grids))).any():
             edge, p, q = np.argwhere(violations)[0]
             (a, b), (c, d) = grids.upper[edge, p : p + 2], grids.lower[edge, q : q + 2]
             return (

@@ -46,6 +46,7 @@ from isojax._src.paper.extension import Path, greedy_path
 # at the least of them that holds every window. By default the last is 512.
 _WIDTHS = (64, 512, 4096, 32768)
 _DEFAULT_WIDTH = 512
+_NARROW_WIDTH = 16
 MAX_CELLS = 2**23
 # The first lattice may be larger, as it must hold the bounds. This many levels take gigabytes.
 _MAX_KNOTS = 2**25
@@ -94,6 +95,7 @@ class AdaptiveState(NamedTuple):
       first: Each node's lowest level, on the lattice that was halved `halvings` times.
       last: Each node's highest level.
       halvings: The number of rounds taken.
+      pair: Two nodes whose mixed second difference refutes submodularity, if known; or -1s.
     """
 
     x: Array
@@ -111,6 +113,7 @@ class AdaptiveState(NamedTuple):
     first: Array
     last: Array
     halvings: Array
+    pair: Array
 
     @property
     def refuted(self) -> Array:
@@ -129,16 +132,23 @@ class _Inner(NamedTuple):
     search: AdaptiveState
 
 
-def _window_values(problem: CurvedProblem, search: AdaptiveState, width: int) -> Array:
-    """Each node's values, from its first level on. Those past its last are copies of that."""
+def windows(problem: CurvedProblem, search: AdaptiveState, width: int) -> tuple[Array, Array]:
+    """Each node's levels from its first on, and their values. Those past its last repeat that."""
     offsets = jnp.arange(width + 1, dtype=search.first.dtype)
     level = jnp.minimum(search.first[:, None] + offsets[None], search.last[:, None])
     knot, parts = level >> search.halvings, 1 << search.halvings
     a, b = (jnp.take_along_axis(problem.knots, index, 1, mode="clip") for index in (knot, knot + 1))
-    return jnp.minimum(a + (b - a) * ((level % parts).astype(a.dtype) / parts.astype(a.dtype)), b)
+    fraction = (level % parts).astype(a.dtype) / parts.astype(a.dtype)
+    return level, jnp.minimum(a + (b - a) * fraction, b)
 
 
-def _judged(search: AdaptiveState, excess: Array, noise: Array) -> tuple[AdaptiveState, Array]:
+def tilts_and_dip(problem: CurvedProblem, values: Array) -> tuple[Array, Array]:
+    """Each cell's tilt Mᵢh²/2; and Σ Mᵢh²/8, the most by which H dips below the lattice."""
+    tilts = problem.curvature[:, None] * jnp.diff(values) ** 2 / 2
+    return tilts, tilts.max(axis=1).sum() / 4
+
+
+def judged(search: AdaptiveState, excess: Array, noise: Array) -> tuple[AdaptiveState, Array]:
     """Weighs the `excess` by which some values break a promise, and says whether they refute it.
 
     Terms may cancel inside the user's function, so that its small values round as its large ones
@@ -150,19 +160,20 @@ def _judged(search: AdaptiveState, excess: Array, noise: Array) -> tuple[Adaptiv
     return search._replace(greatest_rounding=greatest, is_noisy=is_noisy), excess > 16 * greatest
 
 
-def _check_curvature(
-    problem: CurvedProblem, oracle: Callable[[Array], Array], table: Array, search: AdaptiveState
+def with_curvature_tested(
+    problem: CurvedProblem, table: Array, rises: Array, values: Array, search: AdaptiveState
 ) -> AdaptiveState:
-    """Compares second differences with the curvatures, as each node crosses its window in turn."""
-    size, width = len(table), table.shape[1] - 1
-    values = values_along(oracle, jnp.repeat(indices(size)[::-1], width), size)
-    rises = jnp.diff(values).reshape(size, width)[::-1]
+    """Compares second differences with the curvatures, as each node crosses its window in turn.
+
+    `table` has the windows' values, `rises` the function's change over each cell, and `values` the
+    function along the way.
+    """
     a, b = jnp.diff(table)[:, :-1], jnp.diff(table)[:, 1:]
     # This is how far the middle level lies below the chord, beyond what the curvature allows.
     excess = (a * rises[:, 1:] - b * rises[:, :-1]) / (a + b)
     excess -= problem.curvature[:, None] * a * b / 2
     excess, largest = jnp.where(a * b > 0, excess, 0).max(initial=0), jnp.abs(values).max()
-    search, refutes = _judged(search, excess, rounding_along(values))
+    search, refutes = judged(search, excess, rounding_along(values))
     is_settled = 2 * largest >= search.largest_value
     return search._replace(largest_value=largest, is_settled=is_settled, refutes_curvature=refutes)
 
@@ -175,9 +186,9 @@ def _round(
     In the symbols of `docs/certificate.md`, τ is `tilt * metric`, where `tilt` is the greatest τ.
     The signs s are `signs`, ρ is `dual.primal / tilt`, and Σ Mᵢh²/8 is `dip`.
     """
-    table, size = _window_values(problem, search, width), problem.graph.size
-    tilts = problem.curvature[:, None] * jnp.diff(table) ** 2 / 2
-    tilt, dip = tilts.max(), tilts.max(axis=1).sum() / 4
+    (_, table), size = windows(problem, search, width), problem.graph.size
+    tilts, dip = tilts_and_dip(problem, table)
+    tilt = tilts.max()
     metric = jnp.maximum(jnp.where(tilt > 0, tilts / tilt, 1), _LEAST_TILT)
     signs, tilts_noise = jnp.array([1, 0, -1], table.dtype), rounding(tilt * metric.sum())
     project = functools.partial(onto_shifted_cone, problem.graph, search.first, metric)
@@ -208,7 +219,7 @@ def _round(
         bounds = path.values[0] - jnp.maximum(surpluses(dual), 0).sum(axis=(1, 2))
         # The average holds the subgradients of this round's earlier passes, with their rounding.
         noise = jnp.maximum(rounding_along(path.values), old.rounding)
-        old, refutes = _judged(old, excess_along(path, dual.average), noise)
+        old, refutes = judged(old, excess_along(path, dual.average), noise)
 
         new = old._replace(
             x=jnp.where(least_value(path) < old.value, point(path.best_levels), old.x),
@@ -231,9 +242,11 @@ def _round(
     unknown, fresh = jnp.full(3, jnp.inf, table.dtype), search._replace(rounding=0 * tilt)
     start = _Inner(corrective.start(metric), unknown, unknown, fresh)
     inner = while_loop(goes_on, step, start)
-    windows, tilted = (search.first, search.last), surpluses(inner.dual)[::2]
-    first, last = narrowing.narrowed(problem.graph, windows, search.first, tilted, inner.gaps[::2])
-    found = _check_curvature(problem, oracle, table, inner.search)
+    ends, tilted = (search.first, search.last), surpluses(inner.dual)[::2]
+    first, last = narrowing.narrowed(problem.graph, ends, search.first, tilted, inner.gaps[::2])
+    values = values_along(oracle, jnp.repeat(indices(size)[::-1], width), size)
+    rises = jnp.diff(values).reshape(size, width)[::-1]
+    found = with_curvature_tested(problem, table, rises, values, inner.search)
     return found._replace(
         bound=jnp.where(found.is_noisy, search.bound, found.bound),
         is_out_of_steps=is_rough(inner),
@@ -342,8 +355,41 @@ class Result(NamedTuple):
     is_only_rounding: Array
 
 
+class ExactRounds(NamedTuple):
+    """`solve(width, search)` takes a round with no Frank-Wolfe, on up to `widest` cells a node."""
+
+    solve: Callable[[int, AdaptiveState], AdaptiveState]
+    widest: int
+
+
+def _rounds(
+    problem: CurvedProblem,
+    tol: Array,
+    max_steps: int,
+    max_cells: int | None,
+    exact: ExactRounds | None,
+) -> dict[int, Callable[[AdaptiveState], AdaptiveState]]:
+    """The round for each width at which one is compiled, from the narrowest to the widest."""
+    widths = _widths(problem.graph, problem.knots.shape[1] - 1, max_cells)
+    iterative = {
+        width: functools.partial(_round, problem, tol, max_steps, width) for width in widths
+    }
+    if exact is None:
+        return dict(iterative)
+    # A table grows with the square of the width, so a narrow round repays its compilation.
+    narrow = {min(width, exact.widest) for width in (min(_NARROW_WIDTH, widths[0]), *widths)}
+    # Frank-Wolfe would take hours on a problem too large for tables, so it must be asked for.
+    wide = {w: each for w, each in iterative.items() if w > exact.widest and max_cells is not None}
+    return {**{width: functools.partial(exact.solve, width) for width in sorted(narrow)}, **wide}
+
+
 def solve(
-    problem: CurvedProblem, tol: Array, max_steps: int, max_cells: int | None, shows_progress: bool
+    problem: CurvedProblem,
+    tol: Array,
+    max_steps: int,
+    max_cells: int | None,
+    shows_progress: bool,
+    exact: ExactRounds | None,
 ) -> Result:
     """Refines until the gap is within `tol`."""
     fun, graph, _, bounds, knots = problem
@@ -351,8 +397,8 @@ def solve(
     integer = jnp.dtype(f"int{jnp.finfo(knots.dtype).bits}")
     first, last = ((knots < end.reshape(-1, 1)).sum(axis=1, dtype=integer) for end in bounds)
 
-    widths = _widths(graph, knots.shape[1] - 1, max_cells)
-    rounds = [functools.partial(_round, problem, tol, max_steps, width) for width in widths]
+    by_width = _rounds(problem, tol, max_steps, max_cells, exact)
+    widths, rounds = list(by_width), list(by_width.values())
 
     def widest(search: AdaptiveState) -> Array:
         return (search.last - search.first).max()
@@ -384,6 +430,7 @@ def solve(
         first=first,
         last=last,
         halvings=jnp.zeros((), integer),
+        pair=jnp.full(2, -1, jnp.int32),
     )
     # Under `shard_map`, every round must give results that vary alike.
     start = jax.tree.map(lambda part: varying_like(part, fun(start.x).astype(part.dtype)), start)

@@ -1,4 +1,4 @@
-"""The three algorithms of `minimize`: on a grid, in its cells, and with no grid.
+"""The algorithms of `minimize`: by terms, on a grid, in its cells, and with no grid.
 
 `run`, at the end, discretizes the function, calls one of them, and gives the value its derivative.
 """
@@ -16,17 +16,19 @@ from jax import Array
 
 from isojax._src.core.interface.bounds import by_node, split_bounds, tightened
 from isojax._src.core.interface.checks import Bounds
+from isojax._src.core.interface.envelope_theorem import (
+    at_moving_minimizer,
+    with_derivative_of_value,
+)
 from isojax._src.core.interface.solution import Solution, checked_solution
 from isojax._src.core.numerics import closures
-from isojax._src.core.numerics.aliases import PyTree
-from isojax._src.core.numerics.transforms import (
-    jvp_of_moving,
-    refusing,
-    sequential,
-    without_derivative,
-)
-from isojax._src.core.orders.order import Order, collect, graph_of, spread
-from isojax._src.engine.submodular import adaptive, narrowing, solvers, violations
+from isojax._src.core.numerics.loops import indices
+from isojax._src.core.numerics.transforms import sequential
+from isojax._src.core.orders.order import Order, collect, graph_of, of_first_entries, spread
+from isojax._src.engine.submodular import adaptive, exact_rounds, narrowing, solvers, violations
+from isojax._src.engine.submodular.certificate import Certificate
+from isojax._src.engine.terms import exact, host_structure, tabulate
+from isojax._src.engine.terms.host_structure import Structure
 from isojax._src.paper import discretize
 from isojax._src.paper.discretize import Oracle
 
@@ -39,19 +41,24 @@ class Shortfall(NamedTuple):
     is_only_rounding: Array
     is_out_of_steps: Array | bool
     # Two nodes whose mixed second difference is positive, or -1s.
-    pair: Array | tuple[int, int] = (-1, -1)
+    pair: Array | tuple[int, int] = exact.NO_PAIR
+    # Whether a term is `+inf` at the best point, and whether the terms failed to add up there.
+    is_infeasible: Array | bool = False
+    is_misread: Array | bool = False
 
 
 class MinimizeArguments(NamedTuple):
     """The checked arguments of `minimize` that may be traced."""
 
-    fun: Callable[[Array], Array]
+    fun: closures.Traced
     order: Order
     bounds: Bounds
     levels: Array | None
     tol: Array
     curvature: Array | None
     step_rule: optax.GradientTransformation | None
+    # Where the terms of `fun` belong, or None if it is a black box.
+    structure: Structure | None
 
 
 class Options(NamedTuple):
@@ -87,9 +94,29 @@ def _solver_for(
     arguments: MinimizeArguments, options: Options
 ) -> Callable[[Oracle], solvers.Solver]:
     plain = options.method.startswith("plain_")
-    if options.method.endswith("frank_wolfe"):
+    if not options.method.endswith("subgradient"):
         return options.solver or functools.partial(solvers.frank_wolfe, plain=plain)
     return functools.partial(solvers.subgradient, step_rule=arguments.step_rule, plain=plain)
+
+
+def by_terms(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> _Outcome:
+    """A sum of terms in one or two variables is tabulated on the grid, and solved exactly."""
+    fun, order = arguments.fun, arguments.order
+    assert arguments.structure is not None
+    points = jax.vmap(lambda level: oracle.point(jnp.full(order.shape, level)), out_axes=-1)
+    values = of_first_entries(order, points(indices(oracle.num_levels)))
+    best = exact.on_grid(tabulate.reading_of(fun, arguments.structure, order), values)
+
+    levels = spread(order, best.levels)
+    value, no = oracle.value(levels), jnp.array(False)
+    is_refuted, is_infeasible = best.pair[0] >= 0, best.value == jnp.inf
+    is_misread = ~(jnp.abs(value - best.value) <= 2 * best.rounding)
+    bound = jnp.where(is_refuted | is_misread, -jnp.inf, value - best.rounding)
+    proof = Certificate(levels, value, bound, best.rounding, is_refuted, jnp.int32(1))
+    converged = solvers.is_converged(proof, arguments.tol)
+    value = jnp.where(jnp.isfinite(best.value) & jnp.isfinite(value), value, jnp.nan)
+    found = Solution(oracle.point(levels), value, bound, converged, proof.num_steps)
+    return found, Shortfall(is_refuted, no, ~no, no, best.pair, is_infeasible, is_misread)
 
 
 def on_grid(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> _Outcome:
@@ -119,7 +146,8 @@ def in_cells(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> 
 
 def without_grid(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> _Outcome:
     """Past the paper: ever finer lattices, until the continuous problem's gap closes."""
-    (fun, order, bounds), graph = arguments[:3], graph_of(arguments.order)
+    fun, order, bounds = arguments.fun, arguments.order, arguments.bounds
+    graph = graph_of(order)
     assert arguments.curvature is not None
     # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
     curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
@@ -128,18 +156,28 @@ def without_grid(oracle: Oracle, arguments: MinimizeArguments, options: Options)
     problem = adaptive.CurvedProblem(
         lambda x: fun(spread(order, x)).astype(x.dtype), graph, curvature, bounds, knots
     )
-    limits = arguments.tol, options.max_steps, options.max_cells
-    search, converged, is_only_rounding = adaptive.solve(problem, *limits, options.progress)
+    rounds = None
+    if (structure := arguments.structure) is not None:
+        reading = tabulate.reading_of(fun, structure, order)
+        widest = host_structure.most_levels(structure, fun) - 1
+        rounds = adaptive.ExactRounds(
+            functools.partial(exact_rounds.solve, reading, problem), widest
+        )
+    limits = arguments.tol, options.max_steps, options.max_cells, options.progress
+    search, converged, is_only_rounding = adaptive.solve(problem, *limits, rounds)
     bound = jnp.where(search.refuted, -jnp.inf, search.bound)
     found = Solution(spread(order, search.x), search.value, bound, converged, search.steps)
     refuted = search.refutes_submodularity, search.refutes_curvature
-    shortfall = Shortfall(*refuted, is_only_rounding, search.is_out_of_steps)
+    shortfall = Shortfall(*refuted, is_only_rounding, search.is_out_of_steps, search.pair)
+    if rounds is not None:
+        # Every table of the first round, which spans the box, has been tested in full.
+        return found, shortfall
     return _audited(oracle, found, shortfall, search.greatest_rounding)
 
 
 def _sanitized(arguments: MinimizeArguments) -> tuple[Array, MinimizeArguments]:
     """Whether traced arguments are valid, and harmless ones in their place if they are not."""
-    _, order, bounds, levels, tol, curvature, _ = arguments
+    _, order, bounds, levels, tol, curvature, *_ = arguments
     (low, high), _ = split_bounds(order, bounds)
     valid = jnp.isfinite(jnp.stack(bounds)).all() & (low <= high) & (tol >= 0)
     if levels is not None:
@@ -168,34 +206,17 @@ def _minimize(algorithm: Algorithm, arguments: MinimizeArguments, options: Optio
     return checked_solution(x, value, bound, found.converged, steps, valid), shortfall
 
 
-@jax.custom_jvp
-def _at_moving_minimizer(fun: Callable[[Array], Array], x: Array) -> Array:
-    """`fun(x)` at a minimizer that moves with `fun`, which only a first derivative may ignore."""
-    return fun(x).astype(x.dtype)
-
-
-@functools.partial(_at_moving_minimizer.defjvp, symbolic_zeros=True)
-def _envelope_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    message = "Off a grid, the value of minimize has no second derivative."
-    fun, x = without_derivative(lambda *same: same, message)(*primals)
-    return jvp_of_moving(lambda fun: fun(x).astype(x.dtype), (fun,), tangents[:1])
-
-
 def _with_derivative(
     algorithm: Algorithm, arguments: MinimizeArguments, outcome: _Outcome
 ) -> _Outcome:
     solution, shortfall = outcome
     # By the envelope theorem, the minimum changes as the objective does at the fixed minimizer.
-    if algorithm is on_grid:
+    if algorithm in (by_terms, on_grid):
         value = arguments.fun(solution.x).astype(solution.value.dtype)
     else:
-        value = _at_moving_minimizer(arguments.fun, solution.x)
+        value = at_moving_minimizer(arguments.fun, solution.x)
     grid = jax.tree.leaves((arguments.bounds, arguments.levels))
-    value = refusing(value, grid, "minimize has no derivative in its bounds or its levels.")
-    change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
-    x = refusing(solution.x, [value], "Only the value of minimize has a derivative, and not x.")
-    value, bound = solution.value + change, solution.lower_bound + change
-    return dataclasses.replace(solution, x=x, value=value, lower_bound=bound), shortfall
+    return with_derivative_of_value(solution, value, grid, "minimize"), shortfall
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))

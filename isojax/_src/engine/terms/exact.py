@@ -1,0 +1,111 @@
+"""Minimizes the tables of a sum of terms: by a dynamic program on a forest, and else by a cut."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isojax._src.core.interface.solution import rounding
+from isojax._src.core.kernels import choose, table_dp
+from isojax._src.core.numerics.loops import indices, only_if
+from isojax._src.core.orders.order import Graph, graph_of
+from isojax._src.engine.kernels import pair_tables
+from isojax._src.engine.kernels.pair_tables import PairGrid
+from isojax._src.engine.terms.tabulate import Reading, Tables
+
+NO_PAIR = -1, -1
+
+
+def nodes_of_edge(graph: Graph, edge: Array, is_meant: Array) -> Array:
+    """The two nodes of an edge, or -1s."""
+    return jnp.where(is_meant, jnp.stack([end[edge] for end in graph.edges()]), -1)
+
+
+def solver_for(graph: Graph, tables: Array) -> Callable[[Array], Array]:
+    """A function from the nodes' costs to the levels that minimize them with these edges' tables.
+
+    Unless the graph is a forest, the tables must be submodular and have no gaps.
+    """
+    if not graph.num_edges:
+        return lambda costs: jnp.argmin(costs, axis=1).astype(jnp.int32)
+    if graph.is_forest:
+        above = choose.above_least(tables.reshape(len(tables), -1)).reshape(tables.shape)
+        return lambda costs: table_dp.least_levels(graph, costs, above)
+    every = jnp.ones(tables.shape[:2], bool)
+    edge_costs = pair_tables.tabled(tables, every, every)
+    return lambda costs: choose.by_cut(graph, choose.above_least(costs), edge_costs, narrow=False)
+
+
+def _for_cut(reading: Reading, tables: Tables) -> tuple[Tables, Array]:
+    """Tables that a cut can take, and the nodes of an edge whose own is not submodular, or -1s."""
+    graph, count = reading.structure.graph, tables.values.shape[1]
+    given = PairGrid(*graph.at_edges(tables.values), tables.of_edges)
+    allows = [(given.costs < jnp.inf).any(axis) for axis in (2, 1)]
+    has_gaps = ~(allows[0] & allows[1]).all()
+    grids = only_if(has_gaps, lambda grids: jax.vmap(pair_tables.without_gaps)(grids)[0], given)
+    forbidding = graph.to_nodes(*((~each).astype(jnp.int32) for each in allows))
+    of_nodes = jnp.where(forbidding > 0, jnp.inf, tables.of_nodes)
+
+    is_refuted = jax.vmap(pair_tables.violations)(grids).any(axis=(1, 2))
+    # A cut passes over positive mixed differences, and so still finds a fair point. But it needs
+    # the finite costs to form a band. A table that may have no such band keeps only the order.
+    breaks_order = indices(count)[None, :, None] < indices(count)[None, None, :]
+    breaks_order = breaks_order & reading.structure.is_ordered[:, None, None]
+    forbids_more = ((grids.costs == jnp.inf) != breaks_order).any(axis=(1, 2))
+    is_dropped = (is_refuted & forbids_more) | ~allows[0].any(axis=1)
+    only_order = jnp.where(breaks_order, jnp.inf, jnp.zeros((), of_nodes.dtype))
+    of_edges = jnp.where(is_dropped[:, None, None], only_order, grids.costs)
+    pair = nodes_of_edge(graph, is_refuted.argmax(), is_refuted.any())
+    return Tables(tables.values, of_nodes, of_edges), pair
+
+
+class Optimum(NamedTuple):
+    """The least levels of a sum of terms.
+
+    Attributes:
+      levels: The level of each node.
+      value: The sum at those levels, from the tables. It is `+inf` if they are forbidden, and NaN
+        if any entry of a table is NaN or `-inf`.
+      rounding: The allowance for the rounding of the terms and of the search.
+      pair: The nodes of an edge on which a cut needed submodularity and had none, or -1s.
+    """
+
+    levels: Array
+    value: Array
+    rounding: Array
+    pair: Array
+
+
+def scored(reading: Reading, tables: Tables, levels: Array) -> tuple[Array, Array]:
+    """The function at these levels, from its tables; and the allowance for rounding there."""
+    nodes, graph = indices(len(levels)), reading.structure.graph
+    x = tables.values[nodes, levels]
+    value = reading.constant_at(x) + tables.of_nodes[nodes, levels].sum()
+    # The search adds up costs less the least of each table, so its rounding follows those too.
+    size = reading.size_at(x) + jnp.abs(tables.of_nodes.min(axis=1)).sum()
+    if tables.of_edges.size:
+        value += tables.of_edges[indices(graph.num_edges), *graph.at_edges(levels)].sum()
+        size += jnp.abs(tables.of_edges.min(axis=(1, 2))).sum()
+    return value, rounding(size) * reading.terms.coarseness(x.dtype)
+
+
+def on_grid(reading: Reading, values: Array) -> Optimum:
+    """The exact minimum, where each node may take the values in its row and levels are ordered."""
+    graph, pair = reading.structure.graph, jnp.array(NO_PAIR, jnp.int32)
+    if reading.structure.has_pairs:
+        tables = reading.tables(values, jnp.broadcast_to(indices(values.shape[1]), values.shape))
+    else:
+        tables = Tables(values, reading.of_nodes(values), jnp.zeros((0, 1, 1), values.dtype))
+    is_defined = (tables.of_nodes > -jnp.inf).all() & (tables.of_edges > -jnp.inf).all()
+    harmless = Tables(values, *(jnp.where(is_defined, part, 0) for part in tables[1:]))
+
+    if not reading.structure.has_pairs:
+        levels = choose.in_table(graph_of(reading.order), harmless.of_nodes)
+    else:
+        if not graph.is_forest:
+            harmless, pair = _for_cut(reading, harmless)
+        levels = solver_for(graph, harmless.of_edges)(harmless.of_nodes)
+    value, allowance = scored(reading, tables, levels)
+    return Optimum(levels, jnp.where(is_defined, value, jnp.nan), allowance, pair)

@@ -12,11 +12,12 @@ import harsh
 import harsh_floors
 import harsh_losses
 import harsh_minimize
+import harsh_terms
 import harsh_unimodal
 import harsh_units
 from reference import FORMULAS, KINDS
 
-MODULES = harsh, harsh_losses, harsh_minimize, harsh_unimodal
+MODULES = harsh, harsh_losses, harsh_minimize, harsh_terms, harsh_unimodal
 UNITS = {
     harsh_units.CurveSetting: harsh_units.check_curve,
     harsh_units.FitSetting: harsh_units.check_fit,
@@ -44,6 +45,7 @@ SETTINGS = [
         harsh_units.FitSetting,
         itertools.product(KINDS, harsh_units.LOSSES, ("", "quadratic", "absolute")),
     ),
+    *[*itertools.starmap(harsh_terms.Setting, itertools.product(harsh_terms.ORDERS, DTYPES))] * 10,
     # Curves have few settings, so each is listed often enough to get its turn.
     *[*map(harsh_units.CurveSetting, harsh_units.INTERPOLATIONS)] * 10,
     # Each of these stands for many losses, which are drawn when its turn comes.
@@ -75,6 +77,9 @@ def check(setting, rng, deadline, composed_shares):
         setting = setting._replace(tree=harsh_losses.random_tree(rng))
         harsh_losses.check_enclosures(setting.tree, setting.dtype, rng.integers(2**31))
     share, count = repeated(module.check_certificates, setting, rng, deadline)
+    if module is harsh_terms:
+        print(f"{setting}: {share:.1%} of {count:,} read as sums", flush=True)
+        return {"compositions that were read as sums": round(share * count)}
     print(f"{setting}: {share:.1%} of {count:,} converged", flush=True)
     if module is harsh_losses:
         # The fits with one loss mostly converge or fail together, so each loss counts once.

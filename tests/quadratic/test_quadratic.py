@@ -138,3 +138,39 @@ def test_the_size_limit_is_that_of_the_manual():
         check(tridiagonal(333_335))
     with pytest.raises(ValueError, match="may have 86 variables"):
         check(-np.ones((87, 87)), relaxation="full")
+
+
+@pytest.mark.parametrize("bounds", [(0, 10), (-3, 2), (5, 5)])
+def test_any_box_gives_the_minimum_of_the_rescaled_problem(bounds):
+    (low, high), edges = bounds, np.array([[1, 0], [2, 1]])
+    width, corner = high - low, np.full(3, low)
+    at_corner = corner @ A @ corner / 2 + C @ corner
+    optimum = at_corner + least_over_faces(width**2 * A, width * (C + A @ corner), edges)
+    fit = minimize_quadratic(A, C, orders.chain(3), bounds=bounds)
+    assert (
+        fit.converged and low <= fit.x.min() <= fit.x.max() <= high and fit.lower_bound <= optimum
+    )
+    assert_allclose(fit.value, optimum, rtol=1e-8)
+
+
+@pytest.mark.parametrize("bounds", [(0, np.inf), (1, 0), (np.zeros(3), 1)])
+def test_bounds_are_two_finite_scalars(bounds):
+    with pytest.raises(ValueError, match="bounds"):
+        minimize_quadratic(A, C, bounds=bounds)
+
+
+@pytest.mark.slow
+def test_the_value_has_the_derivative_of_a_convex_minimum():
+    convex, c = np.array([[2.0, -1], [-1, 3]]), np.array([-2.0, -4])
+    x = -np.linalg.solve(convex, c)
+
+    def value(A, c):
+        return minimize_quadratic(A, c, bounds=(0, 10)).value
+
+    in_A, in_c = jax.grad(value, (0, 1))(convex, c)
+    assert_allclose(in_A, np.outer(x, x) / 2, rtol=1e-6)
+    assert_allclose(in_c, x, rtol=1e-6)
+    with pytest.raises(TypeError, match="no second derivative"):
+        jax.hessian(value, 1)(convex, c)
+    with pytest.raises(TypeError, match="and not x"):
+        jax.grad(lambda c: minimize_quadratic(convex, c).x.sum())(c)

@@ -8,12 +8,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import isojax
 from experiments._support import data
-from isojax import isotonic_regression, losses, minimize, minimize_quadratic, orders
+from isojax import isotonic_regression, losses, minimize_quadratic, orders
 from isojax._src.engine.submodular import adaptive
 from reference import corrupted_line, local_minimum, random_case
 
 pytestmark = pytest.mark.slow
+
+# These tests are of the method for a black box. Sums of terms have tests of their own.
+minimize = functools.partial(isojax.minimize, method="frank_wolfe")
 
 
 def smoothed(x, y):
@@ -89,7 +93,10 @@ def test_quadratics_match_their_relaxation(dtype):
         assert_allclose(fit.value, relaxed.value, rtol=1e-6 if dtype == np.float64 else 3e-4)
 
 
-def test_rounding_far_from_the_optimum_does_not_end_the_search():
+@pytest.mark.parametrize("method", ["frank_wolfe", "auto"])
+def test_rounding_far_from_the_optimum_does_not_end_the_search(method):
+    minimize = functools.partial(isojax.minimize, method=method)
+
     def steep(x):
         return 1e4 * x[0] + (x[1] - 0.3) ** 2 + 0.001
 

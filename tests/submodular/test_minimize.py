@@ -10,9 +10,12 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from isojax import cone, isotonic_regression, losses, minimize, oracles, orders, solvers, submodular
+import isojax
+from isojax import cone, isotonic_regression, losses, oracles, orders, solvers, submodular
 from reference import corrupted_line, feasible_levels, random_case
 
+# These tests are of the method for a black box. Sums of terms have tests of their own.
+minimize = functools.partial(isojax.minimize, method="frank_wolfe")
 ORDER, LOSS = orders.chain(25, False), losses.cauchy(0.1)
 DATA = np.array([corrupted_line(25, 0.25, seed)[1] for seed in range(3)])
 
@@ -235,8 +238,9 @@ def test_a_minimum_near_zero_stops_at_rounding():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["frank_wolfe", "auto"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_far_levels_do_not_use_up_the_steps(dtype):
+def test_far_levels_do_not_use_up_the_steps(dtype, method):
     def coupled(x, y, couplings):
         squares = (x[..., :, None] - x[..., None, :]) ** 2
         return ((x - y) ** 2).sum(axis=-1) + (couplings * squares).sum(axis=(-2, -1))
@@ -244,7 +248,9 @@ def test_far_levels_do_not_use_up_the_steps(dtype):
     rng, order = np.random.default_rng(0), orders.unordered(4)
     for levels in [[0, 0.5, 1, 1e6], [-1e4, 0, 1, 1e9]] * 40:
         args = dtype(rng.random(4)), dtype(60 * rng.uniform(-1, 1, (4, 4)).clip(0))
-        fit = minimize(coupled, order, args=args, levels=dtype(levels), max_steps=150)
+        fit = minimize(
+            coupled, order, args=args, levels=dtype(levels), max_steps=150, method=method
+        )
         least = coupled(np.array([*itertools.product(levels, repeat=4)]), *args).min()
         assert fit.converged
         assert float(fit.lower_bound) <= least

@@ -160,7 +160,7 @@ def test_one_coupling_of_the_wrong_sign_is_named():
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = isojax.minimize(fun, orders.unordered(20), num_levels=2)
+        fit = isojax.minimize(fun, orders.unordered(20), num_levels=2, method="frank_wolfe")
     assert fit.lower_bound == -np.inf and not fit.converged
     assert "entries 0 and 1" in str(caught[0].message)
 

@@ -174,12 +174,15 @@ class Tabled(EdgeCosts):
       lower_allows: Whether the lower end may take each level, with the columns for the rows.
       couples: For each cell of the upper end and each of the lower, whether a cut needs an arc
         between the two: if their mixed difference is negative, or they lie on the band's border.
+      path: A monotone path through each table, along its least entries. For each cell of the upper
+        end, it has the level of the lower end at which the path climbs that cell.
     """
 
     tables: Array
     upper_allows: Array
     lower_allows: Array
     couples: Array
+    path: Array
 
     def of(self, edge: Edge, library: Library) -> PairCost:
         count, levels, _ = self.tables.shape

@@ -121,17 +121,17 @@ def _kink_terms(cells: CellNodes, graph: Graph, costs: Kinked) -> tuple[Floats, 
 
 
 def _path(costs: EdgeCosts) -> tuple[_Crossing, _Crossing]:
-    """A monotone path through the pairs of levels, on the diagonal wherever that has a finite cost.
+    """A monotone path through the pairs of levels: a table's own, or else the diagonal.
 
     The results map an edge and a cell of one end to the level of the other end at which the path
     climbs that cell. The first is for the cells of the upper end.
     """
-    if not isinstance(costs, Tabled) or costs.tables.max() < np.inf:
+    if not isinstance(costs, Tabled):
         return (lambda _, cell: cell + 1), (lambda _, cell: cell)
-    is_finite, (count, levels, _) = np.isfinite(costs.tables), costs.tables.shape
-    least, greatest = is_finite.argmax(axis=2), levels - 1 - is_finite[:, :, ::-1].argmax(axis=2)
-    of_upper = np.maximum(np.minimum(np.arange(1, levels), greatest[:, :-1]), least[:, 1:])
-    of_lower = (of_upper[:, :, None] <= np.arange(levels - 1)).sum(axis=1)
+    of_upper, (count, cells) = np.asarray(costs.path), costs.path.shape
+    # The path climbs a cell of the lower end after all the upper cells that it climbs below it.
+    flat = (of_upper + (cells + 1) * np.arange(count)[:, None]).ravel()
+    of_lower = np.bincount(flat, minlength=count * (cells + 1)).reshape(count, -1).cumsum(axis=1)
     return (
         lambda edge, cell: of_upper[np.minimum(edge, count - 1), cell],
         lambda edge, cell: of_lower[np.minimum(edge, count - 1), cell],

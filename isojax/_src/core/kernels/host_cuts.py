@@ -188,6 +188,7 @@ def choose_by_costs(
         # No choice of finite costs reaches this ceiling, so it stands in for an infinite one.
         greatest = costs.max(axis=1).sum() + _greatest_penalty(graph, edge_costs, levels - 1)
         costs[~finite] = 2 * greatest or 1.0
+    best, least_value = np.zeros(size, int), np.inf
     while True:
         slopes, windows = np.diff(costs), (np.zeros(size, int), np.full(size, levels - 1))
         # Coarser cuts need an edge's cost to be the same at every threshold.
@@ -199,6 +200,10 @@ def choose_by_costs(
         value = costs[np.arange(size), chosen].sum()
         ends = chosen[graph.upper], chosen[graph.lower]
         value += total_cost(graph, edge_costs, ends, IN_FLOAT64)
+        # Beside a steep edge, rounding can hide a capped cost, and so make a later cut worse.
+        if value > least_value:
+            return best
+        best, least_value = chosen, value
         # Differences of huge costs lose the digits of the small ones. No optimum pays more than
         # `value` for anything, so the huge ones can be capped and the problem solved again.
         if not 0 < 1e3 * value < costs.max():

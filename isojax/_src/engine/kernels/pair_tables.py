@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.core.kernels.edge_costs import Tabled
 from isojax._src.core.numerics import floats
-from isojax._src.core.numerics.loops import indices
+from isojax._src.core.numerics.loops import as_int, indices
 
 # The test of submodularity allows the function to be off by this many units of rounding, in its
 # result and in each argument.
@@ -70,6 +70,16 @@ def mixed_differences(tables: Array) -> Array:
     return (tables[:, 1:, 1:] - tables[:, :-1, 1:]) - (tables[:, 1:, :-1] - tables[:, :-1, :-1])
 
 
+def _valley(tables: Array) -> Array:
+    """`Tabled.path`. A cut takes costs as differences from it, so a steep wall rounds no others."""
+    count = tables.shape[2]
+    is_finite, columns = tables < jnp.inf, indices(count)[None, None]
+    first = jnp.where(is_finite, columns, count).min(axis=2)
+    last = jnp.where(is_finite, columns, -1).max(axis=2)
+    cheapest = lax.cummax(as_int(jnp.argmin(tables[:, :-1] + tables[:, 1:], axis=2)), axis=1)
+    return jnp.maximum(jnp.minimum(cheapest, last[:, :-1]), first[:, 1:])
+
+
 def tabled(
     costs: Array, upper_allows: Array, lower_allows: Array, factor: ArrayLike = 1.0
 ) -> Tabled:
@@ -83,4 +93,4 @@ def tabled(
     # A difference that is only the rounding of a user's function would be a needless arc.
     noise = 2 * jnp.finfo(tables.dtype).eps * (only_upper + only_lower)
     couples = is_border | (-mixed_differences(tables) > noise)
-    return Tabled(tables, upper_allows, lower_allows, couples)
+    return Tabled(tables, upper_allows, lower_allows, couples, _valley(tables))

@@ -32,6 +32,9 @@ from isojax._src.engine.terms.host_structure import Structure
 from isojax._src.paper import discretize
 from isojax._src.paper.discretize import Oracle
 
+# A function may round its own long sums far more than its tables do, but not by this factor.
+_MISREADING = 256
+
 
 class Shortfall(NamedTuple):
     """Why a gap may be left. The first true cause is reported; if none is, the cells ran out."""
@@ -110,8 +113,10 @@ def by_terms(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> 
     levels = spread(order, best.levels)
     value, no = oracle.value(levels), jnp.array(False)
     is_refuted, is_infeasible = best.pair[0] >= 0, best.value == jnp.inf
-    is_misread = ~(jnp.abs(value - best.value) <= 2 * best.rounding)
-    bound = jnp.where(is_refuted | is_misread, -jnp.inf, value - best.rounding)
+    difference = jnp.abs(value - best.value)
+    is_misread = ~(difference <= _MISREADING * best.rounding)
+    bound = jnp.minimum(value, best.value) - best.rounding
+    bound = jnp.where(is_refuted | is_misread, -jnp.inf, bound)
     proof = Certificate(levels, value, bound, best.rounding, is_refuted, jnp.int32(1))
     converged = solvers.is_converged(proof, arguments.tol)
     value = jnp.where(jnp.isfinite(best.value) & jnp.isfinite(value), value, jnp.nan)

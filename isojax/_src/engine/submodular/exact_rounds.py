@@ -61,6 +61,8 @@ def solve(
     x = values[nodes, best]
     value = jnp.where(is_defined, problem.fun(x), jnp.nan)
     least, noise = exact.scored(reading, tables, best)
+    if not reading.structure.graph.is_forest:
+        noise += exact.rounding_of_cut(tables.of_edges, jnp.inf)
     tilts, dip = adaptive.tilts_and_dip(problem, values)
     # A tilted problem is solved only to rounding. Each cell that its solution wrongly crosses would
     # cost this margin, so the solution errs only towards a wider window.

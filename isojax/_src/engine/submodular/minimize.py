@@ -63,7 +63,11 @@ def _warn_of(
             f"{_named_pair(shortfall, order)} is positive"
         )
     elif shortfall.is_misread:
-        reason = "the terms of fun do not add up to its value there. Pass method='frank_wolfe'"
+        reason = (
+            "the terms of fun do not add up to its value there, so nothing is proven. If large "
+            f"sums cancel in fun, that is the rounding of fun in {solution.value.dtype}. "
+            "Otherwise pass method='frank_wolfe'"
+        )
     elif has_own_solver and not solution.num_steps:
         reason = "the solver's step must keep the result of solvers.update_certificate in its state"
     elif has_own_solver and shortfall.is_not_submodular:

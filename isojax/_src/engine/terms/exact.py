@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.core.interface.solution import rounding
+from isojax._src.core.interface.solution import ROUNDING_UNITS, rounding
 from isojax._src.core.kernels import choose, table_dp
-from isojax._src.core.numerics.loops import indices, only_if
+from isojax._src.core.numerics.loops import indices, only_if, while_loop
 from isojax._src.core.orders.order import Graph, graph_of
 from isojax._src.engine.kernels import pair_tables
 from isojax._src.engine.kernels.pair_tables import PairGrid
@@ -78,6 +78,35 @@ class Optimum(NamedTuple):
     pair: Array
 
 
+class _Cutting(NamedTuple):
+    """The latest cut's result, the levels that are left, and whether to cut again among those."""
+
+    best: Optimum
+    is_possible: Array
+    goes_on: Array
+
+
+def excess_of(graph: Graph, tables: Tables, levels: Array) -> Array:
+    """What these levels cost beyond the least entry of every table."""
+    of_nodes = tables.of_nodes[indices(graph.size), levels] - tables.of_nodes.min(axis=1)
+    of_edges = tables.of_edges[indices(graph.num_edges), *graph.at_edges(levels)]
+    return of_nodes.sum() + (of_edges - tables.of_edges.min(axis=(1, 2))).sum()
+
+
+def rounding_of_cut(tables: Array, excess: Array | float) -> Array:
+    """The rounding that a cut inherits, as it sums differences along each table's valley.
+
+    A row that costs more than the whole `excess` of a known point is in no optimum, and so does not
+    count. The cut computes in float64, whatever the precision of the tables.
+    """
+    above = tables - tables.min(axis=(1, 2), keepdims=True)
+    is_possible = above.min(axis=2) <= excess
+    heights = (above[:, :-1] + above[:, 1:]).min(axis=2)
+    counts = is_possible[:, :-1] & is_possible[:, 1:] & (heights < jnp.inf)
+    unit = ROUNDING_UNITS * float(jnp.finfo(jnp.float64).eps)
+    return unit * jnp.where(counts, heights, 0).max(axis=1).sum()
+
+
 def scored(reading: Reading, tables: Tables, levels: Array) -> tuple[Array, Array]:
     """The function at these levels, from its tables; and the allowance for rounding there."""
     nodes, graph = indices(len(levels)), reading.structure.graph
@@ -88,12 +117,40 @@ def scored(reading: Reading, tables: Tables, levels: Array) -> tuple[Array, Arra
     if tables.of_edges.size:
         value += tables.of_edges[indices(graph.num_edges), *graph.at_edges(levels)].sum()
         size += jnp.abs(tables.of_edges.min(axis=(1, 2))).sum()
-    return value, rounding(size) * reading.terms.coarseness(x.dtype)
+    # A long sum in one entry of a table drifts with the square root of its length.
+    drift = jnp.maximum(jnp.sqrt(reading.structure.most_terms.astype(x.dtype)) / 4, 1)
+    return value, rounding(size) * drift * reading.terms.coarseness(x.dtype)
+
+
+def _by_cuts(reading: Reading, tables: Tables) -> Optimum:
+    """Cuts, and cuts again without the levels that cost too much, if their steepness rounds."""
+    graph = reading.structure.graph
+
+    def cut(state: _Cutting) -> _Cutting:
+        upper, lower = graph.at_edges(state.is_possible)
+        of_edges = jnp.where(upper[:, :, None] & lower[:, None, :], tables.of_edges, jnp.inf)
+        ready, pair = _for_cut(reading, tables._replace(of_edges=of_edges))
+        levels = solver_for(graph, ready.of_edges)(ready.of_nodes)
+        value, allowance = scored(reading, tables, levels)
+        excess = excess_of(graph, tables, levels)
+        inherited = rounding_of_cut(ready.of_edges, excess)
+        found = Optimum(levels, value, allowance + inherited, jnp.maximum(pair, state.best.pair))
+
+        # No optimum pays more at one node than this point pays in all.
+        limit = excess + found.rounding
+        is_possible = state.is_possible & (choose.above_least(tables.of_nodes) <= 2 * limit)
+        goes_on = (inherited > 16 * allowance) & (is_possible != state.is_possible).any()
+        return _Cutting(found, is_possible, goes_on & (pair[0] < 0))
+
+    zero, lowest = jnp.zeros((), tables.values.dtype), jnp.zeros(graph.size, jnp.int32)
+    nothing = Optimum(lowest, zero, zero, jnp.array(NO_PAIR, jnp.int32))
+    start = _Cutting(nothing, jnp.ones(tables.values.shape, bool), jnp.array(True))
+    return while_loop(lambda state: state.goes_on, cut, start).best
 
 
 def on_grid(reading: Reading, values: Array) -> Optimum:
     """The exact minimum, where each node may take the values in its row and levels are ordered."""
-    graph, pair = reading.structure.graph, jnp.array(NO_PAIR, jnp.int32)
+    graph = reading.structure.graph
     if reading.structure.has_pairs:
         tables = reading.tables(values, jnp.broadcast_to(indices(values.shape[1]), values.shape))
     else:
@@ -101,11 +158,12 @@ def on_grid(reading: Reading, values: Array) -> Optimum:
     is_defined = (tables.of_nodes > -jnp.inf).all() & (tables.of_edges > -jnp.inf).all()
     harmless = Tables(values, *(jnp.where(is_defined, part, 0) for part in tables[1:]))
 
-    if not reading.structure.has_pairs:
-        levels = choose.in_table(graph_of(reading.order), harmless.of_nodes)
+    if reading.structure.has_pairs and not graph.is_forest:
+        found = _by_cuts(reading, harmless)
     else:
-        if not graph.is_forest:
-            harmless, pair = _for_cut(reading, harmless)
-        levels = solver_for(graph, harmless.of_edges)(harmless.of_nodes)
-    value, allowance = scored(reading, tables, levels)
-    return Optimum(levels, jnp.where(is_defined, value, jnp.nan), allowance, pair)
+        if reading.structure.has_pairs:
+            levels = solver_for(graph, harmless.of_edges)(harmless.of_nodes)
+        else:
+            levels = choose.in_table(graph_of(reading.order), harmless.of_nodes)
+        found = Optimum(levels, *scored(reading, tables, levels), jnp.array(NO_PAIR, jnp.int32))
+    return found._replace(value=jnp.where(is_defined, found.value, jnp.nan))

@@ -47,6 +47,7 @@ class Structure(NamedTuple):
       sides: For each sweep, a division of the nodes in two. A sweep puts each side at one level,
         and tries all the pairs of levels. That fills the table of every edge between the sides.
       sweep: For each edge, a sweep that separates its nodes.
+      most_terms: The greatest number of terms that one node or edge has.
     """
 
     graph: Graph
@@ -55,6 +56,7 @@ class Structure(NamedTuple):
     edges: list[NumpyOrJax | None]
     sides: NumpyOrJax
     sweep: NumpyOrJax
+    most_terms: NumpyOrJax
 
     @property
     def has_pairs(self) -> bool:
@@ -124,7 +126,9 @@ def _assembled(order: Graph, reads: Sequence[Reads]) -> Structure:
     ]
     graph = dataclasses.replace(host_structure.classify(size, upper, lower), binds=False)
     is_ordered = _is_ordered(order, upper, lower, np.isin(every, of_order))
-    return Structure(graph, is_ordered, nodes, edges, *_sweeps(size, upper, lower))
+    owned = np.concatenate([np.zeros(0, int), *(each[each >= 0] for each in keys)])
+    most_terms = np.asarray(np.unique(owned, return_counts=True)[1].max(initial=0), np.int32)
+    return Structure(graph, is_ordered, nodes, edges, *_sweeps(size, upper, lower), most_terms)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -72,7 +72,7 @@ class Reading(NamedTuple):
             return jnp.where((structure.sweep == number)[:, None, None], found, tables), None
 
         empty = jnp.zeros((graph.num_edges, count, count), values.dtype)
-        return scan(sweep, empty, indices(len(structure.sides)))[0]
+        return scan(sweep, empty, indices(len(structure.sides)))[0] if graph.num_edges else empty
 
     def tables(self, values: Array, levels: Array) -> Tables:
         """The tables for these values of each node, among whose `levels` the order must hold."""

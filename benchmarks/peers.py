@@ -62,6 +62,19 @@ def total_variation(y: np.ndarray, weight: float) -> np.ndarray:
 
 
 @numba.njit
+def viterbi(costs: np.ndarray, table: np.ndarray) -> float:
+    """The least total on a chain, of each node's cost at its level and one table for every edge."""
+    best, message = costs[0].copy(), np.empty(len(table))
+    for own in costs[1:]:
+        message[:] = np.inf
+        for before in range(len(table)):
+            for level in range(len(table)):
+                message[level] = min(message[level], best[before] + table[before, level])
+        best[:] = message + own
+    return best.min()
+
+
+@numba.njit
 def median_by_heap(y: np.ndarray) -> np.ndarray:
     """The rising median fit, with the knots of the best cost's slope in a binary heap."""
     heap, roots = np.empty(len(y)), np.empty(len(y))

@@ -6,9 +6,9 @@ import sys
 
 import jax
 
-from benchmarks import accuracy, cold, dirty, penalized, warm
+from benchmarks import accuracy, cold, dirty, penalized, terms, warm
 
-_IN_PROCESS = warm.ROWS | dirty.ROWS | penalized.ROWS | accuracy.ROWS
+_IN_PROCESS = warm.ROWS | dirty.ROWS | penalized.ROWS | terms.ROWS | accuracy.ROWS
 
 
 def _measure(name: str, commit: str | None) -> str:

@@ -123,7 +123,9 @@ def _smoothed(x: jax.Array, y: jax.Array) -> jax.Array:
 
 def _minimize(n: int, k: int) -> str:
     y, order = _paper(n, 0.25), orders.chain(n, False)
-    solve = functools.partial(isojax.minimize, _smoothed, order, args=(y,), num_levels=k)
+    solve = functools.partial(
+        isojax.minimize, _smoothed, order, args=(y,), num_levels=k, method="frank_wolfe"
+    )
     first, fit = timing.once(solve)
     exact = isojax.isotonic_regression(
         y,
@@ -216,6 +218,7 @@ def _continuous(n: int, tol: float) -> Callable[[], isojax.Solution]:
         "args": (_paper(n, 0.25),),
         "max_curvature": 1 / n + 0.04,
         "tol": tol,
+        "method": "frank_wolfe",
     }
     return functools.partial(isojax.minimize, _smoothed, orders.chain(n, False), **options)
 

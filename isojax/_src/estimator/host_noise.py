@@ -7,6 +7,8 @@ smooth series they are far smaller than its wiggles. So a monotone `curve` throu
 as their isotonic median, is a second witness.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -40,18 +42,22 @@ _NEGLIGIBLE = 1e-6
 _LARGEST = float(np.finfo(float).max)
 
 
-class Neighbourhoods(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Neighbourhoods:
     """Overlapping runs of sorted rows, each within one group. An empty group has an empty one."""
 
     group: Indices
     start: Indices
     size: Indices
 
+    @functools.cached_property
+    def _rows(self) -> Indices:
+        offsets = np.arange(self.size.max(initial=1))
+        return np.where(offsets < self.size[:, None], self.start[:, None] + offsets, -1)
+
     def gather(self, values: np.ndarray) -> Floats:
         """The values of each run, as a row that is filled up with NaN."""
-        offsets = np.arange(self.size.max(initial=1))
-        indices = np.where(offsets < self.size[:, None], self.start[:, None] + offsets, -1)
-        return np.where(indices < 0, np.nan, values[indices] if len(values) else np.nan)
+        return np.where(self._rows < 0, np.nan, values.take(self._rows) if len(values) else np.nan)
 
     def spread(self, values: Floats) -> Floats:
         """For each row, the value of a run that is near it in its group."""
@@ -194,20 +200,20 @@ def _refined(sizes: Floats, trim: float) -> Floats:
     return (unit * variance**0.5).clip(max=_LARGEST)
 
 
-def _quantiles(values: Floats, counts: np.ndarray, quantile: float) -> Floats:
-    """A quantile of each row of values, which occur so many times each; or zero, if none does."""
-    sequence = np.argsort(values, axis=1)
-    passed = np.take_along_axis(np.nan_to_num(counts), sequence, axis=1).cumsum(axis=1)
-    rows, rank = np.arange(len(values)), np.argmax(passed >= quantile * passed[:, -1:], axis=1)
-    return np.where(passed[:, -1] > 0, values[rows, sequence[rows, rank]], 0)
-
-
 @np.errstate(over="ignore")
 def _ceiling(gaps: Gaps, near: Neighbourhoods, trim: float) -> Floats:
     """In each neighbourhood, the most noise that the curve bears out. It may be zero."""
-    steps, residuals = near.gather(gaps.steps), np.abs(near.gather(gaps.residuals))
-    residual = _quantiles(residuals, near.gather(gaps.copies), _CORE_QUANTILE)
-    return trim / CORE * np.maximum(2 * residual, _quantiles(steps, steps > 0, 0.5))
+    each = np.arange(len(near.size))
+    residuals, copies = np.abs(near.gather(gaps.residuals)), near.gather(gaps.copies)
+    sequence = np.argsort(residuals, axis=1)
+    # The NaN that fills up a row is sorted last, and never passes the test.
+    passed = copies[each[:, None], sequence].cumsum(axis=1)
+    rank = np.argmax(passed >= _CORE_QUANTILE * np.nansum(copies, axis=1, keepdims=True), axis=1)
+    residual = residuals[each, sequence[each, rank]]
+
+    steps = np.sort(near.gather(gaps.steps), axis=1)
+    middle = ((steps == 0).sum(axis=1) + near.size - 1) // 2
+    return trim / CORE * np.nan_to_num(np.fmax(2 * residual, steps[each, middle]), posinf=_LARGEST)
 
 
 @np.errstate(all="ignore")

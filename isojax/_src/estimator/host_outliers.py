@@ -79,8 +79,8 @@ def judge_for(loss: Loss, rows: Rows, fit: Floats, least_reach: float) -> Judge:
         residuals = np.sort(near.gather((rows.y - curve)[host_noise.shuffled(rows)]), axis=1)
         each = np.arange(len(residuals))
         low, high = (residuals[each, (near.size - side) // 2] for side in (1, 0))
-        shift = near.lines(rows.x, np.nan_to_num(low / 2 + high / 2))
-        curve = curve + shift.at(rows.group, rows.x)
+        medians = np.nan_to_num(low / 2 + high / 2)
+        shift, curve = near.lines(rows.x, medians), curve + near.spread(medians)
     noise = host_noise.local_noise(rows, curve)
     # Whole numbers may be off by one, however seldom that happens nearby.
     least = np.log(max(least_reach, 1.5 * is_whole(rows.y)))

@@ -162,7 +162,7 @@ def _from_series(name: Hashable, series: Series) -> Column:
 
 def _wrapped(X: object) -> nw.DataFrame | nw.Series | None:
     """The data frame or series in narwhals, or None if `X` is neither."""
-    if isinstance(X, np.ndarray | list | tuple):
+    if isinstance(X, np.ndarray | np.generic | list | tuple | int | float):
         return None
     pandas = nw.dependencies.get_pandas()
     if pandas and isinstance(X, pandas.Index | pandas.api.extensions.ExtensionArray):

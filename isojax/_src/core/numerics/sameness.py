@@ -10,7 +10,7 @@ Most of a program is data. The rest is Python code, which JAX keeps in order to 
 - A rule for derivatives or for `vmap` runs when the program is transformed, and what it reads is
   compiled in. Two must be alike in that way too, and must also give the same operations when they
   are traced now. So must the rules of the functions that they call, and so on.
-- Code that is wholly JAX's own reads no variable of the user's, and so need not be traced.
+- Code that is wholly JAX's or ours reads no variable of the user's, and so need not be traced.
 """
 
 import dataclasses
@@ -42,11 +42,13 @@ _MEMO = "cells", "sentinel"
 
 
 def _is_from_jax(part: object) -> bool:
-    """Whether JAX defines this function, or the class of this object."""
+    """Whether JAX defines this function, or the class of this object. Our functions count too."""
     module = type(part).__module__
     if isinstance(part, types.FunctionType):
         # A wrapper copies the `__module__` of the function within it, but has its own globals.
         module = part.__globals__.get("__name__", "")
+        if module.startswith("isojax._src."):
+            return True
     return module.partition(".")[0] in ("jax", "jaxlib")
 
 

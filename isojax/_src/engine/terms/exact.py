@@ -9,7 +9,7 @@ from jax import Array
 
 from isojax._src.core.interface.solution import ROUNDING_UNITS, rounding
 from isojax._src.core.kernels import choose, table_dp
-from isojax._src.core.numerics.loops import indices, only_if, while_loop
+from isojax._src.core.numerics.loops import indices, materialized, only_if, while_loop
 from isojax._src.core.orders.order import Graph, graph_of
 from isojax._src.engine.kernels import pair_tables
 from isojax._src.engine.kernels.pair_tables import PairGrid
@@ -41,7 +41,7 @@ def solver_for(graph: Graph, tables: Array) -> Callable[[Array], Array]:
 def _for_cut(reading: Reading, tables: Tables) -> tuple[Tables, Array]:
     """Tables that a cut can take, and the nodes of an edge whose own is not submodular, or -1s."""
     graph, count = reading.structure.graph, tables.values.shape[1]
-    given = PairGrid(*graph.at_edges(tables.values), tables.of_edges)
+    given = PairGrid(*materialized(graph.at_edges(tables.values)), tables.of_edges)
     allows = [(given.costs < jnp.inf).any(axis) for axis in (2, 1)]
     has_gaps = ~(allows[0] & allows[1]).all()
     grids = only_if(has_gaps, lambda grids: jax.vmap(pair_tables.without_gaps)(grids)[0], given)
@@ -49,14 +49,19 @@ def _for_cut(reading: Reading, tables: Tables) -> tuple[Tables, Array]:
     of_nodes = jnp.where(forbidding > 0, jnp.inf, tables.of_nodes)
 
     is_refuted = jax.vmap(pair_tables.violations)(grids).any(axis=(1, 2))
-    # A cut passes over positive mixed differences, and so still finds a fair point. But it needs
-    # the finite costs to form a band. A table that may have no such band keeps only the order.
-    breaks_order = indices(count)[None, :, None] < indices(count)[None, None, :]
-    breaks_order = breaks_order & reading.structure.is_ordered[:, None, None]
-    forbids_more = ((grids.costs == jnp.inf) != breaks_order).any(axis=(1, 2))
-    is_dropped = (is_refuted & forbids_more) | ~allows[0].any(axis=1)
-    only_order = jnp.where(breaks_order, jnp.inf, jnp.zeros((), of_nodes.dtype))
-    of_edges = jnp.where(is_dropped[:, None, None], only_order, grids.costs)
+    is_empty = ~allows[0].any(axis=1)
+
+    def with_bands(costs: Array) -> Array:
+        # A cut passes over positive mixed differences, and so still finds a fair point. But it
+        # needs the finite costs to form a band. A table that may have none keeps only the order.
+        breaks_order = indices(count)[None, :, None] < indices(count)[None, None, :]
+        breaks_order = breaks_order & reading.structure.is_ordered[:, None, None]
+        forbids_more = ((costs == jnp.inf) != breaks_order).any(axis=(1, 2))
+        is_dropped = (is_refuted & forbids_more) | is_empty
+        only_order = jnp.where(breaks_order, jnp.inf, jnp.zeros((), costs.dtype))
+        return jnp.where(is_dropped[:, None, None], only_order, costs)
+
+    of_edges = only_if((is_refuted | is_empty).any(), with_bands, grids.costs)
     pair = nodes_of_edge(graph, is_refuted.argmax(), is_refuted.any())
     return Tables(tables.values, of_nodes, of_edges), pair
 
@@ -127,7 +132,7 @@ def _by_cuts(reading: Reading, tables: Tables) -> Optimum:
     graph = reading.structure.graph
 
     def cut(state: _Cutting) -> _Cutting:
-        upper, lower = graph.at_edges(state.is_possible)
+        upper, lower = materialized(graph.at_edges(state.is_possible))
         of_edges = jnp.where(upper[:, :, None] & lower[:, None, :], tables.of_edges, jnp.inf)
         ready, pair = _for_cut(reading, tables._replace(of_edges=of_edges))
         levels = solver_for(graph, ready.of_edges)(ready.of_nodes)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from isojax._src.core.numerics import closures
-from isojax._src.core.numerics.loops import indices, scan
+from isojax._src.core.numerics.loops import indices, materialized, scan
 from isojax._src.core.orders.order import Order, spread
 from isojax._src.engine.terms import program
 from isojax._src.engine.terms.host_structure import Structure
@@ -67,7 +67,7 @@ class Reading(NamedTuple):
 
             # The axes are the level of the marked side, the edge, and the level of the other side.
             found = lax.map(with_side_at, indices(count))
-            is_upper_marked = graph.at_edges(side)[0][:, None, None]
+            is_upper_marked = materialized(graph.at_edges(side)[0])[:, None, None]
             found = jnp.where(is_upper_marked, found.transpose(1, 0, 2), found.transpose(1, 2, 0))
             return jnp.where((structure.sweep == number)[:, None, None], found, tables), None
 
@@ -76,7 +76,7 @@ class Reading(NamedTuple):
 
     def tables(self, values: Array, levels: Array) -> Tables:
         """The tables for these values of each node, among whose `levels` the order must hold."""
-        upper, lower = self.structure.graph.at_edges(levels)
+        upper, lower = materialized(self.structure.graph.at_edges(levels))
         breaks_order = upper[:, :, None] < lower[:, None, :]
         breaks_order &= self.structure.is_ordered[:, None, None]
         of_edges = jnp.where(breaks_order, jnp.inf, self._of_edges(values))

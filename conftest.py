@@ -15,6 +15,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
+import optax
 import pytest
 
 # Tracing makes many objects that live long, and frequent collections cost a twentieth of the time.
@@ -30,6 +31,12 @@ _MAPS, _MOST_MAPS = Path("/proc/self/maps"), 40_000
 @pytest.fixture(autouse=True)
 def _precision(request):
     jax.config.update("jax_enable_x64", not isinstance(request.node, pytest.DoctestItem))
+
+
+@pytest.fixture(autouse=True)
+def _names_in_examples(doctest_namespace):
+    """A public function's examples run in its public module, which does not import these."""
+    doctest_namespace.update(jax=jax, jnp=jax.numpy, optax=optax)
 
 
 @pytest.fixture(autouse=True)

@@ -71,6 +71,15 @@ def test_a_lone_typo_is_set_aside_with_a_warning(y, row, value):
     assert_allclose(fit[row], value)
 
 
+def test_rows_on_the_course_are_kept_although_more_rows_oppose_them():
+    """Two large mammals, and then three far larger animals with small brains."""
+    body = np.r_[np.geomspace(0.01, 500, 60), 2500, 6500, 9000, 12000, 80000]
+    brain = np.r_[5 * body[:60] ** 0.8 * np.exp(3 * noise(60)), 3000, 5500, 70, 50, 150]
+    model, fit = fitted(brain, body)
+    assert not model.set_aside_.any()
+    assert_allclose(fit[60:62], [3000, 5500])
+
+
 def test_the_warning_names_the_row_as_it_was_given():
     x, y = [np.nan, 9, *range(9)], [0, 1900, *range(10, 19)]
     with pytest.warns(UserWarning, match="row 1 "):

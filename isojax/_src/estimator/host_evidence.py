@@ -49,12 +49,13 @@ def are_typos(rate: float, agreeing: np.ndarray, opposing: np.ndarray, surprise:
       rate: The chance that a row is a typo.
       agreeing: The number of rows that agree on a departure from the curve's course.
       opposing: The number of rows that keep to the course instead.
-      surprise: The size of the departure, over what the course and the noise allow.
+      surprise: The size of the departure, over what the course and the noise allow. Up to 1, it
+        needs no explanation.
     """
     surprise = np.minimum(surprise, _RARITY)
     if_typos = agreeing * np.log(rate)
     if_true = opposing * np.log(rate / surprise) - np.log(_RARITY * surprise**2)
-    return if_typos > if_true
+    return (surprise > 1) & (if_typos > if_true)
 
 
 def _sparing_groups(group: Indices, is_typo: Mask) -> Mask:
@@ -186,7 +187,7 @@ def strays(
     discount = np.log(special.comb(_NEIGHBOURS, agrees.sum(axis=1))) / -np.log(rate)
     vouching = np.maximum(np.sum(votes[near], axis=1, where=agrees) - discount, 0)
     agreeing = votes + vouching + (np.isfinite(bound) & ~is_contradicted)
-    is_stray = (surprise > 1) & are_typos(rate, agreeing, np.zeros(len(votes)), surprise)
+    is_stray = are_typos(rate, agreeing, np.zeros(len(votes)), surprise)
     return _sparing_groups(rows.group, is_stray)
 
 

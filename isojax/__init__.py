@@ -52,21 +52,9 @@ __all__ = [
     "unimodal_regression",
 ]
 
-for _module in (
-    cone,
-    local,
-    losses,
-    measures,
-    oracles,
-    orders,
-    penalties,
-    separable,
-    solvers,
-    stored,
-    submodular,
-):
-    stored_formats.name_publicly(_module)
-stored_formats.name_publicly(sys.modules[__name__])
+for _offered in (sys.modules[__name__], stored, *map(globals().get, __all__)):
+    if isinstance(_offered, ModuleType):
+        stored_formats.name_publicly(_offered)
 stored_formats.register_old_modules(cone, measures, orders, solvers, stored, submodular)
 stored_formats.register_exports()
 

@@ -27,6 +27,7 @@ from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.order import Order, collect, graph_of, of_first_entries, spread
 from isojax._src.engine.submodular import adaptive, exact_rounds, narrowing, solvers, violations
 from isojax._src.engine.submodular.certificate import Certificate
+from isojax._src.engine.submodular.knots import initial_knots
 from isojax._src.engine.terms import exact, host_structure, tabulate
 from isojax._src.engine.terms.host_structure import Structure
 from isojax._src.paper import discretize
@@ -157,7 +158,7 @@ def without_grid(oracle: Oracle, arguments: MinimizeArguments, options: Options)
     # Mixed derivatives are not positive, so tied entries curve by at most the sum of their bounds.
     curvature = collect(order, jnp.broadcast_to(jnp.maximum(arguments.curvature, 0), order.shape))
     bounds = tightened(graph, by_node(order, bounds)) if bounds[0].ndim else bounds
-    knots = adaptive.initial_knots(graph, bounds, options.num_levels, options.num_bounds)
+    knots = initial_knots(graph, bounds, options.num_levels, options.num_bounds)
     problem = adaptive.CurvedProblem(
         lambda x: fun(spread(order, x)).astype(x.dtype), graph, curvature, bounds, knots
     )

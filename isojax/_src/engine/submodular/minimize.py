@@ -18,6 +18,7 @@ from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.orders.order import Order, nodes_of_entries, structure_of
 from isojax._src.engine.submodular import adaptive, algorithms, solvers
 from isojax._src.engine.submodular.algorithms import Shortfall
+from isojax._src.engine.submodular.knots import count_bounds
 from isojax._src.engine.terms import host_structure
 from isojax._src.engine.terms.host_structure import Structure
 from isojax._src.paper import discretize
@@ -260,7 +261,7 @@ def minimize(
         checks.integer("max_steps", max_steps, 1),
         None if max_cells is None else checks.integer("max_cells", max_cells, size),
         bool(progress),
-        0 if max_curvature is None else adaptive.count_bounds(structure_of(order), limits),
+        0 if max_curvature is None else count_bounds(structure_of(order), limits),
     )
     algorithm = _choose(max_curvature, order, options, levels is not None)
     fun = callables.with_jax_arrays(callables.checked("fun", fun))

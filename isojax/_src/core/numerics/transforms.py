@@ -178,7 +178,9 @@ def can_trace(function: Callable[[Array], object], x: Array) -> bool:
     """
     try:
         jax.eval_shape(function, x)
-    except (TypeError, ValueError, NotImplementedError):
+    except (TypeError, ValueError, NotImplementedError, IndexError):
+        # Forward mode batches only the tangents. A rule for `vmap` that takes its operand to be
+        # batched then indexes an axis that is not there.
         return False
     return True
 

@@ -174,13 +174,13 @@ def can_trace(function: Callable[[Array], object], x: Array) -> bool:
 
     JAX has no test for this but to try. It refuses forward mode through a `custom_vjp` with a
     `TypeError`, a callback or reverse mode through a `while_loop` with a `ValueError`, and an
-    operation that has no rule with a `NotImplementedError`. Other errors reach the caller.
+    operation that has no rule with a `NotImplementedError`. Forward mode batches only the tangents,
+    so a rule for `vmap` that takes its operand to be batched gives an `IndexError`. Other errors
+    reach the caller.
     """
     try:
         jax.eval_shape(function, x)
     except (TypeError, ValueError, NotImplementedError, IndexError):
-        # Forward mode batches only the tangents. A rule for `vmap` that takes its operand to be
-        # batched then indexes an axis that is not there.
         return False
     return True
 

@@ -37,6 +37,15 @@ def without_gaps(grid: PairGrid) -> tuple[PairGrid, Array, Array]:
     return filled, upper_allows, lower_allows
 
 
+def _band(costs: Array) -> tuple[Array, Array]:
+    """The first and the last column in which each row has a finite cost."""
+    count = costs.shape[-1]
+    columns = lax.broadcasted_iota(jnp.int32, costs.shape, costs.ndim - 1)
+    first = jnp.where(costs < jnp.inf, columns, count).min(axis=-1)
+    last = jnp.where(costs < jnp.inf, columns, -1).max(axis=-1)
+    return first, last
+
+
 def violations(grid: PairGrid) -> Array:
     """Marks each pair of neighbouring rows and of neighbouring columns that refutes submodularity.
 
@@ -58,10 +67,8 @@ def violations(grid: PairGrid) -> Array:
     noise += error_from(grid.lower, along_lower.T).T
     is_positive = (both - only_lower) - (only_upper - neither) > eps * noise
     # Two finite costs on a falling diagonal need two finite costs on the rising one.
-    is_finite, columns = costs < jnp.inf, indices(costs.shape[1])[None]
-    first = jnp.where(is_finite, columns, costs.shape[1]).min(axis=1, keepdims=True)
-    last = jnp.where(is_finite, columns, -1).max(axis=1, keepdims=True)
-    is_spanned = (first[1:] <= columns[:, :-1]) & (last[:-1] >= columns[:, 1:])
+    (first, last), cells = _band(costs), indices(costs.shape[1] - 1)[None]
+    is_spanned = (first[1:, None] <= cells) & (last[:-1, None] > cells)
     return is_positive | (is_spanned & ((neither == jnp.inf) | (both == jnp.inf)))
 
 
@@ -72,10 +79,7 @@ def mixed_differences(tables: Array) -> Array:
 
 def _valley(tables: Array) -> Array:
     """`Tabled.path`. A cut takes costs as differences from it, so a steep wall rounds no others."""
-    count = tables.shape[2]
-    is_finite, columns = tables < jnp.inf, indices(count)[None, None]
-    first = jnp.where(is_finite, columns, count).min(axis=2)
-    last = jnp.where(is_finite, columns, -1).max(axis=2)
+    first, last = _band(tables)
     cheapest = lax.cummax(as_int(jnp.argmin(tables[:, :-1] + tables[:, 1:], axis=2)), axis=1)
     return jnp.maximum(jnp.minimum(cheapest, last[:, :-1]), first[:, 1:])
 

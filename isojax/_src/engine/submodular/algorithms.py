@@ -22,11 +22,10 @@ from isojax._src.core.interface.envelope_theorem import (
 )
 from isojax._src.core.interface.solution import Solution, checked_solution
 from isojax._src.core.numerics import closures
-from isojax._src.core.numerics.loops import indices
 from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.order import Order, collect, graph_of, of_first_entries, spread
 from isojax._src.engine.submodular import adaptive, exact_rounds, narrowing, solvers, violations
-from isojax._src.engine.submodular.certificate import Certificate
+from isojax._src.engine.submodular.certificate import Certificate, values_of_levels
 from isojax._src.engine.submodular.knots import initial_knots
 from isojax._src.engine.terms import exact, host_structure, tabulate
 from isojax._src.engine.terms.host_structure import Structure
@@ -107,8 +106,7 @@ def by_terms(oracle: Oracle, arguments: MinimizeArguments, options: Options) -> 
     """A sum of terms in one or two variables is tabulated on the grid, and solved exactly."""
     fun, order = arguments.fun, arguments.order
     assert arguments.structure is not None
-    points = jax.vmap(lambda level: oracle.point(jnp.full(order.shape, level)), out_axes=-1)
-    values = of_first_entries(order, points(indices(oracle.num_levels)))
+    values = of_first_entries(order, values_of_levels(oracle))
     best = exact.on_grid(tabulate.reading_of(fun, arguments.structure, order), values)
 
     levels = spread(order, best.levels)

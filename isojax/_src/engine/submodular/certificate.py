@@ -53,6 +53,14 @@ def on_nodes(oracle: Oracle) -> Oracle:
     )
 
 
+def values_of_levels(oracle: Oracle) -> Array:
+    """The value of each entry at each level, along a new last axis."""
+    point_at = jax.vmap(
+        lambda level: oracle.point(jnp.full(oracle.order.shape, level)), out_axes=-1
+    )
+    return point_at(indices(oracle.num_levels))
+
+
 def if_finite(subgradient: Array) -> Array:
     """The subgradient, made harmless for the projections if a value was not finite."""
     return jnp.where(jnp.isfinite(subgradient).all(), subgradient, 0)

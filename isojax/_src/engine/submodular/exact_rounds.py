@@ -49,11 +49,8 @@ def solve(
     """Solves on windows of up to `width` cells, narrows them, and halves their cells."""
     levels, values = adaptive.windows(problem, state, width)
     tables, nodes = reading.tables(values, levels), indices(len(values))
-    is_ordered = reading.structure.is_ordered[:, None, None]
     is_defined = jnp.isfinite(tables.of_nodes).all() & (tables.of_edges > -jnp.inf).all()
-    upper, lower = reading.structure.graph.at_edges(levels)
-    breaks_order = is_ordered & (upper[:, :, None] < lower[:, None, :])
-    is_defined &= ((tables.of_edges < jnp.inf) | breaks_order).all()
+    is_defined &= ((tables.of_edges < jnp.inf) | reading.breaks_order(levels)).all()
     harmless = Tables(values, *(jnp.where(is_defined, part, 0) for part in tables[1:]))
     least_levels = exact.solver_for(reading.structure.graph, harmless.of_edges)
 

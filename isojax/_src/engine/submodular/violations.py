@@ -18,6 +18,7 @@ from isojax._src.core.numerics.loops import as_int, indices
 from isojax._src.core.numerics.transforms import sequential
 from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.core.orders.traversal import envelope
+from isojax._src.engine.submodular.certificate import values_of_levels
 from isojax._src.paper.discretize import Oracle
 
 # The random pairs of points in an audit take as many values as a small greedy pass.
@@ -105,8 +106,7 @@ def _worst_pair(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     # An entry's own bounds may leave some of its cells with no width. Those are passed over.
     # `first` and `last` are each node's outermost cells that have a width. `at` is the cell that
     # starts at `x`, and `below` is the one before it.
-    point_at = jax.vmap(lambda level: oracle.point(jnp.full(order.shape, level)), out_axes=-1)
-    table = point_at(indices(top + 1))
+    table = values_of_levels(oracle)
     limits = (table <= table[..., :1], table <= x[..., None], table < table[..., -1:])
     counts = collect(order, as_int(jnp.stack(limits, axis=-2)).sum(axis=-1, dtype=jnp.int32))
     first, own, last = (counts // collect(order, jnp.ones((*order.shape, 1), jnp.int32)) - 1).T

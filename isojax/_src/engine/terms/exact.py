@@ -38,9 +38,14 @@ def solver_for(graph: Graph, tables: Array) -> Callable[[Array], Array]:
     return lambda costs: choose.by_cut(graph, choose.above_least(costs), edge_costs, narrow=False)
 
 
+def _all_levels(values: Array) -> Array:
+    """The level of each value, on a grid in which every node has every level."""
+    return jnp.broadcast_to(indices(values.shape[1]), values.shape)
+
+
 def _for_cut(reading: Reading, tables: Tables) -> tuple[Tables, Array]:
     """Tables that a cut can take, and the nodes of an edge whose own is not submodular, or -1s."""
-    graph, count = reading.structure.graph, tables.values.shape[1]
+    graph = reading.structure.graph
     given = PairGrid(*materialized(graph.at_edges(tables.values)), tables.of_edges)
     allows = [(given.costs < jnp.inf).any(axis) for axis in (2, 1)]
     has_gaps = ~(allows[0] & allows[1]).all()
@@ -54,8 +59,7 @@ def _for_cut(reading: Reading, tables: Tables) -> tuple[Tables, Array]:
     def with_bands(costs: Array) -> Array:
         # A cut passes over positive mixed differences, and so still finds a fair point. But it
         # needs the finite costs to form a band. A table that may have none keeps only the order.
-        breaks_order = indices(count)[None, :, None] < indices(count)[None, None, :]
-        breaks_order = breaks_order & reading.structure.is_ordered[:, None, None]
+        breaks_order = reading.breaks_order(_all_levels(tables.values))
         forbids_more = ((costs == jnp.inf) != breaks_order).any(axis=(1, 2))
         is_dropped = (is_refuted & forbids_more) | is_empty
         only_order = jnp.where(breaks_order, jnp.inf, jnp.zeros((), costs.dtype))
@@ -91,7 +95,7 @@ class _Cutting(NamedTuple):
     goes_on: Array
 
 
-def excess_of(graph: Graph, tables: Tables, levels: Array) -> Array:
+def _excess_of(graph: Graph, tables: Tables, levels: Array) -> Array:
     """What these levels cost beyond the least entry of every table."""
     of_nodes = tables.of_nodes[indices(graph.size), levels] - tables.of_nodes.min(axis=1)
     of_edges = tables.of_edges[indices(graph.num_edges), *graph.at_edges(levels)]
@@ -137,7 +141,7 @@ def _by_cuts(reading: Reading, tables: Tables) -> Optimum:
         ready, pair = _for_cut(reading, tables._replace(of_edges=of_edges))
         levels = solver_for(graph, ready.of_edges)(ready.of_nodes)
         value, allowance = scored(reading, tables, levels)
-        excess = excess_of(graph, tables, levels)
+        excess = _excess_of(graph, tables, levels)
         inherited = rounding_of_cut(ready.of_edges, excess)
         found = Optimum(levels, value, allowance + inherited, jnp.maximum(pair, state.best.pair))
 
@@ -157,7 +161,7 @@ def on_grid(reading: Reading, values: Array) -> Optimum:
     """The exact minimum, where each node may take the values in its row and levels are ordered."""
     graph = reading.structure.graph
     if reading.structure.has_pairs:
-        tables = reading.tables(values, jnp.broadcast_to(indices(values.shape[1]), values.shape))
+        tables = reading.tables(values, _all_levels(values))
     else:
         tables = Tables(values, reading.of_nodes(values), jnp.zeros((0, 1, 1), values.dtype))
     is_defined = (tables.of_nodes > -jnp.inf).all() & (tables.of_edges > -jnp.inf).all()

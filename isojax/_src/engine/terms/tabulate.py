@@ -74,12 +74,14 @@ class Reading(NamedTuple):
         empty = jnp.zeros((graph.num_edges, count, count), values.dtype)
         return scan(sweep, empty, indices(len(structure.sides)))[0] if graph.num_edges else empty
 
+    def breaks_order(self, levels: Array) -> Array:
+        """Marks the entries of the edges' tables that break the order, given each node's levels."""
+        upper, lower = materialized(self.structure.graph.at_edges(levels))
+        return (upper[:, :, None] < lower[:, None, :]) & self.structure.is_ordered[:, None, None]
+
     def tables(self, values: Array, levels: Array) -> Tables:
         """The tables for these values of each node, among whose `levels` the order must hold."""
-        upper, lower = materialized(self.structure.graph.at_edges(levels))
-        breaks_order = upper[:, :, None] < lower[:, None, :]
-        breaks_order &= self.structure.is_ordered[:, None, None]
-        of_edges = jnp.where(breaks_order, jnp.inf, self._of_edges(values))
+        of_edges = jnp.where(self.breaks_order(levels), jnp.inf, self._of_edges(values))
         return Tables(values, self.of_nodes(values), of_edges)
 
     def size_at(self, x: Array) -> Array:

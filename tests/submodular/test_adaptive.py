@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import isojax
 from experiments._support import data
 from isojax import isotonic_regression, losses, minimize_quadratic, orders
-from isojax._src.engine.submodular import adaptive
+from isojax._src.engine.submodular import knots
 from reference import corrupted_line, local_minimum, random_case
 
 pytestmark = pytest.mark.slow
@@ -174,7 +174,7 @@ def squares(x, y):
 
 
 def test_few_distinct_bounds_make_few_levels(monkeypatch):
-    monkeypatch.setattr(adaptive, "_MAX_KNOTS", 2000)
+    monkeypatch.setattr(knots, "_MAX_KNOTS", 2000)
     y, high = np.linspace(0, 1, 40), np.where(np.arange(40) < 20, 0.3, 0.9)
     fit = minimize(squares, orders.chain(40), args=(y,), bounds=(0, high), max_curvature=2.0)
     assert fit.converged and fit.lower_bound <= squares(np.minimum(y, high), y)

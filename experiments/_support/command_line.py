@@ -1,10 +1,12 @@
 """The flags that every experiment takes. A mistake in them gets one line, and no traceback."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 from absl import app, flags, logging
 from ml_collections import ConfigDict, config_flags
 
@@ -88,6 +90,10 @@ def launch(work: Callable[[Path], None], default_directory: str, *own: flags.Fla
     if {"h", "help", "helpshort"} & set(map(_name, sys.argv[1:])):
         print(_usage([*own, output]))
         return
+    # The problems are small, so they run on the CPU. Workers inherit the variable, without which
+    # each would reserve most of a GPU's memory.
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
 
     def main(_: list[str]) -> None:
         if not flags.FLAGS["verbosity"].present:

@@ -60,8 +60,11 @@ def smoothed(scale: float, smoothness: float, y: Any, x: jax.Array) -> jax.Array
 
 
 def replicated(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Maps over the leading axis of the first argument, spread over this process's devices."""
-    mesh, rows = Mesh(jax.local_devices(), "replications"), PartitionSpec("replications")
+    """Maps over the leading axis of the first argument, spread over this process's CPUs."""
+    mesh, rows = (
+        Mesh(jax.local_devices(backend="cpu"), "replications"),
+        PartitionSpec("replications"),
+    )
 
     def mapped(batch: Any, shared: tuple[Any, ...]) -> Any:
         return jax.vmap(lambda row: function(row, *shared))(batch)

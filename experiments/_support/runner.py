@@ -89,8 +89,8 @@ def prepare(directory: Path) -> None:
 
 
 def compute(experiment: Experiment, config: ConfigDict) -> Results:
-    """The contents of `results.json`, computed in float64."""
-    with jax.enable_x64(True):
+    """The contents of `results.json`, computed on the CPU in float64."""
+    with jax.enable_x64(True), jax.default_device("cpu"):
         numbers = experiment.compute(config)
     header = {
         "format_version": FORMAT_VERSION,

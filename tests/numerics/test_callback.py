@@ -107,4 +107,5 @@ for fit, raised in (
 def test_the_path_for_accelerators_keeps_float64():
     x = 1 + 1e-12 * np.arange(3)
     like = jax.ShapeDtypeStruct(x.shape, x.dtype)
-    assert (jax.jit(lambda x: callbacks._by_copy(np.cumsum, like, x))(x) == np.cumsum(x)).all()
+    by_copy = jax.jit(lambda x: callbacks.by_copy(lambda x: [np.cumsum(x)], [like], x)[0])
+    assert (by_copy(x) == np.cumsum(x)).all()

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.notices import warn
+from isojax._src.core.numerics.platforms import on_cpu_in_float64
 from isojax._src.core.tables import host_codings, host_columns
 from isojax._src.core.tables.host_codings import Coding, Floats
 from isojax._src.engine.curves.curve import inverse_on_line
@@ -191,7 +192,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         rows = Rows(group.ravel(), layout.features(points), target, weights)
         is_used = surfaces.informative(rows.group, rows.X, layout.signs)
         sequence = sorter(rows.group, rows.X[:, is_used.argmax()])
-        with jax.enable_x64(True):
+        with on_cpu_in_float64():
             found = fitting.fit(self, rows.take(sequence), layout, is_used)
 
         def as_given(values: np.ndarray, absent: float) -> np.ndarray:

@@ -36,7 +36,8 @@ rises by default, and so does the order that `cone` and `separable` take if they
 This package imports only `core`, of which a reader needs to know little:
 
 - `checks` refuses bad arguments, and `interruptible` lets Ctrl-C through. `while_loop` and `scan`
-  are those of `jax.lax`, and `sequential` makes `vmap` solve one problem after another.
+  are those of `jax.lax`. `sequential` and `vectorized` say whether a solver must run on a CPU, or
+  can also run on an accelerator, where `in_vector_code()` is true. Neither changes a result.
 - An `Order` maps the entries of `x` to the nodes of a `Graph`, which is `graph_of(order)`. Its
   `kind` is a chain, a forest, a two-dimensional lattice, or any other acyclic graph. In each edge
   (i, j), the node i has the higher number.

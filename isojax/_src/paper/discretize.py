@@ -27,6 +27,8 @@ from isojax._src.core.interface.callables import scalar_result
 from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import indices
+from isojax._src.core.numerics.platforms import accurately
+from isojax._src.core.numerics.transforms import full_precision
 from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
 from isojax._src.paper import taylor
 
@@ -100,7 +102,12 @@ def _at_points(fun: Objective, order: Order, box: Box, values: Float[Array, "*n 
         nodes = spread(order, indices(len(values)))
         return box.confine(values[nodes, levels])
 
-    return Oracle(lambda levels: fun(point(levels)), point, order, values.shape[-1])
+    @accurately
+    @full_precision()
+    def value(levels: Levels) -> Float[Array, ""]:
+        return fun(point(levels))
+
+    return Oracle(value, point, order, values.shape[-1])
 
 
 def _in_cells(

@@ -20,7 +20,7 @@ from isojax._src.core.interface import checks
 from isojax._src.core.interface.callables import scalar_result
 from isojax._src.core.kernels.paths import values_along
 from isojax._src.core.numerics.loops import as_int, indices
-from isojax._src.core.numerics.transforms import sequential
+from isojax._src.core.numerics.platforms import vectorized
 from isojax._src.core.orders.builders import unordered
 from isojax._src.core.orders.order import Order, collect, graph_of, spread
 from isojax._src.paper.cone import lowered_into_cone
@@ -126,7 +126,10 @@ def greedy(
     rows = collect(checked, matrix) / counts
     # In the cone this changes nothing. Outside it, the path must still respect the order. The value
     # below uses the rows as they were given, so that its derivative is the subgradient.
-    feasible = sequential(lowered_into_cone)(graph_of(checked), jnp.nan_to_num(rows))
+    graph = graph_of(checked)
+    feasible = vectorized(lowered_into_cone, when=graph.has_vector_code)(
+        graph, jnp.nan_to_num(rows)
+    )
 
     path = greedy_path(lambda levels: fun(spread(checked, levels)), feasible)
 

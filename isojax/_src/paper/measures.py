@@ -147,7 +147,7 @@ def extension(
     # A point that no threshold reaches counts for nothing, even if `fun` is undefined there.
     values = jnp.where((lengths > 0) | jnp.isfinite(path.values), path.values, 0)
     # The last factor is 1, or NaN if a traced measure is not valid.
-    return lengths @ values * tails[:, 0].prod()
+    return (lengths * values).sum() * tails[:, 0].prod()
 
 
 def to_survival(measure: Measure, levels: Float[ArrayLike, " k"]) -> Float[Array, "n k-1"]:

@@ -36,7 +36,8 @@ from isojax._src.core.interface.solution import (
 from isojax._src.core.kernels.descent import descend
 from isojax._src.core.numerics.callbacks import interruptible, on_host
 from isojax._src.core.numerics.loops import indices
-from isojax._src.core.numerics.transforms import sequential, varying_like
+from isojax._src.core.numerics.platforms import sequential
+from isojax._src.core.numerics.transforms import varying_like
 from isojax._src.core.orders import builders
 from isojax._src.core.orders.order import Graph, Order, constraints_of, graph_of, spread
 from isojax._src.paper import host_relaxation, unit_box

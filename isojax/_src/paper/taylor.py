@@ -20,7 +20,7 @@ from jaxtyping import Float, Int
 
 from isojax._src.core.kernels.descent import descend
 from isojax._src.core.numerics.loops import indices
-from isojax._src.core.numerics.transforms import differentiation_for, varying_like
+from isojax._src.core.numerics.transforms import differentiation_for, full_precision, varying_like
 from isojax._src.core.orders.order import Graph
 from isojax._src.paper import relaxation, unit_box
 from isojax._src.paper.divide_and_conquer import Labels, Vector
@@ -112,6 +112,7 @@ def _least_on_unit_box(
     return Minimum(fun(centre) + change, point)
 
 
+@full_precision()
 def least_in_cell(
     fun: _Function,
     graph: Graph,

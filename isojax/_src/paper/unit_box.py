@@ -11,6 +11,7 @@ from jaxtyping import Int
 from isojax._src.core.kernels import two_levels
 from isojax._src.core.kernels.copies import batched_as_one
 from isojax._src.core.kernels.pav import pav
+from isojax._src.core.numerics.platforms import sequential
 from isojax._src.core.orders.order import Graph
 from isojax._src.paper.divide_and_conquer import Labels, Vector, divide_and_conquer
 
@@ -21,6 +22,7 @@ def groups_of(levels: Int[Array, " n"]) -> Labels:
 
 
 @batched_as_one
+@sequential
 def best_corner(graph: Graph, slopes: Vector, group: Labels) -> Vector:
     """The exact minimizer of a linear function. It lies at a corner, and so is one minimum cut."""
     is_at_top = two_levels.upper_set(graph, slopes, group)
@@ -28,6 +30,7 @@ def best_corner(graph: Graph, slopes: Vector, group: Labels) -> Vector:
 
 
 @batched_as_one
+@sequential
 def project(graph: Graph, target: Vector, group: Labels) -> Vector:
     """The nearest point of the unit box that respects the order within each group."""
     if graph.kind == "chain":

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.checks import Bounds
 from isojax._src.core.numerics.aliases import NumpyOrJax, PyTree
-from isojax._src.core.numerics.transforms import sequential
+from isojax._src.core.numerics.platforms import vectorized
 from isojax._src.core.orders.order import (
     Graph,
     Order,
@@ -79,13 +79,16 @@ def by_node(order: Order, bounds: Bounds) -> Bounds:
     return jax.ops.segment_max(low, owner, size), jax.ops.segment_min(high, owner, size)
 
 
+def _envelopes(graph: Graph, low: Array, high: Array) -> Bounds:
+    return envelope(graph, low, above=True), envelope(graph, high)
+
+
 def tightened(graph: Graph, bounds: Bounds) -> Bounds:
     """The nodes' bounds with all that the order implies, and with no derivative.
 
     A lower bound also holds for every node above its own, and an upper bound for every node below.
     """
-    envelopes = sequential(lambda g, low, high: (envelope(g, low, above=True), envelope(g, high)))
-    return envelopes(graph, *lax.stop_gradient(bounds))
+    return vectorized(_envelopes, when=graph.has_vector_code)(graph, *lax.stop_gradient(bounds))
 
 
 def by_part(graph: Graph, bounds: Bounds, joined: Array | None = None) -> Bounds:

@@ -10,5 +10,6 @@ chain or forest it is a dynamic program.
 | `table_dp` | The edges have any table of costs. |
 | `host_cuts` | The order is not a forest. `host_cut_graph` builds the arcs. |
 | `two_levels` | There are two levels. |
+| `scans`, `vector_dp` | Two levels and many levels, as vector code for accelerators. |
 | `pav` | Least squares on a chain, by pooling adjacent violators. `blocks` has the blocks' means. |
 """

@@ -6,13 +6,13 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from isojax._src.core.kernels import edge_dp, grid_dp, host_cuts
+from isojax._src.core.kernels import edge_dp, grid_dp, host_cuts, vector_dp
 from isojax._src.core.kernels.edge_costs import EdgeCosts
 from isojax._src.core.kernels.ranges import Ranges
 from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.callbacks import on_host
 from isojax._src.core.numerics.loops import indices
-from isojax._src.core.numerics.transforms import sequential
+from isojax._src.core.numerics.platforms import in_vector_code, vectorized
 from isojax._src.core.orders.order import Graph, node_sum
 
 # A whole table of this many costs takes a gigabyte.
@@ -36,6 +36,12 @@ def check_size(
             f"{rows:,} points at {count:,} levels make {rows * count:,} costs, and the limit is "
             f"{limit:,}. Reduce num_levels or the number of points."
         )
+
+
+def has_vector_code(graph: Graph, rows: int, count: int, has_penalty: bool = False) -> bool:
+    """Whether an accelerator can run `least_levels`. It then holds the whole table of costs."""
+    most_levels = vector_dp.MAX_PAIRED_LEVELS if has_penalty else MAX_TABLE_COSTS
+    return graph.has_vector_code and count <= most_levels and rows * count <= MAX_TABLE_COSTS
 
 
 def above_least(costs: Array) -> Array:
@@ -62,13 +68,15 @@ def least_levels(
 
     The other arguments and the results are those of `grid_dp.least_levels`.
     """
-    if graph.is_forest and edge_costs is None:
+    if graph.is_forest and edge_costs is None and not in_vector_code():
         return grid_dp.least_levels(graph, costs_of, rows, owner, count)
     costs = costs_of(rows, indices(count))
     defined = (costs > -jnp.inf).all()
     costs = node_sum(above_least(jnp.where(defined, costs, 0)), owner, graph.size)
     if edge_costs is not None:
         costs = edge_costs.restricted(graph, costs)
+    if in_vector_code():
+        return vector_dp.least_levels(graph, above_least(costs), edge_costs), defined
     if not graph.is_forest:
         return by_cut(graph, costs, edge_costs, narrow=True), defined
     assert edge_costs is not None
@@ -78,8 +86,13 @@ def least_levels(
     return levels, defined
 
 
-@sequential
+def _in_table(graph: Graph, costs: Array) -> Array:
+    return least_levels(graph, lambda rows, levels: rows[:, levels], costs, None, costs.shape[1])[0]
+
+
 def in_table(graph: Graph, costs: Array) -> Array:
     """The least ordered levels of least total cost, for costs of shape (nodes, levels)."""
     chex.assert_shape(costs, (graph.size, None))
-    return least_levels(graph, lambda rows, levels: rows[:, levels], costs, None, costs.shape[1])[0]
+    return vectorized(_in_table, when=has_vector_code(graph, graph.size, costs.shape[1]))(
+        graph, costs
+    )

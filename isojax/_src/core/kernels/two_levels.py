@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from isojax._src.core.kernels import host_cuts
+from isojax._src.core.kernels import host_cuts, scans
 from isojax._src.core.kernels.edge_costs import Kink
 from isojax._src.core.numerics.callbacks import on_host
 from isojax._src.core.numerics.floats import greater, lesser, positive
 from isojax._src.core.numerics.loops import LONG, as_int, for_loop, fused, get, indices, put, scan
+from isojax._src.core.numerics.platforms import in_vector_code
 from isojax._src.core.orders.order import Graph
 from isojax._src.core.orders.traversal import link
 
@@ -164,11 +165,17 @@ def upper_set(graph: Graph, cost: Array, group: Array, kink: Kink | None = None)
     chex.assert_shape([cost, group], (graph.size,))
     if needs_cuts(graph, kink):
         return _by_cut(graph, cost, group, kink)
-    if not graph.binds and kink is None:
+    if not graph.num_edges or (not graph.binds and kink is None):
         return cost < 0
+    if graph.kind == "lattice" and in_vector_code():
+        assert graph.slant is None
+        shape = -1, graph.columns
+        return scans.upper_set_of_lattice(cost.reshape(shape), group.reshape(shape)).ravel()
     if graph.kind == "lattice":
         return _on_lattice(graph.walk(), cost, group)
     limits = _limits(graph, group, kink, cost.dtype)
+    if graph.kind == "chain" and in_vector_code():
+        return scans.upper_set_of_chain(cost, *limits)
     if graph.kind == "chain":
         return _on_chain(cost, limits)
     return _on_forest(graph.walk(), cost, limits)

@@ -1,7 +1,7 @@
 """Calls from a compiled program to the host: for NumPy code, and to show progress."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -47,27 +47,39 @@ def _in_place(function: Callable[..., object], like: jax.ShapeDtypeStruct, *args
     return buffer_callback(call, like, vmap_method="sequential")(*args)
 
 
-def _by_copy(function: Callable[..., object], like: jax.ShapeDtypeStruct, *args: Array) -> Array:
+def by_copy(
+    function: Callable[..., Sequence[ArrayLike]],
+    likes: Sequence[jax.ShapeDtypeStruct],
+    *args: Array,
+) -> list[Array]:
     """The callback for an accelerator, whose buffers NumPy cannot read.
 
-    Floats travel as 32-bit words, because the callback's thread does not see a local
+    Numbers of 64 bits travel as two words, because the callback's thread does not see a local
     `jax.enable_x64` and would round float64 arguments and refuse a float64 result.
     """
 
-    def words(array: Array) -> Array:
-        return lax.bitcast_convert_type(array, jnp.int32) if array.dtype == np.float64 else array
+    def to_words(array: Array) -> Array:
+        return lax.bitcast_convert_type(array, jnp.int32) if array.dtype.itemsize == 8 else array
 
-    wide, result = [array.dtype == np.float64 for array in args], jax.eval_shape(words, like)
+    def from_words(words: ArrayLike, dtype: np.dtype) -> np.ndarray:
+        array = np.asarray(words, order="C")
+        return array.view(dtype)[..., 0] if dtype.itemsize == 8 else array
 
-    def call(*received: ArrayLike) -> np.ndarray:
-        arrays = [np.asarray(array, order="C") for array in received]
-        arrays = [a.view(np.float64)[..., 0] if w else a for a, w in zip(arrays, wide, strict=True)]
-        answer = np.array(function(*arrays), like.dtype, order="C", ndmin=1)
-        return answer.view(result.dtype).reshape(result.shape)
+    dtypes = [array.dtype for array in args]
+    shapes = [jax.eval_shape(to_words, jax.ShapeDtypeStruct(a.shape, a.dtype)) for a in likes]
 
-    shape = jax.ShapeDtypeStruct(result.shape, result.dtype)
-    answer = jax.pure_callback(call, shape, *map(words, args), vmap_method="sequential")
-    return lax.bitcast_convert_type(answer, like.dtype) if like.dtype == np.float64 else answer
+    def call(*received: ArrayLike) -> list[np.ndarray]:
+        answers = function(*map(from_words, received, dtypes))
+        return [
+            np.array(answer, like.dtype, order="C", ndmin=1).view(shape.dtype).reshape(shape.shape)
+            for answer, like, shape in zip(answers, likes, shapes, strict=True)
+        ]
+
+    answers = jax.pure_callback(call, shapes, *map(to_words, args), vmap_method="sequential")
+    return [
+        lax.bitcast_convert_type(a, like.dtype) if a.dtype != like.dtype else a
+        for a, like in zip(answers, likes, strict=True)
+    ]
 
 
 # Under `jit`, two traces of one function share their callback, and so compare as equal.
@@ -87,7 +99,7 @@ def on_host(function: Callable[..., object], like: Array, *trees: PyTree) -> Arr
     answer = lax.platform_dependent(
         *args,
         cpu=functools.partial(_in_place, quiet, shape),
-        default=functools.partial(_by_copy, quiet, shape),
+        default=lambda *args: by_copy(lambda *arrays: [quiet(*arrays)], [shape], *args)[0],
     )
     marks = (jnp.zeros_like(array, like.dtype, shape=()) for array in args)
     return functools.reduce(varying_like, marks, answer)

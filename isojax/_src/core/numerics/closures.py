@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from isojax._src.core.numerics.aliases import PyTree
 from isojax._src.core.numerics.sameness import description_of
-from isojax._src.core.numerics.transforms import varying_like
+from isojax._src.core.numerics.transforms import full_precision, varying_like
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -68,6 +68,7 @@ def _is_parameter(equation: JaxprEqn, position: int) -> bool:
     return jnp.issubdtype(operand.aval.dtype, jnp.floating)  # type: ignore[attr-defined]
 
 
+@full_precision()
 def _split(function: Callable[..., PyTree], examples: PyTree) -> tuple[Program, PyTree]:
     """The function's operations, and the arrays and numbers that they read."""
     # JAX remembers the trace of any function that it has seen, so the function gets a new wrapper.
@@ -140,7 +141,8 @@ def _joined(marks: Iterable[Array]) -> Array:
 
 def _marks() -> list[Array]:
     """For each set of the axes of an enclosing `shard_map`, a value that varies across just it."""
-    axes = [lax.axis_index(axis) < 0 for axis in jax.sharding.get_abstract_mesh().manual_axes]
+    names = jax.sharding.get_abstract_mesh().manual_axes
+    axes = [lax.pcast(jnp.zeros((), bool), name, to="varying") for name in names]
     sets = (s for size in range(len(axes) + 1) for s in itertools.combinations(axes, size))
     return [*map(_joined, sets)] if axes else []
 

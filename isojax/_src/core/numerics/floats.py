@@ -1,5 +1,6 @@
 """Exact manipulations of floating-point numbers."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from isojax._src.core.numerics.loops import LONG
+from isojax._src.core.numerics.platforms import by_platform
 
 
 def to_ordinal(x: Array) -> Array:
@@ -97,9 +99,28 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 ratio.defjvp(quotient_rule(ratio))
 
 
+def corrected_quotient(rough: Array, numerator: Array, denominator: Array) -> Array:
+    """Corrects a float32 quotient that is off by a few units, by way of its exact remainder."""
+
+    def halves(x: Array) -> tuple[Array, Array]:
+        # Each half has at most 12 bits, so a product of two is exact.
+        high = lax.reduce_precision(x, exponent_bits=8, mantissa_bits=11)
+        return high, x - high
+
+    remainder = numerator
+    for one, other in itertools.product(halves(rough), halves(denominator)):
+        remainder -= one * other
+    return rough + remainder / denominator
+
+
 def _quotient(numerator: Array, denominator: Array) -> Array:
     """The correctly rounded quotient, where XLA might multiply by a reciprocal."""
-    return jnp.divide(*lax.optimization_barrier(jnp.broadcast_arrays(numerator, denominator)))
+    operands = lax.optimization_barrier(jnp.broadcast_arrays(numerator, denominator))
+    quotient = jnp.divide(*operands)
+    if quotient.dtype != jnp.float32:
+        return quotient
+    # An accelerator's division in float32 may be off by two units.
+    return by_platform(lambda exact, *_: exact, corrected_quotient, quotient, *operands)
 
 
 def linspace(low: Array, high: Array, count: int, chosen: Array | None = None) -> Array:

@@ -19,6 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 from isojax._src.core.numerics.aliases import PyTree
+from isojax._src.core.numerics.platforms import by_platform
 from isojax._src.core.numerics.transforms import is_traced, unsharded, varying_like
 
 _T = TypeVar("_T")
@@ -323,8 +324,18 @@ def for_loop(start: ArrayLike, stop: ArrayLike, step: Callable[[Array, _T], _T],
     return while_loop(lambda state: state.counter < stop, advance, first).carry
 
 
+_CUMULATIVE: dict[object, Callable[..., Array]] = {
+    jnp.add: lax.cumsum,
+    jnp.minimum: lax.cummin,
+    jnp.maximum: lax.cummax,
+}
+
+
 def running(combine: Callable[..., Array], values: Array, reverse: bool = False) -> Array:
-    """A cumulative sum, minimum or maximum. A scan is several times faster than `lax.cumsum`."""
+    """A cumulative sum, minimum or maximum along the first axis.
+
+    On a CPU, a scan is several times faster than `lax.cumsum`.
+    """
 
     def step(so_far: Array, new: Array) -> tuple[Array, Array]:
         return (combine(so_far, new),) * 2
@@ -334,7 +345,10 @@ def running(combine: Callable[..., Array], values: Array, reverse: bool = False)
         start = jnp.zeros_like(start) if combine is jnp.add else start
         return scan(step, start, values, reverse=reverse)[1]
 
-    return fused(run)(values)
+    def at_once(values: Array) -> Array:
+        return _CUMULATIVE[combine](values, reverse=reverse)
+
+    return by_platform(fused(run), at_once, values)
 
 
 def fold(combine: Callable[..., Array], counts: Array) -> Array:

@@ -300,6 +300,9 @@ class _Describer:
     def operation(self, jaxpr: Jaxpr, equation: JaxprEqn) -> Hashable:
         primitive, parameters = equation.primitive, sorted(equation.params.items())
         settings = equation.ctx if self.is_strict else None
+        if primitive.name == "on_accelerator":
+            # It stands beside the same solver's branch for a CPU, which is described in full.
+            return primitive, settings
         if primitive.name not in _WITH_CODE:
             return primitive, settings, self(parameters)
         data = self([pair for pair in parameters if not _is_code(pair[1])])

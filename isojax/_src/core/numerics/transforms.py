@@ -1,19 +1,21 @@
 """How a solver and its pytrees behave under `jit`, `vmap`, `grad` and sharding."""
 
+import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from types import ModuleType
-from typing import NoReturn, ParamSpec, TypeVar, dataclass_transform
+from typing import NamedTuple, NoReturn, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.extend.core import Jaxpr, Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from isojax._src.core.numerics.aliases import PyTree
@@ -42,10 +44,20 @@ def library_for(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def is_on_one_device(tree: PyTree) -> bool:
-    """Whether none of these concrete arrays is spread over several devices."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
-    return all(len(array.devices()) == 1 for array in arrays)
+def is_concrete_call(args: PyTree) -> bool:
+    """Whether the caller is outside any transformation, with no array on several devices."""
+    arrays = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Array))
+    return not is_tracing() and all(len(array.devices()) == 1 for array in arrays)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Keeps all the digits of matrix products, which an accelerator would round to a few.
+
+    A lower bound from such products, or from a function that has them, would be no proof.
+    """
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def unsharded(tree: _T) -> _T:
@@ -67,7 +79,7 @@ def unsharded(tree: _T) -> _T:
     return jax.tree.map(shield, tree)
 
 
-def _on_unsharded_arrays(function: Callable[_P, _T]) -> Callable[_P, _T]:
+def on_unsharded_arrays(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """The function, within which `unsharded` has nothing to do."""
 
     @functools.wraps(function)
@@ -86,44 +98,29 @@ def stage(static: str | tuple[str, ...] = ()) -> Callable[[_Function], _Function
 
     A stage must be called within `sequential`, or on concrete arrays that are on one device.
     """
-    return lambda function: jax.jit(_on_unsharded_arrays(function), static_argnames=static)  # type: ignore[return-value]
+    return lambda function: jax.jit(on_unsharded_arrays(function), static_argnames=static)  # type: ignore[return-value]
 
 
-def _hoisted(
-    function: Callable[..., _T],
-    args: PyTree,
-    wrap: Callable[[Callable[..., PyTree]], Callable[..., PyTree]],
-) -> _T:
-    """Calls `wrap(function)`, with the arrays that the function closes over made arguments.
+class Hoisted(NamedTuple):
+    """A function's operations, for which the arrays that it closed over have become operands.
 
-    `wrap` sets a rule for some transformation, so it is left out for concrete arrays on one device.
+    It holds no array, so that two traces of one function compare as equal.
     """
-    if not is_tracing() and is_on_one_device(args):
-        return function(*args)
+
+    jaxpr: Jaxpr
+    results: PyTreeDef
+
+    def run(self, *operands: Array) -> list[Array]:
+        """The leaves of the results, given those arrays and then the leaves of the arguments."""
+        count = len(operands) - len(self.jaxpr.invars)
+        return jax.core.eval_jaxpr(self.jaxpr, operands[:count], *operands[count:])
+
+
+def hoisted(function: Callable[..., PyTree], args: PyTree) -> tuple[Hoisted, list[Array]]:
+    """Traces `function(*args)`, and gives its program and that program's operands."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    # The rule holds the operations without the constants, so that two traces compare as equal.
     jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
-
-    def closed(constants: list[Array], leaves: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
-
-    outputs = wrap(closed)(list(traced.consts), jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def sequential(function: Callable[..., _T]) -> Callable[..., _T]:
-    """Makes `vmap` solve one instance after another, and stops derivatives.
-
-    A batched `while_loop` selects between whole arrays at every step, which would make a solver
-    quadratic. The function's arguments and results are also kept whole on each device.
-    """
-
-    def wrap(closed: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        one = jax.custom_batching.sequential_vmap(lambda args: unsharded(closed(*unsharded(args))))
-        return lambda *args: one(lax.stop_gradient(args))
-
-    inside = _on_unsharded_arrays(function)
-    return functools.wraps(function)(lambda *args: _hoisted(inside, args, wrap))
+    return Hoisted(jaxpr, jax.tree.structure(shapes)), [*traced.consts, *jax.tree.leaves(args)]
 
 
 def without_derivative(function: Callable[..., _T], message: str) -> Callable[..., _T]:
@@ -132,12 +129,15 @@ def without_derivative(function: Callable[..., _T], message: str) -> Callable[..
     def refuse(*_: object) -> NoReturn:
         raise TypeError(f"{message} To treat it as a constant, apply stop_gradient to its inputs.")
 
-    def wrap(closed: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        guarded = jax.custom_jvp(closed)
+    def call(*args: PyTree) -> _T:
+        if is_concrete_call(args):
+            return function(*args)
+        program, operands = hoisted(function, args)
+        guarded = jax.custom_jvp(program.run)
         guarded.defjvp(refuse)
-        return guarded
+        return jax.tree.unflatten(program.results, guarded(*operands))
 
-    return lambda *args: _hoisted(function, args, wrap)
+    return call
 
 
 def varying_like(value: ArrayLike, other: ArrayLike) -> Array:

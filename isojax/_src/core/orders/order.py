@@ -63,6 +63,11 @@ class Graph:
         return self.kind in ("chain", "forest")
 
     @property
+    def has_vector_code(self) -> bool:
+        """Whether every kernel has a form for accelerators on this graph."""
+        return self.kind == "chain" or not self.num_edges
+
+    @property
     def is_total(self) -> bool:
         """Whether every feasible point is sorted."""
         return self.kind == "chain" and self.binds

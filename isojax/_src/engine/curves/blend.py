@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import scan
+from isojax._src.core.numerics.platforms import on_cpu_in_float64
 from isojax._src.engine.curves import curve
 from isojax._src.engine.curves.curve import at_rows
 
@@ -126,7 +127,7 @@ def _on_host(method: str, blend: Blend, rows: np.ndarray) -> np.ndarray:
     long = {name: getattr(blend, name) for name in ("knots", "values", "slopes", "index", "link")}
     blend = dataclasses.replace(blend, **jax.tree.map(in_size_class, long))
     batches = padded(rows, -(-len(rows) // _BATCH) * _BATCH).reshape(-1, _BATCH, rows.shape[1])
-    with jax.enable_x64(True):
+    with on_cpu_in_float64():
         blend = jax.device_put(blend)
         return np.concatenate([_BATCHED[method](blend, each) for each in batches])[: len(rows)]
 

@@ -1,5 +1,7 @@
 """An optax transformation that keeps parameters in order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -7,11 +9,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isojax._src.core.interface import checks
-from isojax._src.core.numerics.loops import fused, get, indices, only_if, put, scan
-from isojax._src.core.numerics.transforms import sequential
-from isojax._src.core.orders.order import Graph, Order, arrange, at_entries, graph_of, owner_of
+from isojax._src.core.numerics.loops import fused, get, indices, only_if, put, scan, while_loop
+from isojax._src.core.numerics.platforms import in_vector_code, sequential, vectorized
+from isojax._src.core.orders.order import (
+    Graph,
+    Order,
+    arrange,
+    at_entries,
+    graph_of,
+    owner_of,
+    structure_of,
+)
 from isojax._src.core.orders.traversal import envelope
 from isojax._src.engine.projection.project import project
+
+# Where the floats on which entries can land are nested, as after most steps, two rounds settle all.
+_MAX_ROUNDS = 4
 
 
 def _landing(params: Array, update: Array) -> Array:
@@ -45,6 +58,32 @@ def _raised_along(params: Array, update: Array, upper: Array, lower: Array) -> A
     return scan(visit, update, (upper, lower))[0]
 
 
+def _raised_in_rounds(params: Array, update: Array, upper: Array, lower: Array) -> Array:
+    """`_raised_along` as vector code, for the arcs of a chain in either direction.
+
+    A round raises each entry to the greatest landing before it. If entries still push one another
+    after a few rounds, the host's CPU takes over.
+    """
+    # The path is the identity or a reversal, and so is its own inverse.
+    path = jnp.append(lower[:1], upper)
+
+    def is_unsettled(limit: int, state: tuple[Array, Array]) -> Array:
+        landing = _landing(params, state[0])
+        return (landing[upper] < landing[lower]).any() & (state[1] < limit)
+
+    def in_one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        need = jax.lax.cummax(_landing(params, state[0])[path])[path]
+        return _reaching(params, state[0], need), state[1] + 1
+
+    def on_host(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return sequential(_raised_along)(params, state[0], upper, lower), state[1] + 1
+
+    start = update, jnp.int32(0)
+    state = while_loop(functools.partial(is_unsettled, _MAX_ROUNDS), in_one_round, start)
+    # Under `vmap`, a `cond` would always call the host. A loop of at most one trip does not.
+    return while_loop(functools.partial(is_unsettled, _MAX_ROUNDS + 1), on_host, state)[0]
+
+
 def _arcs(graph: Graph, owner: Array | None) -> tuple[Array, Array]:
     """The upper and lower ends of arcs, in a sequence in which one pass settles every constraint.
 
@@ -75,6 +114,8 @@ def _mended(order: Order, params: Array, update: Array, bounds: checks.Bounds) -
         update = _reaching(params, update, limit)
         if not len(upper):
             return update
+        if in_vector_code():
+            return _raised_in_rounds(params, update, *ends)
         if owner is None:
             return _raised_along(params, update, *ends)
         # A node has a parameter of zero, so that it can land on any value.
@@ -93,7 +134,6 @@ def _mended(order: Order, params: Array, update: Array, bounds: checks.Bounds) -
     return -raised(-params, -update, -high, lower[::-1], upper[::-1])
 
 
-@sequential
 def _feasible(order: Order, params: Array, update: Array, bounds: checks.Bounds) -> Array:
     """Mends an update whose rounded sum with `params` would break the order or the bounds.
 
@@ -115,7 +155,9 @@ def _feasible(order: Order, params: Array, update: Array, bounds: checks.Bounds)
 @jax.jit
 def _update_to(order: Order, params: Array, goal: Array, bounds: checks.Bounds) -> Array:
     update = goal.astype(params.dtype).astype(goal.dtype) - params.astype(goal.dtype)
-    return _feasible(order, params, update, bounds) + (update - jax.lax.stop_gradient(update))
+    has_vector_code = structure_of(order).has_vector_code and owner_of(order) is None
+    feasible = vectorized(_feasible, when=has_vector_code)(order, params, update, bounds)
+    return feasible + (update - jax.lax.stop_gradient(update))
 
 
 def keep_ordered(

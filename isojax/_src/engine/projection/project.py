@@ -18,7 +18,8 @@ from isojax._src.core.kernels.blocks import weight_fractions
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.numerics.loops import indices
-from isojax._src.core.numerics.transforms import is_tracing, sequential
+from isojax._src.core.numerics.platforms import vectorized
+from isojax._src.core.numerics.transforms import is_tracing
 from isojax._src.core.orders.order import (
     Graph,
     Order,
@@ -50,7 +51,6 @@ def pinned(label: Array, x: Array, bounds: Bounds, presses_down: Array) -> tuple
     return on_low | on_high, jnp.where(on_low & (presses_down | ~on_high), low, high)
 
 
-@sequential
 def _bisect(graph: Graph, owner: Array | None, y: Array, weights: Array, bounds: Bounds) -> Array:
     low, high = tightened(graph, bounds)
     least, greatest = (jnp.clip(end, low, high) for end in weighted_range(y, weights))
@@ -78,7 +78,7 @@ def nearest(
     if not bounds[0].ndim:
         return floats.clip(project_entries(graph, owner, y, weights)[0], *bounds)
     weights = jnp.ones_like(y) if weights is None else weights * floats.inverse_unit(weights.max())
-    x = _bisect(graph, owner, y, weights, bounds)
+    x = vectorized(_bisect, when=graph.has_vector_code)(graph, owner, y, weights, bounds)
     label = blocks(graph, x)
     fraction, _ = weight_fractions(weights, at_entries(label, owner), graph.size)
     mean = jax.ops.segment_sum(fraction * y, at_entries(label, owner), graph.size)[label]

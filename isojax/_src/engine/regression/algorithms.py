@@ -12,14 +12,16 @@ from jax import Array, lax
 
 from isojax._src.core.interface import checks
 from isojax._src.core.interface.solution import Solution, checked_solution, is_within, rounding
+from isojax._src.core.kernels import choose as grid_kernels
 from isojax._src.core.kernels import host_cuts, two_levels
-from isojax._src.core.kernels.choose import check_size as check_grid_size
 from isojax._src.core.numerics import floats
-from isojax._src.core.numerics.transforms import is_on_one_device, is_tracing, refusing, sequential
-from isojax._src.core.orders.order import spread
+from isojax._src.core.numerics.platforms import accurately, vectorized
+from isojax._src.core.numerics.transforms import is_concrete_call, refusing
+from isojax._src.core.orders.order import Graph, spread
 from isojax._src.engine.losses.convex import Squared
 from isojax._src.engine.losses.custom import CustomLoss
 from isojax._src.engine.losses.residual import Residual, Scaled
+from isojax._src.engine.penalties.base import Penalty
 from isojax._src.engine.penalties.custom import check_pairs
 from isojax._src.engine.regression import convex, fixed_grid, free_values
 from isojax._src.engine.regression.arguments import Arguments
@@ -110,17 +112,21 @@ class Algorithm(abc.ABC):
         """The most entries to which the data may be padded."""
         return math.inf
 
+    def has_vector_code(self, graph: Graph, num_entries: int, penalty: Penalty) -> bool:
+        """Whether an accelerator can run it. If not, the host's CPU does."""
+        return graph.has_vector_code
+
     def optimum(self, problem: Problem, tol: Array) -> tuple[Fit, Refuted | None]:
         """The fit with no derivative, and which promises about a user's loss it has refuted."""
 
-        @sequential
-        def solve(problem: Problem) -> tuple[Fit, Refuted | None]:
+        def solve(problem: Problem, tol: Array) -> tuple[Fit, Refuted | None]:
             fit = self.fit(problem, tol)
             if self.has_free_values:
                 fit = fit._replace(x=free_values.settle(problem, fit.x, self.is_on_grid))
             return (fit, None) if self.is_on_grid else with_promises_tested(problem, fit)
 
-        return solve(problem)
+        has_vector_code = self.has_vector_code(problem.graph, problem.y.size, problem.penalty)
+        return vectorized(solve, when=has_vector_code)(problem, tol)
 
     def with_derivative(self, problem: Problem, x: Array) -> tuple[Array, str | None]:
         """`x` with the derivative that the value needs; and the kind of fit, if `x` has none."""
@@ -164,7 +170,7 @@ class OnGrid(Algorithm):
     def check_size(self, arguments: Arguments) -> None:
         graph, penalty, count = arguments.graph, arguments.penalty, self.num_levels
         is_kink = penalty.kink is not None
-        check_grid_size(graph, arguments.y.size, count, penalty.is_present, is_kink)
+        grid_kernels.check_size(graph, arguments.y.size, count, penalty.is_present, is_kink)
         if not penalty.is_convex:
             check_pairs(count, graph.num_edges if arguments.bounds[0].ndim else 1)
 
@@ -174,6 +180,9 @@ class OnGrid(Algorithm):
     def max_padded(self, arguments: Arguments) -> float:
         # A custom penalty has no weights that could switch off the further edges.
         return _MAX_PADDED_COSTS // self.num_levels if arguments.penalty.is_convex else 0
+
+    def has_vector_code(self, graph: Graph, num_entries: int, penalty: Penalty) -> bool:
+        return grid_kernels.has_vector_code(graph, num_entries, self.num_levels, penalty.is_present)
 
     def with_derivative(self, problem: Problem, x: Array) -> tuple[Array, str]:
         x = fixed_grid.moving_with_grid(problem, x)
@@ -200,10 +209,13 @@ class CertifiedSearch(Algorithm):
     def max_padded(self, arguments: Arguments) -> float:
         return self.stages.general.max_padded(arguments.graph)
 
+    def has_vector_code(self, graph: Graph, num_entries: int, penalty: Penalty) -> bool:
+        return False
+
 
 def run(arguments: Arguments, tol: Array, algorithm: Algorithm) -> tuple[Solution, Refuted | None]:
     """The solution, and which promises about a user's loss its values have refuted."""
-    by_stages = algorithm.has_stages and not is_tracing() and is_on_one_device(arguments)
+    by_stages = algorithm.has_stages and is_concrete_call(arguments)
     return (_run if by_stages else _run_as_one_program)(arguments, tol, algorithm)
 
 
@@ -229,7 +241,7 @@ def _report(
     (x, kind), is_valid = algorithm.with_derivative(problem, fit.x), is_valid & (tol >= 0)
     # This adds zero, unless traced input is bad. Then it makes `x` and its derivative NaN.
     x += checks.spoiled(is_valid, arguments.masked_y()).sum()
-    value = problem.objective(x)
+    value = accurately(Problem.objective)(problem, x)
     least = problem.loss.least if problem.penalty.is_convex else -jnp.inf
     bound = jnp.maximum(jnp.minimum(fit.bound, value) - rounding(value), least)
     bound, converged = lax.stop_gradient(bound), fit.is_exact | is_within(value, bound, tol)

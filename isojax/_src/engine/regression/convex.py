@@ -10,6 +10,7 @@ from isojax._src.core.interface.solution import rounding
 from isojax._src.core.kernels.blocks import correct_chain, means
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import running
+from isojax._src.core.numerics.platforms import in_vector_code
 from isojax._src.engine.kernels import slope_heap, taut_string
 from isojax._src.engine.kernels.bisection import bisect, rising_to_targets
 from isojax._src.engine.losses.custom import CustomLoss
@@ -114,7 +115,8 @@ def _to_nearest_floats(problem: Problem, x: Array) -> Array:
 
 
 def solve(problem: Problem, method: Method) -> Fit:
-    """The least optimum, by one of the three methods above."""
+    """The least optimum, by one of the three methods above. Only bisection is vector code."""
+    method = by_bisection if in_vector_code() else method
     given, problem = problem, problem.with_search_bounds()
     if problem.loss.is_piecewise_linear:
         return _fit_near(problem, *method(problem))

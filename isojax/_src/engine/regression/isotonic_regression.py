@@ -15,6 +15,7 @@ from isojax._src.core.interface.notices import warn
 from isojax._src.core.interface.size_classes import MAX_PADDED, in_size_class
 from isojax._src.core.interface.solution import Solution, default_tolerance, empty_solution
 from isojax._src.core.numerics.callbacks import interruptible
+from isojax._src.core.numerics.platforms import placed
 from isojax._src.core.orders.order import Order
 from isojax._src.engine.losses.base import Loss, LossFunction
 from isojax._src.engine.losses.convex import Squared
@@ -63,6 +64,26 @@ def _check_concrete_fit(arguments: Arguments, solution: Solution, num_levels: in
             )
 
 
+_Outcome = tuple[Solution, assumptions.Refuted | None]
+
+
+def _fit_padded(
+    algorithm: algorithms.Algorithm, max_padded: float, arguments: Arguments, tol: Array
+) -> _Outcome:
+    """Runs the algorithm on data that are padded to a size class, if they can be."""
+
+    def fit(data: tuple[Array, ...], order: Order, weights: Array | None) -> tuple[Array, _Outcome]:
+        outcome = algorithms.run(arguments.with_data(data, order, weights), tol, algorithm)
+        return outcome[0].x, outcome
+
+    # Padding would need bounds of its own.
+    max_padded = 0 if arguments.bounds[0].ndim else min(max_padded, algorithm.max_padded(arguments))
+    data = (arguments.data, arguments.order, arguments.weights)
+    needs_cuts = algorithm.takes_cuts(arguments)
+    x, (solution, refuted) = in_size_class(fit, *data, needs_cuts=needs_cuts, max_size=max_padded)
+    return dataclasses.replace(solution, x=x), refuted
+
+
 @interruptible
 def solve(
     arguments: Arguments,
@@ -89,20 +110,10 @@ def solve(
     if not y.size:
         return empty_solution(y.shape, dtype)
 
-    def fit(
-        data: tuple[Array, ...], order: Order, weights: Array | None
-    ) -> tuple[Array, tuple[Solution, assumptions.Refuted | None]]:
-        padded = arguments.with_data(data, order, weights)
-        solution, refuted = algorithms.run(padded, tolerance, algorithm)
-        return solution.x, (solution, refuted)
-
-    # Padding would need bounds of its own.
-    max_padded = 0 if arguments.bounds[0].ndim else min(max_padded, algorithm.max_padded(arguments))
-    data = (arguments.data, arguments.order, arguments.weights)
-    needs_cuts = algorithm.takes_cuts(arguments)
-    x, (solution, refuted) = in_size_class(fit, *data, needs_cuts=needs_cuts, max_size=max_padded)
-    solution = dataclasses.replace(solution, x=x)
-    if checks.is_traced(x):
+    fit = functools.partial(_fit_padded, algorithm, max_padded)
+    has_vector_code = algorithm.has_vector_code(arguments.graph, y.size, arguments.penalty)
+    solution, refuted = placed(fit, has_vector_code)(arguments, tolerance)
+    if checks.is_traced(solution.x):
         return solution
     if refuted is not None and any(refuted):
         honest = arguments._replace(loss=assumptions.without_promises(arguments.loss, refuted))

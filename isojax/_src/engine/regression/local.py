@@ -12,7 +12,8 @@ from isojax._src.core.interface import checks
 from isojax._src.core.interface.solution import Solution, checked_solution, empty_solution
 from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.numerics.loops import while_loop
-from isojax._src.core.numerics.transforms import sequential, without_derivative
+from isojax._src.core.numerics.platforms import accurately, sequential
+from isojax._src.core.numerics.transforms import without_derivative
 from isojax._src.core.orders.order import Order, spread
 from isojax._src.engine.losses.base import LossFunction
 from isojax._src.engine.losses.convex import Squared
@@ -68,7 +69,7 @@ def _solve(arguments: Arguments, max_steps: int) -> Solution:
 
     problem, valid = arguments.build()
     x, steps = without_derivative(descend, "majorize_minimize has no derivative.")(problem)
-    value = problem.objective(x)
+    value = accurately(Problem.objective)(problem, x)
     return checked_solution(spread(arguments.order, x), value, value - jnp.inf, False, steps, valid)
 
 

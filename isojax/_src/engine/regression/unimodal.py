@@ -26,7 +26,7 @@ from isojax._src.core.interface.solution import (
 from isojax._src.core.kernels import choose
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import as_int, indices, running, scan, while_loop
-from isojax._src.core.numerics.transforms import sequential
+from isojax._src.core.numerics.platforms import sequential
 from isojax._src.core.orders.order import structure_of
 from isojax._src.engine.kernels import slope_heap
 from isojax._src.engine.losses.base import LossFunction

@@ -22,8 +22,15 @@ from isojax._src.core.interface.envelope_theorem import (
 )
 from isojax._src.core.interface.solution import Solution, checked_solution
 from isojax._src.core.numerics import closures
-from isojax._src.core.numerics.transforms import sequential
-from isojax._src.core.orders.order import Order, collect, graph_of, of_first_entries, spread
+from isojax._src.core.numerics.platforms import sequential, vectorized
+from isojax._src.core.orders.order import (
+    Order,
+    collect,
+    graph_of,
+    of_first_entries,
+    spread,
+    structure_of,
+)
 from isojax._src.engine.submodular import adaptive, exact_rounds, narrowing, solvers, violations
 from isojax._src.engine.submodular.certificate import Certificate, values_of_levels
 from isojax._src.engine.submodular.knots import initial_knots
@@ -225,7 +232,9 @@ def _with_derivative(
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _solve(algorithm: Algorithm, arguments: MinimizeArguments, options: Options) -> _Outcome:
-    outcome = sequential(lambda given: _minimize(algorithm, given, options))(arguments)
+    has_vector_code = algorithm is on_grid and structure_of(arguments.order).has_vector_code
+    solve = vectorized(lambda given: _minimize(algorithm, given, options), when=has_vector_code)
+    outcome = solve(arguments)
     return _with_derivative(algorithm, arguments, outcome)
 
 

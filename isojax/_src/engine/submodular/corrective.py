@@ -19,6 +19,7 @@ from jax import Array
 
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import while_loop
+from isojax._src.core.numerics.transforms import full_precision
 from isojax._src.core.orders.order import graph_of, structure_of
 from isojax._src.engine.submodular.certificate import (
     Certificate,
@@ -58,7 +59,7 @@ class Dual(NamedTuple):
 
     @property
     def average(self) -> Array:
-        return jnp.tensordot(self.weights, self.atoms, 1)
+        return jnp.tensordot(self.weights, self.atoms, 1, precision="highest")
 
 
 class CorrectiveState(NamedTuple):
@@ -188,6 +189,7 @@ def _search(
     return while_loop(overshoots, attempt, untried).state
 
 
+@full_precision()
 def corrected(
     dual: Dual,
     subgradient: Array,

@@ -1,5 +1,6 @@
 """Looks for points at which a function breaks submodularity, the paper's equation (2)."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,8 +16,9 @@ from isojax._src.core.interface.callables import scalar_result
 from isojax._src.core.kernels.paths import chunk_shape
 from isojax._src.core.numerics.callbacks import interruptible
 from isojax._src.core.numerics.loops import as_int, indices
-from isojax._src.core.numerics.transforms import sequential
-from isojax._src.core.orders.order import Order, collect, graph_of, spread, structure_of
+from isojax._src.core.numerics.platforms import vectorized
+from isojax._src.core.numerics.transforms import full_precision
+from isojax._src.core.orders.order import Graph, Order, collect, graph_of, spread, structure_of
 from isojax._src.core.orders.traversal import envelope
 from isojax._src.engine.submodular.certificate import values_of_levels
 from isojax._src.paper.discretize import Oracle
@@ -37,6 +39,11 @@ class Violation(NamedTuple):
     excess: Array
 
 
+def _in_order(graph: Graph, values: Array) -> Array:
+    return envelope(graph, values) / 2 + envelope(graph, values, above=True) / 2
+
+
+@full_precision()
 def _at_random(
     fun: Callable[[Array], Array], order: Order, draws: Array, bounds: tuple[Array, Array]
 ) -> tuple[Violation, Array]:
@@ -46,15 +53,14 @@ def _at_random(
     """
     graph, (low, high) = graph_of(order), bounds
 
-    def ordered(values: Array) -> Array:
-        return envelope(graph, values) / 2 + envelope(graph, values, above=True) / 2
+    ordered = functools.partial(vectorized(_in_order, when=graph.has_vector_code), graph)
 
     def sample(draws: Array) -> tuple[Array, Array, Array, Array]:
         raw, picks, (is_whole, is_ramp) = draws[4:].reshape(3, -1), draws[:2], draws[2:4] < 0.5
         # Pure noise is nearly constant once it is put in order, so half the base points are sorted.
         base = jnp.where(is_ramp & (graph.num_edges > 0), jnp.sort(raw[0]), raw[0])
         is_changed = indices(graph.size)[None] == as_int(picks * graph.size)[:, None]
-        pair = jax.vmap(sequential(ordered))(jnp.where(is_changed | is_whole, raw[1:], base[None]))
+        pair = jax.vmap(ordered)(jnp.where(is_changed | is_whole, raw[1:], base[None]))
         x, y = jax.vmap(lambda v: spread(order, jnp.clip(low + (high - low) * v, low, high)))(pair)
         values = jax.vmap(fun)(jnp.stack([jnp.minimum(x, y), jnp.maximum(x, y), x, y]))
         values = jnp.asarray(checks.real_array("fun", values))

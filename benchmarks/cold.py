@@ -86,7 +86,8 @@ for _ in sys.stdin:
 def _within(tree: Path) -> dict[str, Any]:
     """The options for a process that imports this tree."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    return {"cwd": tree, "env": environment | {"PYTHONPATH": str(tree)}, "text": True}
+    environment |= {"PYTHONPATH": str(tree), "JAX_PLATFORMS": "cpu"}
+    return {"cwd": tree, "env": environment, "text": True}
 
 
 def _python(tree: Path, *arguments: str) -> str:

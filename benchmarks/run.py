@@ -6,12 +6,14 @@ import sys
 
 import jax
 
-from benchmarks import accuracy, cold, dirty, penalized, terms, warm
+from benchmarks import accuracy, cold, dirty, gpu, penalized, terms, warm
 
 _IN_PROCESS = warm.ROWS | dirty.ROWS | penalized.ROWS | terms.ROWS | accuracy.ROWS
 
 
 def _measure(name: str, commit: str | None) -> str:
+    if name in gpu.ROWS:
+        return gpu.ROWS[name]()
     if name in _IN_PROCESS:
         jax.config.update("jax_enable_x64", True)
         return _IN_PROCESS[name]()
@@ -24,8 +26,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__, epilog=epilog)
     parser.add_argument("rows", nargs="*", help="By default, all of them.")
     parser.add_argument("--against", metavar="COMMIT", help="Time an earlier commit in turn.")
+    parser.add_argument("--gpu", action="store_true", help="Time a GPU, and fail if there is none.")
     flags = parser.parse_args()
     rows = [*cold.ROWS] if flags.against else [*_IN_PROCESS, *cold.ROWS]
+    rows = [*gpu.ROWS] if flags.gpu else rows
     if unknown := set(flags.rows) - set(rows):
         parser.error(f"There is no row {', '.join(unknown)}. The rows are {', '.join(rows)}.")
     if len(flags.rows) == 1:
@@ -33,6 +37,7 @@ def main() -> None:
         return
     command = [sys.executable, "-m", "benchmarks.run"]
     command += ["--against", flags.against] if flags.against else []
+    command += ["--gpu"] if flags.gpu else []
     runs = [subprocess.run([*command, name], check=False) for name in flags.rows or rows]
     sys.exit(max(abs(run.returncode) for run in runs))
 

@@ -16,6 +16,7 @@ import harsh_terms
 import harsh_unimodal
 import harsh_units
 from reference import FORMULAS, KINDS
+from trips import vector_code
 
 MODULES = harsh, harsh_losses, harsh_minimize, harsh_terms, harsh_unimodal
 UNITS = {
@@ -94,11 +95,17 @@ def check(setting, rng, deadline, composed_shares):
         return {"certificates of minimize": count}
     if harsh.takes_one_pass(setting):
         harsh.check_against_bisection(setting, rng.integers(2**31), setting.batch)
+    if harsh.has_vector_code(setting):
+        share, checked = repeated(harsh.check_vector_code, setting, rng, deadline)
+        harsh_floors.require_share(setting, share, checked)
     if not (setting.starved or setting.boxed):
         harsh.check_padding(setting, rng.integers(2**31), 40)
     if setting.loss in ("absolute", "quantile", "expectile", "custom") or setting.starved:
         return {"certificates": count}
     share = harsh.check_derivatives(setting, rng.integers(2**31), setting.batch)
+    if harsh.has_vector_code(setting):
+        with vector_code():
+            harsh.check_derivatives(setting, rng.integers(2**31), setting.batch)
     return {"certificates": count, "derivatives": round(share * setting.batch)}
 
 

@@ -13,6 +13,7 @@ from harsh_oracle import Oracle
 from harsh_problems import SIZE, WIDE, Problems, Setting, draw, draw_box, draw_edge_weights
 from isojax import isotonic_regression, losses, penalties
 from reference import make_loss, random_case
+from trips import vector_code
 
 CERTIFIED = [
     Setting("chain", "huber", "float32"),
@@ -44,6 +45,13 @@ ONE_PASS = [
     Setting("chain", "squared", "float32", "absolute", unordered=True),
     Setting("tied", "squared", "float64", "absolute"),
     Setting("chain", "squared", "float64", "hinge", unordered=True),
+]
+VECTORIZED = [
+    Setting("tied", "squared", "float32"),
+    Setting("chain", "huber", "float32"),
+    Setting("tied", "quantile", "float64", "absolute"),
+    Setting("chain", "squared", "float32", "hinge", unordered=True, boxed=True),
+    Setting("lattice", "squared", "float32"),
 ]
 DIFFERENTIATED = [
     Setting("chain", "huber", "float64"),
@@ -169,6 +177,11 @@ def check_against_bisection(setting, seed, count):
         **{k: getattr(problems, k)[:, None].repeat(SIZE, 1) for k in ("low", "high")}
     )
     x, expected = (np.asarray(fit_all(setting, case.order, each).x) for each in (problems, boxed))
+    _require_same_optimum("Bisection differs", setting, seed, problems, x, expected)
+
+
+def _require_same_optimum(claim, setting, seed, problems, x, expected):
+    x, expected = x.reshape(-1, SIZE), expected.reshape(-1, SIZE)
     # The sums of uneven weights round in their own way, and so may break a tie either way.
     is_even, info = np.isin(problems.weights, (0, 1)).all(axis=1), np.finfo(x.dtype)
     present = np.where(problems.weights > 0, problems.y, np.nan)
@@ -178,7 +191,29 @@ def check_against_bisection(setting, seed, count):
     # Bisection misses an exact zero by what underflows in its own units.
     scale += np.nanmax(abs(present), axis=1, keepdims=True) * (info.tiny / info.eps)
     agrees = (abs(x - expected) <= 64 * info.eps * (size + scale)).all(axis=1)
-    require(agrees | ~is_even, "Bisection differs", setting, seed, problems, x=x, expected=expected)
+    require(agrees | ~is_even, claim, setting, seed, problems, x=x, expected=expected)
+
+
+def has_vector_code(setting):
+    if setting.starved or setting.penalty == "quadratic":
+        return False
+    if setting.kind == "lattice":
+        return setting.loss == "squared" and not (setting.penalty or setting.boxed)
+    is_convex = setting.loss in ("squared", "absolute", "quantile", "expectile", "huber", "convex")
+    return setting.kind in ("chain", "tied") and is_convex
+
+
+def check_vector_code(setting, seed, count):
+    """An accelerator's code must prove its fits, and choose the optimum that a CPU's chooses."""
+    rng = np.random.default_rng(seed)
+    case = random_case(setting.kind, SIZE, rng).for_penalty(not setting.unordered)
+    problems = draw(setting, count, len(case.links), rng)
+    with vector_code():
+        share = check_certificates(setting, seed, count)
+        x = np.asarray(fit_all(setting, case.order, problems).x)
+    expected = np.asarray(fit_all(setting, case.order, problems).x)
+    _require_same_optimum("Vector code differs", setting, seed, problems, x, expected)
+    return share
 
 
 def check_padding(setting, seed, count):

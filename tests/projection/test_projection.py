@@ -79,6 +79,15 @@ def test_very_long_weighted_chains_match_scipy_on_ties_patterns_and_extremes():
         assert_array_equal(project(ordered, weights=plain), ordered)
 
 
+@pytest.mark.parametrize("kind", ["forest", "lattice"])
+def test_light_entries_of_tiny_data_are_not_lost_to_underflow(kind):
+    rng = np.random.default_rng(0)
+    order = random_case(kind, 120, rng).order
+    y, w = rng.normal(size=order.shape), 10 ** rng.uniform(-40, 0, order.shape)
+    tiny = np.asarray(project(y * 2.0**-960, order, weights=w))
+    assert_allclose(tiny * 2.0**960, project(y, order, weights=w), rtol=1e-12)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_order_matches_a_quadratic_program(kind):
     rng = np.random.default_rng(1)

@@ -60,6 +60,12 @@ def _group_total(graph: Graph, values: Array, group: Labels) -> Array:
     return jax.ops.segment_sum(values, group, len(group))[group]
 
 
+def _unit_of(y: Vector) -> Float[Array, ""]:
+    """A power of two, after which no sum of residuals overflows, and no light node's underflows."""
+    largest = jnp.abs(y).max()
+    return jnp.maximum(floats.headroom_for_sums(largest), floats.inverse_unit(largest))
+
+
 class _Cut(NamedTuple):
     """The groups after a cut, and whether each old group has weight below it and above it."""
 
@@ -96,20 +102,20 @@ def _split(graph: Graph, y: Vector, weights: Vector, old: _Groups) -> _Groups:
     """
     total = functools.partial(_group_total, graph, group=old.group)
     # The mean is a first estimate, plus the mean of the residuals from that estimate. The residuals
-    # are shrunk by a power of two, which is 1 unless their sums could overflow.
-    shrink = floats.headroom_for_sums(jnp.abs(y).max())
+    # are taken in safe units.
+    unit = _unit_of(y)
     # This is each node's fraction of its group's weight.
     group_weight = total(weights)
     fraction = weights / jnp.where(group_weight > 0, group_weight, 1)
     estimate = total(fraction * y)
-    residual = y * shrink - estimate * shrink
+    residual = y * unit - estimate * unit
     correction = total(fraction * residual)
     # Clipping to the earlier thresholds keeps the order exact, however the means are rounded.
-    mean = jnp.clip(estimate + correction / shrink, old.low, old.high)
+    mean = jnp.clip(estimate + correction / unit, old.low, old.high)
 
     rounding = total(fraction * (4 * jnp.finfo(y.dtype).eps * jnp.abs(residual)))
     offset = correction + jnp.where(old.cuts_left == _CUTS_PER_GROUP, rounding, -rounding)
-    threshold = jnp.clip(estimate + offset / shrink, old.low, old.high)
+    threshold = jnp.clip(estimate + offset / unit, old.low, old.high)
     cost = jnp.where(old.cuts_left > 0, weights * (offset - residual), 0)
 
     tried = old._replace(x=mean, cuts_left=jnp.maximum(old.cuts_left - 1, 0))
@@ -121,8 +127,8 @@ def _halve(graph: Graph, y: Vector, weights: Vector, old: _Groups) -> _Groups:
     low, high = jnp.maximum(old.low, y.min()), jnp.minimum(old.high, y.max())
     middle = floats.ordinal_midpoint(floats.to_ordinal(low), floats.to_ordinal(high))
     threshold = jnp.clip(floats.from_ordinal(middle), old.low, old.high)
-    shrink, is_open = floats.headroom_for_sums(jnp.abs(y).max()), old.cuts_left > 0
-    cost = jnp.where(is_open, weights * (threshold * shrink - y * shrink), 0)
+    unit, is_open = _unit_of(y), old.cuts_left > 0
+    cost = jnp.where(is_open, weights * (threshold * unit - y * unit), 0)
     new, has_lower_side, has_upper_side = _cut(graph, weights, old, threshold, cost)
     # A group that was not split lies wholly on one side of the threshold.
     return new._replace(
@@ -138,8 +144,8 @@ def _blocks_of(graph: Graph, y: Vector, weights: Vector, groups: _Groups) -> Lab
     must have moved some of them.
     """
     if graph.kind == "chain":
-        shrink = floats.headroom_for_sums(jnp.abs(y).max())
-        return scans.blocks_of_chain(groups.x, y * shrink - groups.x * shrink, weights)
+        unit = _unit_of(y)
+        return scans.blocks_of_chain(groups.x, y * unit - groups.x * unit, weights)
     size, group = graph.size, groups.group
     upper, lower = graph.edges()
     is_moved = jnp.where(weights > 0, groups.x != y, False)

@@ -105,6 +105,6 @@ def blocks_of_chain(x: Array, residuals: Array, weights: Array) -> Array:
     least_after = -_net_slopes(-pull[::-1], zeros, most[::-1])[::-1]
     is_free = (greatest_before <= 0) & (least_after >= 0)
     has_weight = weights > 0
-    follows_weight = indices(len(x)) > has_weight.argmax()
+    follows_weight = indices(len(x)) > as_int(has_weight.argmax())
     starts = ~continues | (is_free & has_weight & follows_weight)
     return jnp.cumsum(as_int(starts), dtype=jnp.int32) - 1

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, Primitive, unmapped_aval
+from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun, unmapped_aval
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
@@ -86,17 +86,19 @@ def _by_callback(forms: _Forms, *operands: Array) -> list[Array]:
         pairs = zip(arrays, generators, strict=True)
         return forms.scalar(*(jax.random.wrap_key_data(a, impl=g) if g else a for a, g in pairs))
 
+    plain = [jax.random.key_data(each) if _is_key(each) else each for each in operands]
     if axes := forms.mesh.axis_names:
-        # Code that was traced under `shard_map` names its axes, so the CPU gets a mesh of one.
+        # Code from within `shard_map` names its axes, so the CPU gets a mesh of one device. The
+        # code is traced here, as one call, because its own operations demand the original mesh.
+        sealed = jaxpr_as_fun(jax.make_jaxpr(jax.jit(solve))(*plain))
         mesh, whole = Mesh(np.full((1,) * len(axes), cpu), axes), PartitionSpec()
-        solve = jax.shard_map(solve, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        solve = jax.shard_map(sealed, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     compiled = jax.jit(solve)
 
     def on_cpu(*arrays: np.ndarray) -> list[Array]:
         with jax.enable_x64(forms.has_x64), jax.default_device(cpu):
             return compiled(*arrays)
 
-    plain = [jax.random.key_data(each) if _is_key(each) else each for each in operands]
     return by_copy(on_cpu, forms.results, *plain)
 
 

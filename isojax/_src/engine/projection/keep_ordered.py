@@ -23,8 +23,8 @@ from isojax._src.core.orders.order import (
 from isojax._src.core.orders.traversal import envelope
 from isojax._src.engine.projection.project import project
 
-# Where the floats on which entries can land are nested, as after most steps, two rounds settle all.
-_MAX_ROUNDS = 4
+# A step that is small beside the parameters needs one round of vector code to be put in order.
+_MAX_ROUNDS = 16
 
 
 def _landing(params: Array, update: Array) -> Array:

@@ -100,7 +100,7 @@ def gpu_host() -> str:
         _data(1000, outliers=0.3),
         orders.from_points(np.random.default_rng(0).random((1000, 2))),
     )
-    calls = {
+    calls: dict[str, Callable[..., Any]] = {
         "certified": _robust,
         "certified under jit": jax.jit(_robust),
         "cuts": functools.partial(isojax.project, order=plane),

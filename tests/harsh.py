@@ -190,6 +190,10 @@ def _require_same_optimum(claim, setting, seed, problems, x, expected):
     scale += np.minimum(problems.edge_weights.max(axis=1), np.nanmax(abs(present), axis=1))[:, None]
     # Bisection misses an exact zero by what underflows in its own units.
     scale += np.nanmax(abs(present), axis=1, keepdims=True) * (info.tiny / info.eps)
+    if setting.loss == "squared" and not setting.penalty:
+        # A mean is rounded in proportion to the entries that it pools, which may cancel.
+        is_pooled = x[:, :, None] == x[:, None]
+        size = np.maximum(size, (np.nan_to_num(abs(present))[:, None] * is_pooled).max(axis=2))
     agrees = (abs(x - expected) <= 64 * info.eps * (size + scale)).all(axis=1)
     require(agrees | ~is_even, claim, setting, seed, problems, x=x, expected=expected)
 

@@ -16,8 +16,9 @@ from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 import isojax
-from isojax._src.core.kernels import host_cuts, host_pseudoflow
+from isojax._src.core.kernels import host_cuts
 from isojax._src.core.kernels.host_cuts import least_cut
+from isojax._src.core.numerics import host_numba
 
 SETS = np.array(list(itertools.product([False, True], repeat=7)))
 
@@ -130,7 +131,7 @@ def test_a_damaged_cache_of_numba_does_not_stop_a_cut(tmp_path, monkeypatch):
         return 2 * x
 
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    compiled = host_pseudoflow._compiled(numba.int64)
+    compiled = host_numba.compiled(numba.int64)
     assert compiled(double)(1) == 2
     (index,) = tmp_path.rglob("*.nbi")
     whole = index.read_bytes()
@@ -150,4 +151,4 @@ def test_an_error_that_is_not_of_the_cache_is_raised(monkeypatch):
 
     monkeypatch.setattr(numba, "njit", njit)
     with pytest.raises(ZeroDivisionError):
-        host_pseudoflow._compiled(numba.int64)(abs)
+        host_numba.compiled(numba.int64)(abs)

@@ -1,5 +1,6 @@
 """What an estimator has learned: a monotone function for each group of rows and each level."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ from numpy.typing import NDArray
 from isojax._src.core.interface import checks, notices
 from isojax._src.core.interface.solution import Solution
 from isojax._src.core.tables.host_codings import Floats
-from isojax._src.engine.curves import blend, curve
-from isojax._src.engine.curves.curve import PAIRS, Curve, Surface, uncrossed
+from isojax._src.engine.curves import blend
+from isojax._src.engine.curves.curve import Curve, Surface, uncrossed
 from isojax._src.engine.curves.host_lines import Indices, Lines
 from isojax._src.estimator.host_index import Index
 
@@ -102,14 +103,15 @@ class Surfaces(NamedTuple):
         return self._by_group(lambda each, rows: Index(*each.index).at(rows), group, X)
 
     def at(self, group: Indices, X: Floats, how: str) -> Floats:
-        def extension(each: blend.Blend, rows: Floats) -> Floats:
-            # Blocks of rows bound the memory, and stay in the cache.
-            blocks = np.array_split(rows * each.signs, len(rows) * len(each.values) // PAIRS + 1)
-            knots = each.knots * each.signs, each.values
-            return np.concatenate([curve.in_space(*knots, b, how == "step", np) for b in blocks])
+        # Numba takes about a second to load, which an estimator of one feature should not pay.
+        from isojax._src.engine.curves import host_blend
 
         self.thresholds(how)
-        return self._by_group(blend.host_values if how == "linear" else extension, group, X)
+        if how == "linear":
+            return self._by_group(host_blend.values_at, group, X)
+        return self._by_group(
+            functools.partial(host_blend.extension_at, step=how == "step"), group, X
+        )
 
 
 class Fitted(NamedTuple):

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
+from isojax._src.core.orders.host_structure import distinct_rows
 from isojax._src.core.tables.host_codings import Floats
 from isojax._src.engine.curves import curve
 from isojax._src.engine.curves.host_lines import Indices
@@ -56,8 +57,11 @@ class _Ramps(NamedTuple):
 
     @np.errstate(all="ignore")
     def at(self, X: Floats) -> Floats:
-        fractions = (X[:, self.feature] / 2 - self.start / 2) / (self.stop / 2 - self.start / 2)
-        return np.nan_to_num(fractions).clip(0, 1)
+        fractions = (X / 2).take(self.feature, axis=1)
+        fractions -= self.start / 2
+        fractions /= self.stop / 2 - self.start / 2
+        # A ramp of no width gives NaN at its own position, which `fmax` turns into zero.
+        return np.minimum(np.fmax(fractions, 0, out=fractions), 1, out=fractions)
 
     def joined(self, other: "_Ramps") -> "_Ramps":
         return _Ramps(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
@@ -75,39 +79,67 @@ class _Ramps(NamedTuple):
         )
 
 
+class _Design(NamedTuple):
+    """Some ramps, their centred values at the rows, and the weighted products of those columns."""
+
+    ramps: _Ramps
+    matrix: Floats
+    gram: Floats
+
+
+def _design(rows: Rows, ramps: _Ramps) -> _Design:
+    matrix = ramps.at(rows.X)
+    matrix -= rows.weights @ matrix / rows.weights.sum()
+    scaled = matrix * np.sqrt(rows.weights)[:, None]
+    return _Design(ramps, matrix, scaled.T @ scaled)
+
+
+def _widened(rows: Rows, design: _Design, ramps: _Ramps) -> _Design:
+    """The design with more ramps, for which the products of the old columns are not taken again."""
+    new = _design(rows, ramps)
+    across = design.matrix.T @ (new.matrix * rows.weights[:, None])
+    gram = np.block([[design.gram, across], [across.T, new.gram]])
+    return _Design(design.ramps.joined(ramps), np.hstack([design.matrix, new.matrix]), gram)
+
+
 class _Regression(NamedTuple):
     """The least squares of the scores on some ramps.
 
     Attributes:
-      ramps: The ramps.
+      design: The ramps.
       rises: The coefficient of each.
       residuals: Each row's residual, times its weight.
       squares: The weighted sum of the squared residuals.
-      freedom: The degrees of freedom that are left for the residuals.
     """
 
-    ramps: _Ramps
+    design: _Design
     rises: Floats
     residuals: Floats
     squares: float
-    freedom: float
 
 
-def _regression(rows: Rows, signs: Signs, ramps: _Ramps, bends: Floats) -> _Regression:
-    """The rises have the features' signs, and `bends` is a penalty on those of the first ramps."""
-    design = ramps.at(rows.X)
-    design -= np.average(design, axis=0, weights=rows.weights)
-    weighted = design * rows.weights[:, None]
+def _penalized(design: _Design, bends: Floats) -> Floats:
+    """The Gram matrix, with `bends` as a penalty on the rises of the first ramps."""
+    count = len(design.gram)
     # The small ridge makes the solution unique.
-    penalty = np.pad(bends, (0, len(ramps.start) - len(bends))) + 1e-4 * np.eye(len(ramps.start))
-    gram = design.T @ weighted
-    root = np.linalg.cholesky(gram + penalty).T
-    freedom = len(design) - 1 - np.trace(np.linalg.solve(gram + penalty, gram))
-    goal, sides = np.linalg.solve(root.T, weighted.T @ rows.y), signs[ramps.feature]
+    return design.gram + np.pad(bends, (0, count - len(bends))) + 1e-4 * np.eye(count)
+
+
+def _freedom(design: _Design, bends: Floats) -> float:
+    """The degrees of freedom that are left for the residuals, and at least 1."""
+    used = np.trace(np.linalg.solve(_penalized(design, bends), design.gram))
+    return max(len(design.matrix) - 1 - used, 1)
+
+
+def _regression(rows: Rows, signs: Signs, design: _Design, bends: Floats) -> _Regression:
+    """The penalized least squares in which the rises have the features' signs."""
+    root = np.linalg.cholesky(_penalized(design, bends))
+    goal = linalg.solve_triangular(root, (rows.weights * rows.y) @ design.matrix, lower=True)
+    sides = signs[design.ramps.feature]
     limits = np.where(sides > 0, 0, -np.inf), np.where(sides < 0, 0, np.inf)
-    rises = optimize.lsq_linear(root, goal, limits, method="bvls").x.clip(*limits)
-    errors = rows.y - np.average(rows.y, weights=rows.weights) - design @ rises
-    return _Regression(ramps, rises, rows.weights * errors, rows.weights @ errors**2, freedom)
+    rises = optimize.lsq_linear(root.T, goal, limits, method="bvls").x.clip(*limits)
+    errors = rows.y - np.average(rows.y, weights=rows.weights) - design.matrix @ rises
+    return _Regression(design, rises, rows.weights * errors, rows.weights @ errors**2)
 
 
 def _likeliest_step(X: Floats, signs: Signs, residuals: Floats) -> _Ramps:
@@ -131,9 +163,9 @@ def _rescored(y: Floats, index: Floats, weights: Floats) -> Floats:
 def fitted(rows: Rows, signs: Signs) -> Index:
     """The index of one group. It rises with a feature of sign 1, and is free in one of sign 0."""
     # Copies of a row count as its weight does.
-    table, row = np.unique(np.column_stack([rows.X, rows.y]), axis=0, return_inverse=True)
+    table, row = distinct_rows(np.column_stack([rows.X, rows.y]))
     X, y = table[:, :-1], table[:, -1]
-    weights = np.bincount(row.ravel(), rows.weights / rows.weights.max()).clip(_LEAST_WEIGHT)
+    weights = np.bincount(row, rows.weights / rows.weights.max()).clip(_LEAST_WEIGHT)
     (count, features), weights = X.shape, weights / weights.mean()
     scores = special.ndtri((centred_ranks(y, weights) + 0.5).clip(1e-9, 1 - 1e-9))
     rows = Rows(np.zeros(count, int), X, scores, weights)
@@ -145,21 +177,23 @@ def fitted(rows: Rows, signs: Signs) -> Index:
     # Neighbouring pieces are drawn towards equal rises. The steps that are added later are not.
     differences = np.kron(np.diff(np.eye(pieces), axis=0), np.eye(features))
     choices = [pieces * stiffness * differences.T @ differences for stiffness in _STIFFNESSES]
-    trials = [_regression(rows, signs, ramps, bends) for bends in choices]
-    best = np.argmin([trial.squares / max(trial.freedom, 1) ** 2 for trial in trials])
+    design = _design(rows, ramps)
+    trials = [_regression(rows, signs, design, bends) for bends in choices]
+    freedoms = [_freedom(design, bends) for bends in choices]
+    best = np.argmin(np.array([trial.squares for trial in trials]) / np.square(freedoms))
     found, bends = trials[best], choices[best]
 
     for _ in range(min(_MOST_STEPS, count - 1)):
         step = _likeliest_step(X, signs, found.residuals)
-        trial = _regression(rows, signs, found.ramps.joined(step), bends)
+        trial = _regression(rows, signs, _widened(rows, found.design, step), bends)
         price = _PRICE_OF_STEP * np.log(X.size) * found.squares / count
         if found.squares - trial.squares <= price:
             break
         found = trial
     for _ in range(_ALTERNATIONS):
-        scores = _rescored(y, found.ramps.at(X) @ found.rises, weights)
-        found = _regression(rows._replace(y=scores), signs, found.ramps, bends)
-    return found.ramps.summed(found.rises, features)
+        scores = _rescored(y, found.design.matrix @ found.rises, weights)
+        found = _regression(rows._replace(y=scores), signs, found.design, bends)
+    return found.design.ramps.summed(found.rises, features)
 
 
 def along(rows: Rows, signs: Signs, is_kept: NDArray[np.bool_]) -> tuple[list[Index], Floats]:

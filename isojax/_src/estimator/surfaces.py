@@ -80,6 +80,9 @@ def blended(
     Those are the values of the fit, but for a row that is `alone`. Its fit is only its own `y`, so
     it takes the baseline instead.
     """
+    # Numba takes about a second to load, which an estimator of one feature should not pay.
+    from isojax._src.engine.curves import host_blend
+
     used = rows._replace(X=rows.X[:, is_used]), signs[is_used]
     indices, links, baseline = _baselines(*used, fit, loss, bounds)
     fit = np.where(alone(*used), baseline, fit)
@@ -96,6 +99,6 @@ def blended(
         widths = np.where(is_used, [*map(_width, knots.T)], np.inf)
         values, slopes = fit[some[first]], np.zeros((len(knots), 2))
         parts = knots, values, slopes, signs, widths, None, tuple(map(widened, index)), link
-        return blend.host_finished(blend.Blend(*parts))
+        return host_blend.finished(blend.Blend(*parts))
 
     return Surfaces([*map(of_group, rows.members(), indices, links.by_group())]), fit

@@ -28,12 +28,11 @@ beside a huge one, and costs that cancel exactly leave exactly zero.
 """
 
 import math
-import pickle
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
 
 import numba
 import numpy as np
+
+from isojax._src.core.numerics.host_numba import compiled, inlined
 
 # An amount is stored as a complex number. Its real part is the nearest float, and so has its sign.
 # Its imaginary part is what that float leaves out.
@@ -68,33 +67,9 @@ _RETIRED = 2**31 - 1
 _NODES, _ARCS, _LABELS, _INDICES, _FLOATS = (
     numba.typeof(np.empty(0, each)) for each in (NODE, ARC, LABEL, _INDEX, np.float64)
 )
-# Numba lets the failures of its cache through: an `OSError` from the disk, a `RuntimeError` if no
-# folder can be written to, and whatever `pickle` raises for a damaged or outdated file.
-_UNPICKLING_ERRORS = pickle.UnpicklingError, EOFError, ValueError, ImportError, AttributeError
-_CACHE_ERRORS = OSError, RuntimeError, *_UNPICKLING_ERRORS
 
 
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
-
-
-def _compiled(*types: numba.types.Type) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
-    """Compiles a function for arguments of these types, to run without the GIL."""
-
-    def compile_now(function: Callable[_P, _T]) -> Callable[_P, _T]:
-        try:
-            return numba.njit(types, nogil=True, cache=True)(function)
-        except _CACHE_ERRORS:
-            return numba.njit(types, nogil=True)(function)
-
-    return compile_now
-
-
-# The steps allocate nothing, so they need not count references to their arrays at each call.
-_step = numba.njit(_nrt=False, forceinline=True)  # type: ignore[call-overload]
-
-
-@_step
+@inlined
 def _plus(a: complex, b: complex) -> complex:
     """The sum of two amounts. Knuth's two-sum gives the rounding error of the leading floats."""
     total = a.real + b.real
@@ -107,12 +82,12 @@ def _plus(a: complex, b: complex) -> complex:
     return complex(nearest, (total - (nearest - part)) + (rest - part))
 
 
-@_step
+@inlined
 def _is_less(a: complex, b: complex) -> bool:
     return a.real < b.real or (a.real == b.real and a.imag < b.imag)
 
 
-@_step
+@inlined
 def _attach(nodes: np.ndarray, child: int, parent: int, arc: int) -> None:
     node, sibling = nodes[child], nodes[parent].first_child
     node.parent, node.arc_to_parent = parent, arc
@@ -122,7 +97,7 @@ def _attach(nodes: np.ndarray, child: int, parent: int, arc: int) -> None:
     nodes[parent].first_child = child
 
 
-@_step
+@inlined
 def _detach(nodes: np.ndarray, child: int) -> None:
     node = nodes[child]
     if node.previous_sibling >= 0:
@@ -134,7 +109,7 @@ def _detach(nodes: np.ndarray, child: int) -> None:
     node.parent = -1
 
 
-@_step
+@inlined
 def _raise_label(nodes: np.ndarray, labels: np.ndarray, index: int) -> None:
     node = nodes[index]
     labels[node.label].size -= 1
@@ -142,7 +117,7 @@ def _raise_label(nodes: np.ndarray, labels: np.ndarray, index: int) -> None:
     labels[node.label].size += 1
 
 
-@_step
+@inlined
 def _enqueue(nodes: np.ndarray, labels: np.ndarray, root: int) -> None:
     """Puts a strong root last in the queue of its label. The label 0 is only for weak roots."""
     if nodes[root].label == 0:
@@ -155,7 +130,7 @@ def _enqueue(nodes: np.ndarray, labels: np.ndarray, root: int) -> None:
     queue.last_root, nodes[root].next_root = root, -1
 
 
-@_step
+@inlined
 def _retire(nodes: np.ndarray, labels: np.ndarray, root: int) -> int:
     """Takes a whole tree out of the search. Gives the work done."""
     index, work = root, 0
@@ -171,7 +146,7 @@ def _retire(nodes: np.ndarray, labels: np.ndarray, root: int) -> int:
     return work
 
 
-@_step
+@inlined
 def _find_merger(
     nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, root: int
 ) -> tuple[int, int]:
@@ -201,7 +176,7 @@ def _find_merger(
     return -1, work
 
 
-@_step
+@inlined
 def _merge(nodes: np.ndarray, arcs: np.ndarray, index: int) -> None:
     """Makes a node the top of its tree, and hangs the tree from that node's `next_arc`."""
     arc = nodes[index].next_arc
@@ -216,7 +191,7 @@ def _merge(nodes: np.ndarray, arcs: np.ndarray, index: int) -> None:
         index, parent, arc = old_parent, index, arcs[old_arc].reverse
 
 
-@_step
+@inlined
 def _push(nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, index: int) -> int:
     """Pushes a node's excess towards its root, and splits where it must. Gives the work done."""
     was_strong, work = True, 0
@@ -240,7 +215,7 @@ def _push(nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, index: int) -
     return work
 
 
-@_compiled(_NODES, _ARCS, _INDICES, _INDICES, _FLOATS, _FLOATS)
+@compiled(_NODES, _ARCS, _INDICES, _INDICES, _FLOATS, _FLOATS)
 def build(
     nodes: np.ndarray,
     arcs: np.ndarray,
@@ -270,7 +245,7 @@ def build(
         node.next_arc = node.first_arc
 
 
-@_compiled(_NODES, _ARCS, _LABELS)
+@compiled(_NODES, _ARCS, _LABELS)
 def start(nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray) -> int:
     """Labels each node by its distance to a deficit, and queues the strong ones.
 
@@ -297,7 +272,7 @@ def start(nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray) -> int:
     return highest
 
 
-@_compiled(_NODES, _ARCS, _LABELS, numba.int64, numba.int64)
+@compiled(_NODES, _ARCS, _LABELS, numba.int64, numba.int64)
 def advance(
     nodes: np.ndarray, arcs: np.ndarray, labels: np.ndarray, highest: int, max_work: int
 ) -> tuple[int, int]:
@@ -327,7 +302,7 @@ def advance(
     return highest, work
 
 
-@_compiled(_NODES, _ARCS)
+@compiled(_NODES, _ARCS)
 def reached(nodes: np.ndarray, arcs: np.ndarray) -> np.ndarray:
     """Marks the nodes that an excess can reach along residual arcs."""
     is_reached, stack, size = np.zeros(len(nodes) - 1, np.bool_), np.empty(len(nodes), np.int32), 0

@@ -174,7 +174,7 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
 
     Row `i` gets at least the value of row `j` if it is at least as large in every feature. Rows
     that are exactly equal get one value. One feature takes O(n log n) time. Several take n²/8
-    bytes a few times over, and at most 50,000 distinct rows and 5,000,000 neighbouring pairs.
+    bytes, and at most 50,000 distinct rows and 5,000,000 neighbouring pairs.
 
     Args:
       X: Finite numbers, dates or ordered categories, of shape (n,) or (n, d), in any sequence.
@@ -209,7 +209,7 @@ def from_points(X: ArrayLike, increasing: bool | Sequence[bool] = True) -> Order
     if (np.diff(distinct, axis=0) >= 0).all():
         return host_structure.make_order(Graph("chain", len(distinct)), node)
     upper, lower = host_structure.immediate_neighbours(distinct)
-    return host_structure.analyse(len(distinct), upper, lower, node)
+    return host_structure.make_order(host_structure.classify(len(distinct), upper, lower), node)
 
 
 def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
@@ -224,7 +224,7 @@ def within_groups(group: NDArray[np.integer], X: NDArray[np.floating]) -> Order:
         neighbours = host_structure.immediate_neighbours
         edges = [g[0] + np.array(neighbours(_ranks(distinct[g, 1:]))) for g in groups if len(g) > 1]
     upper, lower = np.concatenate(edges, axis=1)
-    return host_structure.analyse(len(distinct), upper, lower, node)
+    return host_structure.make_order(host_structure.classify(len(distinct), upper, lower), node)
 
 
 def _entries_at_edges(order: Order, xp: ModuleType) -> NumpyOrJax:

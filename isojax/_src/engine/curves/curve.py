@@ -121,27 +121,26 @@ def inverse_on_line(
     return xp.where(is_reached, xp.where(right > 0, x, start), xp.nan)
 
 
-def in_space(knots: _Array, values: _Array, X: _Array, step: bool, xp: ModuleType) -> _Array:
-    """The monotone function at rows of several features.
+def _in_space(knots: Array, values: Array, row: Array, step: bool) -> Array:
+    """The monotone function at a row of several features.
 
     With `step` it is the least increasing extension of the values. Otherwise it is the mean of the
     least and the greatest.
     """
 
-    def greatest_below(knots: _Array, values: _Array, X: _Array) -> _Array:
-        rows = xp.argsort(-values)
+    def greatest_below(knots: Array, values: Array, row: Array) -> Array:
+        rows = jnp.argsort(-values)
         # A row that is above no knot takes the least value.
-        columns = zip(X.T, knots[rows].T, strict=True)
-        below = functools.reduce(operator.and_, (k[None] <= x[:, None] for x, k in columns))
-        return values[rows][(below | (xp.arange(len(rows)) == len(rows) - 1)[None]).argmax(axis=1)]
+        below = functools.reduce(operator.and_, map(operator.le, knots[rows].T, row))
+        return values[rows][below.at[-1].set(True).argmax()]
 
-    least = greatest_below(knots, values, X)
-    return least if step else least / 2 - greatest_below(-knots, -values, -X) / 2
+    least = greatest_below(knots, values, row)
+    return least if step else least / 2 - greatest_below(-knots, -values, -row) / 2
 
 
 _STATIC = {"static": True}
 # To bound the memory, at most this many pairs of a query and a knot are compared at once.
-PAIRS = 2**22
+_PAIRS = 2**22
 
 
 def _queries(name: str, values: ArrayLike, like: Array) -> Array:
@@ -217,8 +216,9 @@ class Surface:
 
     def __call__(self, X: ArrayLike) -> Array:
         def at(row: Array) -> Array:
-            knots, signed = self.knots * self.signs[None], (row * self.signs)[None]
-            return in_space(knots, self.values, signed, self.is_step, jnp)[0]
+            return _in_space(
+                self.knots * self.signs[None], self.values, row * self.signs, self.is_step
+            )
 
         return at_rows(at, X, self.knots, self.box)
 
@@ -234,7 +234,7 @@ def at_rows(
     def at(row: Array) -> Array:
         return jnp.where(jnp.isnan(row).any(), jnp.nan, function(floats.clip(row, *box)))
 
-    found = lax.map(at, X.reshape(-1, count), batch_size=max(PAIRS // len(knots), 1))
+    found = lax.map(at, X.reshape(-1, count), batch_size=max(_PAIRS // len(knots), 1))
     return found.reshape(X.shape[:-1])
 
 

@@ -114,7 +114,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
       outliers_: Whether each training row is set aside, or has a residual beyond four standard
         deviations of the noise near it and beyond any constant scale that you gave. With several
         levels, the distance from their band counts. `poisson` and `bernoulli` go by their own
-        variance, and an outcome of 0 or 1 is never an outlier.
+        variance, and an outcome of 0 or 1 is never an outlier. It is computed when it is first read
+        or stored, and until then the estimator keeps a copy of the training rows.
       set_aside_: Whether each training row was left out of the objective.
 
     With several levels, the certificate's attributes are arrays and the thresholds are lists. With
@@ -178,7 +179,8 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         if y is None:
             raise ValueError("IsotonicRegressor requires y to be passed, but the target y is None.")
         # A fit that fails must not leave parts of two models behind.
-        self.__dict__.pop("y_thresholds_", None)
+        for name in ("y_thresholds_", "outliers_", "_judge", "_find_outliers"):
+            self.__dict__.pop(name, None)
         table = host_tables.weighted_rows(self, X, y, sample_weight, reset=True)
         is_present = table[2] > 0
         points, target, weights = table if is_present.all() else (v[is_present] for v in table)
@@ -201,10 +203,13 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
             every[is_present] = present
             return every
 
+        def find_outliers() -> dict[str, object]:
+            judge, is_outlier = found.find_outliers()
+            return {"_judge": judge, "outliers_": as_given(is_outlier, False)}
+
         low, high = points.min(axis=0), points.max(axis=0)
         self._fitted = Fitted(layout.directions, low, high, keys, *found[:3])
-        self._judge = found.judge
-        self.outliers_ = as_given(found.is_outlier, False)
+        self._find_outliers = find_outliers
         self.set_aside_ = as_given(found.is_set_aside, False)
         scale = found.scale
         self.scale_ = scale if isinstance(scale, float | None) else as_given(scale, np.nan)
@@ -335,12 +340,23 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "y_thresholds_")
 
+    def _settle_outliers(self) -> None:
+        """Sets `outliers_` and the judge if they are not yet set, and lets go of the rows."""
+        if find_outliers := vars(self).get("_find_outliers"):
+            self.__dict__.update(find_outliers())
+            self.__dict__.pop("_find_outliers", None)
+
     def __getattr__(self, name: str) -> Any:
+        if name in ("outliers_", "_judge"):
+            self._settle_outliers()
+            if name in vars(self):
+                return vars(self)[name]
         if name in ("outliers_", "set_aside_", "_judge") and "y_thresholds_" in vars(self):
             raise AttributeError("This estimator was stored without outliers_. Call fit again.")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> storage.State:
+        self._settle_outliers()
         return storage.stored(dict(vars(self)))
 
     def __setstate__(self, state: storage.State) -> None:

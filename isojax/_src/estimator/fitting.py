@@ -1,7 +1,7 @@
 """Fits the estimator's rows, turns the fit into a function, and finds the outliers."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -27,16 +27,19 @@ if TYPE_CHECKING:
 
 
 class Estimate(NamedTuple):
-    """A fit. The first three are fields of `Fitted`, and `scale` is that of a named loss."""
+    """A fit. The first three are fields of `Fitted`, and `scale` is that of a named loss.
+
+    `find_outliers` gives the judge and its marks. That takes as long as a small fit itself, so it
+    is left until they are needed.
+    """
 
     levels: Floats | None
     functions: list[Curves | Surfaces]
     proofs: list[tuple[float, float, bool]]
     scale: Floats | float | None
-    judge: Judge
     is_set_aside: Mask
     is_doubtful: Mask
-    is_outlier: Mask
+    find_outliers: Callable[[], tuple[Judge, Mask]]
 
 
 def _options_of(model: "IsotonicRegressor") -> Collection[str]:
@@ -140,15 +143,18 @@ def fit(model: "IsotonicRegressor", table: Rows, layout: Layout, is_used: Mask) 
 
     if not isinstance(kept, slice) and not kept.all():
         fits[~kept, 0] = functions[0].at(table.group[~kept], table.X[~kept], "linear")
-    sequence: slice | np.ndarray = np.s_[:]
-    line = rows
-    if signs.tolist() not in ([1], [-1]):
-        line, sequence = table.along(functions[0].index_at(table.group, table.X))
-    judge = host_outliers.judge_for(losses[0], line, fits[sequence], least_reach)
-    is_outlier = is_set_aside.copy()
-    is_outlier[sequence] |= judge.marks(line, fits[sequence])
+
+    def find_outliers() -> tuple[Judge, Mask]:
+        sequence: slice | np.ndarray = np.s_[:]
+        line = rows
+        if signs.tolist() not in ([1], [-1]):
+            line, sequence = table.along(functions[0].index_at(table.group, table.X))
+        judge = host_outliers.judge_for(losses[0], line, fits[sequence], least_reach)
+        is_outlier = is_set_aside.copy()
+        is_outlier[sequence] |= judge.marks(line, fits[sequence])
+        return judge, is_outlier
 
     has_levels = "level" in takes and np.ndim(model.quantile)
     levels = np.array(model.quantile, float) if has_levels else None
     proofs = [solution[1:] for solution in solutions]
-    return Estimate(levels, functions, proofs, scale, judge, is_set_aside, is_doubtful, is_outlier)
+    return Estimate(levels, functions, proofs, scale, is_set_aside, is_doubtful, find_outliers)

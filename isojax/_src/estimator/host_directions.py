@@ -69,17 +69,19 @@ def _partial_correlations(X: Floats, y: Floats, weights: Floats, keys: Floats) -
     groups count. A column that is constant gets zero.
     """
     weights, group = weights / weights.max(), np.zeros(len(y), int)
-    ranks = np.apply_along_axis(centred_ranks, 0, np.column_stack([X, y]), weights)
+    ranks = np.column_stack([centred_ranks(column, weights) for column in (*X.T, y)])
     if keys.size:
         group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     robust, tiny = weights, np.finfo(float).tiny
-    for _ in range(_STEPS if X.shape[1] > 1 else 1):
+    for _ in range(_STEPS):
         fractions = robust / np.bincount(group, robust)[group]
         means = np.column_stack([np.bincount(group, fractions * r)[group] for r in ranks.T])
         centred = ranks - means
         gram = centred.T @ (robust[:, None] * centred) / robust.sum()
         # The ridge shares an effect evenly among columns that have the same ranks.
         inverse = np.linalg.inv(gram + 1e-10 * np.eye(len(gram)))
+        if X.shape[1] == 1:
+            break
         residuals = centred @ inverse[-1]
         # These are Cauchy's weights, at 95% of the efficiency of least squares on normal noise.
         scale = 3.5 * np.median(np.abs(residuals)) + tiny**0.25

@@ -20,11 +20,18 @@ from isojax._src.estimator import host_directions
 if TYPE_CHECKING:
     from isojax._src.estimator.estimator import IsotonicRegressor
 
-_AS_FLOATS: dict[str, object] = {"dtype": np.float64, "ensure_all_finite": False}
-
 
 def is_vector(X: object) -> bool:
     return len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) == 1
+
+
+def _as_floats(values: Any, ensure_2d: bool, name: str = "") -> Floats:
+    """scikit-learn's `check_array`, which takes a third of a small fit to pass a plain array."""
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.size
+    if is_plain and values.ndim == 1 + ensure_2d:
+        return values
+    options = {"ensure_2d": ensure_2d, "input_name": name}
+    return check_array(values, dtype=np.float64, ensure_all_finite=False, **options)
 
 
 def _check_numeric(name: str, values: object) -> None:
@@ -46,7 +53,7 @@ def column(
     label, values = getattr(values, "name", None), host_columns.as_nan(values)
     if np.ndim(np.asarray(values)) == 0 and name == "sample_weight":
         values = np.full(length, values)
-    values = check_array(values, ensure_2d=False, input_name=name, **_AS_FLOATS)
+    values = _as_floats(values, ensure_2d=False, name=name)
     if len(values) != length or values.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"{name} should be a 1d array of {length} values, like X, not of shape {values.shape}."
@@ -82,7 +89,7 @@ def _validate(model: "IsotonicRegressor", X: object, reset: bool) -> None:
     """scikit-learn's own checks, with its own messages: of the columns' number, names and types."""
     is_one_feature = is_vector(X) and (reset or model.n_features_in_ == 1)
     if host_columns.holds_only_numbers(X):
-        check_array(host_columns.as_nan(X), ensure_2d=not is_one_feature, **_AS_FLOATS)
+        _as_floats(host_columns.as_nan(X), ensure_2d=not is_one_feature)
     if is_vector(X):
         is_named = not reset and hasattr(model, "feature_names_in_")
         X = X.to_frame() if is_named and hasattr(X, "to_frame") else np.zeros((1, 1))

@@ -26,6 +26,8 @@ from isojax._src.core.orders.traversal import components, envelope
 
 def checked_bounds(bounds: Any, dtype: DTypeLike, order: Order) -> Bounds:
     """`(low, high)` as two scalars, or as two arrays in the order's shape."""
+    if bounds is None:
+        return np.array(-np.inf, dtype), np.array(np.inf, dtype)
     has_length = isinstance(bounds, tuple | list) or getattr(bounds, "shape", ()) != ()
     is_pair = has_length and len(bounds) == 2
     missing = -np.inf, np.inf

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from isojax._src.core.interface import checks
 from isojax._src.core.numerics.aliases import NumpyOrJax, PyTree
@@ -24,10 +23,13 @@ _MAX_GRID = 2**12
 
 
 class Padded(NamedTuple):
-    """A flat order of a shared size, and where each entry of the original order goes."""
+    """A flat order of a shared size, and where each entry of the original order goes.
+
+    A slice, which is quicker to index with, stands for a vector's entries in their own sequence.
+    """
 
     order: Order
-    position: Indices
+    position: Indices | slice
 
 
 def _power_of_two(size: int, least: int) -> int:
@@ -75,6 +77,13 @@ def padded_order(order: Order, needs_cuts: bool, max_size: float) -> Padded | No
     size = _size_class(entries, graph)
     if size > max_size:
         return None
+    if (
+        graph.kind == "chain"
+        and order._sorter is None
+        and not order._flip
+        and len(order.shape) == 1
+    ):
+        return Padded(Order((size,), _widened(graph, size)), slice(entries))
     position = np.arange(entries) if order._sorter is None else np.argsort(order._sorter)
     position = np.flip(position.reshape(order.shape), order._flip)
     if graph.kind == "lattice" and not needs_cuts:
@@ -128,13 +137,15 @@ def in_size_class(
         return function(y, order, weights)
     (size,), position = found.order.shape, found.position
 
-    def pad(values: np.ndarray, fill: ArrayLike) -> np.ndarray:
-        longer = np.full((*values.shape[: values.ndim - position.ndim], size), fill, values.dtype)
+    def pad(values: NumpyOrJax, fill: float | None = None) -> np.ndarray:
+        """The values at their positions, among copies of `fill` or else of the first value."""
+        values = np.asarray(values)
+        longer = np.empty((*values.shape[: values.ndim - len(order.shape)], size), values.dtype)
+        longer.fill(values.flat[0] if fill is None else fill)
         longer[..., position] = values
         return longer
 
     if weights is None:
-        weights = np.ones(position.shape, checks.working_dtype(arrays[0]))
-    y = jax.tree.map(lambda values: pad(values, values.flat[0]), jax.tree.map(np.asarray, y))
-    x, rest = function(y, found.order, pad(np.asarray(weights), 0))
+        weights = np.ones(order.shape, checks.working_dtype(arrays[0]))
+    x, rest = function(jax.tree.map(pad, y), found.order, pad(weights, 0))
     return jax.device_put(np.asarray(x)[..., position]), rest

@@ -66,14 +66,10 @@ def by_platform(scalar: Callable[..., _T], vector: Callable[..., _T], *args: PyT
     return vector(*args) if in_vector_code() else scalar(*args)
 
 
-def _cpu() -> jax.Device:
-    return jax.local_devices(backend="cpu")[0]
-
-
 @contextlib.contextmanager
 def on_cpu_in_float64() -> Iterator[None]:
     """The setting for code that takes and gives NumPy arrays, such as the estimator."""
-    with jax.enable_x64(True), jax.default_device(_cpu()):
+    with jax.enable_x64(True), jax.default_device("cpu"):
         yield
 
 
@@ -113,7 +109,7 @@ def placed(function: Callable[..., _T], has_vector_code: bool) -> Callable[..., 
         with tracing(Code.SCALAR):
             if is_on_cpu:
                 return function(*args)
-            with jax.default_device(_cpu()):
+            with jax.default_device("cpu"):
                 results = function(*_moved(args, None))
         return _moved(results, _committed_device(args))
 

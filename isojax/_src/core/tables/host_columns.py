@@ -13,17 +13,21 @@ _WIDE = nw.Int128, nw.UInt128
 
 
 def _mask(values: object) -> Any:
-    """The mask of a masked array, or of a list that holds some. It is False if there is none."""
-    if not isinstance(values, list | tuple):
-        return np.ma.getmask(values) if isinstance(values, np.ma.MaskedArray) else False
-    if not any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
-        return False
-    return np.array([np.ma.getmaskarray(each) for each in values])
+    """The mask of a masked array, or of a list that holds some; or None if nothing is masked."""
+    if isinstance(values, np.ma.MaskedArray):
+        mask = np.ma.getmask(values)
+    elif isinstance(values, list | tuple) and any(
+        issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))
+    ):
+        mask = np.array([np.ma.getmaskarray(each) for each in values])
+    else:
+        return None
+    return mask if mask.any() else None
 
 
 def refuse_masked(name: str, values: object, may_lack: ArrayLike = False) -> None:
     """Raises if an entry is masked, unless its row `may_lack` a value."""
-    if not np.any(mask := _mask(values)):
+    if (mask := _mask(values)) is None:
         return
     if np.shape(may_lack) in ((), mask.shape[: np.ndim(may_lack)]):
         mask = (mask.T & ~np.transpose(may_lack)).T
@@ -55,7 +59,7 @@ def convertible(values: Any) -> Any:
 def as_nan(values: Any) -> Any:
     """The values, with NaN for each that is masked or is a missing object."""
     values = convertible(values)
-    if np.any(mask := _mask(values)):
+    if (mask := _mask(values)) is not None:
         data = np.ma.getdata(values if np.ma.isMA(values) else np.ma.array(values))
         data = data if data.dtype.kind in "fmM" else data.astype(object)
         values = np.where(mask, np.array(None).astype(data.dtype), data)
@@ -204,7 +208,7 @@ def read(X: object) -> list[Column]:
     if (frame := _wrapped(X)) is not None:
         each = frame.iter_columns() if isinstance(frame, nw.DataFrame) else [frame]
         return [_from_series(i if s.name in (None, "") else s.name, s) for i, s in enumerate(each)]
-    X = as_nan(X) if np.any(_mask(X)) else X
+    X = X if _mask(X) is None else as_nan(X)
     array = np.asarray(X) if hasattr(X, "dtype") else np.array(X, object)
     if array.ndim not in (1, 2):
         raise ValueError(f"X must have shape (n,) or (n, d), not {array.shape}.")

@@ -58,6 +58,15 @@ for n in (300, 3000, 30_000, 400_000):
     y = x + paper(n)
     print(seconds(lambda: {}().fit(x, y).predict(x)))
 """
+_SURFACE = """
+from isojax.sklearn import IsotonicRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+rng, rows, features = np.random.default_rng(0), {}, {}
+X, new = rng.random((rows, features)), rng.random((20_000, features))
+y = X[:, 0] ** 2 + X[:, 1] * X[:, 2] + X[:, 3:].sum(axis=1) + 0.2 * rng.normal(size=rows)
+for model in (IsotonicRegressor(), HistGradientBoostingRegressor(monotonic_cst=[1] * features)):
+    print(seconds(lambda: model.fit(X, y)), seconds(lambda: model.predict(new)))
+"""
 _CHAIN = """
 y = jax.numpy.asarray(paper({}))
 work = lambda: fit(y)
@@ -153,6 +162,15 @@ def _estimator(tree: Path) -> str:
     return "; ".join(map(timing.ratio, times("IsotonicRegressor"), times("IsotonicRegression")))
 
 
+def _surface(tree: Path) -> str:
+    def at(rows: int, features: int) -> str:
+        times = _numbers(tree, _SURFACE.format(rows, features))
+        fit, predict = timing.ratio(*times[::2]), timing.ratio(*times[1::2])
+        return f"\n  {rows:,} × {features}, against boosting: fit {fit}; predict {predict}"
+
+    return at(50_000, 4) + at(5000, 30)
+
+
 def _mistyped(table: tuple[str, str], sides: list[Path]) -> str:
     return _in_turn(lambda tree: _numbers(tree, _MISTYPED.format(*table))[0], sides, 1)
 
@@ -163,6 +181,7 @@ ROWS: dict[str, Callable[[list[Path]], str]] = {
     "warm_short": functools.partial(_warm, _CHAIN.format(1000)),
     "many_lengths": lambda sides: " against ".join(map(_lengths, sides)),
     "estimator": lambda sides: " against ".join(map(_estimator, sides)),
+    "estimator_surface": lambda sides: "\n against".join(map(_surface, sides)),
     "estimator_features": functools.partial(_mistyped, _FEATURES),
     "estimator_groups": functools.partial(_mistyped, _GROUPS),
 }

@@ -105,6 +105,12 @@ def project() -> str:
 
 
 @_row
+def project_short() -> str:
+    y = _rising(1000)
+    return timing.compare(lambda: isojax.project(y), lambda: scipy_fit(y).x, np.allclose)
+
+
+@_row
 def project_lattice() -> str:
     at = np.arange(10_000).reshape(100, 100)
     y, order = noisy((at // 100 + at % 100) / 200, 0.3), orders.grid((100, 100))

@@ -174,21 +174,14 @@ def certified_plane() -> str:
     return _in_plane(2000, 1000)
 
 
-def _against_heap(loss: Any, is_right: Callable[..., Any]) -> str:
-    y = np.asarray(_paper(100_000))[::-1].copy()
-    ours = functools.partial(isojax.isotonic_regression, jnp.asarray(y), loss=loss)
-    peer = functools.partial(peers.median_by_heap, y)
-    return timing.compare(ours, peer, lambda fit, x: is_right(fit, loss(x, y).sum()))
-
-
 @_row
 def median() -> str:
-    return _against_heap(losses.absolute(), lambda fit, value: np.isclose(fit.value, value, 1e-12))
-
-
-@_row
-def huber() -> str:
-    return _against_heap(losses.huber(0.05), lambda fit, value: fit.converged & (fit.value < value))
+    y, loss = np.asarray(_paper(100_000))[::-1].copy(), losses.absolute()
+    return timing.compare(
+        functools.partial(isojax.isotonic_regression, jnp.asarray(y), loss=loss),
+        functools.partial(peers.median_by_heap, y),
+        lambda fit, x: np.isclose(fit.value, loss(x, y).sum(), 1e-12),
+    )
 
 
 @_row

@@ -109,6 +109,33 @@ def test_a_certified_fit_makes_no_trip_on_the_device_and_keeps_float64():
         assert_allclose(one, other, rtol=1e-12, atol=1e-15)
 
 
+def _squares(x, y):
+    return ((x - y) ** 2).sum() + x.max()
+
+
+ELSEWHERE = {
+    "bounds on a forest": jax.grad(lambda y: project(y, TREE, bounds=(y - 1, 1)).sum()),
+    "smoothness": jax.grad(lambda y: isotonic_regression(y, smoothness=1.0).x[0]),
+    "unimodal": lambda y: isojax.unimodal_regression(y).x,
+    "optax on a forest": lambda y: isojax.keep_ordered(TREE).update(y, (), y)[0],
+    "dykstra on a forest": lambda y: cone.dykstra(jnp.outer(y, y), TREE, num_steps=2).matrix,
+    "levels": lambda y: isojax.separable.choose_levels(jnp.outer(y, y), TREE),
+    "taylor": lambda y: oracles.discretize(
+        lambda x: _squares(x, y), orders.chain(12), taylor_degree=2
+    ).value(jnp.zeros(12, int)),
+    "violation": lambda y: isojax.submodular.find_violation(
+        lambda x: _squares(x, y), TREE, jax.random.key(0)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ELSEWHERE)
+def test_no_scalar_code_is_left_on_the_device(name):
+    text = lowered(ELSEWHERE[name], "cuda", Y[0])
+    assert host_calls(text) and not has_scalar_code(text)
+
+
 @pytest.mark.slow
 def test_an_export_needs_no_callback():
     function = jax.jit(lambda y: project(y, TREE))

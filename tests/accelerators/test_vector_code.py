@@ -178,6 +178,15 @@ def test_the_steps_of_minimize():
     assert_array_equal(found.x, expected.x)
 
 
+@pytest.mark.slow
+def test_a_surface_makes_no_trip_for_each_knot():
+    X, rows = np.split(np.random.default_rng(0).random((340, 3)), [300])
+    model = isojax.sklearn.IsotonicRegressor().fit(X, X.sum(axis=1) + np.sin(40 * X[:, 0]))
+    found, counts = counted(model.to_jax(), rows)(rows)
+    assert counts.trips <= 64
+    assert_allclose(found, model.predict(rows), rtol=1e-12)
+
+
 def test_kept_parameters_are_ordered_and_only_a_cascade_calls_the_host():
     def step(params, update):
         mended, _ = isojax.keep_ordered(orders.chain(300)).update(update, (), params)

@@ -84,7 +84,7 @@ class IsotonicRegressor(RegressorMixin, TransformerMixin, BaseEstimator):
         in `fit` also gives NaN. Otherwise those are errors.
       interpolation: `"linear"` between training points; `"step"`, the value at the last one; or
         `"centered"`, linear between the centres of the flat blocks, and so strictly monotone
-        there, but for blocks on `y_min` or `y_max`.
+        there, but for blocks on `y_min` or `y_max`. A rejected row is no training point.
         With several features, `"linear"` is an additive baseline, moved continuously to pass
         through the fit. `"step"` is the least monotone extension of the fit, `"midpoint"` is the
         mean of the least and the greatest, and `"centered"` is refused.

@@ -170,8 +170,13 @@ def discretize(
 
     With a Taylor degree, the box is cut into k cells along each axis, and the oracle is the least
     value, over the ordered points of a cell, of the expansion of `fun` about the cell's centre.
-    Its error is O(1 / k^(degree + 1)). Degrees 0 and 1 find that least value exactly; higher
-    degrees find a local minimum. From degree 1 on, the oracle is only nearly submodular.
+    Degree 0 takes the midpoint, and degree 1 the best ordered corner. Higher degrees find a local
+    minimum, by up to 30 projected gradient steps. That is slow on orders that need the host, as
+    each step makes several cuts.
+
+    The oracle's error is O(1 / k^(degree + 1)), where the cell's minimum is found and no entry's
+    own bound cuts the cell. From degree 1 on, the oracle is only nearly submodular, so it gives no
+    lower bound.
 
     Args:
       fun: A scalar function of an array in the order's shape.
@@ -184,7 +189,8 @@ def discretize(
         Bounds that are given leave each entry the levels within them. It excludes a Taylor degree.
       taylor_degree: None for the grid `linspace(low, high, k)`, or the expansion's degree.
       cell_solver: `"local"`, projected gradient steps in JAX; or for degree 2, `"sdp"`, the paper's
-        pairwise relaxation, rounded, at one semidefinite program for each value.
+        pairwise relaxation, rounded, at one semidefinite program for each value. That is exact if
+        the relaxation is tight.
 
     >>> from isojax import orders
     >>> oracle = discretize(jnp.sum, orders.chain(2), num_levels=4, taylor_degree=1)

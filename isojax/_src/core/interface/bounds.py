@@ -52,8 +52,7 @@ def checked_bounds(bounds: Any, dtype: DTypeLike, order: Order) -> Bounds:
 
 @jax.jit
 def _greatest_below(order: Order, ranks: Array) -> Array:
-    graph = graph_of(order)
-    return spread(order, envelope(graph, by_node(order, (ranks, ranks))[0], above=True))
+    return spread(order, tightened(graph_of(order), by_node(order, (ranks, ranks)))[0])
 
 
 def _check_consistent(low: NumpyOrJax, high: NumpyOrJax, order: Order) -> None:

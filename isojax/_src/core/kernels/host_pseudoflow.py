@@ -3,6 +3,9 @@
 The paper cites it in section 4.4. It is described in D. Hochbaum, "The pseudoflow algorithm: a new
 algorithm for the maximum-flow problem", Operations Research 56 (2008).
 
+No library serves. SciPy's maximum flow takes only 32-bit capacities, and is several times slower on
+our graphs. PyMaxflow, the paper's choice, is GPL.
+
 There is no source and no sink. Each node starts with an excess, which is minus its cost, and flow
 moves excess to the nodes that have a deficit. The nodes are kept in trees, in which only a root may
 have an excess or a deficit. A tree whose root has an excess is strong.

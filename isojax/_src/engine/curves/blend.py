@@ -18,8 +18,11 @@ from jax.typing import ArrayLike
 
 from isojax._src.core.numerics import floats
 from isojax._src.core.numerics.loops import scan
+from isojax._src.core.numerics.platforms import by_platform
 from isojax._src.engine.curves import curve
 from isojax._src.engine.curves.curve import at_rows
+
+_Limits = tuple[Array, Array]
 
 
 @jax.tree_util.register_dataclass
@@ -51,29 +54,34 @@ class Blend:
     def __call__(self, X: ArrayLike) -> Array:
         return at_rows(self._at, X, self.knots, self.box)
 
-    def _limits(self, row: Array) -> tuple[Array, Array]:
-        """The least and the greatest value that the knots' demands allow at a row.
-
-        It is a loop over the knots, so that under `vmap` each step is vector code over the rows.
-        """
+    def _limits(self, row: Array) -> _Limits:
+        """The least and the greatest value that the knots' demands allow at a row."""
         rises, falls = (jnp.where(side * self.signs >= 0, 1 / self.widths, 0) for side in (1, -1))
         features = list(zip(row, rises, falls, strict=True))
 
-        def visit(
-            limits: tuple[Array, Array], knot: tuple[Array, ...]
-        ) -> tuple[tuple[Array, Array], None]:
-            position, value, slopes = knot
+        def demands(position: Array, value: Array, slopes: Array) -> _Limits:
             # These say how far the row is from lying above the knot, and from lying below it.
             below = above = jnp.zeros_like(row[0])
             for (x, rise, fall), coordinate in zip(features, position, strict=True):
                 more, less = floats.positive(x - coordinate), floats.positive(coordinate - x)
                 below = below + (rise * less + fall * more)
                 above = above + (rise * more + fall * less)
-            least = floats.greater(limits[0], value - slopes[0] * below)
-            return (least, floats.lesser(limits[1], value + slopes[1] * above)), None
+            return value - slopes[0] * below, value + slopes[1] * above
 
-        infinity = jnp.full_like(row[0], jnp.inf)
-        return scan(visit, (-infinity, infinity), (self.knots, self.values, self.slopes))[0]
+        def visit(limits: _Limits, knot: tuple[Array, ...]) -> tuple[_Limits, None]:
+            least, greatest = demands(*knot)
+            return (floats.greater(limits[0], least), floats.lesser(limits[1], greatest)), None
+
+        def in_turn(*knots: Array) -> _Limits:
+            # Under `vmap`, each step is vector code over the rows.
+            infinity = jnp.full_like(row[0], jnp.inf)
+            return scan(visit, (-infinity, infinity), knots)[0]
+
+        def at_once(*knots: Array) -> _Limits:
+            least, greatest = jax.vmap(demands)(*knots)
+            return least.max(), greatest.min()
+
+        return by_platform(in_turn, at_once, self.knots, self.values, self.slopes)
 
     def _at(self, row: Array) -> Array:
         def line(knots: Array, values: Array, x: Array) -> Array:

@@ -2,6 +2,11 @@
 
 An enclosure cannot show that two branches meet, as those of Huber's loss do. So each entry's seams
 are found once, down to neighbouring floats, and the branches are compared there.
+
+If at all the seams the branches differ only by rounding, by j in all, then the function is within j
+of one that has the branches' slopes and no jump. The search is run for that function, with its
+values lowered by 2j. A seam far from the data counts only as far as it leads below the loss at the
+end of the search.
 """
 
 from collections.abc import Callable

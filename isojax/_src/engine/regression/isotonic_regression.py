@@ -174,9 +174,13 @@ def isotonic_regression(
 
     Minimizes `sum(weights * loss(x, y)) + sum_edges penalty(x[i], x[j])` over ordered `x`. Where a
     grid or the Huber loss has several optima, it returns the least; so it does for the absolute
-    and quantile losses with no penalty. But an entry that a bounded loss rejects copies the value
-    of a neighbour. It works under `jit` and `vmap`, with `ordered`, `num_levels` and `max_cells`
-    static.
+    and quantile losses with no penalty. It works under `jit` and `vmap`, with `ordered`,
+    `num_levels` and `max_cells` static.
+
+    An entry of no weight, or one that a bounded loss rejects, copies the greatest determined value
+    below it, or else the least above it. With the `absolute` or `hinge` penalty it takes the least
+    value that minimizes the penalty. With the `absolute` or `quantile` loss, or a convex loss on a
+    grid, it keeps the least optimum.
 
     `value` has derivatives in `y`, `weights`, `bounds`, `loss_args`, and the leaves of the loss and
     of the penalty. So does `x`, except on a grid and with `absolute` or `quantile`. There `grad`

@@ -229,8 +229,9 @@ def minimize(
         only where that starts. If a value seen refutes it, the bound is `-inf`. Proven or not, the
         point is then moved to a local minimum, if JAX can differentiate `fun`.
       max_cells: With `max_curvature`, the most cells that one round may search, which the
-        variables share equally. By default 512 for each, within 2²¹ in all. The first round is
-        always allowed, and more than 32,768 for each are not used.
+        variables share equally. By default 512 for each, within 2²¹ in all, or as many as the
+        tables of a sum can hold. The first round is always allowed, and more than 32,768 for each
+        are not used.
       progress: Whether to show how `fun` was read, the steps and the gap on the standard error.
 
     >>> from isojax import orders

@@ -42,7 +42,8 @@ class Solver(NamedTuple):
 
     To write your own, begin with `start_certificate`, and call `update_certificate` once in each
     step. If the state also keeps what it passed there under the name `mean_subgradient`, `minimize`
-    can narrow the levels with it where rounding would hide the optimum.
+    can narrow the levels with it where rounding would hide the optimum. It then builds your solver
+    again, for an oracle that is confined to those levels.
 
     The state of `subgradient` also has its measures, as `survival`. Unlike the matrices that you
     pass, it has one row for each node, so tied entries share a row.

@@ -11,7 +11,9 @@ It is faster than the general search because its rows are long, but it does noth
 tied optima, a range of very many scales, or the spacing of the floats. If it runs out of capacity
 or of rounds for one of those, the general search takes over.
 
-A band is four neighbouring cells, with the range of entries that may lie in them.
+The windows are stored by cell. A **band** is four neighbouring cells, with the range of entries
+that may lie in them, and a **pair** is a band and one such entry. A cell's **crossing** is the
+first entry above it.
 """
 
 import functools

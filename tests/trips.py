@@ -82,7 +82,9 @@ def counted(function, *examples):
     """The function as vector code, for arguments like these. It also returns its `Counts`."""
     with vector_code():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    run = jax.jit(functools.partial(_run, closed))
+    # A scan over thousands of entries is hundreds of kernels, which LLVM is slow to optimize.
+    options = {"xla_backend_optimization_level": 0}
+    run = jax.jit(functools.partial(_run, closed), compiler_options=options)
 
     def call(*arguments):
         results, counts = run(*jax.tree.leaves(arguments))

@@ -14,8 +14,7 @@ from scipy import linalg, optimize, special
 
 from isojax._src.core.orders.host_structure import distinct_rows
 from isojax._src.core.tables.host_codings import Floats
-from isojax._src.engine.curves import curve
-from isojax._src.engine.curves.host_lines import Indices
+from isojax._src.engine.curves.host_lines import Indices, sum_of_lines
 from isojax._src.estimator.host_rows import Rows
 from isojax._src.estimator.optimum import Signs
 
@@ -37,8 +36,7 @@ class Index(NamedTuple):
     values: Floats
 
     def at(self, X: Floats) -> Floats:
-        columns = zip(self.knots.T, self.values.T, X.T, strict=True)
-        return np.sum([curve.on_line(*each, False, np) for each in columns], axis=0)
+        return sum_of_lines(self.knots, self.values, X)
 
 
 def centred_ranks(values: Floats, weights: Floats) -> Floats:

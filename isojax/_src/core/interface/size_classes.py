@@ -23,13 +23,10 @@ _MAX_GRID = 2**12
 
 
 class Padded(NamedTuple):
-    """A flat order of a shared size, and where each entry of the original order goes.
-
-    A slice, which is quicker to index with, stands for a vector's entries in their own sequence.
-    """
+    """A flat order of a shared size, and where each entry of the original order goes."""
 
     order: Order
-    position: Indices | slice
+    position: Indices
 
 
 def _power_of_two(size: int, least: int) -> int:
@@ -77,13 +74,6 @@ def padded_order(order: Order, needs_cuts: bool, max_size: float) -> Padded | No
     size = _size_class(entries, graph)
     if size > max_size:
         return None
-    if (
-        graph.kind == "chain"
-        and order._sorter is None
-        and not order._flip
-        and len(order.shape) == 1
-    ):
-        return Padded(Order((size,), _widened(graph, size)), slice(entries))
     position = np.arange(entries) if order._sorter is None else np.argsort(order._sorter)
     position = np.flip(position.reshape(order.shape), order._flip)
     if graph.kind == "lattice" and not needs_cuts:

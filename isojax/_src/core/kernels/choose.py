@@ -93,6 +93,5 @@ def _in_table(graph: Graph, costs: Array) -> Array:
 def in_table(graph: Graph, costs: Array) -> Array:
     """The least ordered levels of least total cost, for costs of shape (nodes, levels)."""
     chex.assert_shape(costs, (graph.size, None))
-    return vectorized(_in_table, when=has_vector_code(graph, graph.size, costs.shape[1]))(
-        graph, costs
-    )
+    solve = vectorized(_in_table, when=has_vector_code(graph, graph.size, costs.shape[1]))
+    return solve(graph, costs)

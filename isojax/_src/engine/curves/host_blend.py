@@ -11,6 +11,7 @@ import numpy as np
 from isojax._src.core.tables.host_codings import Floats
 from isojax._src.engine.curves import curve, host_tree
 from isojax._src.engine.curves.blend import Blend
+from isojax._src.engine.curves.host_lines import sum_of_lines
 from isojax._src.engine.curves.host_tree import Score
 
 # A demand fades by the whole range of the fit within this fraction of a feature's width.
@@ -42,8 +43,7 @@ class _Knots:
 
 def values_at(blend: Blend, X: Floats) -> Floats:
     """The function at rows within its box: the median of the baseline and the two demands."""
-    features = zip(blend.index[0].T, blend.index[1].T, X.T, strict=True)
-    index = np.sum([curve.on_line(*each, False, np) for each in features], axis=0)
+    index = sum_of_lines(blend.index[0], blend.index[1], X)
     baseline = curve.on_line(blend.link[0], blend.link[1], index, False, np)
     knots = _Knots(blend, blend.widths, len(X))
     below, above = knots.tree(1, blend.slopes[:, 0]), knots.tree(-1, blend.slopes[:, 1])

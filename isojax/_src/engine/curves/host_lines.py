@@ -28,6 +28,12 @@ def paired(group: Indices, x: Floats) -> NDArray[np.complex128]:
     return np.column_stack([group, x]).view(complex)[:, 0]
 
 
+def sum_of_lines(knots: Floats, values: Floats, X: Floats) -> Floats:
+    """At each row, the sum of one piecewise linear function for each column of the three arrays."""
+    columns = zip(knots.T, values.T, X.T, strict=True)
+    return np.sum([curve.on_line(*each, False, np) for each in columns], axis=0)
+
+
 class Lines(NamedTuple):
     """The knots of all the groups, sorted by group and then by position. No group lacks knots."""
 

@@ -23,7 +23,8 @@ from isojax._src.core.orders.order import (
 from isojax._src.core.orders.traversal import envelope
 from isojax._src.engine.projection.project import project
 
-# A step that is small beside the parameters needs one round of vector code to be put in order.
+# An accelerator tries this many rounds of vector code before it calls the host. A step that is
+# small beside the parameters needs only one.
 _MAX_ROUNDS = 16
 
 
@@ -75,13 +76,13 @@ def _raised_in_rounds(params: Array, update: Array, upper: Array, lower: Array) 
         need = jax.lax.cummax(_landing(params, state[0])[path])[path]
         return _reaching(params, state[0], need), state[1] + 1
 
-    def on_host(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def in_one_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return sequential(_raised_along)(params, state[0], upper, lower), state[1] + 1
 
     start = update, jnp.int32(0)
     state = while_loop(functools.partial(is_unsettled, _MAX_ROUNDS), in_one_round, start)
     # Under `vmap`, a `cond` would always call the host. A loop of at most one trip does not.
-    return while_loop(functools.partial(is_unsettled, _MAX_ROUNDS + 1), on_host, state)[0]
+    return while_loop(functools.partial(is_unsettled, _MAX_ROUNDS + 1), in_one_pass, state)[0]
 
 
 def _arcs(graph: Graph, owner: Array | None) -> tuple[Array, Array]:
